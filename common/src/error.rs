@@ -1,0 +1,88 @@
+//! The one error type. Its text is written for the person who ran the statement.
+
+use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+
+use arrow::error::ArrowError;
+use datafusion::error::DataFusionError;
+use serde::{Deserialize, Serialize};
+
+/// A result whose error is evenkeel's.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a statement or a command failed.
+#[derive(Clone, Debug, PartialEq, thiserror::Error, Serialize, Deserialize)]
+pub enum Error {
+    /// The statement, a setting or a value in the data is at fault.
+    #[error("{0}")]
+    Invalid(String),
+    /// A file could not be read or written.
+    #[error("{}: {cause}", path.display())]
+    File {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: String,
+    },
+    /// A process or a link between processes failed.
+    #[error("{0}")]
+    Cluster(String),
+    /// A fault in evenkeel itself.
+    #[error("internal error: {0}")]
+    Internal(String),
+}
+
+impl Error {
+    /// An [`Error::Invalid`].
+    pub fn invalid(message: impl Display) -> Self {
+        Self::Invalid(message.to_string())
+    }
+
+    /// An [`Error::File`].
+    pub fn file(path: &Path, cause: impl Display) -> Self {
+        Self::File { path: path.to_owned(), cause: cause.to_string() }
+    }
+
+    /// An [`Error::Cluster`].
+    pub fn cluster(message: impl Display) -> Self {
+        Self::Cluster(message.to_string())
+    }
+
+    /// An [`Error::Internal`].
+    pub fn internal(message: impl Display) -> Self {
+        Self::Internal(message.to_string())
+    }
+}
+
+impl From<DataFusionError> for Error {
+    fn from(error: DataFusionError) -> Self {
+        // The outer layers name optimizer rules, which tell a user nothing.
+        match error.find_root() {
+            DataFusionError::External(cause) => cause.downcast_ref().cloned().unwrap_or_else(|| Self::invalid(cause)),
+            DataFusionError::ArrowError(cause, _) => Self::invalid(cause),
+            DataFusionError::SQL(cause, _) => Self::invalid(cause),
+            root => Self::invalid(root.message()),
+        }
+    }
+}
+
+impl From<Error> for DataFusionError {
+    fn from(error: Error) -> Self {
+        Self::External(Box::new(error))
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        Self::invalid(error)
+    }
+}
+
+/// Runs `work`, and turns a panic into an error, so that it ends one statement and not the process.
+pub fn catch_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Error::internal(text.unwrap_or("panic")))
+    })
+}

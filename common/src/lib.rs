@@ -1,0 +1,14 @@
+//! What every part of evenkeel agrees on: ids, settings, errors, the parallel plan, and what a node reports.
+
+pub mod dialect;
+mod error;
+pub mod files;
+mod ids;
+pub mod plan;
+pub mod report;
+pub mod settings;
+pub mod trace;
+pub mod units;
+
+pub use error::{Error, Result, catch_panic};
+pub use ids::{BucketId, NodeId, OpId, QueryId};

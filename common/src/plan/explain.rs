@@ -1,0 +1,180 @@
+//! A plan as text, for EXPLAIN.
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::{Expr, ident};
+
+use super::{Distribution, Join, JoinKind, Kind, Operator, Plan, Route, Shape, Side, Split, Stage, Target};
+use crate::report::NodeReport;
+use crate::{OpId, units};
+
+/// The plan as a tree whose rows flow upwards. With `reports`, each operator also has its figures per node.
+pub fn explain(plan: &Plan, nodes: &[String], reports: &[NodeReport]) -> Vec<String> {
+    let mut printer = Printer { plan, nodes, reports, lines: Vec::new(), printed: vec![false; plan.operators.len()] };
+    for op in plan.producers(Target::Client) {
+        printer.print(op, "", "");
+    }
+    printer.lines
+}
+
+struct Printer<'a> {
+    plan: &'a Plan,
+    nodes: &'a [String],
+    reports: &'a [NodeReport],
+    lines: Vec<String>,
+    printed: Vec<bool>,
+}
+
+impl Printer<'_> {
+    fn print(&mut self, id: OpId, lead: &str, indent: &str) {
+        self.printed[id.index()] = true;
+        let op = &self.plan[id];
+        let stores = if let Kind::Delegate(delegation) = &op.kind { delegation.stores.as_slice() } else { &[] };
+        let sources = self.plan.producers(Target::Operator(id)).chain(self.plan.partner(id)).chain(stores.to_vec());
+        // A sweep is printed beside its probe when both have rows for the consumer.
+        let has_own_place =
+            |source: &OpId| self.plan.partner(id) == Some(*source) && self.plan[*source].output.is_some();
+        let children: Vec<OpId> = sources.filter(|op| !self.printed[op.index()] && !has_own_place(op)).collect();
+
+        self.lines.push(format!("{lead}#{id} {}", describe(self.plan, id)));
+        let bar = if children.is_empty() { "   " } else { "│  " };
+        let details = op.stages.iter().filter_map(stage).chain([self.placement(op)]).chain(self.figures(id));
+        let details: Vec<String> = details.map(|detail| format!("{indent}{bar}{detail}")).collect();
+        self.lines.extend(details);
+        for (position, child) in children.iter().enumerate() {
+            let (branch, trunk) = if position + 1 == children.len() { ("└", " ") } else { ("├", "│") };
+            let edge = if self.plan[*child].output.is_some() { "─" } else { "╸" };
+            self.print(*child, &format!("{indent}{branch}{edge} "), &format!("{indent}{trunk}  "));
+        }
+    }
+
+    fn placement(&self, op: &Operator) -> String {
+        let mut facts = vec![format!("~{} rows", units::count(op.rows_estimate))];
+        facts.push(match op.home.as_slice() {
+            [only] => format!("on {}", self.nodes[only.index()]),
+            home => format!("on {} nodes", home.len()),
+        });
+        if !op.after.is_empty() {
+            facts.push(format!("after {}", list(op.after.iter().map(|op| format!("#{op}")))));
+        }
+        facts.push(match op.output.as_ref().map(|edge| (edge.to, &edge.route)) {
+            None => "blocking".into(),
+            Some((Target::Client, _)) => "to the client".into(),
+            Some((Target::Operator(to), route)) => match route {
+                Route::Local => format!("pipelined to #{to}"),
+                Route::Broadcast if self.plan[to].home.len() == 1 => format!("gathered to #{to}"),
+                Route::Broadcast => format!("broadcast to #{to}"),
+                Route::Hash(keys) => format!("hashed on {} to #{to}", names(&self.plan[to].input, &keys.columns)),
+            },
+        });
+        facts.join(" · ")
+    }
+
+    fn figures(&self, id: OpId) -> impl Iterator<Item = String> {
+        self.plan[id].home.iter().filter_map(move |node| {
+            let op = self.reports.get(node.index())?.operators.get(id.index())?;
+            Some(format!(
+                "{}: {} rows in, {} out, {} in {} activations, {} sent",
+                self.nodes[node.index()],
+                op.rows_in,
+                op.rows_out,
+                units::duration(op.busy_ns),
+                op.activations,
+                units::bytes(op.bytes_sent),
+            ))
+        })
+    }
+}
+
+/// What one operator does, in a line.
+pub fn describe(plan: &Plan, id: OpId) -> String {
+    let op = &plan[id];
+    match &op.kind {
+        Kind::Scan(scan) => {
+            let columns = names(&op.made, &Vec::from_iter(0..op.made.fields().len()));
+            format!("scan {} [{columns}], {} of {} parts", scan.table, scan.parts.len(), scan.parts.len() + scan.pruned)
+        }
+        Kind::Values(rows) => format!("values, {} rows", rows.num_rows()),
+        Kind::Build(join) => {
+            let distribution =
+                if join.distribution == Distribution::Partitioned { "partitioned" } else { "replicated" };
+            format!("build {distribution}, {} buckets", 1 << join.build_keys.bucket_bits)
+        }
+        Kind::Probe { build } => {
+            let join = plan.join_of(id).expect("a probe has a join");
+            format!("probe {}", condition(join, &op.input, &plan[*build].input))
+        }
+        Kind::Sweep { .. } => format!("sweep {}", kind(plan.join_of(id).expect("a sweep has a join").kind)),
+        Kind::Aggregate(aggregation) => {
+            let calls = list(aggregation.calls.iter().map(|call| readable(call)));
+            format!("aggregate [{calls}] by [{}]", names(&aggregation.rows, &aggregation.keys))
+        }
+        Kind::Combine(aggregation) => format!("combine by [{}]", names(&aggregation.rows, &aggregation.keys)),
+        Kind::Sort { keys, fetch } => {
+            let direction = |descending| if descending { " desc" } else { "" };
+            let keys = list(keys.iter().map(|key| names(&op.input, &[key.column]) + direction(key.descending)));
+            fetch.map_or_else(|| format!("sort by {keys}"), |fetch| format!("top {fetch} by {keys}"))
+        }
+        Kind::Union => "union".into(),
+        Kind::Single => "single row".into(),
+        Kind::Store => "store".into(),
+        Kind::Replay { store } => format!("replay #{store}"),
+        Kind::Delegate(delegation) => match &delegation.split {
+            Split::ByKeys(keys) => format!("delegated {}, split by {}", delegation.label, names(&op.input, keys)),
+            _ => format!("delegated {}", delegation.label),
+        },
+    }
+}
+
+fn condition(join: &Join, probe: &Shape, build: &Shape) -> String {
+    let equals = if join.build_keys.nulls_match { "<=>" } else { "=" };
+    let keys = join.probe_keys.columns.iter().zip(&join.build_keys.columns);
+    let keys = keys.map(|(p, b)| format!("{} {equals} {}", names(probe, &[*p]), names(build, &[*b])));
+    let terms: Vec<String> = keys.chain(join.residual.iter().map(|residual| readable(&residual.predicate))).collect();
+    format!("{} on {}", kind(join.kind), if terms.is_empty() { "true".into() } else { terms.join(" and ") })
+}
+
+fn kind(kind: JoinKind) -> String {
+    let (name, side) = match kind {
+        JoinKind::Inner => return "inner join".into(),
+        JoinKind::Full => return "full join".into(),
+        JoinKind::Outer(side) => ("outer", side),
+        JoinKind::Semi(side) => ("semi", side),
+        JoinKind::Anti(side) => ("anti", side),
+        JoinKind::Mark(side) => ("mark", side),
+    };
+    format!("{name} join keeping {} rows", if side == Side::Probe { "probe" } else { "build" })
+}
+
+fn stage(stage: &Stage) -> Option<String> {
+    match stage {
+        Stage::Filter { predicate, .. } => Some(format!("filter {}", readable(predicate))),
+        Stage::Project { exprs, .. } => {
+            let computed = list(exprs.iter().filter(|expr| !matches!(expr.0, Expr::Column(_))).map(|e| readable(e)));
+            (!computed.is_empty()).then(|| format!("compute {computed}"))
+        }
+        Stage::Limit { skip: 0, fetch: Some(fetch) } => Some(format!("limit {fetch}")),
+        Stage::Limit { skip, fetch: Some(fetch) } => Some(format!("limit {fetch} offset {skip}")),
+        Stage::Limit { skip, fetch: None } => Some(format!("offset {skip}")),
+    }
+}
+
+/// The planner makes column names unique with a suffix, which a reader has no use for.
+fn plain(name: &str) -> &str {
+    name.rsplit_once('#').map_or(name, |(name, _)| name)
+}
+
+fn readable(expr: &Expr) -> String {
+    let renamed = expr.clone().transform(|expr| match &expr {
+        Expr::Column(column) => Ok(Transformed::yes(ident(plain(&column.name)))),
+        _ => Ok(Transformed::no(expr)),
+    });
+    renamed.map_or_else(|_| expr.to_string(), |renamed| renamed.data.to_string())
+}
+
+fn names(shape: &Shape, columns: &[usize]) -> String {
+    list(columns.iter().map(|column| plain(shape.field(*column).name()).to_owned()))
+}
+
+fn list(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join(", ")
+}

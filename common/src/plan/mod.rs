@@ -1,0 +1,236 @@
+//! The parallel plan: a graph of operators, each with a home, joined by pipelined edges and blocking constraints.
+
+mod explain;
+mod join;
+mod scan;
+mod wire;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub use self::explain::{describe, explain};
+pub use self::join::{Distribution, Join, JoinKind, Residual, Side, Source};
+pub use self::scan::{CsvLayout, Format, Part, Piece, Scan, ScanFile};
+pub use self::wire::{Expression, Rows, Shape};
+use crate::{BucketId, NodeId, OpId};
+
+/// What the nodes run for one query.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Plan {
+    /// Each operator comes after all those that it depends on.
+    pub operators: Vec<Operator>,
+}
+
+impl std::ops::Index<OpId> for Plan {
+    type Output = Operator;
+
+    fn index(&self, op: OpId) -> &Operator {
+        &self.operators[op.index()]
+    }
+}
+
+impl Plan {
+    /// The operators with their ids.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (OpId, &Operator)> {
+        self.operators.iter().enumerate().map(|(index, operator)| (OpId::at(index), operator))
+    }
+
+    /// The operators whose rows go to `target`.
+    pub fn producers(&self, target: Target) -> impl Iterator<Item = OpId> {
+        self.iter().filter(move |(_, op)| op.output.as_ref().is_some_and(|edge| edge.to == target)).map(|(id, _)| id)
+    }
+
+    /// The operator that `op` takes its hash table or its stored rows from.
+    pub fn partner(&self, op: OpId) -> Option<OpId> {
+        match self[op].kind {
+            Kind::Probe { build } => Some(build),
+            Kind::Sweep { probe } => Some(probe),
+            Kind::Replay { store } => Some(store),
+            _ => None,
+        }
+    }
+
+    /// The join that `op` is a part of.
+    pub fn join_of(&self, op: OpId) -> Option<&Join> {
+        match &self[op].kind {
+            Kind::Build(join) => Some(join),
+            Kind::Probe { build: earlier } | Kind::Sweep { probe: earlier } => self.join_of(*earlier),
+            _ => None,
+        }
+    }
+}
+
+/// One vertex of the plan.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Operator {
+    /// What it does.
+    pub kind: Kind,
+    /// The nodes that may run it.
+    pub home: Vec<NodeId>,
+    /// Its queues are blocked until these have ended: the blocking edge from its partner, and scheduling constraints.
+    pub after: Vec<OpId>,
+    /// The batches in its queues.
+    pub input: Shape,
+    /// The batches that it makes, before the stages.
+    pub made: Shape,
+    /// What is done to each batch that it makes, while that is still in cache.
+    pub stages: Vec<Stage>,
+    /// The pipelined edge. An operator that only fills a table has none.
+    pub output: Option<Edge>,
+    /// The planner's guess at the rows that leave it.
+    pub rows_estimate: f64,
+}
+
+/// The kinds of operator.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Kind {
+    /// Reads a table.
+    Scan(Scan),
+    /// Emits rows that the statement itself holds.
+    Values(Rows),
+    /// Fills a join's hash table.
+    Build(Box<Join>),
+    /// Looks rows up in the table of `build`.
+    Probe { build: OpId },
+    /// Emits the build rows that `probe` matched, or did not.
+    Sweep { probe: OpId },
+    /// The first phase of an aggregation: rows in, states out, wherever the rows are.
+    Aggregate(Aggregation),
+    /// The second phase: merges the states of each group.
+    Combine(Aggregation),
+    /// Sorts a node's rows, and keeps only the first `fetch` if that is given.
+    Sort { keys: Vec<SortKey>, fetch: Option<usize> },
+    /// Passes on the rows of its producers.
+    Union,
+    /// Holds a scalar subquery to one row: none becomes NULL, and two are an error.
+    Single,
+    /// Keeps rows for several readers.
+    Store,
+    /// Emits the rows that `store` kept on this node.
+    Replay { store: OpId },
+    /// Runs an operator of DataFusion's.
+    Delegate(Delegation),
+}
+
+/// A step that is fused into the operator before it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Stage {
+    /// Keeps the rows where `predicate` holds, and of them the columns in `keep`.
+    Filter { predicate: Expression, keep: Vec<usize> },
+    /// Computes the columns of `shape`.
+    Project { exprs: Vec<Expression>, shape: Shape },
+    /// Drops a node's first `skip` rows, and all after the next `fetch`.
+    Limit { skip: usize, fetch: Option<usize> },
+}
+
+/// Where an operator's rows go.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Edge {
+    /// The consumer.
+    pub to: Target,
+    /// Which node of the consumer's home gets a row.
+    pub route: Route,
+}
+
+/// The end of an edge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Target {
+    /// An operator's queues.
+    Operator(OpId),
+    /// Whoever ran the statement.
+    Client,
+}
+
+/// How rows are dealt to the nodes of a home.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Route {
+    /// A row stays on its node.
+    Local,
+    /// Every node gets every row. For a home of one node, this gathers.
+    Broadcast,
+    /// A row goes to a holder of its bucket.
+    Hash(Keys),
+}
+
+/// The columns that are hashed, and how hashes become buckets.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Keys {
+    /// Positions in the batch.
+    pub columns: Vec<usize>,
+    /// Whether NULL equals NULL. If not, a row with a NULL key matches nothing and need not travel.
+    pub nulls_match: bool,
+    /// There are `1 << bucket_bits` buckets.
+    pub bucket_bits: u8,
+}
+
+/// The node of `home` that builds `bucket`.
+#[inline]
+pub fn owner(bucket: BucketId, home: &[NodeId]) -> NodeId {
+    home[bucket.index() % home.len()]
+}
+
+/// One key of a sort.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct SortKey {
+    /// A position in the batch.
+    pub column: usize,
+    /// Largest first.
+    pub descending: bool,
+    /// NULL before any value.
+    pub nulls_first: bool,
+}
+
+/// What both phases of an aggregation need to know. Between them, a batch holds the keys and then all states.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Aggregation {
+    /// The rows that the first phase takes.
+    pub rows: Shape,
+    /// The positions of the group keys in `rows`.
+    pub keys: Vec<usize>,
+    /// The aggregate functions, over `rows`.
+    pub calls: Vec<Expression>,
+    /// The planner's guess at the number of groups.
+    pub groups_estimate: f64,
+}
+
+/// An operator that DataFusion runs on rows that our operators have gathered.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Delegation {
+    /// How EXPLAIN names it.
+    pub label: String,
+    /// What to run.
+    pub program: Program,
+    /// The stores that hold its inputs, if it is not fed by an edge.
+    pub stores: Vec<OpId>,
+    /// Which rows must be seen together.
+    pub split: Split,
+}
+
+/// A DataFusion plan, in DataFusion's own encoding.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Program {
+    /// A logical plan that reads its inputs as tables named by [`Program::input_name`].
+    Logical(Bytes),
+    /// A physical plan without inputs, for table functions, which have no logical encoding.
+    Physical(Bytes),
+}
+
+impl Program {
+    /// The table name that stands for an input.
+    pub fn input_name(input: usize) -> String {
+        format!("evenkeel input {input}")
+    }
+}
+
+/// How a delegated operator's input may be cut into independent runs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Split {
+    /// Not at all.
+    Whole,
+    /// Anywhere.
+    Anywhere,
+    /// Between rows that differ in these columns.
+    ByKeys(Vec<usize>),
+}

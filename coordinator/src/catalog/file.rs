@@ -1,0 +1,106 @@
+//! What is known about one file of a table, without reading it again.
+
+use std::fs::File;
+use std::io::{Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::SchemaRef;
+use evenkeel_common::files::{self, Stamp};
+use evenkeel_common::plan::{Format, Piece};
+use evenkeel_common::{Error, Result};
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
+
+use super::csv;
+use super::source::{FileKind, Source};
+use super::statistics::{SAMPLE_ROWS, Sample};
+
+#[derive(Debug)]
+pub struct DataFile {
+    pub path: PathBuf,
+    pub stamp: Stamp,
+    pub schema: SchemaRef,
+    pub format: Format,
+    /// Each with its number of rows.
+    pub pieces: Vec<(Piece, u64)>,
+    footer: Option<ArrowReaderMetadata>,
+    /// By column, found when first needed.
+    bounds: Vec<OnceLock<Option<Bounds>>>,
+    samples: Vec<OnceLock<Option<Sample>>>,
+}
+
+/// A column's statistics, with a value for each piece. NULL is "not known".
+#[derive(Debug)]
+pub struct Bounds {
+    pub min: ArrayRef,
+    pub max: ArrayRef,
+    pub nulls: ArrayRef,
+}
+
+impl DataFile {
+    pub fn inspect(source: &Source, path: &Path, file: &File, stamp: Stamp) -> Result<Self> {
+        let (schema, format, pieces, footer) = match source.kind_of(path, file)? {
+            FileKind::Parquet => {
+                let footer = files::read_footer(path, file)?;
+                let groups = footer.metadata().row_groups().iter().enumerate();
+                let pieces = groups.map(|(at, group)| (Piece::RowGroup(at), group.num_rows().max(0) as u64)).collect();
+                (footer.schema().clone(), Format::Parquet, pieces, Some(footer))
+            }
+            FileKind::Csv { delimiter, has_header } => {
+                let inspected = csv::inspect(file, delimiter, has_header, source.schema.as_ref());
+                let (layout, pieces) = inspected.map_err(|cause| Error::file(path, cause))?;
+                (layout.shape.0.clone(), Format::Csv(layout), pieces, None)
+            }
+        };
+        Ok(Self {
+            path: path.to_owned(),
+            stamp,
+            bounds: schema.fields().iter().map(|_| OnceLock::new()).collect(),
+            samples: schema.fields().iter().map(|_| OnceLock::new()).collect(),
+            schema,
+            format,
+            pieces,
+            footer,
+        })
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.pieces.iter().map(|(_, rows)| rows).sum()
+    }
+
+    pub fn bounds(&self, column: usize) -> Option<&Bounds> {
+        let read = || {
+            let footer = self.footer.as_ref()?;
+            let converter =
+                StatisticsConverter::try_new(self.schema.field(column).name(), &self.schema, footer.parquet_schema());
+            let converter = converter.ok()?.with_missing_null_counts_as_zero(false);
+            let groups = footer.metadata().row_groups();
+            Some(Bounds {
+                min: converter.row_group_mins(groups).ok()?,
+                max: converter.row_group_maxes(groups).ok()?,
+                nulls: std::sync::Arc::new(converter.row_group_null_counts(groups).ok()?),
+            })
+        };
+        self.bounds[column].get_or_init(read).as_ref()
+    }
+
+    /// A summary of a column's first values. If they cannot be read, the scan will say why.
+    pub fn sample(&self, column: usize) -> Option<&Sample> {
+        self.samples[column].get_or_init(|| Sample::of(self.first_rows(column)?.column(0))).as_ref()
+    }
+
+    fn first_rows(&self, column: usize) -> Option<RecordBatch> {
+        let mut file = File::open(&self.path).ok()?;
+        if let (Format::Csv(layout), (Piece::Records { bytes, .. }, _)) = (&self.format, self.pieces.first()?) {
+            file.seek(SeekFrom::Start(bytes.start)).ok()?;
+            let reader = layout.reader(vec![column], SAMPLE_ROWS);
+            return reader.build(file).ok()?.next()?.ok();
+        }
+        let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(file, self.footer.clone()?);
+        let only = ProjectionMask::roots(reader.parquet_schema(), [column]);
+        reader.with_projection(only).with_batch_size(SAMPLE_ROWS).build().ok()?.next()?.ok()
+    }
+}

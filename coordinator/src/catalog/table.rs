@@ -1,0 +1,193 @@
+//! A table as one statement sees it: its files at that moment, under one schema.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, UInt64Array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::pruning::PruningStatistics;
+use datafusion::common::{Column, ScalarValue, not_impl_err};
+use datafusion::logical_expr::binary::type_union_resolution;
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use evenkeel_common::{Error, Result, files};
+
+use super::file::{Bounds, DataFile};
+use super::source::Source;
+use super::statistics::{ColumnStatistics, as_number};
+
+#[derive(Clone, Debug)]
+pub struct Table {
+    pub schema: SchemaRef,
+    /// In name order.
+    pub files: Arc<[Arc<DataFile>]>,
+}
+
+impl Table {
+    pub fn open(source: &Source) -> Result<Self> {
+        let inspect = |path: std::path::PathBuf| {
+            let (file, stamp) = files::open(&path)?;
+            source.files.get(&path, stamp, || DataFile::inspect(source, &path, &file, stamp).map(Arc::new))
+        };
+        let files: Arc<[_]> = source.list()?.into_iter().map(inspect).collect::<Result<_>>()?;
+        let found = common_schema(&files)?;
+        let schema = match &source.schema {
+            Some(declared) => match declared.fields().iter().find(|field| found.index_of(field.name()).is_err()) {
+                Some(lacking) if !files.is_empty() => {
+                    return Err(Error::file(source.path(), format!("it has no column named '{}'", lacking.name())));
+                }
+                _ => declared.clone(),
+            },
+            None if found.fields().is_empty() => return Err(Error::file(source.path(), "it holds no data")),
+            None => Arc::new(found),
+        };
+        Ok(Self { schema, files })
+    }
+
+    pub fn rows(&self) -> f64 {
+        self.files.iter().map(|file| file.rows() as f64).sum()
+    }
+
+    /// The position in `file` of the table's column.
+    pub fn position_in(&self, file: &DataFile, column: usize) -> Option<usize> {
+        let name = self.schema.field(column).name();
+        file.schema.fields().iter().position(|field| field.name() == name)
+    }
+
+    /// A column's bounds in one file, if they are in the table's type.
+    fn bounds<'a>(&self, file: &'a DataFile, column: usize) -> Option<&'a Bounds> {
+        let bounds = file.bounds(self.position_in(file, column)?)?;
+        (bounds.min.data_type() == self.schema.field(column).data_type()).then_some(bounds)
+    }
+
+    /// Whether the files' own statistics show that a column has no NULL.
+    pub fn is_never_null(&self, column: usize) -> bool {
+        let is_free = |bounds: &Bounds| *bounds.nulls == UInt64Array::from(vec![0; bounds.nulls.len()]);
+        self.files.iter().all(|file| self.bounds(file, column).is_some_and(is_free))
+    }
+
+    pub fn statistics(&self, column: usize) -> ColumnStatistics {
+        let bounds = self.files.iter().filter_map(|file| self.bounds(file, column));
+        let ends = bounds.flat_map(|bounds| [as_number(&bounds.min), as_number(&bounds.max)]).flatten().flatten();
+        let range = ends.map(|end| (end, end)).reduce(|all, (end, _)| (all.0.min(end), all.1.max(end)));
+
+        let largest = self.files.iter().max_by_key(|file| file.rows());
+        let sample = largest.and_then(|file| file.sample(self.position_in(file, column)?));
+        let data_type = self.schema.field(column).data_type();
+        let is_whole = data_type.is_integer() || *data_type == DataType::Date32;
+        let room = range.filter(|_| is_whole).map_or(f64::MAX, |(least, greatest)| greatest - least + 1.0);
+        ColumnStatistics { distinct: sample.map(|sample| sample.distinct_in(self.rows()).min(room)), range }
+    }
+
+    /// The statistics of `file`'s pieces. `columns` gives the table's column for each name in a predicate.
+    pub fn pieces_of<'a>(
+        &'a self,
+        file: &'a DataFile,
+        columns: &'a dyn Fn(&Column) -> Option<usize>,
+    ) -> impl PruningStatistics {
+        Pieces { table: self, file, columns }
+    }
+}
+
+/// Columns match by name, in order of first appearance, and take a type that holds all their values.
+fn common_schema(files: &[Arc<DataFile>]) -> Result<Schema> {
+    let mut fields: Vec<Field> = Vec::new();
+    // The types of a CSV file without records are guesses from nothing.
+    let has_rows = files.iter().any(|file| !file.pieces.is_empty());
+    let telling = files.iter().filter(|file| !file.pieces.is_empty() || !has_rows);
+    let mut last: Option<&SchemaRef> = None;
+    for file in telling.filter(|file| last.replace(&file.schema) != Some(&file.schema)) {
+        let mut names = HashSet::new();
+        for field in file.schema.fields() {
+            let (name, here) = (field.name(), field.data_type());
+            if !names.insert(name) {
+                return Err(Error::file(&file.path, format!("it has two columns named '{name}'")));
+            }
+            match fields.iter_mut().find(|known| known.name() == name) {
+                None => fields.push(Field::new(name, here.clone(), true)),
+                Some(known) if known.data_type() == here => {}
+                Some(known) => {
+                    let elsewhere = known.data_type().clone();
+                    let clash = || {
+                        Error::file(
+                            &file.path,
+                            format!("column '{name}' is {here} here and {elsewhere} in other files"),
+                        )
+                    };
+                    let is_text = here.is_string() || elsewhere.is_string();
+                    let wider = is_text
+                        .then_some(DataType::Utf8View)
+                        .or_else(|| type_union_resolution(&[elsewhere.clone(), here.clone()]));
+                    known.set_data_type(wider.ok_or_else(clash)?);
+                }
+            }
+        }
+    }
+    Ok(Schema::new(fields))
+}
+
+struct Pieces<'a> {
+    table: &'a Table,
+    file: &'a DataFile,
+    columns: &'a dyn Fn(&Column) -> Option<usize>,
+}
+
+impl Pieces<'_> {
+    fn bounds(&self, column: &Column) -> Option<&Bounds> {
+        self.table.bounds(self.file, (self.columns)(column)?)
+    }
+
+    /// Parquet leaves NaN out of a column's bounds, though in SQL it is the greatest number.
+    fn whole_bounds(&self, column: &Column) -> Option<&Bounds> {
+        self.bounds(column).filter(|bounds| !bounds.min.data_type().is_floating())
+    }
+}
+
+impl PruningStatistics for Pieces<'_> {
+    fn min_values(&self, column: &Column) -> Option<ArrayRef> {
+        Some(self.whole_bounds(column)?.min.clone())
+    }
+
+    fn max_values(&self, column: &Column) -> Option<ArrayRef> {
+        Some(self.whole_bounds(column)?.max.clone())
+    }
+
+    fn num_containers(&self) -> usize {
+        self.file.pieces.len()
+    }
+
+    fn null_counts(&self, column: &Column) -> Option<ArrayRef> {
+        Some(self.bounds(column)?.nulls.clone())
+    }
+
+    fn row_counts(&self) -> Option<ArrayRef> {
+        Some(Arc::new(UInt64Array::from_iter_values(self.file.pieces.iter().map(|(_, rows)| *rows))))
+    }
+
+    fn contained(&self, _: &Column, _: &HashSet<ScalarValue>) -> Option<BooleanArray> {
+        None
+    }
+}
+
+#[async_trait]
+impl TableProvider for Table {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        _: Option<&[usize]>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+        not_impl_err!("files are scanned by the nodes, not by DataFusion")
+    }
+}

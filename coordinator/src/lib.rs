@@ -1,0 +1,17 @@
+//! The coordinator: it knows the tables, plans statements, and sees each query through on the nodes.
+//!
+//! A [`Session`] takes SQL text to the `planner`, which reads the `catalog`. The [`Cluster`] starts the plan on its
+//! members, and an `execution` brokers their sharing, detects each operator's end, and collects the result.
+
+mod answer;
+mod catalog;
+mod cluster;
+mod execution;
+mod planner;
+mod script;
+mod session;
+
+pub use answer::{Answer, Outcome};
+pub use cluster::Cluster;
+pub use script::statements;
+pub use session::Session;

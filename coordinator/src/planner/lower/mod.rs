@@ -1,0 +1,227 @@
+//! From DataFusion's logical plan to our relations.
+
+mod aggregate;
+mod delegate;
+mod join;
+mod leaves;
+
+use std::collections::HashMap;
+
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::{
+    self as logical, Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType,
+};
+use evenkeel_common::plan::JoinKind;
+use evenkeel_common::{Error, Result};
+
+use super::columns::{Col, Columns, Origin};
+use super::order::Graph;
+use super::relation::{Export, Join, Node, Relation, SortKey};
+
+/// A lowered plan, whose joins may not be in order yet.
+struct Open {
+    graph: Graph,
+    /// The logical plan's columns, by position.
+    positions: Vec<Col>,
+}
+
+impl Open {
+    fn new(relation: Relation, positions: Vec<Col>) -> Self {
+        Self { graph: relation.into(), positions }
+    }
+}
+
+impl From<Relation> for Open {
+    fn from(relation: Relation) -> Self {
+        let positions = relation.columns.clone();
+        Self::new(relation, positions)
+    }
+}
+
+/// What the column names in a logical plan's expressions mean.
+#[derive(Clone, Copy)]
+struct Scope<'a>(&'a DFSchema, &'a [Col]);
+
+pub struct Lowering<'a> {
+    state: &'a SessionState,
+    pub columns: Columns,
+    /// Relations that are computed once and read by several.
+    pub stores: Vec<Export>,
+    materialized: HashMap<MaterializedCteId, usize>,
+}
+
+impl<'a> Lowering<'a> {
+    pub fn new(state: &'a SessionState) -> Self {
+        Self { state, columns: Columns::default(), stores: Vec::new(), materialized: HashMap::new() }
+    }
+
+    pub fn export(&mut self, plan: &LogicalPlan) -> Result<Export> {
+        let (relation, sources) = self.closed(plan)?;
+        Ok(Export::new(relation, sources, &mut self.columns))
+    }
+
+    /// A plan with its joins in order, and its columns by position.
+    fn closed(&mut self, plan: &LogicalPlan) -> Result<(Relation, Vec<Col>)> {
+        let Open { graph, positions } = self.open(plan)?;
+        Ok((graph.order(&mut self.columns)?, positions))
+    }
+
+    fn open(&mut self, plan: &LogicalPlan) -> Result<Open> {
+        match plan {
+            LogicalPlan::TableScan(scan) => self.scan(scan),
+            LogicalPlan::Values(values) => self.values(values),
+            LogicalPlan::EmptyRelation(empty) => self.empty(empty),
+            LogicalPlan::SubqueryAlias(logical::SubqueryAlias { input, .. })
+            | LogicalPlan::Repartition(logical::Repartition { input, .. })
+            | LogicalPlan::Subquery(logical::Subquery { subquery: input, .. }) => self.open(input),
+            LogicalPlan::Filter(filter) => self.filter(filter),
+            LogicalPlan::Projection(projection) => self.projection(projection),
+            LogicalPlan::Join(join) => self.join(join),
+            LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate),
+            LogicalPlan::Sort(sort) => self.sort(sort),
+            LogicalPlan::Limit(limit) => self.limit(limit),
+            LogicalPlan::Union(union) => {
+                let inputs = union.inputs.iter().map(|input| self.closed(input)).collect::<Result<_>>()?;
+                Ok(self.union(inputs, &union.schema).into())
+            }
+            LogicalPlan::MaterializedCte(MaterializedCtePlan::Cte(cte)) => {
+                let body = self.export(&cte.cte)?;
+                self.materialized.insert(cte.id, self.stores.len());
+                self.stores.push(body);
+                self.open(&cte.continuation)
+            }
+            LogicalPlan::MaterializedCte(MaterializedCtePlan::Scan(scan)) => {
+                Ok(self.replay(self.materialized[&scan.id]).into())
+            }
+            LogicalPlan::Window(_)
+            | LogicalPlan::Unnest(_)
+            | LogicalPlan::RecursiveQuery(_)
+            | LogicalPlan::AsOfJoin(_) => self.delegate(plan),
+            other => {
+                let what = other.display().to_string();
+                let what = what.split([':', ' ']).next().unwrap_or_default();
+                Err(Error::invalid(format!("this kind of statement ({what}) is not supported; evenkeel queries files")))
+            }
+        }
+    }
+
+    /// New columns for a schema's fields.
+    fn columns_for(&mut self, schema: &DFSchema) -> Vec<Col> {
+        schema.fields().iter().map(|field| self.columns.add(field.name(), field.data_type(), Origin::Unknown)).collect()
+    }
+
+    /// Rewrites an expression over our columns. Each scalar subquery in it becomes a column of `input`.
+    fn bind(&mut self, expr: &Expr, scopes: &[Scope], input: &mut Graph) -> Result<Expr> {
+        let bound = expr.clone().transform_down(|expr| {
+            let column = match &expr {
+                Expr::Column(name) => {
+                    let found =
+                        scopes.iter().find_map(|Scope(schema, at)| Some(at[schema.maybe_index_of_column(name)?]));
+                    found.ok_or_else(|| Error::internal(format!("column {name} is not in its input")))?
+                }
+                Expr::ScalarSubquery(subquery) if subquery.outer_ref_columns.is_empty() => {
+                    self.attach(&subquery.subquery, input)?
+                }
+                Expr::ScalarSubquery(_)
+                | Expr::Exists(_)
+                | Expr::InSubquery(_)
+                | Expr::SetComparison(_)
+                | Expr::OuterReferenceColumn(..) => {
+                    return Err(Error::invalid("this subquery cannot be turned into a join; rewrite it as one").into());
+                }
+                Expr::Placeholder(parameter) => {
+                    return Err(Error::invalid(format!("parameter {} has no value", parameter.id)).into());
+                }
+                _ => return Ok(Transformed::no(expr)),
+            };
+            Ok(Transformed::new(self.columns.expr(column), true, TreeNodeRecursion::Jump))
+        });
+        Ok(bound?.data.unalias_nested().data)
+    }
+
+    /// Puts a scalar subquery's one row beside each row of `input`.
+    fn attach(&mut self, subquery: &LogicalPlan, input: &mut Graph) -> Result<Col> {
+        let (value, positions) = self.closed(subquery)?;
+        let left = std::mem::take(input).order(&mut self.columns)?;
+        *input =
+            left.join(value.under(1.0, Node::Single), Join::new(JoinKind::Inner, vec![], None), &self.columns).into();
+        Ok(positions[0])
+    }
+
+    /// `input` with a column for each of `exprs`.
+    fn compute<'e>(
+        &mut self,
+        mut input: Graph,
+        scope: Scope,
+        exprs: impl Iterator<Item = &'e Expr>,
+    ) -> Result<(Graph, Vec<Col>)> {
+        let bound = exprs.map(|expr| Ok((expr.qualified_name().1, self.bind(expr, &[scope], &mut input)?)));
+        let bound: Vec<(String, Expr)> = bound.collect::<Result<_>>()?;
+        // Only choosing and renaming columns leaves the joins below free to move.
+        if let Some(found) = bound.iter().map(|(_, expr)| Col::of(expr)).collect() {
+            return Ok((input, found));
+        }
+        let (relation, found) = input.order(&mut self.columns)?.with(bound, &mut self.columns)?;
+        Ok((relation.into(), found))
+    }
+
+    fn projection(&mut self, projection: &logical::Projection) -> Result<Open> {
+        let input = self.open(&projection.input)?;
+        let scope = Scope(projection.input.schema(), &input.positions);
+        let (graph, positions) = self.compute(input.graph, scope, projection.expr.iter())?;
+        Ok(Open { graph, positions })
+    }
+
+    fn filter(&mut self, filter: &logical::Filter) -> Result<Open> {
+        let Open { mut graph, positions } = self.open(&filter.input)?;
+        for term in split_conjunction_owned(filter.predicate.clone()) {
+            let term = self.bind(&term, &[Scope(filter.input.schema(), &positions)], &mut graph)?;
+            self.restrict(&mut graph, term)?;
+        }
+        Ok(Open { graph, positions })
+    }
+
+    fn restrict(&mut self, graph: &mut Graph, predicate: Expr) -> Result<()> {
+        if predicate.is_volatile() {
+            // It gives another result if it is evaluated on other rows, so it stays where it is.
+            *graph = std::mem::take(graph).order(&mut self.columns)?.filter(vec![predicate], &self.columns).into();
+        } else {
+            graph.predicates.push(predicate);
+        }
+        Ok(())
+    }
+
+    fn sort(&mut self, sort: &logical::Sort) -> Result<Open> {
+        let Open { graph, positions } = self.open(&sort.input)?;
+        let scope = Scope(sort.input.schema(), &positions);
+        let (graph, keys) = self.compute(graph, scope, sort.expr.iter().map(|key| &key.expr))?;
+        let keys = keys.into_iter().zip(&sort.expr);
+        let keys =
+            keys.map(|(column, key)| SortKey { column, descending: !key.asc, nulls_first: key.nulls_first }).collect();
+        let input = graph.order(&mut self.columns)?;
+        let rows = input.rows.min(sort.fetch.map_or(f64::MAX, |fetch| fetch as f64));
+        Ok(Open::new(input.under(rows, |input| Node::Sort { input, keys, fetch: sort.fetch }), positions))
+    }
+
+    fn limit(&mut self, limit: &logical::Limit) -> Result<Open> {
+        let (SkipType::Literal(skip), FetchType::Literal(fetch)) = (limit.get_skip_type()?, limit.get_fetch_type()?)
+        else {
+            return Err(Error::invalid("LIMIT and OFFSET must be constants"));
+        };
+        let (input, positions) = self.closed(&limit.input)?;
+        Ok(Open::new(input.limit(skip, fetch), positions))
+    }
+
+    fn union(&mut self, inputs: Vec<(Relation, Vec<Col>)>, schema: &DFSchema) -> Relation {
+        let rows = inputs.iter().map(|(input, _)| input.rows).sum();
+        Relation::new(Node::Union(inputs), self.columns_for(schema), rows)
+    }
+
+    fn replay(&mut self, store: usize) -> Relation {
+        let Export { relation, names, .. } = &self.stores[store];
+        Relation::new(Node::Replay(store), names.iter().map(|name| self.columns.copy(*name)).collect(), relation.rows)
+    }
+}

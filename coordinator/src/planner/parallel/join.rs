@@ -1,0 +1,156 @@
+//! Laying out a join: which side is built, how the two meet, and its build, probe and sweep operators.
+
+use evenkeel_common::Result;
+use evenkeel_common::plan::{self, Distribution, Expression, JoinKind, Keys, Kind, Residual, Route, Side, Source};
+use evenkeel_common::settings::JoinDistribution;
+
+use super::{Flow, GATHERER, Layout};
+use crate::planner::columns::{Col, ColSet};
+use crate::planner::relation::{Join, Relation};
+
+// Rough costs in nanoseconds. Only their proportions matter.
+const BUILD_ROW_NS: f64 = 20.0;
+const BUILD_BYTE_NS: f64 = 0.5;
+const PROBE_ROW_NS: f64 = 5.0;
+const DEAL_ROW_NS: f64 = 4.0;
+const SEND_BYTE_NS: f64 = 1.2;
+
+/// A bucket of this size is built in cache.
+const BUCKET_ROWS: f64 = 16_384.0;
+const BUCKETS_PER_WORKER: usize = 16;
+const BUCKET_BITS_MAX: u32 = 12;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Meeting {
+    Partitioned,
+    Replicated,
+    /// Both sides go to one node: the only way for a join without keys that must know if a build row ever matched.
+    Gathered,
+}
+
+/// An input's estimated rows, and the bytes in each.
+#[derive(Clone, Copy)]
+struct Size(f64, f64);
+
+impl Layout<'_> {
+    /// There are far more buckets than workers, so that one bucket is a small part of anyone's load.
+    pub(super) fn bucket_bits(&self, rows: f64, nodes: usize) -> u8 {
+        let for_workers = BUCKETS_PER_WORKER * nodes * self.workers.iter().max().unwrap_or(&1);
+        let for_rows = (rows / BUCKET_ROWS).min(1024.0) as usize;
+        for_workers.max(for_rows).max(64 * (nodes - 1).min(1)).next_power_of_two().ilog2().min(BUCKET_BITS_MAX) as u8
+    }
+
+    /// The time of all nodes together, or none if the join cannot be done that way.
+    fn cost(&self, kind: JoinKind, has_keys: bool, meeting: Meeting, probe: Size, build: Size) -> Option<f64> {
+        let nodes = self.workers.len() as f64;
+        let building = build.0 * (BUILD_ROW_NS + BUILD_BYTE_NS * build.1);
+        let sending = |Size(rows, width): Size| rows * width * SEND_BYTE_NS * (nodes - 1.0);
+        let shuffling = (sending(build) + sending(probe)) / nodes;
+        let probing = probe.0 * PROBE_ROW_NS;
+        match meeting {
+            Meeting::Replicated if nodes == 1.0 || !kind.judges(Side::Build) => {
+                Some(building * nodes + sending(build) + probing)
+            }
+            Meeting::Partitioned if nodes > 1.0 && has_keys => {
+                Some(building + probing + shuffling + (build.0 + probe.0) * DEAL_ROW_NS)
+            }
+            Meeting::Gathered if nodes > 1.0 && !has_keys => Some((building + probing) * nodes + shuffling),
+            _ => None,
+        }
+    }
+
+    /// Whether to build on the left input, and how the inputs meet.
+    fn choose(&self, join: &Join, [left, right]: [Size; 2]) -> (bool, Meeting) {
+        let asked_for = match self.settings.join_distribution {
+            JoinDistribution::Auto => None,
+            JoinDistribution::Partitioned => Some(Meeting::Partitioned),
+            JoinDistribution::Replicated => Some(Meeting::Replicated),
+        };
+        let ways = [Meeting::Replicated, Meeting::Partitioned, Meeting::Gathered].into_iter().flat_map(|meeting| {
+            let as_written = (self.cost(join.kind, !join.keys.is_empty(), meeting, left, right), false);
+            let swapped = (self.cost(join.kind.swapped(), !join.keys.is_empty(), meeting, right, left), true);
+            [as_written, swapped]
+                .map(|(cost, swap)| Some(((Some(meeting) != asked_for, cost?.to_bits()), swap, meeting)))
+        });
+        let (_, swap, meeting) =
+            ways.flatten().min_by_key(|(rank, ..)| *rank).expect("every join can be done some way");
+        (swap, meeting)
+    }
+
+    pub(super) fn join(&mut self, mut inputs: [&Relation; 2], join: &Join, wanted: &[Col], rows: f64) -> Result<Flow> {
+        let needed: ColSet = join.reads().into_iter().chain(wanted.iter().copied()).collect();
+        let size = |input: &Relation| {
+            Size(input.rows, self.columns.width(input.columns.iter().filter(|at| needed.contains(at))))
+        };
+        let (swap, meeting) = self.choose(join, inputs.map(size));
+        let (mut probe_keys, mut build_keys): (Vec<Col>, Vec<Col>) = join.keys.iter().copied().unzip();
+        let kind = if swap { join.kind.swapped() } else { join.kind };
+        if swap {
+            inputs.reverse();
+            std::mem::swap(&mut probe_keys, &mut build_keys);
+        }
+
+        // The build comes before the probe's chain, which waits for it. What it is must wait for that chain's columns.
+        let built = self.flow(inputs[1], &needed)?;
+        let build = self.add(Kind::Union, Vec::new(), Vec::new(), inputs[1].rows).producers[0];
+        let probed = self.flow(inputs[0], &needed)?;
+
+        let (home, distribution) = match meeting {
+            Meeting::Partitioned => (self.everywhere(), Distribution::Partitioned),
+            Meeting::Replicated => (self.home(&probed), Distribution::Replicated),
+            Meeting::Gathered => (vec![GATHERER], Distribution::Replicated),
+        };
+        let sharers = if meeting == Meeting::Partitioned { home.len() } else { 1 };
+        let bucket_bits = if join.keys.is_empty() { 0 } else { self.bucket_bits(inputs[1].rows, sharers) };
+        let keys = |flow: &Flow, keys: &[Col]| Keys {
+            columns: flow.positions(keys),
+            nulls_match: join.nulls_match,
+            bucket_bits,
+        };
+        let source = |column: &Col| {
+            let within = |flow: &Flow| flow.columns.iter().position(|other| other == column);
+            within(&probed).map(Source::Probe).or(within(&built).map(Source::Build)).unwrap_or(Source::Mark)
+        };
+        let residual = join.residual.as_ref().map(|predicate| {
+            let read = Vec::from_iter(Col::read_by(predicate));
+            Residual {
+                predicate: Expression(predicate.clone()),
+                sources: read.iter().map(source).collect(),
+                shape: self.columns.shape(&read),
+            }
+        });
+        let (build_keys, probe_keys) = (keys(&built, &build_keys), keys(&probed, &probe_keys));
+        let (build_route, probe_route) = match meeting {
+            Meeting::Partitioned => (Route::Hash(build_keys.clone()), Route::Hash(probe_keys.clone())),
+            Meeting::Replicated => (Route::Broadcast, Route::Local),
+            Meeting::Gathered => (Route::Broadcast, Route::Broadcast),
+        };
+        let spec = plan::Join {
+            kind,
+            distribution,
+            build_keys,
+            probe_keys,
+            residual,
+            output: wanted.iter().map(source).collect(),
+        };
+        (self.operator(build).kind, self.operator(build).home) = (Kind::Build(Box::new(spec)), home.clone());
+        self.connect(&built, build, &build_route);
+
+        let mut flow = self.add(Kind::Probe { build }, home.clone(), wanted.to_vec(), rows);
+        let probe = flow.producers[0];
+        self.connect(&probed, probe, &probe_route);
+        // A chain starts only when all its tables are ready. Otherwise its first rows would just sit in queues.
+        probed.starters.iter().chain([&probe]).for_each(|op| self.operator(*op).after.push(build));
+        flow.starters = probed.starters;
+
+        if kind.judges(Side::Build) {
+            let sweep = self.add(Kind::Sweep { probe }, home, wanted.to_vec(), rows.min(inputs[1].rows)).producers[0];
+            self.operator(sweep).after.push(probe);
+            if !kind.emits_pairs() {
+                (flow.producers, flow.starters) = (Vec::new(), Vec::new());
+            }
+            flow.producers.push(sweep);
+        }
+        Ok(flow)
+    }
+}

@@ -1,0 +1,277 @@
+//! Laying a relation out as operators: their homes, their edges, and what waits for what.
+
+mod aggregate;
+mod join;
+mod scan;
+
+use datafusion::logical_expr::Expr;
+use evenkeel_common::plan::{
+    self, Delegation, Edge, Expression, Keys, Kind, Operator, Plan, Route, Rows, Shape, Split, Stage, Target,
+};
+use evenkeel_common::settings::Settings;
+use evenkeel_common::{NodeId, OpId, Result};
+
+use super::columns::{Col, ColSet, Columns};
+use super::relation::{Export, Node, Relation, SortKey};
+
+/// Where rows go that must all be in one place.
+const GATHERER: NodeId = NodeId(0);
+
+/// Rows that have producers and no consumer yet.
+struct Flow {
+    /// Several after a union, or a join with a sweep. A stage is added to each.
+    producers: Vec<OpId>,
+    columns: Vec<Col>,
+    /// The scans and the like that start this pipeline chain.
+    starters: Vec<OpId>,
+}
+
+impl Flow {
+    fn positions<'a>(&self, columns: impl IntoIterator<Item = &'a Col>) -> Vec<usize> {
+        let position = |column: &Col| self.columns.iter().position(|other| other == column);
+        columns
+            .into_iter()
+            .map(|column| position(column).expect("a flow has the columns that were asked of it"))
+            .collect()
+    }
+}
+
+struct Layout<'a> {
+    plan: Plan,
+    columns: &'a Columns,
+    settings: &'a Settings,
+    /// By node.
+    workers: &'a [usize],
+    stores: &'a [Export],
+    laid_out_stores: Vec<Option<OpId>>,
+    /// The node that the next part of a scan is dealt to.
+    next_reader: usize,
+}
+
+pub fn lay_out(
+    result: &Export,
+    stores: &[Export],
+    columns: &Columns,
+    workers: &[usize],
+    settings: &Settings,
+) -> Result<Plan> {
+    let laid_out_stores = vec![None; stores.len()];
+    let mut layout =
+        Layout { plan: Plan::default(), columns, settings, workers, stores, laid_out_stores, next_reader: 0 };
+    for producer in layout.export(result)?.producers {
+        layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
+    }
+    Ok(layout.plan)
+}
+
+impl Layout<'_> {
+    fn operator(&mut self, op: OpId) -> &mut Operator {
+        &mut self.plan.operators[op.index()]
+    }
+
+    fn everywhere(&self) -> Vec<NodeId> {
+        (0..self.workers.len()).map(NodeId::at).collect()
+    }
+
+    fn home(&self, flow: &Flow) -> Vec<NodeId> {
+        let produces = |node: &NodeId| flow.producers.iter().any(|op| self.plan[*op].home.contains(node));
+        self.everywhere().into_iter().filter(produces).collect()
+    }
+
+    /// Adds an operator that makes `columns`.
+    fn add(&mut self, kind: Kind, home: Vec<NodeId>, columns: Vec<Col>, rows_estimate: f64) -> Flow {
+        let (made, id) = (self.columns.shape(&columns), OpId::at(self.plan.operators.len()));
+        let starters =
+            Vec::from_iter(matches!(kind, Kind::Scan(_) | Kind::Values(_) | Kind::Replay { .. }).then_some(id));
+        let (after, stages, input) = (Vec::new(), Vec::new(), Shape::default());
+        self.plan.operators.push(Operator { kind, home, after, input, made, stages, output: None, rows_estimate });
+        Flow { producers: vec![id], columns, starters }
+    }
+
+    fn connect(&mut self, flow: &Flow, consumer: OpId, route: &Route) {
+        self.operator(consumer).input = self.columns.shape(&flow.columns);
+        for producer in &flow.producers {
+            let home = &self.plan[consumer].home;
+            let route =
+                if home.len() == 1 && self.plan[*producer].home == *home { Route::Local } else { route.clone() };
+            self.operator(*producer).output = Some(Edge { to: Target::Operator(consumer), route });
+        }
+    }
+
+    /// Adds an operator that consumes `input` where `meeting` brings its rows together.
+    fn then(&mut self, input: &Flow, meeting: &Split, kind: Kind, columns: Vec<Col>, rows_estimate: f64) -> Flow {
+        let (home, route) = match (self.home(input), meeting) {
+            (home, Split::Anywhere) => (home, Route::Local),
+            (home, _) if home.len() == 1 => (home, Route::Local),
+            (_, Split::Whole) => (vec![GATHERER], Route::Broadcast),
+            (_, Split::ByKeys(keys)) => {
+                let keys = Keys {
+                    columns: keys.clone(),
+                    nulls_match: true,
+                    bucket_bits: self.bucket_bits(0.0, self.workers.len()),
+                };
+                (self.everywhere(), Route::Hash(keys))
+            }
+        };
+        let flow = self.add(kind, home, columns, rows_estimate);
+        self.connect(input, flow.producers[0], &route);
+        flow
+    }
+
+    fn fuse(&mut self, flow: &mut Flow, stage: &Stage, columns: Vec<Col>) {
+        flow.producers.iter().for_each(|op| self.operator(*op).stages.push(stage.clone()));
+        flow.columns = columns;
+    }
+
+    fn expect_rows(&mut self, flow: &Flow, rows: f64) {
+        if let [only] = flow.producers[..] {
+            self.operator(only).rows_estimate = rows;
+        }
+    }
+
+    fn project(&mut self, mut flow: Flow, outputs: Vec<(Col, Expr)>) -> Flow {
+        let (columns, exprs): (Vec<Col>, Vec<Expr>) = outputs.into_iter().unzip();
+        if columns != flow.columns || exprs.iter().zip(&columns).any(|(expr, column)| Col::of(expr) != Some(*column)) {
+            let stage = Stage::Project {
+                exprs: exprs.into_iter().map(Expression).collect(),
+                shape: self.columns.shape(&columns),
+            };
+            self.fuse(&mut flow, &stage, columns);
+        }
+        flow
+    }
+
+    /// Lays out `relation`, and gives the values of each source column the id beside it.
+    fn renamed(&mut self, relation: &Relation, pairs: Vec<(Col, Col)>) -> Result<Flow> {
+        let flow = self.flow(relation, &pairs.iter().map(|(source, _)| *source).collect())?;
+        let outputs =
+            pairs.into_iter().map(|(source, name)| (name, self.columns.expr_as(source, self.columns.data_type(name))));
+        Ok(self.project(flow, outputs.collect()))
+    }
+
+    fn export(&mut self, export: &Export) -> Result<Flow> {
+        self.renamed(&export.relation, export.sources.iter().copied().zip(export.names.iter().copied()).collect())
+    }
+
+    /// Lays out `relation`. The flow has just those of its columns that are `needed`.
+    fn flow(&mut self, relation: &Relation, needed: &ColSet) -> Result<Flow> {
+        let wanted: Vec<Col> = relation.columns.iter().copied().filter(|column| needed.contains(column)).collect();
+        let and = |more: ColSet| wanted.iter().copied().chain(more).collect::<ColSet>();
+        let (all, rows) = (relation.columns.clone(), relation.rows);
+        let flow = match &*relation.node {
+            Node::Scan { .. } => self.scan(relation, &wanted.iter().copied().collect(), None)?,
+            Node::Values(batch) => self.add(Kind::Values(Rows(batch.clone())), vec![GATHERER], all, rows),
+            Node::Filter { input, predicate } => {
+                let needed = and(Col::read_by(predicate));
+                let is_scan = matches!(*input.node, Node::Scan { .. });
+                let mut flow =
+                    if is_scan { self.scan(input, &needed, Some(predicate))? } else { self.flow(input, &needed)? };
+                let stage = Stage::Filter { predicate: Expression(predicate.clone()), keep: flow.positions(&wanted) };
+                self.fuse(&mut flow, &stage, wanted.clone());
+                self.expect_rows(&flow, rows);
+                flow
+            }
+            Node::Map { input, computed } => {
+                let own =
+                    |column: Col| computed.iter().find(|(other, _)| *other == column).map(|(_, expr)| expr.clone());
+                let outputs: Vec<_> =
+                    wanted.iter().map(|at| (*at, own(*at).unwrap_or_else(|| self.columns.expr(*at)))).collect();
+                let flow = self.flow(input, &outputs.iter().flat_map(|(_, expr)| Col::read_by(expr)).collect())?;
+                self.project(flow, outputs)
+            }
+            Node::Join { left, right, join } => self.join([left, right], join, &wanted, rows)?,
+            Node::Aggregate { input, keys, calls } => self.aggregate(input, keys, calls, rows)?,
+            Node::Sort { input, keys, fetch } => {
+                let flow = self.flow(input, &and(keys.iter().map(|key| key.column).collect()))?;
+                self.sort(flow, keys, *fetch, rows)
+            }
+            Node::Limit { input, skip, fetch } => {
+                let flow = self.flow(input, needed)?;
+                self.limit(flow, *skip, *fetch, rows)
+            }
+            Node::Union(inputs) => {
+                let mut union = Flow { producers: Vec::new(), columns: wanted.clone(), starters: Vec::new() };
+                for (input, sources) in inputs {
+                    let pairs =
+                        sources.iter().copied().zip(all.iter().copied()).filter(|(_, name)| needed.contains(name));
+                    let flow = self.renamed(input, pairs.collect())?;
+                    union.producers.extend(flow.producers);
+                    union.starters.extend(flow.starters);
+                }
+                union
+            }
+            Node::Single(input) => {
+                let flow = self.flow(input, needed)?;
+                self.then(&flow, &Split::Whole, Kind::Single, flow.columns.clone(), rows)
+            }
+            Node::Replay(at) => {
+                let store =
+                    self.laid_out_stores[*at].map_or_else(|| self.store(&self.stores[*at], &Split::Anywhere), Ok)?;
+                self.laid_out_stores[*at] = Some(store);
+                let flow = self.add(Kind::Replay { store }, self.plan[store].home.clone(), all, rows);
+                self.operator(flow.producers[0]).after.push(store);
+                flow
+            }
+            Node::Delegate { label, program, inputs, split } => {
+                let spec = Delegation {
+                    label: label.clone(),
+                    program: program.clone(),
+                    stores: Vec::new(),
+                    split: split.clone(),
+                };
+                self.delegate(spec, inputs, all, rows)?
+            }
+        };
+        Ok(self.project(flow, wanted.into_iter().map(|column| (column, self.columns.expr(column))).collect()))
+    }
+
+    fn sort(&mut self, mut flow: Flow, keys: &[SortKey], fetch: Option<usize>, rows: f64) -> Flow {
+        let keys = keys.iter().zip(flow.positions(keys.iter().map(|key| &key.column)));
+        let keys = keys.map(|(key, column)| plan::SortKey {
+            column,
+            descending: key.descending,
+            nulls_first: key.nulls_first,
+        });
+        let kind = Kind::Sort { keys: keys.collect(), fetch };
+        if fetch.is_some() && self.home(&flow).len() > 1 {
+            flow = self.then(&flow, &Split::Anywhere, kind.clone(), flow.columns.clone(), rows);
+        }
+        self.then(&flow, &Split::Whole, kind, flow.columns.clone(), rows)
+    }
+
+    fn limit(&mut self, mut flow: Flow, skip: usize, fetch: Option<usize>, rows: f64) -> Flow {
+        let columns = flow.columns.clone();
+        // A limit counts on one node and in one operator. A probe must not stop by itself while its sweep goes on.
+        if flow.producers.len() > 1 || self.home(&flow).len() > 1 {
+            if let (Some(fetch), [_]) = (fetch, flow.producers.as_slice()) {
+                self.fuse(
+                    &mut flow,
+                    &Stage::Limit { skip: 0, fetch: Some(skip.saturating_add(fetch)) },
+                    columns.clone(),
+                );
+            }
+            let starters = std::mem::take(&mut flow.starters);
+            flow = Flow { starters, ..self.then(&flow, &Split::Whole, Kind::Union, columns.clone(), rows) };
+        }
+        self.fuse(&mut flow, &Stage::Limit { skip, fetch }, columns);
+        self.expect_rows(&flow, rows);
+        flow
+    }
+
+    fn store(&mut self, rows: &Export, meeting: &Split) -> Result<OpId> {
+        let flow = self.export(rows)?;
+        Ok(self.then(&flow, meeting, Kind::Store, Vec::new(), rows.relation.rows).producers[0])
+    }
+
+    fn delegate(&mut self, mut spec: Delegation, inputs: &[Export], columns: Vec<Col>, rows: f64) -> Result<Flow> {
+        if let [only] = inputs {
+            let flow = self.export(only)?;
+            return Ok(self.then(&flow, &spec.split.clone(), Kind::Delegate(spec), columns, rows));
+        }
+        spec.stores = inputs.iter().map(|input| self.store(input, &Split::Whole)).collect::<Result<_>>()?;
+        let after = spec.stores.clone();
+        let flow = self.add(Kind::Delegate(spec), vec![GATHERER], columns, rows);
+        self.operator(flow.producers[0]).after = after;
+        Ok(flow)
+    }
+}

@@ -1,0 +1,56 @@
+//! Laying out a scan: ruling row groups out by their statistics, and dealing the rest to the nodes.
+
+use datafusion::common::Column;
+use datafusion::logical_expr::Expr;
+use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
+use evenkeel_common::dialect::compile;
+use evenkeel_common::plan::{Kind, Part, Scan, ScanFile};
+use evenkeel_common::settings::Placement;
+use evenkeel_common::{NodeId, Result};
+
+use super::{Flow, Layout};
+use crate::planner::columns::{Col, ColSet};
+use crate::planner::relation::{Node, Relation};
+
+impl Layout<'_> {
+    pub(super) fn scan(&mut self, relation: &Relation, needed: &ColSet, predicate: Option<&Expr>) -> Result<Flow> {
+        let Node::Scan { name, table, fields } = &*relation.node else {
+            unreachable!("only a scan is laid out as one")
+        };
+        let read = relation.columns.iter().copied().zip(fields.iter().copied());
+        let (columns, fields): (Vec<Col>, Vec<usize>) = read.filter(|(column, _)| needed.contains(column)).unzip();
+
+        let schema = self.columns.shape(&columns).0;
+        let predicate = predicate.map(|predicate| compile(predicate, &schema)).transpose()?;
+        let pruner =
+            predicate.and_then(|predicate| PruningPredicateBuilder::new().with_file_schema(schema).build(predicate));
+        let field_of =
+            |name: &Column| Some(fields[columns.iter().position(|column| Col::named(name) == Some(*column))?]);
+
+        let movable = self.settings.placement == Placement::Shared;
+        let mut scan = Scan { table: name.clone(), files: Vec::new(), parts: Vec::new(), pruned: 0, movable };
+        for (number, file) in table.files.iter().enumerate() {
+            // Statistics that cannot be used rule nothing out.
+            let may_match = pruner.as_ref().and_then(|pruner| pruner.prune(&table.pieces_of(file, &field_of)).ok());
+            for (at, (piece, _)) in file.pieces.iter().enumerate() {
+                if may_match.as_ref().is_some_and(|may_match| !may_match[at]) {
+                    scan.pruned += 1;
+                    continue;
+                }
+                let node = NodeId::at(if movable { self.next_reader } else { number } % self.workers.len());
+                self.next_reader += 1;
+                scan.parts.push(Part { file: scan.files.len(), piece: piece.clone(), node });
+            }
+            if scan.parts.last().is_some_and(|part| part.file == scan.files.len()) {
+                let columns = fields.iter().map(|field| table.position_in(file, *field)).collect();
+                scan.files.push(ScanFile {
+                    path: file.path.clone(),
+                    stamp: file.stamp,
+                    format: file.format.clone(),
+                    columns,
+                });
+            }
+        }
+        Ok(self.add(Kind::Scan(scan), self.everywhere(), columns, relation.rows))
+    }
+}

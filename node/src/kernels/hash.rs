@@ -1,0 +1,138 @@
+//! Hashing keys. Every node gives a key the same hash.
+//!
+//! Keys that fit in 64 bits together are packed into one word and mixed by a bijection. Equal hashes then mean equal
+//! keys, so a table of such keys neither stores nor compares them.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, AsArray, RecordBatch};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{ArrowNativeType, ArrowPrimitiveType, DataType, Float16Type, Float32Type, Float64Type};
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+use evenkeel_common::{BucketId, Result};
+use evenkeel_protocol::batch::{values, word_width};
+
+const NULL_WORD: u64 = 0x5bd1_e995_7f4a_7c15;
+
+/// Multiplying by an odd number and folding the high half into the low can both be undone.
+#[inline(always)]
+fn mix(word: u64) -> u64 {
+    let word = word.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (word ^ (word >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
+}
+
+/// The bucket is the top of the hash.
+#[inline(always)]
+pub fn bucket_of(hash: u64, bucket_bits: u8) -> BucketId {
+    BucketId((hash >> 48 >> (16 - bucket_bits)) as u16)
+}
+
+/// One of `parts` parts, from bits of the hash that did not choose the node.
+#[inline(always)]
+pub fn part_of(hash: u64, parts: usize) -> usize {
+    (((hash >> 16) as u32 as u64 * parts as u64) >> 32) as usize
+}
+
+/// Whether keys of these types that are not NULL are equal exactly when their hashes are.
+pub fn is_exact<'a>(types: impl IntoIterator<Item = &'a DataType>) -> bool {
+    types.into_iter().map(word_width).sum::<Option<usize>>().is_some_and(|bytes| bytes <= 8)
+}
+
+/// A batch's key columns, made [`canonical`].
+pub fn keys(batch: &RecordBatch, columns: &[usize]) -> Vec<ArrayRef> {
+    columns.iter().map(|column| canonical(batch.column(*column))).collect()
+}
+
+/// The column with every zero and every NaN in one form, since SQL takes them to be equal.
+pub fn canonical(column: &ArrayRef) -> ArrayRef {
+    fn floats<T: ArrowPrimitiveType>(column: &ArrayRef) -> ArrayRef {
+        let one_form = |value: T::Native| match value.partial_cmp(&T::Native::ZERO) {
+            None => T::Native::MAX_TOTAL_ORDER,
+            Some(_) => value.add_wrapping(T::Native::ZERO),
+        };
+        Arc::new(column.as_primitive::<T>().unary::<_, T>(one_form))
+    }
+    match column.data_type() {
+        DataType::Float16 => floats::<Float16Type>(column),
+        DataType::Float32 => floats::<Float32Type>(column),
+        DataType::Float64 => floats::<Float64Type>(column),
+        _ => column.clone(),
+    }
+}
+
+/// The rows in which no key is NULL, unless that is all of them.
+pub fn without_nulls(keys: &[ArrayRef]) -> Option<NullBuffer> {
+    let all = keys.iter().fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()));
+    all.filter(|valid| valid.null_count() > 0)
+}
+
+/// Each row's hash. Without keys, all are the same.
+pub fn hashes(keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
+    if let [key] = keys
+        && word_width(key.data_type()) == Some(8)
+        && key.null_count() == 0
+    {
+        return Ok(values::<u64>(key).iter().map(|word| mix(*word)).collect());
+    }
+    let mut hashes = vec![0; rows];
+    let packed = is_exact(keys.iter().map(|key| key.data_type()));
+    for key in keys {
+        match word_width(key.data_type()) {
+            Some(1) => fold::<u8>(&mut hashes, key, packed, u64::from),
+            Some(2) => fold::<u16>(&mut hashes, key, packed, u64::from),
+            Some(4) => fold::<u32>(&mut hashes, key, packed, u64::from),
+            Some(8) => fold::<u64>(&mut hashes, key, packed, |word| word),
+            _ => {
+                let mut words = vec![NULL_WORD; rows];
+                create_hashes([key], &RandomState::default(), &mut words)?;
+                // What a NULL hashes to must not depend on the rest of its batch.
+                for row in key.logical_nulls().iter().flat_map(|nulls| (0..rows).filter(|row| nulls.is_null(*row))) {
+                    words[row] = NULL_WORD;
+                }
+                hashes.iter_mut().zip(words).for_each(|(hash, word)| *hash = mix(*hash) ^ word);
+            }
+        }
+    }
+    hashes.iter_mut().for_each(|hash| *hash = mix(*hash));
+    Ok(hashes)
+}
+
+fn fold<T: ArrowNativeType>(hashes: &mut [u64], key: &ArrayRef, packed: bool, widen: impl Fn(T) -> u64) {
+    let add =
+        |hash: u64, word: u64| (if packed { hash.rotate_left(8 * size_of::<T>() as u32) } else { mix(hash) }) ^ word;
+    let values = values::<T>(key);
+    let rows = hashes.iter_mut().zip(values.iter());
+    match key.nulls().filter(|nulls| nulls.null_count() > 0) {
+        None => rows.for_each(|(hash, value)| *hash = add(*hash, widen(*value))),
+        Some(nulls) => rows.zip(nulls).for_each(|((hash, value), valid)| {
+            *hash = add(*hash, if valid { widen(*value) } else { NULL_WORD });
+        }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{Float64Array, Int64Array, StringViewArray};
+
+    use super::*;
+
+    fn hash(column: ArrayRef) -> Vec<u64> {
+        let batch = RecordBatch::try_from_iter([("k", column)]).unwrap();
+        hashes(&keys(&batch, &[0]), batch.num_rows()).unwrap()
+    }
+
+    #[test]
+    fn a_hash_does_not_depend_on_the_rest_of_its_batch() {
+        let numbers = |values: Vec<Option<i64>>| hash(Arc::new(Int64Array::from(values)))[0];
+        assert_eq!(numbers(vec![Some(5)]), numbers(vec![Some(5), None]));
+        let strings = |values: Vec<Option<&str>>| hash(Arc::new(StringViewArray::from(values)))[0];
+        assert_eq!(strings(vec![Some("a")]), strings(vec![Some("a"), None, Some("more than twelve bytes")]));
+        assert_eq!(strings(vec![None]), strings(vec![None, Some("more than twelve bytes")]));
+    }
+
+    #[test]
+    fn zeros_are_one_key_and_so_are_nans() {
+        let hashes = hash(Arc::new(Float64Array::from(vec![0.0, -0.0, f64::NAN, -f64::NAN])));
+        assert!(hashes[0] == hashes[1] && hashes[2] == hashes[3] && hashes[0] != hashes[2]);
+    }
+}

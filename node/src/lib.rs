@@ -1,0 +1,25 @@
+//! A node: one worker per core over shared activation queues, and one scheduler that talks to the other processes.
+//!
+//! ```text
+//!  coordinator, peers ──► scheduler ──► queues ◄──┐
+//!          ▲                              │       │
+//!          │                   circular list      │ same node
+//!          │                              ▼       │
+//!          └───────── outlet ◄── stages ◄── worker runs an operator
+//! ```
+//!
+//! `scheduling` decides what a worker runs next, and knows nothing of Arrow or of threads. `operators` know nothing of
+//! queues or of other nodes. `query` ties the two together for one plan.
+
+mod activation;
+mod kernels;
+mod memory;
+mod operators;
+mod query;
+mod scheduler;
+pub mod scheduling;
+pub mod topology;
+mod worker;
+
+pub use memory::machine_memory_bytes;
+pub use scheduler::Node;

@@ -1,0 +1,220 @@
+//! A table of groups and their running states, made of DataFusion's key tables and accumulators.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
+use arrow::compute::{filter, lexsort_to_indices, prep_null_mask_filter, take_arrays};
+use arrow::datatypes::SchemaRef;
+use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
+use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
+use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExpr, PhysicalSortExpr};
+use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
+use datafusion::physical_plan::aggregates::order::GroupClustering;
+use evenkeel_common::Result;
+use evenkeel_common::dialect::{compile_call, evaluate};
+use evenkeel_common::plan::Aggregation;
+
+use crate::kernels::hash;
+
+/// One aggregate function with its arguments.
+struct Call {
+    function: Arc<AggregateFunctionExpr>,
+    arguments: Vec<Arc<dyn PhysicalExpr>>,
+    filter: Option<Arc<dyn PhysicalExpr>>,
+    /// The order that the function needs its rows in, if it does not sort them itself.
+    order: Vec<PhysicalSortExpr>,
+    /// Its columns in a batch of states.
+    states: Range<usize>,
+}
+
+impl Call {
+    fn inputs(&self, batch: &RecordBatch) -> Result<(Vec<ArrayRef>, Option<BooleanArray>)> {
+        let Some(kept) = &self.filter else {
+            return Ok((
+                self.arguments.iter().map(|argument| evaluate(&**argument, batch)).collect::<Result<_>>()?,
+                None,
+            ));
+        };
+        // An argument must not fail on a row that its FILTER leaves out.
+        let kept = evaluate(&**kept, batch)?.as_boolean().clone();
+        let kept = if kept.nulls().is_some() { prep_null_mask_filter(&kept) } else { kept };
+        let arguments = self.arguments.iter().map(|arg| arg.evaluate_selection(batch, &kept)?.into_array(kept.len()));
+        Ok((arguments.collect::<Result<_, _>>()?, Some(kept)))
+    }
+
+    fn accumulator(&self) -> Result<Box<dyn GroupsAccumulator>> {
+        if self.function.groups_accumulator_supported() {
+            return Ok(self.function.create_groups_accumulator()?);
+        }
+        let function = self.function.clone();
+        Ok(Box::new(GroupsAccumulatorAdapter::new(move || function.create_accumulator())))
+    }
+}
+
+/// An aggregation, compiled.
+pub struct Recipe {
+    keys: Vec<usize>,
+    key_schema: SchemaRef,
+    calls: Vec<Call>,
+}
+
+impl Recipe {
+    pub fn new(spec: &Aggregation) -> Result<Arc<Self>> {
+        let mut calls = Vec::new();
+        let mut next_state = spec.keys.len();
+        for call in &spec.calls {
+            let LoweredAggregate { aggregate: function, filter, .. } = compile_call(call, &spec.rows)?;
+            let mut arguments = function.expressions();
+            arguments.extend(function.order_bys().iter().map(|key| key.expr.clone()));
+            let order =
+                if function.order_sensitivity().hard_requires() { function.order_bys().to_vec() } else { vec![] };
+            let states = next_state..next_state + function.state_fields()?.len();
+            next_state = states.end;
+            calls.push(Call { function, arguments, filter, order, states });
+        }
+        Ok(Arc::new(Self { keys: spec.keys.clone(), key_schema: Arc::new(spec.rows.project(&spec.keys)?), calls }))
+    }
+
+    /// Whether a state may take only one batch: some function needs all its rows in order, and merges sorted states.
+    pub fn is_ordered(&self) -> bool {
+        self.calls.iter().any(|call| !call.order.is_empty())
+    }
+
+    /// Whether every function can cheaply turn a row into a state.
+    pub fn can_bypass(&self) -> bool {
+        self.calls.iter().all(|call| call.function.groups_accumulator_supported())
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.keys.len()
+    }
+}
+
+enum States {
+    /// Without keys there is one group, whose accumulators take whole columns.
+    One(Vec<Box<dyn Accumulator>>),
+    Many {
+        keys: Box<dyn GroupValues>,
+        accumulators: Vec<Box<dyn GroupsAccumulator>>,
+    },
+}
+
+pub struct Groups {
+    recipe: Arc<Recipe>,
+    states: States,
+    group_of_row: Vec<usize>,
+}
+
+impl Groups {
+    pub fn new(recipe: &Arc<Recipe>) -> Result<Self> {
+        let calls = recipe.calls.iter();
+        let states = if recipe.keys.is_empty() {
+            States::One(calls.map(|call| call.function.create_accumulator()).collect::<Result<_, _>>()?)
+        } else {
+            let keys = new_group_values(recipe.key_schema.clone(), &GroupClustering::None)?;
+            States::Many { keys, accumulators: calls.map(Call::accumulator).collect::<Result<_>>()? }
+        };
+        Ok(Self { recipe: recipe.clone(), states, group_of_row: Vec::new() })
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.states {
+            States::One(_) => 1,
+            States::Many { keys, .. } => keys.len(),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        match &self.states {
+            States::One(accumulators) => accumulators.iter().map(|one| one.size()).sum(),
+            States::Many { keys, accumulators } => keys.size() + accumulators.iter().map(|a| a.size()).sum::<usize>(),
+        }
+    }
+
+    /// Adds rows of input.
+    pub fn update(&mut self, batch: &RecordBatch) -> Result<()> {
+        if let States::Many { keys, .. } = &mut self.states {
+            keys.intern(&hash::keys(batch, &self.recipe.keys), &mut self.group_of_row)?;
+        }
+        for (at, call) in self.recipe.calls.iter().enumerate() {
+            let (mut arguments, mut kept) = call.inputs(batch)?;
+            let mut reordered = None;
+            if !call.order.is_empty() {
+                let keys = call.order.iter().map(|key| key.evaluate_to_sort_column(batch));
+                let order = lexsort_to_indices(&keys.collect::<Result<Vec<_>, _>>()?, None)?;
+                arguments = take_arrays(&arguments, &order, None)?;
+                kept = kept.map(|kept| order.values().iter().map(|row| kept.value(*row as usize)).collect());
+                let groups = order.values().iter().filter_map(|row| self.group_of_row.get(*row as usize));
+                reordered = Some(groups.copied().collect::<Vec<_>>());
+            }
+            match &mut self.states {
+                States::One(accumulators) => {
+                    if let Some(kept) = kept {
+                        arguments = arguments.iter().map(|column| filter(column, &kept)).collect::<Result<_, _>>()?;
+                    }
+                    accumulators[at].update_batch(&arguments)?;
+                }
+                States::Many { keys, accumulators } => {
+                    let groups = reordered.as_ref().unwrap_or(&self.group_of_row);
+                    accumulators[at].update_batch(&arguments, groups, kept.as_ref(), keys.len())?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Turns rows of input into keys and states one for one, leaving the table as it is.
+    pub fn bypass(&self, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        let mut columns = hash::keys(batch, &self.recipe.keys);
+        if let States::Many { accumulators, .. } = &self.states {
+            for (call, accumulator) in self.recipe.calls.iter().zip(accumulators) {
+                let (arguments, kept) = call.inputs(batch)?;
+                columns.extend(accumulator.convert_to_state(&arguments, kept.as_ref())?);
+            }
+        }
+        Ok(columns)
+    }
+
+    /// Adds rows of keys and states.
+    pub fn merge(&mut self, batch: &RecordBatch) -> Result<()> {
+        let states = self.recipe.calls.iter().map(|call| &batch.columns()[call.states.clone()]);
+        match &mut self.states {
+            States::One(accumulators) => {
+                accumulators.iter_mut().zip(states).try_for_each(|(one, states)| one.merge_batch(states))?;
+            }
+            States::Many { keys, accumulators } => {
+                keys.intern(&batch.columns()[..self.recipe.keys.len()], &mut self.group_of_row)?;
+                for (accumulator, states) in accumulators.iter_mut().zip(states) {
+                    accumulator.merge_batch(states, &self.group_of_row, keys.len())?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The keys, and each function's states.
+    pub fn into_states(self) -> Result<Vec<ArrayRef>> {
+        self.into_columns(|one| one.state()?.iter().map(|state| state.to_array()).collect(), |a| a.state(EmitTo::All))
+    }
+
+    /// The keys, and each function's value.
+    pub fn into_values(self) -> Result<Vec<ArrayRef>> {
+        self.into_columns(|one| Ok(vec![one.evaluate()?.to_array()?]), |many| Ok(vec![many.evaluate(EmitTo::All)?]))
+    }
+
+    fn into_columns(
+        self,
+        of_one: fn(&mut dyn Accumulator) -> datafusion::error::Result<Vec<ArrayRef>>,
+        of_many: fn(&mut dyn GroupsAccumulator) -> datafusion::error::Result<Vec<ArrayRef>>,
+    ) -> Result<Vec<ArrayRef>> {
+        let columns: Result<Vec<_>, _> = match self.states {
+            States::One(mut accumulators) => accumulators.iter_mut().map(|one| of_one(&mut **one)).collect(),
+            States::Many { mut keys, mut accumulators } => {
+                let states = accumulators.iter_mut().map(|many| of_many(&mut **many));
+                std::iter::once(keys.emit(EmitTo::All)).chain(states).collect()
+            }
+        };
+        Ok(columns?.concat())
+    }
+}

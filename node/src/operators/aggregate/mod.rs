@@ -1,0 +1,8 @@
+//! Aggregation in two phases: each worker reduces the rows that it sees, and each group's states meet on one node.
+
+mod combine;
+mod groups;
+mod partial;
+
+pub use self::combine::Combine;
+pub use self::partial::Aggregate;

@@ -1,0 +1,84 @@
+//! The first phase: each worker has a table of its own, which it sends on when that outgrows the cache.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use evenkeel_common::dialect::batch_of;
+use evenkeel_common::plan::Aggregation;
+use evenkeel_common::{Result, plan};
+use parking_lot::Mutex;
+
+use super::groups::{Groups, Recipe};
+use crate::kernels::batches::slices;
+use crate::memory::Reservation;
+use crate::operators::{Context, Operator, Setup, one_round};
+
+/// A table is sent on when it has this many batches of groups.
+const TABLE_BATCHES_MAX: usize = 48;
+/// From this many on, a table in which nearly every row began a new group is not worth keeping.
+const TRIAL_BATCHES: usize = 8;
+/// The batches that then go on as they are, before a table is tried again.
+const BYPASS_BATCHES: usize = 256;
+
+struct Local {
+    groups: Groups,
+    rows: usize,
+    bypasses_left: usize,
+    memory: Reservation,
+}
+
+pub struct Aggregate {
+    recipe: Arc<Recipe>,
+    made: SchemaRef,
+    locals: Vec<Mutex<Local>>,
+}
+
+impl Aggregate {
+    pub fn new(setup: &Setup, op: &plan::Operator, spec: &Aggregation) -> Result<Self> {
+        let recipe = Recipe::new(spec)?;
+        let local = |_| {
+            let memory = setup.account.reserve("an aggregation");
+            Ok(Mutex::new(Local { groups: Groups::new(&recipe)?, rows: 0, bypasses_left: 0, memory }))
+        };
+        Ok(Self { locals: (0..setup.workers).map(local).collect::<Result<_>>()?, made: op.made.0.clone(), recipe })
+    }
+
+    fn send_on(&self, local: &mut Local, cx: &Context) -> Result<()> {
+        let groups = std::mem::replace(&mut local.groups, Groups::new(&self.recipe)?);
+        let rows = groups.len();
+        local.rows = 0;
+        local.memory.resize(0)?;
+        cx.stream(slices(batch_of(&self.made, groups.into_states()?, rows)?, cx.batch_rows()))
+    }
+}
+
+impl Operator for Aggregate {
+    fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
+        let local = &mut *self.locals[cx.worker].lock();
+        if local.bypasses_left > 0 {
+            local.bypasses_left -= 1;
+            return cx.emit(batch_of(&self.made, local.groups.bypass(&batch)?, batch.num_rows())?);
+        }
+        local.groups.update(&batch)?;
+        local.rows += batch.num_rows();
+        local.memory.resize(local.groups.bytes())?;
+
+        let table_batches = local.groups.len() / cx.batch_rows();
+        if table_batches >= TRIAL_BATCHES && local.groups.len() * 10 > local.rows * 9 && self.recipe.can_bypass() {
+            local.bypasses_left = BYPASS_BATCHES;
+        }
+        if table_batches >= TABLE_BATCHES_MAX || local.bypasses_left > 0 || self.recipe.is_ordered() {
+            self.send_on(local, cx)?;
+        }
+        Ok(())
+    }
+
+    fn triggers(&self, round: u32) -> Result<Vec<u32>> {
+        one_round(round, (0..self.locals.len()).filter(|worker| self.locals[*worker].lock().rows > 0))
+    }
+
+    fn trigger(self: Arc<Self>, worker: u32, cx: &Context) -> Result<()> {
+        self.send_on(&mut self.locals[worker as usize].lock(), cx)
+    }
+}

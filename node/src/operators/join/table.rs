@@ -1,0 +1,158 @@
+//! All the buckets that a node holds, and looking a batch up in them.
+
+use std::cmp::Ordering;
+
+use arrow::array::{Array, ArrayRef, UInt32Array, make_comparator};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::compute::kernels::cmp::not_distinct;
+use arrow::compute::{SortOptions, take};
+use arrow::datatypes::SchemaRef;
+use evenkeel_common::{BucketId, Result};
+
+use super::bucket::{Bucket, filter_bits};
+use super::matches::Run;
+use crate::kernels::gather::{Parts, Place};
+use crate::kernels::{hash, prefetch};
+
+/// The rows whose cache misses overlap. Their slots are still in the first-level cache when they are read.
+const GROUP_ROWS: usize = 128;
+
+pub struct Table {
+    bucket_bits: u8,
+    /// One for every id. Those that this node does not hold are empty.
+    pub buckets: Vec<Bucket>,
+    /// The buckets that it holds as copies.
+    pub copies: Vec<BucketId>,
+    pub columns: Vec<Parts>,
+    has_collisions: bool,
+}
+
+impl Table {
+    pub fn empty(bucket_bits: u8, schema: &SchemaRef) -> Self {
+        Self {
+            bucket_bits,
+            buckets: vec![Bucket::empty(schema); 1 << bucket_bits],
+            copies: vec![],
+            columns: vec![],
+            has_collisions: false,
+        }
+    }
+
+    /// This table with more buckets.
+    pub fn with(&self, added: Vec<(BucketId, Bucket)>, are_copies: bool) -> Self {
+        let (mut buckets, mut copies) = (self.buckets.clone(), self.copies.clone());
+        for (id, bucket) in added {
+            buckets[id.index()] = bucket;
+            copies.extend(are_copies.then_some(id));
+        }
+        let column = |at| Parts::new(buckets.iter().map(|bucket| bucket.rows.column(at).clone()).collect());
+        Self {
+            bucket_bits: self.bucket_bits,
+            columns: (0..buckets[0].rows.num_columns()).map(column).collect(),
+            has_collisions: buckets.iter().any(|bucket| !bucket.collisions.is_empty()),
+            buckets,
+            copies,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.buckets.iter().all(|bucket| bucket.hashes.is_empty())
+    }
+
+    /// For each hash that is `valid` and in the table, the rows that have it. In three passes over a group of hashes,
+    /// so that each pass finds in cache what the one before asked for.
+    pub fn find(&self, hashes: &[u64], valid: Option<&NullBuffer>) -> Vec<Run> {
+        let bucket_of = |hash: u64| hash::bucket_of(hash, self.bucket_bits);
+        let mut runs = Vec::with_capacity(hashes.len());
+        let mut candidates = [(0u32, 0u32, 0u32); GROUP_ROWS];
+        for (group, first_row) in hashes.chunks(GROUP_ROWS).zip((0u32..).step_by(GROUP_ROWS)) {
+            for hash in group {
+                let bucket = &self.buckets[bucket_of(*hash).index()];
+                prefetch(&bucket.directory, bucket.slot(hash << self.bucket_bits));
+            }
+            let mut count = 0;
+            for (hash, row) in group.iter().zip(first_row..) {
+                let bucket = &self.buckets[bucket_of(*hash).index()];
+                let slot = &bucket.directory[bucket.slot(hash << self.bucket_bits)..][..2];
+                let passes = !slot[0] & filter_bits(*hash) == 0;
+                prefetch(&bucket.hashes, if passes { slot[0] as u32 as usize } else { 0 });
+                candidates[count % GROUP_ROWS] = (row, slot[0] as u32, slot[1] as u32);
+                count += usize::from(passes);
+            }
+            for &(row, start, end) in &candidates[..count] {
+                let hash = hashes[row as usize];
+                let rows = self.buckets[bucket_of(hash).index()].rows_with(hash, start as usize..end as usize);
+                if !rows.is_empty() {
+                    runs.push(Run::new(row, bucket_of(hash), rows.start as u32, rows.len() as u32));
+                }
+            }
+        }
+        if let Some(valid) = valid {
+            runs.retain(|run| valid.is_valid(run.row as usize));
+        }
+        runs
+    }
+
+    /// Keeps the runs whose key really is their probe row's. `stored_keys` are the table's columns for `keys`.
+    pub fn verify(&self, runs: &mut Vec<Run>, keys: &[ArrayRef], stored_keys: &[usize]) -> Result<()> {
+        if self.has_collisions {
+            *runs = runs.iter().flat_map(|run| run.cut_at(&self.buckets[run.bucket.index()].collisions)).collect();
+        }
+        for (key, stored) in keys.iter().zip(stored_keys) {
+            let probed = take(key, &UInt32Array::from_iter_values(runs.iter().map(|run| run.row)), None)?;
+            let places: Vec<Place> = runs.iter().map(Run::first).collect();
+            let same = same_values(&probed, &hash::canonical(&self.columns[*stored].gather(&places)?))?;
+            if same.count_set_bits() < runs.len() {
+                *runs = same.set_indices().map(|at| runs[at]).collect();
+            }
+        }
+        Ok(())
+    }
+}
+
+fn same_values(left: &ArrayRef, right: &ArrayRef) -> Result<BooleanBuffer> {
+    if left.data_type().is_nested() || left.data_type().is_null() {
+        let compare = make_comparator(left, right, SortOptions::default())?;
+        return Ok(BooleanBuffer::collect_bool(left.len(), |row| compare(row, row) == Ordering::Equal));
+    }
+    Ok(not_distinct(left, right)?.into_parts().0)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::array::{AsArray, RecordBatch, StringViewArray};
+
+    use super::*;
+    use crate::kernels::batches::take_rows;
+
+    /// A table in which every key has the hash 7, after a trip to another node.
+    fn colliding(keys: Vec<&str>) -> Table {
+        let rows = RecordBatch::try_from_iter([("k", Arc::new(StringViewArray::from(keys)) as ArrayRef)]).unwrap();
+        let entries: Vec<_> = (0..rows.num_rows() as u32).map(|row| (7, Place { part: 0, row })).collect();
+        let gather = |places: &[Place]| take_rows(&rows, &places.iter().map(|place| place.row).collect());
+        let shipped = Bucket::build(&entries, 0, &[0], gather).unwrap().ship(BucketId(0)).unwrap();
+        let bucket = Bucket::receive(shipped, &rows.schema()).unwrap();
+        Table::empty(0, &rows.schema()).with(vec![(BucketId(0), bucket)], true)
+    }
+
+    #[test]
+    fn keys_with_one_hash_are_told_apart() {
+        let table = colliding(vec!["b", "a", "c", "b", "a", "b", "c", "b", "a", "b"]);
+        let probes = ["a", "x", "b", "c"];
+        let mut runs = table.find(&[7; 4], None);
+        table.verify(&mut runs, &[Arc::new(StringViewArray::from(probes.to_vec()))], &[0]).unwrap();
+        assert_eq!(runs.iter().map(|run| (run.row, run.len)).collect::<Vec<_>>(), [(0, 3), (2, 5), (3, 2)]);
+        let stored = table.buckets[0].rows.column(0).as_string_view();
+        assert!(runs.iter().all(|run| run.rows().all(|row| stored.value(row as usize) == probes[run.row as usize])));
+    }
+
+    #[test]
+    fn a_damaged_bucket_is_refused() {
+        let bucket = &colliding(vec!["a", "b"]).buckets[0];
+        let mut shipped = bucket.ship(BucketId(0)).unwrap();
+        shipped.hashes.truncate(8);
+        assert!(Bucket::receive(shipped, &bucket.rows.schema()).is_err());
+    }
+}

@@ -1,0 +1,93 @@
+//! The operators. Each is shared by all the workers of a node, and does not know where its rows go.
+
+mod aggregate;
+mod delegate;
+pub mod join;
+mod relay;
+mod scan;
+mod sort;
+
+use std::any::Any;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use evenkeel_common::plan::{Kind, Plan};
+use evenkeel_common::{Error, NodeId, OpId, Result};
+
+pub use self::scan::Footers;
+use crate::memory::Account;
+pub use crate::query::Context;
+
+/// What a worker calls. A call takes a bounded time and emits a bounded number of batches; an operator with more to
+/// do suspends the rest through its [`Context`].
+pub trait Operator: Any + Send + Sync {
+    /// Takes a batch of input.
+    fn consume(&self, _batch: RecordBatch, _cx: &Context) -> Result<()> {
+        Err(Error::internal("an operator without input was given rows"))
+    }
+
+    /// The triggers to run once all input has been consumed. It is asked again, with the next `round`, when those
+    /// have been run, until it gives none.
+    fn triggers(&self, _round: u32) -> Result<Vec<u32>> {
+        Ok(Vec::new())
+    }
+
+    /// Runs one of its triggers.
+    fn trigger(self: Arc<Self>, _trigger: u32, _cx: &Context) -> Result<()> {
+        Err(Error::internal("an operator without triggers was given one"))
+    }
+}
+
+/// The triggers of an operator that has one round of them.
+fn one_round(round: u32, triggers: impl IntoIterator<Item = usize>) -> Result<Vec<u32>> {
+    Ok(triggers.into_iter().take_while(|_| round == 0).map(|trigger| trigger as u32).collect())
+}
+
+/// What operators are made from.
+pub struct Setup<'a> {
+    pub plan: &'a Arc<Plan>,
+    pub me: NodeId,
+    pub workers: usize,
+    pub account: &'a Arc<Account>,
+    pub footers: &'a Arc<Footers>,
+}
+
+/// The operators of a plan, or none for those that have their home elsewhere.
+pub fn create(setup: &Setup) -> Result<Vec<Option<Arc<dyn Operator>>>> {
+    let mut operators = Vec::new();
+    for (id, op) in setup.plan.iter() {
+        let operator = op.home.contains(&setup.me).then(|| create_one(setup, id, &operators)).transpose()?;
+        operators.push(operator);
+    }
+    Ok(operators)
+}
+
+fn create_one(setup: &Setup, id: OpId, earlier: &[Option<Arc<dyn Operator>>]) -> Result<Arc<dyn Operator>> {
+    fn partner<T: Operator>(earlier: &[Option<Arc<dyn Operator>>], op: OpId) -> Result<Arc<T>> {
+        earlier[op.index()].clone().and_then(downcast).ok_or_else(|| Error::internal("partners have different homes"))
+    }
+    let op = &setup.plan[id];
+    Ok(match &op.kind {
+        Kind::Scan(_) => Arc::new(scan::Scan::new(setup, id)),
+        Kind::Values(rows) => Arc::new(relay::Replay(Arc::new(relay::Store::new(setup, vec![rows.0.clone()])))),
+        Kind::Build(spec) => Arc::new(join::Build::new(setup, op, spec)),
+        Kind::Probe { build } => Arc::new(join::Probe::new(op, &*partner(earlier, *build)?)?),
+        Kind::Sweep { probe } => Arc::new(join::Sweep::new(setup, op, &*partner(earlier, *probe)?)),
+        Kind::Aggregate(spec) => Arc::new(aggregate::Aggregate::new(setup, op, spec)?),
+        Kind::Combine(spec) => Arc::new(aggregate::Combine::new(setup, op, spec)?),
+        Kind::Sort { keys, fetch } => Arc::new(sort::Sort::new(setup, op, keys, *fetch)?),
+        Kind::Union => Arc::new(relay::Union),
+        Kind::Single => Arc::new(relay::Single::new(op)),
+        Kind::Store => Arc::new(relay::Store::new(setup, Vec::new())),
+        Kind::Replay { store } => Arc::new(relay::Replay(partner(earlier, *store)?)),
+        Kind::Delegate(spec) => {
+            let stores = spec.stores.iter().map(|store| partner(earlier, *store)).collect::<Result<_>>()?;
+            Arc::new(delegate::Delegate::new(setup, op, spec, stores))
+        }
+    })
+}
+
+/// The operator as a `T`, if it is one.
+pub fn downcast<T: Operator>(operator: Arc<dyn Operator>) -> Option<Arc<T>> {
+    (operator as Arc<dyn Any + Send + Sync>).downcast().ok()
+}

@@ -1,0 +1,237 @@
+//! The producer's end of an edge: dealing rows to nodes, gathering small batches into larger ones, and credit.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
+use evenkeel_common::plan::{Edge, Keys, Plan, Route, Target, owner};
+use evenkeel_common::settings::Settings;
+use evenkeel_common::{BucketId, NodeId, OpId, Result};
+use evenkeel_protocol::batch::Packed;
+use evenkeel_protocol::message::{Parcel, Payload, Start};
+use evenkeel_protocol::transport::{Lane, Priority};
+use parking_lot::{Mutex, RwLock};
+
+use super::Query;
+use crate::activation::Activation;
+use crate::kernels::batches::footprint;
+use crate::kernels::hash;
+use crate::kernels::partition::Partition;
+
+/// Small batches wait for no more than this many others, so that a rare row is not held for long.
+const WAITING_BATCHES_MAX: usize = 32;
+/// A batch of very long values is sent in halves.
+const PACKED_BYTES_MAX: usize = 16 << 20;
+
+/// The bytes that one node may have sent another on one edge, and not yet been repaid.
+fn window_bytes(settings: &Settings) -> usize {
+    settings.queue_batches * settings.batch_rows * 16
+}
+
+/// The way to one node of the consumer's home.
+#[derive(Default)]
+struct Way {
+    waiting: Mutex<Vec<RecordBatch>>,
+    lane: Mutex<Option<Lane>>,
+    unpaid_bytes: AtomicUsize,
+    /// The other direction: what this node has taken of that node's batches, and not yet repaid.
+    owed_bytes: AtomicUsize,
+}
+
+/// Where each bucket's rows go.
+#[derive(Default)]
+struct Holders {
+    owners: Vec<NodeId>,
+    /// All the holders of the buckets that have copies.
+    copied: BTreeMap<BucketId, Vec<NodeId>>,
+}
+
+pub struct Outlet {
+    op: OpId,
+    edge: Edge,
+    me: NodeId,
+    /// The nodes that rows can go to. The client counts as node 0.
+    destinations: Vec<NodeId>,
+    /// By node.
+    ways: Vec<Way>,
+    holders: RwLock<Holders>,
+    window_bytes: usize,
+}
+
+impl Outlet {
+    pub fn new(plan: &Plan, op: OpId, edge: &Edge, start: &Start) -> Self {
+        let destinations = match (edge.to, &edge.route) {
+            (Target::Client, _) => vec![NodeId(0)],
+            (_, Route::Local) => vec![start.me],
+            (Target::Operator(consumer), _) => plan[consumer].home.clone(),
+        };
+        let buckets = if let Route::Hash(keys) = &edge.route { 1 << keys.bucket_bits } else { 0 };
+        let owners = (0..buckets).map(|bucket| owner(BucketId::at(bucket), &destinations)).collect();
+        Self {
+            op,
+            edge: edge.clone(),
+            me: start.me,
+            destinations,
+            ways: start.members.iter().map(|_| Way::default()).collect(),
+            holders: RwLock::new(Holders { owners, ..Holders::default() }),
+            window_bytes: window_bytes(&start.settings),
+        }
+    }
+
+    /// The consumer, if `node`'s share of the rows goes straight into its queues.
+    fn local_consumer(&self, node: NodeId) -> Option<OpId> {
+        match self.edge.to {
+            Target::Operator(consumer) if node == self.me => Some(consumer),
+            _ => None,
+        }
+    }
+
+    pub fn has_room(&self, query: &Query) -> bool {
+        self.destinations.iter().all(|node| match self.local_consumer(*node) {
+            Some(consumer) => query.station(consumer).queues.has_room(),
+            None => self.unpaid_bytes(*node) < self.window_bytes,
+        })
+    }
+
+    fn unpaid_bytes(&self, node: NodeId) -> usize {
+        self.ways[node.index()].unpaid_bytes.load(SeqCst)
+    }
+
+    /// Returns whether the way had been full.
+    pub fn on_credit(&self, from: NodeId, bytes: usize) -> bool {
+        self.ways[from.index()].unpaid_bytes.fetch_sub(bytes, SeqCst) >= self.window_bytes
+    }
+
+    /// From now on, these buckets' rows may also go to `holder`.
+    pub fn reroute(&self, holder: NodeId, buckets: &[BucketId]) {
+        let Holders { owners, copied } = &mut *self.holders.write();
+        for bucket in buckets {
+            copied.entry(*bucket).or_insert_with(|| vec![owners[bucket.index()]]).push(holder);
+        }
+    }
+
+    pub fn send(&self, query: &Query, batch: RecordBatch, worker: usize) -> Result<()> {
+        match &self.edge.route {
+            Route::Hash(keys) if self.destinations.len() > 1 => {
+                let parts = self.deal(&batch, keys)?;
+                parts.into_iter().try_for_each(|(node, rows)| self.add(query, NodeId::at(node), rows, worker))
+            }
+            // Every destination gets the same rows, so they wait together on the way to the first.
+            _ => self.add(query, self.destinations[0], batch, worker),
+        }
+    }
+
+    fn deal(&self, batch: &RecordBatch, spec: &Keys) -> Result<Vec<(usize, RecordBatch)>> {
+        let holders = self.holders.read();
+        let mut routes = holders.owners.clone();
+        for (bucket, nodes) in &holders.copied {
+            // This node first, since that sends nothing. Else the holder that is keeping up best.
+            let best = nodes.iter().min_by_key(|node| (**node != self.me, self.unpaid_bytes(**node)));
+            routes[bucket.index()] = *best.expect("a bucket has a holder");
+        }
+        drop(holders);
+
+        let keys = hash::keys(batch, &spec.columns);
+        let hashes = hash::hashes(&keys, batch.num_rows())?;
+        let mut nodes: Vec<u16> =
+            hashes.iter().map(|h| routes[hash::bucket_of(*h, spec.bucket_bits).index()].0).collect();
+        if let Some(valid) =
+            hash::without_nulls(&keys).filter(|_| !spec.nulls_match && self.destinations.contains(&self.me))
+        {
+            (!valid.inner()).set_indices().for_each(|row| nodes[row] = self.me.0);
+        }
+        Partition::new(&nodes, self.ways.len()).cut(batch)
+    }
+
+    fn add(&self, query: &Query, node: NodeId, batch: RecordBatch, worker: usize) -> Result<()> {
+        let batch_rows = query.settings.batch_rows;
+        let mut waiting = self.ways[node.index()].waiting.lock();
+        let rows = batch.num_rows() + waiting.iter().map(RecordBatch::num_rows).sum::<usize>();
+        // A batch that is fairly large by itself is not worth copying.
+        let enough = if waiting.is_empty() { batch_rows / 4 } else { batch_rows / 2 };
+        waiting.push(batch);
+        if rows < enough && waiting.len() < WAITING_BATCHES_MAX {
+            return Ok(());
+        }
+        let batches = std::mem::take(&mut *waiting);
+        drop(waiting);
+        self.dispatch(query, node, batches, Some(worker))
+    }
+
+    pub fn flush(&self, query: &Query, worker: Option<usize>) -> Result<()> {
+        self.destinations.iter().try_for_each(|node| {
+            let batches = std::mem::take(&mut *self.ways[node.index()].waiting.lock());
+            self.dispatch(query, *node, batches, worker)
+        })
+    }
+
+    fn dispatch(&self, query: &Query, node: NodeId, batches: Vec<RecordBatch>, worker: Option<usize>) -> Result<()> {
+        let batch = match batches.as_slice() {
+            [] => return Ok(()),
+            [only] => only.clone(),
+            [first, ..] => concat_batches(first.schema_ref(), &batches)?,
+        };
+        let nodes = if self.edge.route == Route::Broadcast { &self.destinations } else { std::slice::from_ref(&node) };
+        let mut payloads = Vec::new();
+        for node in nodes {
+            if let Some(consumer) = self.local_consumer(*node) {
+                query.push(consumer, worker, batch.clone().into());
+            } else if self.edge.to == Target::Client && query.post.client_is_in_process() {
+                self.transmit(query, *node, Payload::Plain(batch.clone()))?;
+            } else {
+                if payloads.is_empty() {
+                    payloads = pack(&batch)?;
+                }
+                payloads.iter().try_for_each(|packed| self.transmit(query, *node, Payload::Packed(packed.clone())))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn transmit(&self, query: &Query, node: NodeId, payload: Payload) -> Result<()> {
+        let (station, way) = (query.station(self.op), &self.ways[node.index()]);
+        way.unpaid_bytes.fetch_add(payload.credit_bytes(), SeqCst);
+        *station.sent.lock().entry((self.edge.to, node)).or_default() += 1;
+        let bytes = match (self.edge.to, payload) {
+            (Target::Operator(_), Payload::Packed(rows)) => {
+                let mut lane = way.lane.lock();
+                let lane = lane.get_or_insert_with(|| query.post.open_lane(node, Priority::Rows));
+                query.post.send_on(lane, node, Parcel::Rows { op: self.op, rows })?
+            }
+            (_, payload) => {
+                let bytes = if let Payload::Packed(packed) = &payload { packed.bytes() } else { 0 };
+                query.post.send_result(self.op, payload)?;
+                bytes as u64
+            }
+        };
+        station.figures.bytes_sent.fetch_add(bytes, Relaxed);
+        Ok(())
+    }
+
+    /// Closes its streams, once what is in them has been written.
+    pub fn close(&self) {
+        self.ways.iter().for_each(|way| *way.lane.lock() = None);
+    }
+}
+
+pub fn pack(batch: &RecordBatch) -> Result<Vec<Packed>> {
+    let (rows, half) = (batch.num_rows(), batch.num_rows() / 2);
+    if half == 0 || footprint(batch) <= PACKED_BYTES_MAX {
+        return Ok(vec![Packed::new(batch)?]);
+    }
+    Ok([pack(&batch.slice(0, half))?, pack(&batch.slice(half, rows - half))?].concat())
+}
+
+impl Query {
+    /// Gives back the credit of an activation that has left its queue, a quarter of a window at a time.
+    pub(super) fn repay(&self, activation: &Activation) -> Result<()> {
+        let Activation::Data { payload, owed: Some((op, node)) } = activation else { return Ok(()) };
+        let outlet = self.station(*op).outlet.as_ref().expect("rows come from an outlet");
+        let (owed, bytes) = (&outlet.ways[node.index()].owed_bytes, payload.credit_bytes());
+        if owed.fetch_add(bytes, Relaxed) + bytes >= outlet.window_bytes / 4 {
+            self.post.send(*node, Parcel::Credit { op: *op, bytes: owed.swap(0, Relaxed) })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! An operator at work on one node: its queues, its way out, and its counters.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+
+use evenkeel_common::plan::{Kind, Plan};
+use evenkeel_common::report::OperatorReport;
+use evenkeel_common::settings::Sharing;
+use evenkeel_common::{OpId, Result};
+use evenkeel_protocol::end::Sent;
+use evenkeel_protocol::message::Start;
+use parking_lot::{Mutex, RwLock};
+
+use super::outlet::Outlet;
+use super::stages::Stages;
+use crate::activation::Activation;
+use crate::operators::{Operator, downcast};
+use crate::scheduling::Queues;
+
+pub struct Station {
+    /// None outside its home, and after its end.
+    operator: RwLock<Option<Arc<dyn Operator>>>,
+    pub queues: Queues<Activation>,
+    pub stages: Stages,
+    pub outlet: Option<Outlet>,
+    /// Activations that are queued, running, or waiting for a disk.
+    pub pending: AtomicUsize,
+    /// Those that wait for a disk.
+    pub reading: AtomicUsize,
+    next_queue: AtomicUsize,
+    /// The next round of triggers.
+    pub round: AtomicU32,
+    pub sent: Mutex<Sent>,
+    pub is_unblocked: AtomicBool,
+    /// Its predecessors have ended, so its falling idle matters to end detection.
+    pub is_closing: AtomicBool,
+    /// Its activations are dropped and not run.
+    pub is_stopped: AtomicBool,
+    /// Under `sharing=always`, its first activations wait a moment for a thief, or small queries would never share.
+    pub awaits_thief: AtomicBool,
+    pub figures: Figures,
+}
+
+#[derive(Default)]
+pub struct Figures {
+    pub rows_in: AtomicU64,
+    pub rows_out: AtomicU64,
+    pub activations: AtomicU64,
+    pub triggers: AtomicU64,
+    pub busy_ns: AtomicU64,
+    pub bytes_sent: AtomicU64,
+}
+
+impl Figures {
+    pub fn report(&self) -> OperatorReport {
+        OperatorReport {
+            rows_in: self.rows_in.load(Relaxed),
+            rows_out: self.rows_out.load(Relaxed),
+            activations: self.activations.load(Relaxed),
+            busy_ns: self.busy_ns.load(Relaxed),
+            bytes_sent: self.bytes_sent.load(Relaxed),
+        }
+    }
+}
+
+/// Whether an operator's activations can run on another node of its home.
+pub fn is_movable(plan: &Plan, op: OpId) -> bool {
+    let is_movable = match &plan[op].kind {
+        Kind::Scan(scan) => scan.movable,
+        kind => matches!(kind, Kind::Probe { .. }),
+    };
+    is_movable && plan[op].home.len() > 1
+}
+
+impl Station {
+    pub fn new(plan: &Plan, id: OpId, operator: Option<Arc<dyn Operator>>, start: &Start) -> Result<Self> {
+        Ok(Self {
+            operator: RwLock::new(operator),
+            queues: Queues::new(start.members[start.me.index()].workers, start.settings.queue_batches),
+            stages: Stages::new(&plan[id])?,
+            outlet: plan[id].output.as_ref().map(|edge| Outlet::new(plan, id, edge, start)),
+            pending: AtomicUsize::new(0),
+            reading: AtomicUsize::new(0),
+            next_queue: AtomicUsize::new(id.index()),
+            round: AtomicU32::new(0),
+            sent: Mutex::default(),
+            is_unblocked: AtomicBool::new(false),
+            is_closing: AtomicBool::new(false),
+            is_stopped: AtomicBool::new(false),
+            awaits_thief: AtomicBool::new(start.settings.sharing == Sharing::Always && is_movable(plan, id)),
+            figures: Figures::default(),
+        })
+    }
+
+    pub fn operator(&self) -> Option<Arc<dyn Operator>> {
+        self.operator.read().clone()
+    }
+
+    pub fn operator_as<T: Operator>(&self) -> Option<Arc<T>> {
+        self.operator().and_then(downcast)
+    }
+
+    /// Frees what only this operator holds, and closes its streams.
+    pub fn release(&self) {
+        let _operator = self.operator.write().take();
+        self.outlet.iter().for_each(Outlet::close);
+    }
+
+    pub fn push(&self, worker: Option<usize>, activation: Activation) {
+        self.pending.fetch_add(1, SeqCst);
+        self.queues.push(worker.unwrap_or_else(|| self.next_queue.fetch_add(1, Relaxed) % (1 << 20)), activation);
+    }
+}

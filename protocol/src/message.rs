@@ -1,0 +1,237 @@
+//! The messages. Raise [`VERSION`] with any change to them or to the plan.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use bytes::Bytes;
+use evenkeel_common::plan::Plan;
+use evenkeel_common::report::NodeReport;
+use evenkeel_common::settings::Settings;
+use evenkeel_common::trace::{NodeTrace, Refusal};
+use evenkeel_common::{BucketId, Error, NodeId, OpId, QueryId, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::batch::Packed;
+use crate::sharing::{Offer, Request};
+use crate::{codec, end};
+
+/// Processes work together only if this is the same in both.
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 1");
+
+/// A node, as it introduces itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    /// Unique in its cluster.
+    pub name: String,
+    /// Where its peers reach it. A node inside the coordinator's process has no peers.
+    pub address: Option<SocketAddr>,
+    /// Its number of workers.
+    pub workers: usize,
+}
+
+/// From the coordinator to a node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Down {
+    /// Who is in the cluster, so that connections are ready before a query needs them.
+    Members(Vec<Member>),
+    /// Run a query.
+    Start(Box<Start>),
+    /// Something about a running query.
+    Query(QueryId, Order),
+}
+
+/// All that a node needs to run its share of a query.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Start {
+    /// The query.
+    pub query: QueryId,
+    /// The receiver's position in `members`.
+    pub me: NodeId,
+    /// The nodes that run it.
+    pub members: Vec<Member>,
+    /// Its settings.
+    pub settings: Settings,
+    /// Whether to record a trace.
+    pub traced: bool,
+    /// Its plan.
+    pub plan: Sealed,
+}
+
+/// A plan that is encoded once for all nodes, and apart from its message, so that a fault in it fails only its query.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Sealed {
+    /// For another process.
+    Encoded(Bytes),
+    /// For this process.
+    #[serde(skip)]
+    Plain(Arc<Plan>),
+}
+
+impl Sealed {
+    /// The plan.
+    pub fn open(&self) -> Result<Arc<Plan>> {
+        match self {
+            Self::Encoded(bytes) => codec::decode(bytes),
+            Self::Plain(plan) => Ok(plan.clone()),
+        }
+    }
+}
+
+/// What the coordinator tells a node about a query.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Order {
+    /// A step of end detection.
+    End(end::Order),
+    /// Nobody needs more rows from these operators.
+    Stop(Vec<OpId>),
+    /// The client has taken a batch of `op`'s.
+    Credit { op: OpId, bytes: usize },
+    /// Say what you could give a starving node.
+    Solicit(Request),
+    /// Give it.
+    Grant(Request),
+    /// Nobody has work for you.
+    Refused,
+    /// `holder` has copies of these buckets of the table that `op` probes.
+    Reroute { op: OpId, holder: NodeId, buckets: Vec<BucketId> },
+    /// Tell the time.
+    Ping,
+    /// The query is over: report, and forget it.
+    Finish,
+    /// The query has failed or is not wanted: forget it.
+    Cancel,
+}
+
+/// From a node to the coordinator.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Up {
+    /// Something about a running query, from the node with this position in it.
+    Query(QueryId, NodeId, Notice),
+}
+
+/// What a node tells the coordinator about a query.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Notice {
+    /// A step of end detection.
+    End(end::Report),
+    /// More input would not change what this operator emits on this node.
+    Sated(OpId),
+    /// Rows of the result.
+    Rows { op: OpId, payload: Payload },
+    /// This node has nothing to run.
+    Starving(Request),
+    /// The answer to [`Order::Solicit`].
+    Offer { requester: NodeId, offer: Result<Offer, Refusal> },
+    /// This node has installed copies of these buckets.
+    Holding { op: OpId, buckets: Vec<BucketId> },
+    /// The time on this node's clock.
+    Pong { now_ns: u64 },
+    /// The query cannot go on.
+    Failed(Error),
+    /// The answer to [`Order::Finish`].
+    Finished(Box<(NodeReport, Option<NodeTrace>)>),
+}
+
+/// Rows on their way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Payload {
+    /// From another process.
+    Packed(Packed),
+    /// From this process.
+    #[serde(skip)]
+    Plain(RecordBatch),
+}
+
+impl Payload {
+    /// The rows.
+    pub fn open(self, schema: &SchemaRef) -> Result<RecordBatch> {
+        match self {
+            Self::Packed(packed) => packed.unpack(schema),
+            Self::Plain(batch) => Ok(batch),
+        }
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::Packed(packed) => packed.rows(),
+            Self::Plain(batch) => batch.num_rows(),
+        }
+    }
+
+    /// What it takes from its edge's credit. Batches that are tiny on the wire are not so once unpacked.
+    pub fn credit_bytes(&self) -> usize {
+        match self {
+            Self::Packed(packed) => packed.bytes().max(packed.rows() * 4),
+            Self::Plain(batch) => 32 + batch.num_rows() * 16 * batch.num_columns().max(1),
+        }
+    }
+}
+
+/// From one node to another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Across {
+    /// The query.
+    pub query: QueryId,
+    /// The sender's position in it.
+    pub from: NodeId,
+    /// What it sends.
+    pub parcel: Parcel,
+}
+
+/// What nodes send each other.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Parcel {
+    /// A batch from the operator `op`, for its consumer.
+    Rows { op: OpId, rows: Packed },
+    /// Batches of `op`'s have been taken from their queue.
+    Credit { op: OpId, bytes: usize },
+    /// Which rows matched in copies of the receiver's buckets, for the operator `sweep`.
+    Marks { sweep: OpId, buckets: Vec<(BucketId, Vec<u64>)> },
+    /// The sender is starving, and asks without a broker.
+    Starving(Request),
+    /// The sender has no work to give after all.
+    Refused,
+    /// Work.
+    Loan(Loan),
+}
+
+/// Activations of one operator, with the hash tables that they need.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Loan {
+    /// The operator.
+    pub op: OpId,
+    /// Parts of a scan.
+    pub parts: Vec<u32>,
+    /// Probe rows.
+    pub rows: Vec<Packed>,
+    /// Buckets that the requester lacks.
+    pub tables: Vec<ShippedBucket>,
+}
+
+/// A bucket's hash table, as the plain buffers that it is probed in.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShippedBucket {
+    /// Which bucket.
+    pub id: BucketId,
+    /// Its slots.
+    pub directory: Bytes,
+    /// Its rows' hashes.
+    pub hashes: Bytes,
+    /// The rows that have the hash of the row before them, but another key.
+    pub collisions: Vec<u32>,
+    /// Its rows.
+    pub rows: Packed,
+}
+
+impl ShippedBucket {
+    /// About its size on the wire.
+    pub fn bytes(&self) -> usize {
+        self.directory.len() + self.hashes.len() + self.rows.bytes()
+    }
+}

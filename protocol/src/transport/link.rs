@@ -1,0 +1,189 @@
+//! The link between the coordinator and one node.
+//!
+//! Its channels have no bound of their own, because the protocol has them: rows travel under credit, and every other
+//! message is sent once per operator or in answer to another.
+
+use bytes::Bytes;
+use evenkeel_common::{Error, Result};
+use quinn::{Connection, RecvStream, SendStream};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+
+use super::frame::{self, lost};
+use super::{Endpoint, Incoming};
+use crate::codec::{self, malformed};
+use crate::message::{Down, Member, Up, VERSION};
+
+/// One end of a link. Dropping it, with all clones of its outbox, closes the link.
+#[derive(Debug)]
+pub struct Link<Out, In> {
+    /// For sending.
+    pub outbox: Outbox<Out>,
+    inbox: UnboundedReceiver<Result<In>>,
+}
+
+/// Sends on a link, from any thread, without waiting.
+#[derive(Clone, Debug)]
+pub struct Outbox<T>(Carrier<T>);
+
+#[derive(Clone, Debug)]
+enum Carrier<T> {
+    Channel(UnboundedSender<Result<T>>),
+    Quic { control: UnboundedSender<Bytes>, bulk: UnboundedSender<Bytes> },
+}
+
+impl<T: Serialize> Outbox<T> {
+    /// Sends a control message. Those arrive in order. A broken link shows when receiving, not here.
+    pub fn send(&self, message: T) -> Result<()> {
+        self.post(message, false)
+    }
+
+    /// Sends rows, on a stream that control messages do not wait behind.
+    pub fn send_bulk(&self, message: T) -> Result<()> {
+        self.post(message, true)
+    }
+
+    /// Whether the other end is in this process, so that nothing need be packed.
+    pub fn is_in_process(&self) -> bool {
+        matches!(self.0, Carrier::Channel(_))
+    }
+
+    fn post(&self, message: T, is_bulk: bool) -> Result<()> {
+        match &self.0 {
+            Carrier::Channel(channel) => drop(channel.send(Ok(message))),
+            Carrier::Quic { control, bulk } => {
+                drop(if is_bulk { bulk } else { control }.send(codec::encode(&message)?))
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<Out, In> Link<Out, In> {
+    /// Both ends of a link inside one process.
+    pub fn pair() -> (Self, Link<In, Out>) {
+        let ((out, theirs), (back, ours)) = (unbounded_channel(), unbounded_channel());
+        let near = Self { outbox: Outbox(Carrier::Channel(out)), inbox: ours };
+        (near, Link { outbox: Outbox(Carrier::Channel(back)), inbox: theirs })
+    }
+
+    /// The next message. An error is the end of the link.
+    pub async fn receive(&mut self) -> Result<In> {
+        self.inbox.recv().await.unwrap_or_else(|| Err(closed()))
+    }
+}
+
+impl Link<Up, Down> {
+    /// Joins the cluster of the coordinator at `address`.
+    pub async fn join(endpoint: &Endpoint, address: std::net::SocketAddr, member: &Member) -> Result<Self> {
+        Self::join_as(VERSION, endpoint, address, member).await
+    }
+
+    async fn join_as(version: &str, endpoint: &Endpoint, to: std::net::SocketAddr, member: &Member) -> Result<Self> {
+        let connection = endpoint.connect(to).await?;
+        let (mut send, mut receive) = connection.open_bi().await.map_err(lost)?;
+        // The version is plain text in a frame of its own, so that every release can read it.
+        frame::write(&mut send, Bytes::copy_from_slice(version.as_bytes())).await?;
+        frame::write(&mut send, codec::encode(member)?).await?;
+        frame::read(&mut receive).await?.ok_or_else(closed)?;
+        Ok(Self::over(connection, send, receive))
+    }
+}
+
+impl Link<Down, Up> {
+    /// Admits a node, if it runs the same version.
+    pub async fn admit(incoming: Incoming) -> Result<(Member, Self)> {
+        let connection = incoming.connection().await?;
+        let (mut send, mut receive) = connection.accept_bi().await.map_err(lost)?;
+        let version = frame::read(&mut receive).await?.ok_or_else(closed)?;
+        if version != VERSION.as_bytes() {
+            let version = String::from_utf8_lossy(&version[..version.len().min(80)]);
+            let reason = format!("the node runs {version} and the coordinator {VERSION}; they must be the same");
+            connection.close(1u32.into(), reason.as_bytes());
+            return Err(Error::Cluster(reason));
+        }
+        let member = codec::decode(&frame::read(&mut receive).await?.ok_or_else(|| malformed("no introduction"))?)?;
+        frame::write(&mut send, Bytes::new()).await?;
+        Ok((member, Self::over(connection, send, receive)))
+    }
+}
+
+impl<Out, In: DeserializeOwned + Send + 'static> Link<Out, In> {
+    fn over(connection: Connection, send: SendStream, receive: RecvStream) -> Self {
+        let ((control, control_frames), (bulk, bulk_frames)) = (unbounded_channel(), unbounded_channel());
+        let (deliver, inbox) = unbounded_channel();
+        tokio::spawn(async move {
+            send.set_priority(1).ok();
+            let write_bulk = async { frame::write_all(connection.open_uni().await.map_err(lost)?, bulk_frames).await };
+            let read_bulk = async { forward(connection.accept_uni().await.map_err(lost)?, &deliver).await };
+            let ending = tokio::select! {
+                ending = frame::write_all(send, control_frames) => ending.map(drop),
+                Err(cause) = write_bulk => Err(cause),
+                ending = forward(receive, &deliver) => ending,
+                Err(cause) = read_bulk => Err(cause),
+            };
+            deliver.send(Err(ending.err().unwrap_or_else(closed))).ok();
+            connection.close(0u32.into(), b"it left");
+        });
+        Self { outbox: Outbox(Carrier::Quic { control, bulk }), inbox }
+    }
+}
+
+async fn forward<T: DeserializeOwned>(mut stream: RecvStream, deliver: &UnboundedSender<Result<T>>) -> Result<()> {
+    while let Some(frame) = frame::read(&mut stream).await? {
+        deliver.send(Ok(codec::decode(&frame)?)).map_err(|_| closed())?;
+    }
+    Ok(())
+}
+
+fn closed() -> Error {
+    Error::cluster("the link was closed")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::transport::Credentials;
+
+    type Ends = (Result<Link<Up, Down>>, Result<(Member, Link<Down, Up>)>);
+
+    async fn meet(version: &str, node_keys: &Credentials, coordinator_keys: &Credentials) -> Ends {
+        let bind = |keys| Endpoint::bind(([127, 0, 0, 1], 0).into(), keys).unwrap();
+        let (node, coordinator) = (bind(node_keys), bind(coordinator_keys));
+        let member = Member { name: "n".into(), address: None, workers: 1 };
+        tokio::join!(Link::join_as(version, &node, coordinator.address().unwrap(), &member), async {
+            Link::admit(coordinator.accept().await.unwrap()).await
+        })
+    }
+
+    #[tokio::test]
+    async fn another_version_is_turned_away_with_both_versions_named() {
+        let keys = Credentials::generate(&[]).unwrap();
+        let (node, coordinator) = meet("evenkeel 0.0.1", &keys, &keys).await;
+        let error = node.unwrap_err().to_string();
+        assert!(error.contains("evenkeel 0.0.1") && error.contains(VERSION), "{error}");
+        assert!(coordinator.is_err());
+    }
+
+    #[tokio::test]
+    async fn each_side_checks_the_others_certificate() {
+        let (ours, theirs) = (Credentials::generate(&[]).unwrap(), Credentials::generate(&[]).unwrap());
+        // It trusts our authority, but has no certificate from it.
+        let stranger = Credentials { authority: ours.authority.clone(), ..theirs };
+        for (node, coordinator) in [(&stranger, &ours), (&ours, &stranger)] {
+            let (node, coordinator) = meet(VERSION, node, coordinator).await;
+            assert!(node.is_err() && coordinator.is_err());
+        }
+    }
+
+    #[tokio::test]
+    async fn a_malformed_frame_ends_the_link_with_its_cause() {
+        let keys = Credentials::generate(&[]).unwrap();
+        let (node, coordinator) = meet(VERSION, &keys, &keys).await;
+        let (node, (_, mut coordinator)) = (node.unwrap(), coordinator.unwrap());
+        let Carrier::Quic { control, .. } = &node.outbox.0 else { unreachable!() };
+        control.send(Bytes::from_static(&[0xff; 9])).unwrap();
+        assert!(coordinator.receive().await.unwrap_err().to_string().contains("malformed"));
+    }
+}

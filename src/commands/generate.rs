@@ -1,0 +1,73 @@
+//! `evenkeel gen`
+
+use std::path::PathBuf;
+
+use clap::builder::RangedU64ValueParser;
+use evenkeel_bench::skew::{self, Skew};
+use evenkeel_bench::{Destination, FileFormat, tpch};
+use evenkeel_common::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// The eight TPC-H tables.
+    Tpch {
+        /// Scale 1 is about 9 million rows and 300 MB of Parquet
+        #[arg(long, default_value_t = 1.0)]
+        scale: f64,
+        #[command(flatten)]
+        files: Files,
+    },
+    /// Four tables for skewed joins: purchases with customers, and offers with visits.
+    Skew {
+        /// The rows of purchases; the other tables are in proportion
+        #[arg(long, default_value_t = 8_000_000)]
+        rows: u64,
+        /// The Zipf factor of the purchases' customers; 0 is uniform
+        #[arg(long, default_value_t = 0.0)]
+        zipf: f64,
+        /// The share of purchases that belong to one customer, from 0 to 1
+        #[arg(long, default_value_t = 0.8)]
+        hot_share: f64,
+        /// The share of the pairs of an offer and a visit that come from one topic, from 0 to 1
+        #[arg(long, default_value_t = 0.9)]
+        product_skew: f64,
+        /// The same seed gives the same rows
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[command(flatten)]
+        files: Files,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Files {
+    /// The folder to write the tables in
+    #[arg(long, value_name = "DIR")]
+    output: PathBuf,
+    #[arg(long, default_value = "parquet", value_parser = ["parquet", "csv"])]
+    format: String,
+    /// The files in each table
+    #[arg(long, default_value_t = 4, value_parser = RangedU64ValueParser::<usize>::new().range(1..=9999))]
+    files: usize,
+}
+
+pub fn run(command: Command) -> Result<()> {
+    let (Command::Tpch { files, .. } | Command::Skew { files, .. }) = &command;
+    let style = ProgressStyle::with_template("{spinner} {human_pos} rows, now {msg}").expect("the template is valid");
+    let bar = ProgressBar::no_length().with_style(style);
+    let progress = |table: &str, rows| {
+        bar.set_message(table.to_owned());
+        bar.inc(rows as u64);
+    };
+    let format = if files.format == "csv" { FileFormat::Csv } else { FileFormat::Parquet };
+    let to = Destination { folder: &files.output, format, files: files.files, progress: &progress };
+    let generated = match command {
+        Command::Tpch { scale, .. } => tpch::generate(scale, &to),
+        Command::Skew { rows, zipf, hot_share, product_skew, seed, .. } => {
+            skew::generate(Skew { rows, zipf, hot_share, product_skew, seed }, &to)
+        }
+    };
+    bar.finish_and_clear();
+    generated.inspect(|()| eprintln!("wrote {} rows to {}", bar.position(), files.output.display()))
+}

@@ -1,0 +1,173 @@
+//! A cluster that lasts as long as one command: a node inside this process, or node processes on loopback.
+
+use std::io::{BufRead, Read};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+
+use evenkeel_common::{Error, Result};
+use evenkeel_coordinator::Cluster;
+use evenkeel_node::{Node, machine_memory_bytes, topology};
+use evenkeel_protocol::message::Member;
+use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
+use serde::{Deserialize, Serialize};
+use tokio::io::AsyncWriteExt;
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+const LOOPBACK: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+const START_TIME_MAX: Duration = Duration::from_secs(30);
+/// Plans are decoded and compiled by recursion.
+const SCHEDULER_STACK_BYTES: usize = 64 << 20;
+
+/// The size of a local cluster. What is not given is the machine's, divided among the nodes.
+#[derive(Clone, Copy, Default)]
+pub struct Size {
+    /// Without this, one node runs inside the process.
+    pub nodes: Option<usize>,
+    pub threads: Option<usize>,
+    pub memory_bytes: Option<u64>,
+}
+
+impl Size {
+    pub fn threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.threads.unwrap_or((cores / self.nodes.unwrap_or(1)).max(1))
+    }
+
+    /// A fifth of the machine is left for what the budget does not count.
+    pub fn memory_bytes(&self) -> u64 {
+        self.memory_bytes.unwrap_or_else(|| machine_memory_bytes() / 5 * 4 / self.nodes.unwrap_or(1) as u64)
+    }
+}
+
+/// What a node process is told on its standard input, where no other process can read the key.
+#[derive(Serialize, Deserialize)]
+struct Briefing {
+    name: String,
+    coordinator: SocketAddr,
+    credentials: Credentials,
+    threads: usize,
+    memory_bytes: u64,
+    /// The cores that are its alone, if there are enough for that.
+    cpus: Option<Vec<usize>>,
+}
+
+pub struct LocalCluster {
+    pub cluster: Arc<Cluster>,
+    pub runtime: Handle,
+    stop: watch::Sender<bool>,
+    processes: JoinSet<Error>,
+}
+
+/// A runtime that runs on the thread that drives it.
+pub fn scheduler_runtime() -> Result<Runtime> {
+    Builder::new_current_thread().enable_all().build().map_err(|cause| Error::cluster(format!("cannot start: {cause}")))
+}
+
+/// Starts the thread that does this process's messaging.
+pub fn start_scheduler() -> Result<Handle> {
+    let runtime = scheduler_runtime()?;
+    let handle = runtime.handle().clone();
+    let thread =
+        std::thread::Builder::new().name("scheduler".into()).stack_size(SCHEDULER_STACK_BYTES).spawn(move || {
+            topology::favour_latency();
+            runtime.block_on(std::future::pending::<()>());
+        });
+    thread.map(|_| handle).map_err(|cause| Error::cluster(format!("cannot start a thread: {cause}")))
+}
+
+impl LocalCluster {
+    pub fn start(size: Size) -> Result<Self> {
+        let runtime = start_scheduler()?;
+        let cluster = Cluster::new(runtime.clone());
+        let mut local =
+            Self { cluster, runtime: runtime.clone(), stop: watch::Sender::new(false), processes: JoinSet::new() };
+        match size.nodes {
+            Some(nodes) => runtime.block_on(local.start_processes(nodes, size))?,
+            None => {
+                let (node, (near, far)) = (Node::new(size.threads(), size.memory_bytes())?, Link::pair());
+                local.cluster.attach(Member { name: "node-1".into(), address: None, workers: node.workers() }, near);
+                runtime.spawn(async move { node.serve(far, None).await });
+            }
+        }
+        Ok(local)
+    }
+
+    async fn start_processes(&mut self, nodes: usize, size: Size) -> Result<()> {
+        let credentials = Credentials::generate(&[])?;
+        let endpoint = Endpoint::bind(LOOPBACK, &credentials)?;
+        let (coordinator, threads, cores) = (endpoint.address()?, size.threads(), topology::cores());
+        self.cluster.listen(endpoint);
+        for node in 0..nodes {
+            let own_cores = (nodes * threads <= cores.len()).then(|| &cores[node * threads..][..threads]);
+            let briefing = Briefing {
+                name: format!("node-{}", node + 1),
+                coordinator,
+                credentials: credentials.clone(),
+                threads,
+                memory_bytes: size.memory_bytes(),
+                cpus: own_cores.map(|cores| cores.iter().map(|core| core.cpu).collect()),
+            };
+            self.processes.spawn(supervise(briefing, self.cluster.clone(), self.stop.subscribe()));
+        }
+        tokio::select! {
+            () = self.cluster.wait_for_nodes(nodes) => Ok(()),
+            Some(ending) = self.processes.join_next() => Err(ending.unwrap_or_else(Error::internal)),
+            () = tokio::time::sleep(START_TIME_MAX) => Err(Error::cluster("the nodes did not start in time")),
+        }
+    }
+}
+
+impl Drop for LocalCluster {
+    fn drop(&mut self) {
+        self.stop.send_replace(true);
+        self.runtime.block_on(std::mem::take(&mut self.processes).join_all());
+    }
+}
+
+/// Runs a node process until it dies or is stopped, and tells which.
+async fn supervise(briefing: Briefing, cluster: Arc<Cluster>, mut stop: watch::Receiver<bool>) -> Error {
+    let run = async {
+        let mut command = tokio::process::Command::new(std::env::current_exe()?);
+        // In a group of its own it does not get the terminal's Ctrl-C. It ends when its standard input does.
+        let mut child =
+            command.arg("local-node").stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0).spawn()?;
+        let mut lifeline = child.stdin.take().expect("it was piped");
+        lifeline.write_all(format!("{}\n", serde_json::to_string(&briefing)?).as_bytes()).await?;
+        tokio::select! {
+            status = child.wait() => Ok(format!("its process ended ({})", status?)),
+            _ = stop.changed() => child.kill().await.map(|()| "it was stopped".to_owned()),
+        }
+    };
+    let cause = run.await.unwrap_or_else(|cause: std::io::Error| format!("its process failed: {cause}"));
+    cluster.lose(&briefing.name, &cause);
+    Error::cluster(format!("lost {}: {cause}", briefing.name))
+}
+
+/// The life of a node process.
+pub fn run_node() -> Result<()> {
+    let mut line = String::new();
+    std::io::stdin().lock().take(1 << 20).read_line(&mut line).map_err(Error::cluster)?;
+    let briefing: Briefing =
+        serde_json::from_str(&line).map_err(|_| Error::invalid("this command is for evenkeel's own use"))?;
+    briefing.cpus.iter().for_each(|cpus| topology::confine(cpus));
+    // However the parent ends, even by SIGKILL, the system closes its end of the pipe.
+    std::thread::spawn(|| {
+        std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok();
+        crate::commands::exit_now(0);
+    });
+
+    let node = Node::new(briefing.threads, briefing.memory_bytes)?;
+    topology::favour_latency();
+    scheduler_runtime()?.block_on(async {
+        let endpoint = Endpoint::bind(LOOPBACK, &briefing.credentials)?;
+        let member = Member { name: briefing.name, address: Some(endpoint.address()?), workers: node.workers() };
+        let link = Link::join(&endpoint, briefing.coordinator, &member).await?;
+        std::sync::LazyLock::force(&evenkeel_common::dialect::TASK);
+        tracing::info!("{} leaves: {}", member.name, node.serve(link, Some(&endpoint)).await);
+        Ok(())
+    })
+}

@@ -1,0 +1,198 @@
+//! Writing results.
+
+mod stats;
+mod table;
+mod whole_file;
+
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchWriter};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::error::ArrowError;
+use evenkeel_common::dialect::batch_of;
+use evenkeel_common::{Error, Result};
+use evenkeel_coordinator::Answer;
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::WriterProperties;
+
+pub use self::stats::Stats;
+use self::table::TableWriter;
+pub use self::table::{aligned, printable};
+pub use self::whole_file::WholeFile;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    /// Aligned columns, for reading
+    Table,
+    /// With a header
+    Csv,
+    /// An object on each line
+    Json,
+    /// An Arrow IPC stream
+    Arrow,
+    /// One result only
+    Parquet,
+}
+
+/// Standard output. When its reader has gone, as `head` does, the command ends quietly.
+struct Stdout;
+
+impl Stdout {
+    fn or_end<T>(result: io::Result<T>) -> io::Result<T> {
+        result.inspect_err(|error| {
+            if error.kind() == io::ErrorKind::BrokenPipe {
+                crate::commands::exit_now(0)
+            }
+        })
+    }
+}
+
+impl Write for Stdout {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Self::or_end(io::stdout().write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Self::or_end(io::stdout().flush())
+    }
+}
+
+pub fn print(text: &str) -> Result<()> {
+    Stdout
+        .write_all(text.as_bytes())
+        .and_then(|()| Stdout.flush())
+        .map_err(|cause| Error::file("standard output".as_ref(), cause))
+}
+
+/// Where the results of a command's statements go.
+pub struct Output {
+    file: Option<WholeFile>,
+    name: PathBuf,
+    format: Format,
+    results: usize,
+}
+
+impl Output {
+    pub fn new(path: Option<&Path>, format: Option<Format>) -> Result<Self> {
+        let by_suffix = match path.and_then(Path::extension).and_then(|suffix| suffix.to_str()) {
+            Some("csv") => Format::Csv,
+            Some("json" | "jsonl" | "ndjson") => Format::Json,
+            Some("arrow" | "arrows") => Format::Arrow,
+            Some("parquet") => Format::Parquet,
+            _ => Format::Table,
+        };
+        let name = path.unwrap_or("standard output".as_ref()).to_owned();
+        Ok(Self {
+            file: path.map(WholeFile::create).transpose()?,
+            name,
+            format: format.unwrap_or(by_suffix),
+            results: 0,
+        })
+    }
+
+    /// Writes a result as it comes, and returns its number of rows. One that fails is left without its ending.
+    pub async fn write(&mut self, answer: &mut Answer) -> Result<usize> {
+        if answer.schema().fields().is_empty() {
+            return Ok(0);
+        }
+        self.results += 1;
+        if self.format == Format::Parquet && self.results > 1 {
+            return Err(Error::invalid("a Parquet file holds one result, and this is the second"));
+        }
+        // Nothing is written for a statement that fails before its first rows.
+        let mut next = answer.next().await?;
+        let schema = portable(answer.schema());
+        let fault = |cause: ArrowError| Error::file(&self.name, cause);
+        let mut stdout = Stdout;
+        let sink: &mut (dyn Write + Send) = match &mut self.file {
+            Some(file) => file,
+            None => &mut stdout,
+        };
+        let mut sink = BufWriter::with_capacity(1 << 16, sink);
+        let mut writer = writer(self.format, &schema, &mut sink).map_err(fault)?;
+        let mut rows = 0;
+        while let Some(batch) = next {
+            rows += batch.num_rows();
+            writer.add(&batch_of(&schema, batch.columns().to_vec(), batch.num_rows())?).map_err(fault)?;
+            next = answer.next().await?;
+        }
+        writer.end().map_err(fault)?;
+        sink.flush().map_err(|cause| fault(cause.into()))?;
+        Ok(rows)
+    }
+
+    pub fn finish(self) -> Result<()> {
+        self.file.map_or(Ok(()), WholeFile::commit)
+    }
+}
+
+/// Views would carry whole pages along with a few strings, and older readers do not know them.
+pub fn portable(schema: &SchemaRef) -> SchemaRef {
+    let field = |field: &Arc<Field>| match field.data_type() {
+        DataType::Utf8View => Field::new(field.name(), DataType::Utf8, true),
+        DataType::BinaryView => Field::new(field.name(), DataType::Binary, true),
+        _ => Field::clone(field),
+    };
+    Arc::new(Schema::new(schema.fields().iter().map(field).collect::<Vec<_>>()))
+}
+
+/// A [`RecordBatchWriter`] that can be ended from a box.
+trait Writer {
+    fn add(&mut self, batch: &RecordBatch) -> Result<(), ArrowError>;
+    fn end(self: Box<Self>) -> Result<(), ArrowError>;
+}
+
+impl<W: RecordBatchWriter> Writer for W {
+    fn add(&mut self, batch: &RecordBatch) -> Result<(), ArrowError> {
+        self.write(batch)
+    }
+
+    fn end(self: Box<Self>) -> Result<(), ArrowError> {
+        self.close()
+    }
+}
+
+fn writer<'a>(
+    format: Format,
+    schema: &SchemaRef,
+    sink: impl Write + Send + 'a,
+) -> Result<Box<dyn Writer + 'a>, ArrowError> {
+    Ok(match format {
+        Format::Table => Box::new(TableWriter::new(schema, sink)),
+        Format::Csv => {
+            let mut writer = CsvWriter(arrow::csv::Writer::new(sink));
+            writer.write(&RecordBatch::new_empty(schema.clone()))?;
+            Box::new(writer)
+        }
+        Format::Json => {
+            let builder = arrow::json::WriterBuilder::new().with_explicit_nulls(true);
+            Box::new(builder.build::<_, arrow::json::writer::LineDelimited>(sink))
+        }
+        Format::Arrow => Box::new(arrow::ipc::writer::StreamWriter::try_new(sink, schema)?),
+        Format::Parquet => {
+            let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+            Box::new(ArrowWriter::try_new(sink, schema.clone(), Some(properties))?)
+        }
+    })
+}
+
+/// Writes lists and structs as their text, where Arrow's writer refuses them.
+struct CsvWriter<W: Write>(arrow::csv::Writer<W>);
+
+impl<W: Write> RecordBatchWriter for CsvWriter<W> {
+    fn write(&mut self, batch: &RecordBatch) -> Result<(), ArrowError> {
+        let mut columns = Vec::new();
+        for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+            let flat = if field.data_type().is_nested() { Arc::new(table::texts(column)?) } else { column.clone() };
+            columns.push((field.name(), flat));
+        }
+        self.0.write(&RecordBatch::try_from_iter(columns)?)
+    }
+
+    fn close(self) -> Result<(), ArrowError> {
+        Ok(())
+    }
+}
