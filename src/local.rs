@@ -167,7 +167,8 @@ pub fn run_node() -> Result<()> {
         let member = Member { name: briefing.name, address: Some(endpoint.address()?), workers: node.workers() };
         let link = Link::join(&endpoint, briefing.coordinator, &member).await?;
         std::sync::LazyLock::force(&evenkeel_common::dialect::TASK);
-        tracing::info!("{} leaves: {}", member.name, node.serve(link, Some(&endpoint)).await);
+        let cause = node.serve(link, Some(&endpoint)).await;
+ tracing::info!("{} leaves: {cause}", member.name);
         Ok(())
     })
 }

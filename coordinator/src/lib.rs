@@ -3,6 +3,7 @@
 //! A [`Session`] takes SQL text to the `planner`, which reads the `catalog`. The [`Cluster`] starts the plan on its
 //! members, and an `execution` brokers their sharing, detects each operator's end, and collects the result.
 
+mod amend;
 mod answer;
 mod catalog;
 mod cluster;

@@ -1,7 +1,70 @@
-//! Cutting a script into statements.
+//! Cutting a script into statements, and parsing one.
 
-use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::parser::{DFParser, Statement};
+use datafusion::sql::sqlparser::dialect::{GenericDialect, PostgreSqlDialect};
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
+use evenkeel_common::{Error, Result};
+
+use crate::amend;
+
+/// The longest statement.
+pub const STATEMENT_BYTES_MAX: usize = 1 << 20;
+/// The parser limits nesting, but reads a chain such as `a + b + c` in a loop, and that becomes a tree as deep as it is
+/// long. Everything after it walks such trees by recursion, and some of it in quadratic time.
+const OPERATORS_MAX: usize = 2000;
+
+pub(crate) fn parse(sql: &str) -> Result<Statement> {
+    if sql.len() > STATEMENT_BYTES_MAX {
+        return Err(Error::invalid(format!("the statement has {} bytes; the limit is {STATEMENT_BYTES_MAX}", sql.len())));
+    }
+    let depth = depth(&Tokenizer::new(&GenericDialect, sql).tokenize().unwrap_or_default());
+    if depth > OPERATORS_MAX {
+        return Err(Error::invalid(format!("the statement is too deep: it chains more than {OPERATORS_MAX} operators and keywords")));
+    }
+    // Only the second dialect knows MATERIALIZED.
+    let as_postgres = |error| DFParser::parse_sql_with_dialect(sql, &PostgreSqlDialect {}).or(Err(error));
+    let mut statements = DFParser::parse_sql(sql).or_else(as_postgres)?;
+    let (Some(mut statement), None) = (statements.pop_front(), statements.front()) else {
+        return Err(Error::invalid("expected exactly one statement"));
+    };
+    amend::merge_using_columns(&mut statement)?;
+    Ok(statement)
+}
+
+/// A bound on the depth of a statement's tree: the operators and keywords on the longest way down through its
+/// parentheses. The items of a list in parentheses, such as rows of VALUES, do not add up.
+fn depth(tokens: &[Token]) -> usize {
+    #[derive(Default)]
+    struct Level {
+        chained: usize,
+        below: usize,
+        is_query: bool,
+        deepest_item: usize,
+    }
+    let deepest = |level: &Level| level.deepest_item.max(level.chained + level.below);
+    let mut levels = vec![Level { is_query: true, ..Level::default() }];
+    for token in tokens {
+        if matches!(token, Token::RParen | Token::RBracket) && levels.len() > 1 {
+            let inner = levels.pop().map_or(0, |level| 1 + deepest(&level));
+            levels.last_mut().into_iter().for_each(|outer| outer.below = outer.below.max(inner));
+            continue;
+        }
+        let level = levels.last_mut().expect("the outermost level stays");
+        match token {
+            Token::LParen | Token::LBracket => {
+                level.chained += usize::from(*token == Token::LBracket);
+                levels.push(Level::default());
+            }
+            Token::Comma if !level.is_query => *level = Level { deepest_item: deepest(level), ..Level::default() },
+            Token::Word(word) if word.keyword == Keyword::NoKeyword => {}
+            Token::Word(word) => (level.chained, level.is_query) = (level.chained + 1, level.is_query || word.keyword == Keyword::SELECT),
+            Token::Comma | Token::Period | Token::Whitespace(_) | Token::Number(..) | Token::SingleQuotedString(_) => {}
+            _ => level.chained += 1,
+        }
+    }
+    levels.iter().map(deepest).sum()
+}
 
 /// The statements of a script, without the semicolons between them. Where the text stops being SQL, as in a string
 /// that is never closed, the rest is the last statement, and fails when it is run.
@@ -36,7 +99,18 @@ pub fn statements(script: &str) -> Vec<&str> {
 
 #[cfg(test)]
 mod tests {
-    use super::statements;
+    use super::{parse, statements};
+
+    #[test]
+    fn a_long_chain_is_refused_and_a_long_list_is_not() {
+        let refusal = |sql: String| parse(&sql).unwrap_err().to_string();
+        assert!(refusal(format!("select 1{}", " + 1".repeat(100_000))).contains("too deep"));
+        assert!(refusal(format!("select 1, 2{}", " union select 1, 2".repeat(5000))).contains("too deep"));
+        assert!(refusal(format!("select {}", "(".repeat(300_000) + &")".repeat(300_000))).contains("too deep"));
+        assert!(refusal(format!("select '{}'", "x".repeat(1 << 20))).contains("limit"));
+        assert!(parse(&format!("select 1 in (0{})", ", -1".repeat(5000))).is_ok());
+        assert!(parse(&format!("values (0, null){}", ", (-1, null)".repeat(5000))).is_ok());
+    }
 
     #[test]
     fn only_a_bare_semicolon_ends_a_statement() {

@@ -7,7 +7,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as Command};
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
-use datafusion::sql::parser::{DFParser, Statement};
+use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 use evenkeel_common::plan::explain;
 use evenkeel_common::settings::Settings;
@@ -18,6 +18,7 @@ use crate::answer::{Answer, Outcome};
 use crate::catalog::{Catalog, Source};
 use crate::cluster::{Cluster, Members};
 use crate::planner::{self, Planned};
+use crate::script;
 
 /// Runs statements on a cluster, one after another.
 pub struct Session {
@@ -52,10 +53,7 @@ impl Session {
     /// Starts one statement. Planning takes a few milliseconds, and reads file metadata, on the calling thread.
     pub async fn execute(&mut self, sql: &str) -> Result<Answer> {
         let began_ns = now_ns();
-        let mut statements = DFParser::parse_sql(sql)?;
-        let (Some(statement), None) = (statements.pop_front(), statements.front()) else {
-            return Err(Error::invalid("expected exactly one statement"));
-        };
+        let statement = script::parse(sql)?;
         if let Some(answer) = self.show_settings(&statement)? {
             return Ok(answer);
         }

@@ -62,6 +62,7 @@ impl Sample {
 
 #[cfg(test)]
 mod tests {
+    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
     use std::sync::Arc;
 
     use arrow::array::UInt64Array;
@@ -70,8 +71,7 @@ mod tests {
 
     #[test]
     fn estimates_are_near_for_sorted_random_and_skewed_columns() {
-        let scramble =
-            |row: u64| (row.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 29).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 20;
+        let scramble = |row: u64| BuildHasherDefault::<DefaultHasher>::default().hash_one(row);
         let columns: [(&dyn Fn(u64) -> u64, f64); 4] = [
             (&|row| row / 4, 1_500_000.0),
             (&|row| scramble(row) % 7, 7.0),

@@ -29,7 +29,7 @@ pub struct Planned {
 
 /// Plans a query for nodes with these numbers of `workers`.
 pub fn plan(state: &SessionState, query: &LogicalPlan, workers: &[usize], settings: &Settings) -> Result<Planned> {
-    let optimized = state.optimize(query)?;
+    let optimized = state.optimize(&crate::amend::count_copies(query.clone())?)?;
     let mut lowering = lower::Lowering::new(state);
     let result = lowering.export(&optimized)?;
     let lower::Lowering { columns, stores, .. } = lowering;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::Transformed;
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{SendableRecordBatchStream, execute_stream};
@@ -74,7 +74,7 @@ impl Delegate {
 }
 
 fn with_inputs(plan: LogicalPlan, inputs: &[Vec<RecordBatch>]) -> datafusion::error::Result<LogicalPlan> {
-    let filled = plan.transform(|node| {
+    let filled = plan.transform_up_with_subqueries(|node| {
         let LogicalPlan::TableScan(mut scan) = node else { return Ok(Transformed::no(node)) };
         if let Some(input) = (0..inputs.len()).find(|input| scan.table_name.table() == Program::input_name(*input)) {
             let schema = scan.source.schema();

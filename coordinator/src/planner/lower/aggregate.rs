@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array, new_null_array};
 use arrow::datatypes::DataType;
-use datafusion::logical_expr::utils::{conjunction, enumerate_grouping_sets, grouping_set_to_exprlist};
+use datafusion::logical_expr::utils::{conjunction, grouping_set_to_exprlist, powerset};
 use datafusion::logical_expr::{self as logical, Expr, GroupingSet, lit, when};
 use evenkeel_common::dialect::batch_of;
 use evenkeel_common::plan::JoinKind;
@@ -24,11 +24,8 @@ impl Lowering<'_> {
         let (graph, mut keys) = self.compute(graph, scope, key_exprs.iter().copied())?;
         let mut input = graph.order(&mut self.columns)?;
 
-        if let [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] =
-            enumerate_grouping_sets(plan.group_expr.clone())?.as_slice()
-        {
-            let sets: Vec<Vec<bool>> =
-                sets.iter().map(|set| key_exprs.iter().map(|key| set.contains(key)).collect()).collect();
+        if let [Expr::GroupingSet(sets)] = plan.group_expr.as_slice() {
+            let sets = spelt_out(sets, &key_exprs)?;
             let id_type = plan.schema.field(keys.len()).data_type();
             (input, keys) = self.repeat_for_sets(input, &keys, &sets, id_type, &mut calls)?;
         }
@@ -98,4 +95,15 @@ impl Lowering<'_> {
         let inputs = vec![(copies, kept.clone()), (self.constant(&stand_ins, kept.clone())?, kept.clone())];
         Ok((Relation::new(Node::Union(inputs), kept, rows), keys))
     }
+}
+
+/// For each set, whether it has each of `keys`.
+fn spelt_out(sets: &GroupingSet, keys: &[&Expr]) -> Result<Vec<Vec<bool>>> {
+    let sets: Vec<Vec<&Expr>> = match sets {
+        GroupingSet::GroupingSets(sets) => sets.iter().map(|set| set.iter().collect()).collect(),
+        GroupingSet::Rollup(all) => (0..=all.len()).map(|count| all[..count].iter().collect()).collect(),
+        GroupingSet::Cube(all) if all.len() > 12 => return Err(Error::invalid("CUBE may have at most 12 columns")),
+        GroupingSet::Cube(all) => powerset(all)?,
+    };
+    Ok(sets.iter().map(|set| keys.iter().map(|key| set.contains(key)).collect()).collect())
 }

@@ -1,0 +1,166 @@
+//! Clusters and commands for the tests.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use arrow::array::{Array, RecordBatch};
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use evenkeel_bench::skew::{self, Skew};
+use evenkeel_bench::{Destination, FileFormat, tpch};
+use evenkeel_common::Result;
+use evenkeel_common::report::NodeReport;
+use evenkeel_coordinator::{Cluster, Session};
+use evenkeel_node::Node;
+use evenkeel_protocol::message::Member;
+use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
+use parquet::arrow::ArrowWriter;
+use parquet::file::properties::WriterProperties;
+use tokio::runtime::{Builder, Runtime};
+
+/// Anything that takes longer has hung.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// A cluster in this process. Several nodes talk real QUIC on loopback.
+pub struct TestCluster {
+    cluster: Arc<Cluster>,
+    runtime: Runtime,
+    settings: Vec<(String, String)>,
+}
+
+/// A session whose statements can be waited for.
+pub struct Client<'a> {
+    pub session: Session,
+    runtime: &'a Runtime,
+    /// The nodes' figures for each statement so far.
+    pub reports: Vec<NodeReport>,
+}
+
+impl TestCluster {
+    /// `settings` are pairs such as `sharing=off`, with spaces between them.
+    pub fn start(nodes: usize, threads: usize, settings: &str) -> Self {
+        let runtime = Builder::new_multi_thread().worker_threads(1).thread_stack_size(32 << 20).enable_all().build().unwrap();
+        let (cluster, credentials) = (Cluster::new(runtime.handle().clone()), Credentials::generate(&[]).unwrap());
+        let bind = || Endpoint::bind(([127, 0, 0, 1], 0).into(), &credentials).unwrap();
+        runtime.block_on(async {
+            let coordinator = bind();
+            cluster.listen(coordinator.clone());
+            for number in 1..=nodes {
+                let (node, endpoint) = (Node::new(threads, 1 << 30).unwrap(), (nodes > 1).then(bind));
+                let address = endpoint.as_ref().map(|endpoint| endpoint.address().unwrap());
+                let member = Member { name: format!("node-{number}"), address, workers: threads };
+                let link = if let Some(endpoint) = &endpoint {
+                    Link::join(endpoint, coordinator.address().unwrap(), &member).await.unwrap()
+                } else {
+                    let (near, far) = Link::pair();
+                    cluster.attach(member, near);
+                    far
+                };
+                tokio::spawn(async move { node.serve(link, endpoint.as_ref()).await });
+            }
+            cluster.wait_for_nodes(nodes).await;
+        });
+        let pairs = settings.split_whitespace().map(|pair| pair.split_once('=').unwrap());
+        Self { cluster, runtime, settings: pairs.map(|(name, value)| (name.into(), value.into())).collect() }
+    }
+
+    pub fn client(&self, data: &Path) -> Client<'_> {
+        let mut session = Session::new(self.cluster.clone()).unwrap();
+        session.add_folder(data).unwrap();
+        self.settings.iter().for_each(|(name, value)| session.settings.set(name, value).unwrap());
+        Client { session, runtime: &self.runtime, reports: Vec::new() }
+    }
+}
+
+impl Client<'_> {
+    /// A statement's rows as text.
+    pub fn try_rows(&mut self, sql: &str) -> Result<Vec<Vec<String>>> {
+        let run = async {
+            let (mut answer, mut rows) = (self.session.execute(sql).await?, Vec::new());
+            while let Some(batch) = answer.next().await? {
+                rows.extend(texts(&batch));
+            }
+            self.reports.extend(answer.finish().await?.nodes);
+            Ok(rows)
+        };
+        self.runtime.block_on(async { tokio::time::timeout(PATIENCE, run).await }).unwrap_or_else(|_| panic!("hung: {sql}"))
+    }
+
+    pub fn rows(&mut self, sql: &str) -> Vec<Vec<String>> {
+        self.try_rows(sql).unwrap_or_else(|error| panic!("{sql}: {error}"))
+    }
+
+    /// A statement's rows as lines.
+    pub fn text(&mut self, sql: &str) -> String {
+        self.rows(sql).iter().map(|row| row.join(" ")).collect::<Vec<_>>().join("\n")
+    }
+
+    /// The sum of a figure over all statements and nodes since the last call.
+    pub fn take_total(&mut self, figure: impl Fn(&NodeReport) -> u64) -> u64 {
+        std::mem::take(&mut self.reports).iter().map(figure).sum()
+    }
+}
+
+pub fn texts(batch: &RecordBatch) -> Vec<Vec<String>> {
+    let options = FormatOptions::new().with_null("NULL");
+    let cell = |column: &dyn Array, row| ArrayFormatter::try_new(column, &options).unwrap().value(row).to_string();
+    (0..batch.num_rows()).map(|row| batch.columns().iter().map(|column| cell(column, row)).collect()).collect()
+}
+
+pub fn write_parquet(path: &Path, batch: &RecordBatch, row_group_rows: usize) {
+    std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+    let properties = WriterProperties::builder().set_max_row_group_row_count(Some(row_group_rows)).build();
+    let mut writer = ArrowWriter::try_new(std::fs::File::create(path).unwrap(), batch.schema(), Some(properties)).unwrap();
+    writer.write(batch).unwrap();
+    writer.close().unwrap();
+}
+
+pub fn corpus_data() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data")
+}
+
+pub const TPCH_SCALE: f64 = 0.01;
+
+/// Small TPC-H and skewed tables, made once for all tests.
+pub static GENERATED: LazyLock<PathBuf> = LazyLock::new(|| {
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("generated");
+    std::fs::remove_dir_all(&folder).ok();
+    let to = Destination { folder: &folder, format: FileFormat::Parquet, files: 4, progress: &|_, _| () };
+    tpch::generate(TPCH_SCALE, &to).unwrap();
+    skew::generate(Skew { rows: 160_000, zipf: 0.0, hot_share: 0.8, product_skew: 0.95, seed: 1 }, &to).unwrap();
+    folder
+});
+
+/// The command, with `arguments` that are separated by spaces, run in `folder`.
+pub fn evenkeel(folder: &Path, arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_evenkeel"));
+    command.current_dir(folder).args(arguments.split_whitespace());
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+pub fn succeeds(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    assert!(status.success(), "{command:?}: {}", String::from_utf8_lossy(&stderr));
+    String::from_utf8_lossy(&stdout).into_owned()
+}
+
+/// Checks that a command ended with `code` and one message that holds `words`.
+pub fn assert_failed(output: Output, code: i32, words: &str) {
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(code), "{message}");
+    assert!(message.contains(words), "no '{words}' in: {message}");
+    assert_eq!(message.lines().filter(|line| line.starts_with("error:")).count(), 1, "{message}");
+}
+
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = attempt() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}

@@ -1,0 +1,10 @@
+//! Tests of the whole: SQL on clusters inside this process, and the command with real processes.
+
+mod command;
+mod corpus;
+mod harness;
+mod planning;
+mod processes;
+mod random_joins;
+mod sharing;
+mod traces;

@@ -1,0 +1,107 @@
+//! What the planner makes of statements, and what the nodes then do not have to do.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
+use evenkeel_bench::tpch;
+
+use crate::harness::{GENERATED, TPCH_SCALE, TestCluster, corpus_data, write_parquet};
+
+#[test]
+fn tpch_needs_no_delegated_operator_and_has_one_answer_on_every_cluster() {
+    let (alone, spread) = (TestCluster::start(1, 1, ""), TestCluster::start(3, 2, "join_distribution=partitioned sharing=always"));
+    let (mut alone, mut spread) = (alone.client(&GENERATED), spread.client(&GENERATED));
+    for sql in tpch::queries(TPCH_SCALE) {
+        assert!(!spread.text(&format!("explain {sql}")).contains("delegated"), "{sql}");
+        assert_eq!(alone.text(&sql), spread.text(&sql), "{sql}");
+    }
+}
+
+#[test]
+fn joins_are_ordered_by_cost_and_not_as_written() {
+    let cluster = TestCluster::start(1, 1, "");
+    let mut client = cluster.client(&GENERATED);
+    let count = client.text(
+        "select count(*) from lineitem, part, supplier, orders
+         where l_partkey = p_partkey and l_suppkey = s_suppkey and l_orderkey = o_orderkey and o_orderkey < 4",
+    );
+    assert_eq!(count, "13");
+    // As written, the 60,175 line items would be probed three times.
+    assert!(client.take_total(|node| node.rows_probed) < 70_000);
+}
+
+#[test]
+fn a_join_too_large_for_exhaustive_search_is_planned() {
+    let cluster = TestCluster::start(1, 2, "");
+    let joins: String = (1..70).map(|at| format!(" join nation n{at} on n{at}.n_nationkey = n{}.n_nationkey", at - 1)).collect();
+    let sql = format!("select count(*) from nation n0{joins}");
+    let thread = std::thread::Builder::new().stack_size(256 << 20).spawn(move || cluster.client(&GENERATED).text(&sql));
+    assert_eq!(thread.unwrap().join().unwrap(), "25");
+}
+
+#[test]
+fn a_small_side_is_replicated_and_two_large_ones_are_partitioned() {
+    let cluster = TestCluster::start(4, 1, "");
+    let mut client = cluster.client(&GENERATED);
+    let plan = client.text("explain select count(*) from lineitem join supplier on l_suppkey = s_suppkey");
+    assert!(plan.contains("build replicated") && plan.contains("broadcast to #1") && plan.contains("after #1"), "{plan}");
+    let plan = client.text("explain select count(*) from lineitem a join lineitem b using (l_orderkey)");
+    assert!(plan.contains("build partitioned") && plan.contains("hashed on l_orderkey") && plan.contains("on 4 nodes"), "{plan}");
+}
+
+#[test]
+fn explain_analyze_has_each_nodes_rows_and_marks_what_is_delegated() {
+    let cluster = TestCluster::start(2, 1, "placement=fixed");
+    let plan = cluster.client(&GENERATED).text("explain analyze select rank() over (order by n_name) from nation");
+    assert!(plan.contains("delegated window [rank]"), "{plan}");
+    assert!(plan.contains("node-1: 0 rows in, 25 out") && plan.contains("node-2: 0 rows in, 0 out"), "{plan}");
+    assert_eq!(plan.contains("unoptimized"), cfg!(debug_assertions));
+}
+
+#[test]
+fn row_groups_are_pruned_but_never_one_with_nan() {
+    let folder = tempfile::tempdir().unwrap();
+    let floats = Float64Array::from_iter_values((0..100).map(|row| if row == 3 { f64::NAN } else { f64::from(row) }));
+    let columns: [(&str, ArrayRef); 2] = [("k", Arc::new(Int64Array::from_iter_values(0..100))), ("x", Arc::new(floats))];
+    write_parquet(&folder.path().join("t.parquet"), &RecordBatch::try_from_iter(columns).unwrap(), 10);
+    let cluster = TestCluster::start(1, 1, "");
+    let mut client = cluster.client(folder.path());
+    assert!(client.text("explain select k from t where k between 15 and 25").contains("scan t [k], 2 of 10 parts"));
+    assert_eq!(client.text("select count(*) from t where k between 15 and 25"), "11");
+    assert_eq!(client.text("select k from t where x > 98.5 order by k"), "3\n99");
+}
+
+#[test]
+fn a_limit_or_an_empty_build_side_stops_the_producers() {
+    for nodes in [1, 3] {
+        let cluster = TestCluster::start(nodes, 2, "");
+        let mut client = cluster.client(&GENERATED);
+        // Neither would end within the harness's patience if it ran to its end.
+        assert_eq!(client.rows("select a.l_tax from lineitem a, lineitem b, lineitem c limit 3").len(), 3);
+        let none = "select count(*) from range(1000000000000) join nation on value = n_nationkey where n_name like '%?%'";
+        assert_eq!(client.text(none), "0");
+    }
+}
+
+#[test]
+fn views_settings_and_external_tables_work() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("pipes.txt");
+    std::fs::write(&path, "1|007\n2|\"a\nb\"\n").unwrap();
+    let cluster = TestCluster::start(2, 1, "");
+    let mut client = cluster.client(&corpus_data());
+    let options = "options ('format.has_header' 'false', 'delimiter' '|')";
+    client.rows(&format!("create external table pipes (n int, code varchar) stored as csv location '{}' {options}", path.display()));
+    client.rows(&format!("create external table lands stored as parquet location '{}/nation'", GENERATED.display()));
+    client.rows("create view named as select code, n_name from pipes join lands on n = n_nationkey");
+    assert_eq!(client.text("select * from named order by code"), "007 ARGENTINA\na\nb BRAZIL");
+    assert!(client.text("show tables").contains("public named VIEW"));
+
+    for (sql, value) in [("set sharing = off", "off"), ("set sharing to on", "on"), ("SET Sharing = 'ALWAYS'", "always")] {
+        client.rows(sql);
+        assert_eq!(client.text("show sharing"), format!("sharing {value}"));
+    }
+    assert!(client.try_rows("set sharing = 3").unwrap_err().to_string().contains("one of on, off, always"));
+    client.rows("drop table pipes");
+    assert!(client.try_rows("select * from pipes").unwrap_err().to_string().contains("not found"));
+}
