@@ -168,7 +168,7 @@ pub fn run_node() -> Result<()> {
         let link = Link::join(&endpoint, briefing.coordinator, &member).await?;
         std::sync::LazyLock::force(&evenkeel_common::dialect::TASK);
         let cause = node.serve(link, Some(&endpoint)).await;
- tracing::info!("{} leaves: {cause}", member.name);
+        tracing::info!("{} leaves: {cause}", member.name);
         Ok(())
     })
 }

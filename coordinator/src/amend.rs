@@ -21,16 +21,23 @@ use evenkeel_common::{Error, Result};
 pub fn count_copies(plan: LogicalPlan) -> Result<LogicalPlan> {
     let numbered = |input: &Arc<LogicalPlan>, name: &str| {
         let columns: Vec<Expr> = input.schema().columns().into_iter().map(Expr::Column).collect();
-        LogicalPlanBuilder::from(input.clone()).window([row_number().partition_by(columns).build()?.alias(name)])?.build()
+        LogicalPlanBuilder::from(input.clone())
+            .window([row_number().partition_by(columns).build()?.alias(name)])?
+            .build()
     };
     let amended = plan.transform_up_with_subqueries(|plan| match &plan {
         // Before optimization, only a set operation takes NULLs to be equal.
-        LogicalPlan::Join(join @ Join { join_type: JoinType::LeftSemi | JoinType::LeftAnti, null_equality: NullEquality::NullEqualsNull, .. })
-            if !matches!(*join.left, LogicalPlan::Distinct(_)) =>
-        {
+        LogicalPlan::Join(
+            join @ Join {
+                join_type: JoinType::LeftSemi | JoinType::LeftAnti,
+                null_equality: NullEquality::NullEqualsNull,
+                ..
+            },
+        ) if !matches!(*join.left, LogicalPlan::Distinct(_)) => {
             let (left, right) = (numbered(&join.left, "left copy")?, numbered(&join.right, "right copy")?);
             let keys: (Vec<Column>, Vec<Column>) = (left.schema().columns(), right.schema().columns());
-            let joined = LogicalPlanBuilder::from(left).join_detailed(right, join.join_type, keys, None, join.null_equality)?;
+            let joined =
+                LogicalPlanBuilder::from(left).join_detailed(right, join.join_type, keys, None, join.null_equality)?;
             Ok(Transformed::yes(joined.project(plan.schema().columns())?.build()?))
         }
         _ => Ok(Transformed::no(plan)),
@@ -41,7 +48,9 @@ pub fn count_copies(plan: LogicalPlan) -> Result<LogicalPlan> {
 /// After a RIGHT or FULL JOIN with USING (k), a bare `k` is whichever side has a value. DataFusion takes the left's.
 pub fn merge_using_columns(statement: &mut Statement) -> Result<()> {
     match statement {
-        Statement::Statement(statement) => VisitMut::visit(&mut **statement, &mut Queries).break_value().map_or(Ok(()), Err),
+        Statement::Statement(statement) => {
+            VisitMut::visit(&mut **statement, &mut Queries).break_value().map_or(Ok(()), Err)
+        }
         Statement::Explain(explain) => merge_using_columns(&mut explain.statement),
         _ => Ok(()),
     }
@@ -60,7 +69,9 @@ impl VisitorMut for Queries {
 fn amend_body(body: &mut SetExpr, order_by: &mut Option<ast::OrderBy>) -> Result<()> {
     let select = match body {
         SetExpr::Select(select) => select,
-        SetExpr::SetOperation { left, right, .. } => return amend_body(left, &mut None).and(amend_body(right, &mut None)),
+        SetExpr::SetOperation { left, right, .. } => {
+            return amend_body(left, &mut None).and(amend_body(right, &mut None));
+        }
         _ => return Ok(()),
     };
     let mut names = Names { merged: merged_columns(select)?, depth: 0 };
@@ -105,7 +116,9 @@ fn merged_columns(select: &Select) -> Result<Vec<(Ident, ast::Expr)>> {
             _ => continue,
         };
         let columns = match constraint {
-            JoinConstraint::Natural if keeps_right || !merged.is_empty() => return Err(unsupported("NATURAL with a RIGHT or FULL JOIN")),
+            JoinConstraint::Natural if keeps_right || !merged.is_empty() => {
+                return Err(unsupported("NATURAL with a RIGHT or FULL JOIN"));
+            }
             JoinConstraint::Using(columns) => columns.iter().filter_map(|column| column.0.last()?.as_ident()),
             _ => continue,
         };
@@ -115,7 +128,9 @@ fn merged_columns(select: &Select) -> Result<Vec<(Ident, ast::Expr)>> {
             }
             let right = match &join.relation {
                 _ if !keeps_right => continue,
-                TableFactor::Table { alias: Some(alias), .. } | TableFactor::Derived { alias: Some(alias), .. } => alias.name.to_string(),
+                TableFactor::Table { alias: Some(alias), .. } | TableFactor::Derived { alias: Some(alias), .. } => {
+                    alias.name.to_string()
+                }
                 TableFactor::Table { name, args: None, .. } => name.to_string(),
                 _ => return Err(unsupported("USING with a RIGHT or FULL JOIN of a table without a name")),
             };

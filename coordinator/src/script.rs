@@ -16,11 +16,16 @@ const OPERATORS_MAX: usize = 2000;
 
 pub(crate) fn parse(sql: &str) -> Result<Statement> {
     if sql.len() > STATEMENT_BYTES_MAX {
-        return Err(Error::invalid(format!("the statement has {} bytes; the limit is {STATEMENT_BYTES_MAX}", sql.len())));
+        return Err(Error::invalid(format!(
+            "the statement has {} bytes; the limit is {STATEMENT_BYTES_MAX}",
+            sql.len()
+        )));
     }
     let depth = depth(&Tokenizer::new(&GenericDialect, sql).tokenize().unwrap_or_default());
     if depth > OPERATORS_MAX {
-        return Err(Error::invalid(format!("the statement is too deep: it chains more than {OPERATORS_MAX} operators and keywords")));
+        return Err(Error::invalid(format!(
+            "the statement is too deep: it chains more than {OPERATORS_MAX} operators and keywords"
+        )));
     }
     // Only the second dialect knows MATERIALIZED.
     let as_postgres = |error| DFParser::parse_sql_with_dialect(sql, &PostgreSqlDialect {}).or(Err(error));
@@ -58,7 +63,9 @@ fn depth(tokens: &[Token]) -> usize {
             }
             Token::Comma if !level.is_query => *level = Level { deepest_item: deepest(level), ..Level::default() },
             Token::Word(word) if word.keyword == Keyword::NoKeyword => {}
-            Token::Word(word) => (level.chained, level.is_query) = (level.chained + 1, level.is_query || word.keyword == Keyword::SELECT),
+            Token::Word(word) => {
+                (level.chained, level.is_query) = (level.chained + 1, level.is_query || word.keyword == Keyword::SELECT)
+            }
             Token::Comma | Token::Period | Token::Whitespace(_) | Token::Number(..) | Token::SingleQuotedString(_) => {}
             _ => level.chained += 1,
         }

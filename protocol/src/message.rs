@@ -221,8 +221,10 @@ pub struct ShippedBucket {
     pub id: BucketId,
     /// Its slots.
     pub directory: Bytes,
-    /// Its rows' hashes.
+    /// Its keys' hashes.
     pub hashes: Bytes,
+    /// Its keys' first rows.
+    pub starts: Bytes,
     /// The rows that have the hash of the row before them, but another key.
     pub collisions: Vec<u32>,
     /// Its rows.
@@ -232,6 +234,6 @@ pub struct ShippedBucket {
 impl ShippedBucket {
     /// About its size on the wire.
     pub fn bytes(&self) -> usize {
-        self.directory.len() + self.hashes.len() + self.rows.bytes()
+        self.directory.len() + self.hashes.len() + self.starts.len() + self.rows.bytes()
     }
 }

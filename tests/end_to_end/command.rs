@@ -20,16 +20,23 @@ const PEOPLE: &str = "select * from people order by id";
 #[test]
 fn every_format_holds_the_same_rows() {
     let folder = folder();
-    let run = |flags: &str, sql: &str| succeeds(evenkeel(folder.path(), &format!("sql --data data {flags} -c")).arg(sql));
+    let run =
+        |flags: &str, sql: &str| succeeds(evenkeel(folder.path(), &format!("sql --data data {flags} -c")).arg(sql));
     assert_eq!(run("", PEOPLE), "id  name\n──  ───────\n 1  Åsa\n 2  Li, Ann\n 3  NULL\n");
     let csv = "id,name\n1,Åsa\n2,\"Li, Ann\"\n3,\n";
     assert_eq!(run("--nodes 2 --format csv", PEOPLE), csv);
-    assert_eq!(run("--format csv", "select [id] l from people where id > 2; select id from people where false"), "l\n[3]\nid\n");
+    assert_eq!(
+        run("--format csv", "select [id] l from people where id > 2; select id from people where false"),
+        "l\n[3]\nid\n"
+    );
     assert!(run("--format json", PEOPLE).ends_with("{\"id\":3,\"name\":null}\n"));
 
     run("--output out.arrow", PEOPLE);
     let batches = StreamReader::try_new(fs::File::open(folder.path().join("out.arrow")).unwrap(), None).unwrap();
-    assert_eq!(batches.flat_map(|batch| texts(&batch.unwrap())).collect::<Vec<_>>(), [["1", "Åsa"], ["2", "Li, Ann"], ["3", "NULL"]]);
+    assert_eq!(
+        batches.flat_map(|batch| texts(&batch.unwrap())).collect::<Vec<_>>(),
+        [["1", "Åsa"], ["2", "Li, Ann"], ["3", "NULL"]]
+    );
     run("--output out.parquet", PEOPLE);
     assert_eq!(run("--table copy=out.parquet --format csv", "select * from copy"), csv);
 }
@@ -37,14 +44,20 @@ fn every_format_holds_the_same_rows() {
 #[test]
 fn stats_have_a_line_for_each_statement() {
     let folder = folder();
-    fs::write(folder.path().join("script.sql"), "set sharing = off;\nselect * from people a join people b using (id);\n").unwrap();
+    fs::write(
+        folder.path().join("script.sql"),
+        "set sharing = off;\nselect * from people a join people b using (id);\n",
+    )
+    .unwrap();
     succeeds(&mut evenkeel(folder.path(), "sql --data data --nodes 2 --stats stats -f script.sql"));
     let text = fs::read_to_string(folder.path().join("stats")).unwrap();
     let lines: Vec<Value> = text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!((lines.len(), &lines[1]["rows"], &lines[1]["retries"]), (2, &3.into(), &0.into()));
     let nodes = lines[1]["nodes"].as_array().unwrap();
     assert_eq!(nodes.iter().map(|node| node["rows_probed"].as_u64().unwrap()).sum::<u64>(), 3);
-    for field in ["busy_ms", "idle_ms", "bytes_sent", "steals", "table_bytes_shipped", "spilled_bytes", "peak_memory_bytes"] {
+    for field in
+        ["busy_ms", "idle_ms", "bytes_sent", "steals", "table_bytes_shipped", "spilled_bytes", "peak_memory_bytes"]
+    {
         assert!(nodes[1][field].is_number() && nodes[1]["name"] == "node-2", "{field}");
     }
 }
@@ -65,7 +78,12 @@ fn bad_input_gets_one_message_that_names_the_cause() {
         ("", "select * from ragged", 1, "ragged.csv"),
         ("--nodes 2", "select * from torn", 1, "torn.parquet"),
         ("--nodes 2", "select cast(name as int) from people where id = 1", 1, "Åsa"),
-        ("--memory 1MB", "select count(*) from range(300000) a join range(300000) b on a.value = b.value", 1, "1.0 MB of memory"),
+        (
+            "--memory 1MB",
+            "select count(*) from range(300000) a join range(300000) b on a.value = b.value",
+            1,
+            "1.0 MB of memory",
+        ),
         ("", "create table t as select 1", 1, "not supported"),
         ("--table t=missing.csv", "select 1", 1, "missing.csv"),
         ("--set sharing=maybe", "select 1", 2, "one of on, off, always"),
@@ -94,7 +112,10 @@ fn generated_skew_is_as_asked_and_the_same_in_any_layout() {
     let facts = "select round(avg(case when customer = 1 then 1 else 0 end), 1), sum(amount) from purchases;
         select round(avg(case when topic = 0 then 1 else 0 end), 1) from offers join visits using (topic)";
     let [parquet, csv] = [("a", "--files 1"), ("b", "--files 3 --format csv")].map(|(name, layout)| {
-        succeeds(&mut evenkeel(folder.path(), &format!("gen skew --rows 40000 --hot-share 0.3 --product-skew 0.5 --output {name} {layout}")));
+        succeeds(&mut evenkeel(
+            folder.path(),
+            &format!("gen skew --rows 40000 --hot-share 0.3 --product-skew 0.5 --output {name} {layout}"),
+        ));
         succeeds(evenkeel(folder.path(), &format!("sql --data {name} --format csv -c")).arg(facts))
     });
     assert!(parquet == csv && csv.contains("\n0.3,") && csv.ends_with("\n0.5\n"), "{parquet}{csv}");

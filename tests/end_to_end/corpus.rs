@@ -26,7 +26,8 @@ impl DB for Connection<'_, '_> {
 /// Returns the number of steals.
 fn run_corpus(nodes: usize, threads: usize, settings: &str) -> u64 {
     let cluster = TestCluster::start(nodes, threads, settings);
-    let mut files: Vec<_> = corpus_data().with_file_name("sql").read_dir().unwrap().map(|file| file.unwrap().path()).collect();
+    let mut files: Vec<_> =
+        corpus_data().with_file_name("sql").read_dir().unwrap().map(|file| file.unwrap().path()).collect();
     files.sort();
     assert!(files.len() > 5);
     let (mut steals, mut faults) = (0, Vec::new());
@@ -34,7 +35,9 @@ fn run_corpus(nodes: usize, threads: usize, settings: &str) -> u64 {
         let client = Mutex::new(cluster.client(&corpus_data()));
         let mut runner = Runner::new(|| async { Ok(Connection(&client)) });
         let records = sqllogictest::parse_file(&file).unwrap().into_iter();
-        faults.extend(records.filter_map(|record| runner.run(record).err()).map(|fault| fault.display(false).to_string()));
+        faults.extend(
+            records.filter_map(|record| runner.run(record).err()).map(|fault| fault.display(false).to_string()),
+        );
         steals += client.lock().unwrap().take_total(|node| node.steals);
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));

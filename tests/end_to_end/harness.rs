@@ -40,7 +40,8 @@ pub struct Client<'a> {
 impl TestCluster {
     /// `settings` are pairs such as `sharing=off`, with spaces between them.
     pub fn start(nodes: usize, threads: usize, settings: &str) -> Self {
-        let runtime = Builder::new_multi_thread().worker_threads(1).thread_stack_size(32 << 20).enable_all().build().unwrap();
+        let runtime =
+            Builder::new_multi_thread().worker_threads(1).thread_stack_size(32 << 20).enable_all().build().unwrap();
         let (cluster, credentials) = (Cluster::new(runtime.handle().clone()), Credentials::generate(&[]).unwrap());
         let bind = || Endpoint::bind(([127, 0, 0, 1], 0).into(), &credentials).unwrap();
         runtime.block_on(async {
@@ -84,7 +85,9 @@ impl Client<'_> {
             self.reports.extend(answer.finish().await?.nodes);
             Ok(rows)
         };
-        self.runtime.block_on(async { tokio::time::timeout(PATIENCE, run).await }).unwrap_or_else(|_| panic!("hung: {sql}"))
+        self.runtime
+            .block_on(async { tokio::time::timeout(PATIENCE, run).await })
+            .unwrap_or_else(|_| panic!("hung: {sql}"))
     }
 
     pub fn rows(&mut self, sql: &str) -> Vec<Vec<String>> {
@@ -111,7 +114,8 @@ pub fn texts(batch: &RecordBatch) -> Vec<Vec<String>> {
 pub fn write_parquet(path: &Path, batch: &RecordBatch, row_group_rows: usize) {
     std::fs::create_dir_all(path.parent().unwrap()).unwrap();
     let properties = WriterProperties::builder().set_max_row_group_row_count(Some(row_group_rows)).build();
-    let mut writer = ArrowWriter::try_new(std::fs::File::create(path).unwrap(), batch.schema(), Some(properties)).unwrap();
+    let mut writer =
+        ArrowWriter::try_new(std::fs::File::create(path).unwrap(), batch.schema(), Some(properties)).unwrap();
     writer.write(batch).unwrap();
     writer.close().unwrap();
 }

@@ -9,7 +9,8 @@ use crate::harness::{GENERATED, TPCH_SCALE, TestCluster, corpus_data, write_parq
 
 #[test]
 fn tpch_needs_no_delegated_operator_and_has_one_answer_on_every_cluster() {
-    let (alone, spread) = (TestCluster::start(1, 1, ""), TestCluster::start(3, 2, "join_distribution=partitioned sharing=always"));
+    let (alone, spread) =
+        (TestCluster::start(1, 1, ""), TestCluster::start(3, 2, "join_distribution=partitioned sharing=always"));
     let (mut alone, mut spread) = (alone.client(&GENERATED), spread.client(&GENERATED));
     for sql in tpch::queries(TPCH_SCALE) {
         assert!(!spread.text(&format!("explain {sql}")).contains("delegated"), "{sql}");
@@ -33,7 +34,8 @@ fn joins_are_ordered_by_cost_and_not_as_written() {
 #[test]
 fn a_join_too_large_for_exhaustive_search_is_planned() {
     let cluster = TestCluster::start(1, 2, "");
-    let joins: String = (1..70).map(|at| format!(" join nation n{at} on n{at}.n_nationkey = n{}.n_nationkey", at - 1)).collect();
+    let joins: String =
+        (1..70).map(|at| format!(" join nation n{at} on n{at}.n_nationkey = n{}.n_nationkey", at - 1)).collect();
     let sql = format!("select count(*) from nation n0{joins}");
     let thread = std::thread::Builder::new().stack_size(256 << 20).spawn(move || cluster.client(&GENERATED).text(&sql));
     assert_eq!(thread.unwrap().join().unwrap(), "25");
@@ -44,9 +46,15 @@ fn a_small_side_is_replicated_and_two_large_ones_are_partitioned() {
     let cluster = TestCluster::start(4, 1, "");
     let mut client = cluster.client(&GENERATED);
     let plan = client.text("explain select count(*) from lineitem join supplier on l_suppkey = s_suppkey");
-    assert!(plan.contains("build replicated") && plan.contains("broadcast to #1") && plan.contains("after #1"), "{plan}");
+    assert!(
+        plan.contains("build replicated") && plan.contains("broadcast to #1") && plan.contains("after #1"),
+        "{plan}"
+    );
     let plan = client.text("explain select count(*) from lineitem a join lineitem b using (l_orderkey)");
-    assert!(plan.contains("build partitioned") && plan.contains("hashed on l_orderkey") && plan.contains("on 4 nodes"), "{plan}");
+    assert!(
+        plan.contains("build partitioned") && plan.contains("hashed on l_orderkey") && plan.contains("on 4 nodes"),
+        "{plan}"
+    );
 }
 
 #[test]
@@ -62,7 +70,8 @@ fn explain_analyze_has_each_nodes_rows_and_marks_what_is_delegated() {
 fn row_groups_are_pruned_but_never_one_with_nan() {
     let folder = tempfile::tempdir().unwrap();
     let floats = Float64Array::from_iter_values((0..100).map(|row| if row == 3 { f64::NAN } else { f64::from(row) }));
-    let columns: [(&str, ArrayRef); 2] = [("k", Arc::new(Int64Array::from_iter_values(0..100))), ("x", Arc::new(floats))];
+    let columns: [(&str, ArrayRef); 2] =
+        [("k", Arc::new(Int64Array::from_iter_values(0..100))), ("x", Arc::new(floats))];
     write_parquet(&folder.path().join("t.parquet"), &RecordBatch::try_from_iter(columns).unwrap(), 10);
     let cluster = TestCluster::start(1, 1, "");
     let mut client = cluster.client(folder.path());
@@ -78,7 +87,8 @@ fn a_limit_or_an_empty_build_side_stops_the_producers() {
         let mut client = cluster.client(&GENERATED);
         // Neither would end within the harness's patience if it ran to its end.
         assert_eq!(client.rows("select a.l_tax from lineitem a, lineitem b, lineitem c limit 3").len(), 3);
-        let none = "select count(*) from range(1000000000000) join nation on value = n_nationkey where n_name like '%?%'";
+        let none =
+            "select count(*) from range(1000000000000) join nation on value = n_nationkey where n_name like '%?%'";
         assert_eq!(client.text(none), "0");
     }
 }
@@ -91,13 +101,18 @@ fn views_settings_and_external_tables_work() {
     let cluster = TestCluster::start(2, 1, "");
     let mut client = cluster.client(&corpus_data());
     let options = "options ('format.has_header' 'false', 'delimiter' '|')";
-    client.rows(&format!("create external table pipes (n int, code varchar) stored as csv location '{}' {options}", path.display()));
+    client.rows(&format!(
+        "create external table pipes (n int, code varchar) stored as csv location '{}' {options}",
+        path.display()
+    ));
     client.rows(&format!("create external table lands stored as parquet location '{}/nation'", GENERATED.display()));
     client.rows("create view named as select code, n_name from pipes join lands on n = n_nationkey");
     assert_eq!(client.text("select * from named order by code"), "007 ARGENTINA\na\nb BRAZIL");
     assert!(client.text("show tables").contains("public named VIEW"));
 
-    for (sql, value) in [("set sharing = off", "off"), ("set sharing to on", "on"), ("SET Sharing = 'ALWAYS'", "always")] {
+    for (sql, value) in
+        [("set sharing = off", "off"), ("set sharing to on", "on"), ("SET Sharing = 'ALWAYS'", "always")]
+    {
         client.rows(sql);
         assert_eq!(client.text("show sharing"), format!("sharing {value}"));
     }

@@ -30,7 +30,9 @@ pub fn children(parent: u32) -> Vec<u32> {
 /// Whether one of a process's workers has used a twentieth of a second.
 pub fn is_working(process: u32) -> bool {
     let stats = threads(process).filter_map(|thread| fs::read_to_string(thread.join("stat")).ok());
-    stats.filter(|stat| stat.contains("(worker-")).any(|stat| stat.split(' ').nth(13).unwrap().parse::<u64>().unwrap() >= 5)
+    stats
+        .filter(|stat| stat.contains("(worker-"))
+        .any(|stat| stat.split(' ').nth(13).unwrap().parse::<u64>().unwrap() >= 5)
 }
 
 fn has_ended(process: u32) -> bool {

@@ -12,7 +12,8 @@ use rand::{Rng, SeedableRng};
 
 use crate::harness::{TestCluster, write_parquet};
 
-const KEY_TYPES: [DataType; 5] = [DataType::Int64, DataType::Int32, DataType::Utf8, DataType::Float64, DataType::Decimal128(20, 2)];
+const KEY_TYPES: [DataType; 5] =
+    [DataType::Int64, DataType::Int32, DataType::Utf8, DataType::Float64, DataType::Decimal128(20, 2)];
 
 #[derive(Clone, Copy)]
 struct Row {
@@ -46,15 +47,26 @@ const CONDITIONS: [Condition; 6] = [
 
 fn table(random: &mut SmallRng, folder: &Path, key_type: &DataType) -> Vec<Row> {
     let count = *[0, 1, 6, 25, 25, 60, 60].choose(random).unwrap();
-    let (keys, nulls, hot) = (random.random_range(1..30), *[0.0, 0.2].choose(random).unwrap(), *[0.0, 0.6].choose(random).unwrap());
-    let mut value = |below| (!random.random_bool(nulls)).then(|| if random.random_bool(hot) { 0 } else { random.random_range(0..below) });
+    let (keys, nulls, hot) =
+        (random.random_range(1..30), *[0.0, 0.2].choose(random).unwrap(), *[0.0, 0.6].choose(random).unwrap());
+    let mut value = |below| {
+        (!random.random_bool(nulls)).then(|| if random.random_bool(hot) { 0 } else { random.random_range(0..below) })
+    };
     let rows: Vec<Row> = (0..count).map(|id| Row { id, k: value(keys), j: value(3), v: value(10) }).collect();
     for file in 0..3 {
-        let column = |get: fn(&Row) -> Option<i64>| Arc::new(rows.iter().skip(file).step_by(3).map(get).collect::<Int64Array>()) as ArrayRef;
+        let column = |get: fn(&Row) -> Option<i64>| {
+            Arc::new(rows.iter().skip(file).step_by(3).map(get).collect::<Int64Array>()) as ArrayRef
+        };
         // The offset makes a string key too long to be held in its view.
         let key = column(if *key_type == DataType::Utf8 { |row| row.k.map(|k| k + (1 << 50)) } else { |row| row.k });
-        let columns = [("id", column(|row| Some(row.id))), ("k", cast(&key, key_type).unwrap()), ("j", column(|row| row.j)), ("v", column(|row| row.v))];
-        let batch = RecordBatch::try_from_iter_with_nullable(columns.map(|(name, column)| (name, column, true))).unwrap();
+        let columns = [
+            ("id", column(|row| Some(row.id))),
+            ("k", cast(&key, key_type).unwrap()),
+            ("j", column(|row| row.j)),
+            ("v", column(|row| row.v)),
+        ];
+        let batch =
+            RecordBatch::try_from_iter_with_nullable(columns.map(|(name, column)| (name, column, true))).unwrap();
         write_parquet(&folder.join(format!("{file}.parquet")), &batch, 7);
     }
     rows
@@ -66,14 +78,22 @@ fn text<T: ToString>(value: Option<T>) -> String {
 
 /// Each kind of join as SQL, with the rows that it must give.
 fn cases(a: &[Row], b: &[Row], (on, holds): Condition) -> Vec<(String, Vec<Vec<String>>)> {
-    let pair = |x: Option<&Row>, y: Option<&Row>| vec![text(x.map(|x| x.id)), text(y.map(|y| y.id)), text(y.and_then(|y| y.v))];
+    let pair = |x: Option<&Row>, y: Option<&Row>| {
+        vec![text(x.map(|x| x.id)), text(y.map(|y| y.id)), text(y.and_then(|y| y.v))]
+    };
     let has_match = |x: &Row| b.iter().any(|y| holds(x, y));
-    let inner: Vec<_> = a.iter().flat_map(|x| b.iter().filter(|y| holds(x, y)).map(|y| pair(Some(x), Some(y)))).collect();
+    let inner: Vec<_> =
+        a.iter().flat_map(|x| b.iter().filter(|y| holds(x, y)).map(|y| pair(Some(x), Some(y)))).collect();
     let only_a: Vec<_> = a.iter().filter(|x| !has_match(x)).map(|x| pair(Some(x), None)).collect();
     let only_b: Vec<_> = b.iter().filter(|y| !a.iter().any(|x| holds(x, y))).map(|y| pair(None, Some(y))).collect();
-    let join = |kind: &str, parts: &[&[Vec<String>]]| (format!("select a.id, b.id, b.v from a {kind} join b on {on}"), parts.concat());
+    let join = |kind: &str, parts: &[&[Vec<String>]]| {
+        (format!("select a.id, b.id, b.v from a {kind} join b on {on}"), parts.concat())
+    };
     let filter = |test: String, keeps: &dyn Fn(&Row) -> bool| {
-        (format!("select id from a where {test}"), a.iter().filter(|x| keeps(x)).map(|x| vec![x.id.to_string()]).collect())
+        (
+            format!("select id from a where {test}"),
+            a.iter().filter(|x| keeps(x)).map(|x| vec![x.id.to_string()]).collect(),
+        )
     };
     let is_in = |x: &Row, in_scope: &dyn Fn(&Row) -> bool| -> Truth {
         let truths: Vec<Truth> = b.iter().filter(|y| in_scope(y)).map(|y| equal(x.v, y.v)).collect();

@@ -11,7 +11,8 @@ use crate::harness::{GENERATED, assert_failed, corpus_data, evenkeel, succeeds};
 
 fn traced() -> TempDir {
     let folder = tempfile::tempdir().unwrap();
-    let mut command = evenkeel(folder.path(), "sql --nodes 2 --threads 1 --set join_distribution=partitioned --trace t.json --data");
+    let mut command =
+        evenkeel(folder.path(), "sql --nodes 2 --threads 1 --set join_distribution=partitioned --trace t.json --data");
     succeeds(command.arg(&*GENERATED).args(["-c", &format!("select '</script>'; {PRODUCT_QUERY}")]));
     folder
 }
@@ -22,7 +23,17 @@ fn a_trace_shows_every_step_of_sharing_on_one_clock() {
     let trace: Value = serde_json::from_slice(&fs::read(folder.path().join("t.json")).unwrap()).unwrap();
     let events = trace["traceEvents"].as_array().unwrap();
     let names: BTreeSet<&str> = events.iter().map(|event| event["name"].as_str().unwrap()).collect();
-    let steps = ["idle", "starving", "offer", "refusal", "lend, shipping tables", "steal", "re-route", "end, phase one", "end, phase two"];
+    let steps = [
+        "idle",
+        "starving",
+        "offer",
+        "refusal",
+        "lend, shipping tables",
+        "steal",
+        "re-route",
+        "end, phase one",
+        "end, phase two",
+    ];
     for name in steps.into_iter().chain(["ended", "#3 probe inner join", "queue #3 probe inner join"]) {
         assert!(names.contains(name), "no {name} in {names:?}");
     }
@@ -37,7 +48,10 @@ fn a_trace_shows_every_step_of_sharing_on_one_clock() {
     assert!(starts.iter().all(|(id, start_us)| finishes[id] > start_us - 5000.0), "{starts:?} {finishes:?}");
 
     let summary = succeeds(&mut evenkeel(folder.path(), "trace summary t.json"));
-    assert!(summary.starts_with("Query 2 of 2") && summary.contains("Hot buckets") && summary.lines().count() < 40, "{summary}");
+    assert!(
+        summary.starts_with("Query 2 of 2") && summary.contains("Hot buckets") && summary.lines().count() < 40,
+        "{summary}"
+    );
     succeeds(&mut evenkeel(folder.path(), "trace html t.json"));
     assert_eq!(fs::read_to_string(folder.path().join("t.html")).unwrap().matches("</script>").count(), 2);
 }

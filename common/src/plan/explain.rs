@@ -97,7 +97,8 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
         Kind::Build(join) => {
             let distribution =
                 if join.distribution == Distribution::Partitioned { "partitioned" } else { "replicated" };
-            format!("build {distribution}, {} buckets", 1 << join.build_keys.bucket_bits)
+            let index = if join.build_keys.range.is_some() { ", indexed directly" } else { "" };
+            format!("build {distribution}, {} buckets{index}", 1 << join.build_keys.bucket_bits)
         }
         Kind::Probe { build } => {
             let join = plan.join_of(id).expect("a probe has a join");

@@ -163,6 +163,17 @@ pub struct Keys {
     pub nulls_match: bool,
     /// There are `1 << bucket_bits` buckets.
     pub bucket_bits: u8,
+    /// Given if there is one integer key, and it is known to lie in a narrow range on the build side.
+    pub range: Option<KeyRange>,
+}
+
+/// The `1 << bits` integers from `least` on. A table of such keys is indexed directly.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeyRange {
+    /// The first.
+    pub least: i64,
+    /// At least the bits that choose a bucket, and at most 32.
+    pub bits: u8,
 }
 
 /// The node of `home` that builds `bucket`.

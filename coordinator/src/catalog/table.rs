@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, UInt64Array};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt64Array};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::pruning::PruningStatistics;
@@ -66,6 +67,23 @@ impl Table {
     pub fn is_never_null(&self, column: usize) -> bool {
         let is_free = |bounds: &Bounds| *bounds.nulls == UInt64Array::from(vec![0; bounds.nulls.len()]);
         self.files.iter().all(|file| self.bounds(file, column).is_some_and(is_free))
+    }
+
+    /// The least and the greatest value of a column of integers or dates, if every piece of every file tells its own.
+    pub fn integer_bounds(&self, column: usize) -> Option<(i64, i64)> {
+        if !matches!(self.schema.field(column).data_type(), DataType::Int32 | DataType::Int64 | DataType::Date32) {
+            return None;
+        }
+        let (mut least, mut greatest) = (i64::MAX, i64::MIN);
+        for file in self.files.iter() {
+            let Bounds { min, max, .. } = self.bounds(file, column)?;
+            let [min, max] =
+                [min, max].map(|ends| cast(ends, &DataType::Int64).ok().filter(|ends| ends.null_count() == 0));
+            least = min?.as_primitive::<Int64Type>().values().iter().fold(least, |least, end| least.min(*end));
+            greatest =
+                max?.as_primitive::<Int64Type>().values().iter().fold(greatest, |greatest, end| greatest.max(*end));
+        }
+        Some((least, greatest))
     }
 
     pub fn statistics(&self, column: usize) -> ColumnStatistics {

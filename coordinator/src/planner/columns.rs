@@ -108,6 +108,15 @@ impl Columns {
         })
     }
 
+    /// Bounds that every value of a column is certain to lie within.
+    pub fn integer_bounds(&self, column: Col) -> Option<(i64, i64)> {
+        match &self.0[column.0].1 {
+            Origin::Table(table, column) => table.integer_bounds(*column),
+            Origin::Copy(other) => self.integer_bounds(*other),
+            Origin::Function(_) | Origin::Unknown => None,
+        }
+    }
+
     /// The rows of the table that a column comes from.
     pub fn table_rows(&self, column: Col) -> Option<f64> {
         match &self.0[column.0].1 {

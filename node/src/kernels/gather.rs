@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayData, ArrayRef, AsArray, StringViewArray, make_array};
-use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, ScalarBuffer};
+use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow::compute::interleave;
 use arrow::datatypes::{ArrowNativeType, DataType};
 use evenkeel_common::Result;
@@ -66,38 +66,76 @@ impl Parts {
     }
 
     /// The values at `places`.
-    pub fn gather(&self, places: &[Place]) -> Result<ArrayRef> {
-        fn pick<T: ArrowNativeType>(parts: &[ScalarBuffer<T>], places: &[Place]) -> Buffer {
-            Buffer::from_vec(places.iter().map(|at| parts[at.part as usize][at.row as usize]).collect())
+    pub fn gather(&self, places: impl ExactSizeIterator<Item = Place> + Clone) -> Result<ArrayRef> {
+        fn pick<T: ArrowNativeType>(parts: &[ScalarBuffer<T>], places: impl Iterator<Item = Place>) -> Buffer {
+            Buffer::from_vec(places.map(|at| parts[at.part as usize][at.row as usize]).collect())
         }
+        let is_valid =
+            |at: Place| self.nulls[at.part as usize].as_ref().is_none_or(|nulls| nulls.is_valid(at.row as usize));
+        let (count, nulls) = (places.len(), (!self.nulls.is_empty()).then(|| places.clone().map(is_valid).collect()));
         let values = match &self.layout {
             Layout::Four(parts) => pick(parts, places),
             Layout::Eight(parts) => pick(parts, places),
             Layout::Sixteen(parts) => pick(parts, places),
             Layout::Strings { views, first_buffers, buffers } => {
-                let moved = places.iter().map(|at| {
+                let moved = places.map(|at| {
                     let view = views[at.part as usize][at.row as usize];
                     let is_inline = view as u32 <= 12;
                     view + (u128::from(if is_inline { 0 } else { first_buffers[at.part as usize] }) << 64)
                 });
                 // SAFETY: each view is from a valid array, and names the same buffer in its new position.
-                let array =
-                    unsafe { StringViewArray::new_unchecked(moved.collect(), buffers.clone(), self.nulls(places)) };
+                let array = unsafe { StringViewArray::new_unchecked(moved.collect(), buffers.clone(), nulls) };
                 return Ok(Arc::new(array));
             }
             Layout::Other => {
                 let arrays: Vec<&dyn Array> = self.arrays.iter().map(AsRef::as_ref).collect();
-                let places: Vec<_> = places.iter().map(|at| (at.part as usize, at.row as usize)).collect();
+                let places: Vec<_> = places.map(|at| (at.part as usize, at.row as usize)).collect();
                 return Ok(interleave(&arrays, &places)?);
             }
         };
-        let data = ArrayData::builder(self.arrays[0].data_type().clone()).len(places.len());
-        Ok(make_array(data.add_buffer(values).nulls(self.nulls(places)).build()?))
+        fixed_width(self.arrays[0].data_type(), values, count, nulls)
     }
 
-    fn nulls(&self, places: &[Place]) -> Option<NullBuffer> {
-        let valid =
-            |at: Place| self.nulls[at.part as usize].as_ref().is_none_or(|nulls| nulls.is_valid(at.row as usize));
-        (!self.nulls.is_empty()).then(|| BooleanBuffer::collect_bool(places.len(), |row| valid(places[row])).into())
+    /// The `count` values in runs of neighbouring rows, if the column is of a kind that can be copied run by run.
+    pub fn copy(&self, runs: impl Iterator<Item = (Place, u32)>, count: usize) -> Result<Option<ArrayRef>> {
+        fn copied<T: ArrowNativeType>(
+            parts: &[ScalarBuffer<T>],
+            runs: impl Iterator<Item = (Place, u32)>,
+            count: usize,
+        ) -> Buffer {
+            let mut values = Vec::with_capacity(count);
+            runs.for_each(|(at, len)| {
+                values.extend_from_slice(&parts[at.part as usize][at.row as usize..][..len as usize])
+            });
+            Buffer::from_vec(values)
+        }
+        let values = match &self.layout {
+            _ if !self.nulls.is_empty() => return Ok(None),
+            Layout::Four(parts) => copied(parts, runs, count),
+            Layout::Eight(parts) => copied(parts, runs, count),
+            Layout::Sixteen(parts) => copied(parts, runs, count),
+            _ => return Ok(None),
+        };
+        fixed_width(self.arrays[0].data_type(), values, count, None).map(Some)
     }
+}
+
+/// Each of some rows so many times, `count` values in all, if the column is of a kind that can be filled run by run.
+pub fn repeat(column: &ArrayRef, rows: impl Iterator<Item = (u32, u32)>, count: usize) -> Result<Option<ArrayRef>> {
+    fn filled<T: ArrowNativeType>(column: &[T], rows: impl Iterator<Item = (u32, u32)>, count: usize) -> Buffer {
+        let mut values = Vec::with_capacity(count);
+        rows.for_each(|(row, times)| values.resize(values.len() + times as usize, column[row as usize]));
+        Buffer::from_vec(values)
+    }
+    let values = match word_width(column.data_type()).filter(|_| column.null_count() == 0) {
+        Some(4) => filled(&values::<u32>(column), rows, count),
+        Some(8) => filled(&values::<u64>(column), rows, count),
+        Some(16) => filled(&values::<i128>(column), rows, count),
+        _ => return Ok(None),
+    };
+    fixed_width(column.data_type(), values, count, None).map(Some)
+}
+
+pub fn fixed_width(data_type: &DataType, values: Buffer, count: usize, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+    Ok(make_array(ArrayData::builder(data_type.clone()).len(count).add_buffer(values).nulls(nulls).build()?))
 }

@@ -6,12 +6,16 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, AsArray, RecordBatch};
-use arrow::buffer::NullBuffer;
+use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{ArrowNativeType, ArrowPrimitiveType, DataType, Float16Type, Float32Type, Float64Type};
 use datafusion::common::hash_utils::{RandomState, create_hashes};
+use evenkeel_common::plan::{KeyRange, Keys};
 use evenkeel_common::{BucketId, Result};
 use evenkeel_protocol::batch::{values, word_width};
 
+use super::vectorized;
+
+const BLOCKS_PER_BUCKET: u32 = 16;
 const NULL_WORD: u64 = 0x5bd1_e995_7f4a_7c15;
 
 /// Multiplying by an odd number and folding the high half into the low can both be undone.
@@ -60,8 +64,51 @@ pub fn canonical(column: &ArrayRef) -> ArrayRef {
     }
 }
 
+/// A batch's keys, hashed as the plan says.
+pub struct Hashed {
+    pub keys: Vec<ArrayRef>,
+    pub hashes: Vec<u64>,
+    /// The rows that could match something, unless that is all of them.
+    pub valid: Option<NullBuffer>,
+}
+
+impl Hashed {
+    pub fn new(batch: &RecordBatch, spec: &Keys) -> Result<Self> {
+        let keys = keys(batch, &spec.columns);
+        let valid = without_nulls(&keys).filter(|_| !spec.nulls_match);
+        let Some(range) = spec.range else { return Ok(Self { hashes: hashes(&keys, batch.num_rows())?, keys, valid }) };
+        let (hashes, inside) = match word_width(keys[0].data_type()) {
+            Some(4) => positions(&values::<i32>(&keys[0]), range, spec.bucket_bits),
+            _ => positions(&values::<i64>(&keys[0]), range, spec.bucket_bits),
+        };
+        Ok(Self { keys, hashes, valid: NullBuffer::union(valid.as_ref(), inside.as_ref()) })
+    }
+}
+
+/// Keys in a narrow range are not mixed. They are dealt to the buckets in blocks of neighbours, so that sorted keys stay
+/// close, and a "hash" is the bucket above the key's position in it. Also returns which keys are in the range.
+fn positions<T: Copy + Into<i64>>(keys: &[T], range: KeyRange, bucket_bits: u8) -> (Vec<u64>, Option<NullBuffer>) {
+    let block_bits = (range.bits - bucket_bits).saturating_sub(BLOCKS_PER_BUCKET.ilog2() as u8);
+    let (in_block, in_range) = ((1 << block_bits) - 1, (1 << range.bits) - 1);
+    let offset = move |key: &T| (*key).into().wrapping_sub(range.least) as u64;
+    let hash = move |key: &T| {
+        let offset = offset(key) & in_range;
+        (offset >> block_bits << 48 << (16 - bucket_bits)) | (offset >> bucket_bits & !in_block) | (offset & in_block)
+    };
+    let mut hashes = vec![0; keys.len()];
+    let all_offsets = vectorized(|| {
+        hashes.iter_mut().zip(keys).for_each(|(slot, key)| *slot = hash(key));
+        keys.iter().fold(0, |all, key| all | offset(key))
+    });
+    (
+        hashes,
+        (all_offsets > in_range)
+            .then(|| BooleanBuffer::collect_bool(keys.len(), |row| offset(&keys[row]) <= in_range).into()),
+    )
+}
+
 /// The rows in which no key is NULL, unless that is all of them.
-pub fn without_nulls(keys: &[ArrayRef]) -> Option<NullBuffer> {
+fn without_nulls(keys: &[ArrayRef]) -> Option<NullBuffer> {
     let all = keys.iter().fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()));
     all.filter(|valid| valid.null_count() > 0)
 }

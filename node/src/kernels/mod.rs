@@ -20,3 +20,22 @@ pub fn prefetch<T>(values: &[T], at: usize) {
         std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }
 }
+
+/// Runs `work`, compiled for newer x86 processors if this is one, so that the binary is both quick and portable.
+/// Only what is inlined into it gains.
+#[inline(always)]
+pub fn vectorized<R>(work: impl FnOnce() -> R) -> R {
+    #[cfg(target_arch = "x86_64")]
+    {
+        #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
+        fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
+            work()
+        }
+        use std::arch::is_x86_feature_detected as has;
+        if has!("avx2") && has!("bmi1") && has!("bmi2") && has!("popcnt") {
+            // SAFETY: the processor has just been found to have these features.
+            return unsafe { with_avx2(work) };
+        }
+    }
+    work()
+}

@@ -148,7 +148,7 @@ impl Iterator for Merge {
             heads.extend(head(run, self.next[run]));
         }
         self.rows_left -= places.len();
-        let columns = self.columns.iter().map(|column| column.gather(&places));
+        let columns = self.columns.iter().map(|column| column.gather(places.iter().copied()));
         (!places.is_empty()).then(|| batch_of(&self.sort.schema, columns.collect::<Result<_>>()?, places.len()))
     }
 }

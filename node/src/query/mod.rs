@@ -140,6 +140,7 @@ impl Query {
                 let Some(Target::Operator(consumer)) = self.plan[op].output.as_ref().map(|edge| edge.to) else {
                     return Err(Error::internal("rows came from an operator without a consumer"));
                 };
+                self.post.bytes_received.fetch_add(rows.bytes() as u64, SeqCst);
                 self.push(consumer, None, Activation::Data { payload: Payload::Packed(rows), owed: Some((op, from)) });
                 self.on_arrival(consumer);
             }

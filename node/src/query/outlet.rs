@@ -16,7 +16,7 @@ use parking_lot::{Mutex, RwLock};
 use super::Query;
 use crate::activation::Activation;
 use crate::kernels::batches::footprint;
-use crate::kernels::hash;
+use crate::kernels::hash::{self, Hashed};
 use crate::kernels::partition::Partition;
 
 /// Small batches wait for no more than this many others, so that a rare row is not held for long.
@@ -132,13 +132,10 @@ impl Outlet {
         }
         drop(holders);
 
-        let keys = hash::keys(batch, &spec.columns);
-        let hashes = hash::hashes(&keys, batch.num_rows())?;
+        let Hashed { hashes, valid, .. } = Hashed::new(batch, spec)?;
         let mut nodes: Vec<u16> =
             hashes.iter().map(|h| routes[hash::bucket_of(*h, spec.bucket_bits).index()].0).collect();
-        if let Some(valid) =
-            hash::without_nulls(&keys).filter(|_| !spec.nulls_match && self.destinations.contains(&self.me))
-        {
+        if let Some(valid) = valid.filter(|_| self.destinations.contains(&self.me)) {
             (!valid.inner()).set_indices().for_each(|row| nodes[row] = self.me.0);
         }
         Partition::new(&nodes, self.ways.len()).cut(batch)

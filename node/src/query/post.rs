@@ -38,6 +38,7 @@ struct Neighbour {
 pub struct Post {
     uplink: Arc<Uplink>,
     neighbours: Arc<[Neighbour]>,
+    pub(super) bytes_received: Arc<AtomicU64>,
 }
 
 impl Post {
@@ -51,7 +52,7 @@ impl Post {
             bytes_sent: AtomicU64::new(0),
         });
         let uplink = Uplink { query: start.query, me: start.me, outbox, has_failed: AtomicBool::new(false) };
-        Self { uplink: Arc::new(uplink), neighbours: neighbours.collect() }
+        Self { uplink: Arc::new(uplink), neighbours: neighbours.collect(), bytes_received: Arc::default() }
     }
 
     pub fn fail(&self, error: Error) {

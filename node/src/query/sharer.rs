@@ -32,7 +32,8 @@ pub struct Sharer {
     staked_ns: u64,
     stolen_at_ns: Vec<(OpId, u64)>,
     awaited_since_ns: Option<u64>,
-    scheduler_cpu_at_start_ns: u64,
+    /// The scheduler's CPU time before this query, and in working out loans.
+    other_cpu_ns: u64,
 }
 
 impl Sharer {
@@ -46,7 +47,7 @@ impl Sharer {
             staked_ns: 0,
             stolen_at_ns: Vec::new(),
             awaited_since_ns: None,
-            scheduler_cpu_at_start_ns: thread_cpu_ns(),
+            other_cpu_ns: thread_cpu_ns(),
         })
     }
 }
@@ -108,12 +109,20 @@ impl Query {
         now_ns + THIEF_PATIENCE_NS / 4
     }
 
-    /// The scheduler thread does little but send and receive, so its CPU time is the cost of the bytes.
+    /// Apart from sharing, the scheduler thread does little but send and receive, so its CPU time is the cost of the
+    /// bytes. A byte is paid for at both ends.
     fn ns_per_byte(&self, to: NodeId) -> f64 {
-        let cpu_ns = (thread_cpu_ns() - self.sharer().scheduler_cpu_at_start_ns) as f64;
-        let bytes = self.post.bytes_to().iter().sum::<u64>() as f64;
+        let cpu_ns = 2.0 * thread_cpu_ns().saturating_sub(self.sharer().other_cpu_ns) as f64;
+        let bytes = (self.post.bytes_to().iter().sum::<u64>() + self.post.bytes_received.load(Relaxed)) as f64;
         let measured = (cpu_ns + FIRST_GUESS_NS_PER_BYTE * FIRST_GUESS_BYTES) / (bytes + FIRST_GUESS_BYTES);
         measured.max(self.post.path_ns_per_byte(to))
+    }
+
+    /// Keeps the CPU time of `work` out of the cost of a byte.
+    fn unmetered<R>(&self, work: impl FnOnce() -> R) -> R {
+        let (began_ns, result) = (thread_cpu_ns(), work());
+        self.sharer().other_cpu_ns += thread_cpu_ns() - began_ns;
+        result
     }
 
     /// What this node would give, with the queue that it is from, and this node's load.
@@ -121,7 +130,11 @@ impl Query {
         let mut candidates = Vec::new();
         for want in request.wants.iter().filter(|want| self.movable().any(|op| op == want.op)) {
             let stolen_at_ns = self.sharer().stolen_at_ns.iter().find(|(op, _)| *op == want.op).map(|(_, at)| *at);
-            candidates.push(Candidate { op: want.op, stolen_at_ns, lots: self.appraise(want, request.node)? });
+            candidates.push(Candidate {
+                op: want.op,
+                stolen_at_ns,
+                lots: self.unmetered(|| self.appraise(want, request.node))?,
+            });
         }
         let provider = Provider {
             now_ns: now_ns(),
@@ -159,7 +172,7 @@ impl Query {
         let (op, station) = (terms.op, self.station(terms.op));
         // Counting as an activation keeps the operator from being reported idle before the loan is counted.
         let held = station.pending.fetch_update(SeqCst, SeqCst, |pending| (pending > 0).then_some(pending + 1));
-        let cut = if held.is_ok() { self.cut_loan(&terms, &candidate)? } else { None };
+        let cut = if held.is_ok() { self.unmetered(|| self.cut_loan(&terms, &candidate))? } else { None };
         match cut {
             Some((loan, moved)) => {
                 self.tracker.lock().on_lend(op, to);

@@ -40,10 +40,11 @@ impl Credentials {
             let mut authority = CertificateParams::default();
             authority.distinguished_name.push(DnType::CommonName, "evenkeel cluster authority");
             authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-            let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
+            let authority =
+                CertifiedIssuer::self_signed(authority, KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)?;
             let mut member = CertificateParams::new([&[SERVER_NAME.to_owned()], hosts].concat())?;
             member.distinguished_name.push(DnType::CommonName, SERVER_NAME);
-            let key = KeyPair::generate()?;
+            let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
             let certificate = member.signed_by(&key, &authority)?.pem();
             Ok::<_, rcgen::Error>(Self { authority: authority.pem(), certificate, key: key.serialize_pem() })
         };

@@ -1,7 +1,9 @@
 //! Laying out a join: which side is built, how the two meet, and its build, probe and sweep operators.
 
 use evenkeel_common::Result;
-use evenkeel_common::plan::{self, Distribution, Expression, JoinKind, Keys, Kind, Residual, Route, Side, Source};
+use evenkeel_common::plan::{
+    self, Distribution, Expression, JoinKind, KeyRange, Keys, Kind, Residual, Route, Side, Source,
+};
 use evenkeel_common::settings::JoinDistribution;
 
 use super::{Flow, GATHERER, Layout};
@@ -14,6 +16,9 @@ const BUILD_BYTE_NS: f64 = 0.5;
 const PROBE_ROW_NS: f64 = 5.0;
 const DEAL_ROW_NS: f64 = 4.0;
 const SEND_BYTE_NS: f64 = 1.2;
+
+const SMALL_SPAN: f64 = 1e6;
+const SPAN_PER_ROW_MAX: f64 = 256.0;
 
 /// A bucket of this size is built in cache.
 const BUCKET_ROWS: f64 = 16_384.0;
@@ -38,6 +43,15 @@ impl Layout<'_> {
         let for_workers = BUCKETS_PER_WORKER * nodes * self.workers.iter().max().unwrap_or(&1);
         let for_rows = (rows / BUCKET_ROWS).min(1024.0) as usize;
         for_workers.max(for_rows).max(64 * (nodes - 1).min(1)).next_power_of_two().ilog2().min(BUCKET_BITS_MAX) as u8
+    }
+
+    /// The range of a build's key, if an index of two bits for each integer in it is small or no larger than a hashed one.
+    fn key_range(&self, keys: &[Col], join: &Join, rows: f64, bucket_bits: u8) -> Option<KeyRange> {
+        let ([key], false) = (keys, join.nulls_match) else { return None };
+        let (least, greatest) = self.columns.integer_bounds(*key)?;
+        let span = greatest.checked_sub(least)?.checked_add(1).filter(|span| (1..=1 << 32).contains(span))? as u64;
+        let bits = bucket_bits.max(span.next_power_of_two().ilog2() as u8);
+        (span as f64 <= SMALL_SPAN.max(rows * SPAN_PER_ROW_MAX)).then_some(KeyRange { least, bits })
     }
 
     /// The time of all nodes together, or none if the join cannot be done that way.
@@ -102,10 +116,12 @@ impl Layout<'_> {
         };
         let sharers = if meeting == Meeting::Partitioned { home.len() } else { 1 };
         let bucket_bits = if join.keys.is_empty() { 0 } else { self.bucket_bits(inputs[1].rows, sharers) };
+        let range = self.key_range(&build_keys, join, inputs[1].rows, bucket_bits);
         let keys = |flow: &Flow, keys: &[Col]| Keys {
             columns: flow.positions(keys),
             nulls_match: join.nulls_match,
             bucket_bits,
+            range,
         };
         let source = |column: &Col| {
             let within = |flow: &Flow| flow.columns.iter().position(|other| other == column);

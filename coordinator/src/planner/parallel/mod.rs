@@ -109,6 +109,7 @@ impl Layout<'_> {
                     columns: keys.clone(),
                     nulls_match: true,
                     bucket_bits: self.bucket_bits(0.0, self.workers.len()),
+                    range: None,
                 };
                 (self.everywhere(), Route::Hash(keys))
             }

@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
-use arrow::array::{BooleanArray, RecordBatch};
+use arrow::array::{Array, BooleanArray, RecordBatch};
+use arrow::buffer::NullBuffer;
 use arrow::compute::filter_record_batch;
 use evenkeel_common::dialect::batch_of;
 use evenkeel_common::plan::{self, Side};
-use evenkeel_common::{BucketId, Result};
+use evenkeel_common::{BucketId, Error, Result};
 use parking_lot::{Mutex, RwLock};
 
 use super::Join;
 use super::bucket::Bucket;
 use crate::kernels::batches::{compact, footprint, take_rows};
 use crate::kernels::gather::{Parts, Place};
-use crate::kernels::hash;
+use crate::kernels::hash::{self, Hashed};
 use crate::kernels::partition::Partition;
 use crate::memory::Reservation;
 use crate::operators::{Context, Operator, Setup};
@@ -79,14 +80,18 @@ impl Build {
 impl Operator for Build {
     fn consume(&self, batch: RecordBatch, _: &Context) -> Result<()> {
         let Join { spec, stored, strays, memory, .. } = &*self.join;
-        let keys = hash::keys(&batch, &spec.build_keys.columns);
-        let hashes = hash::hashes(&keys, batch.num_rows())?;
+        let Hashed { keys, hashes, valid } = Hashed::new(&batch, &spec.build_keys)?;
+        if spec.build_keys.range.is_some() && valid.as_ref().map_or(0, NullBuffer::null_count) > keys[0].null_count() {
+            return Err(Error::invalid(
+                "a file has a join key outside the range that its own statistics give; it is damaged",
+            ));
+        }
         let rows = compact(&batch.project(stored)?)?;
         let buckets = 1 << spec.build_keys.bucket_bits;
         let mut bucket_of_row: Vec<u16> =
             hashes.iter().map(|h| hash::bucket_of(*h, spec.build_keys.bucket_bits).0).collect();
 
-        if let Some(valid) = hash::without_nulls(&keys).filter(|_| !spec.build_keys.nulls_match) {
+        if let Some(valid) = valid {
             let is_stray = !valid.inner();
             is_stray.set_indices().for_each(|row| bucket_of_row[row] = buckets as u16);
             if spec.kind.emits_alone(Side::Build, false) {
@@ -130,8 +135,9 @@ impl Operator for Build {
                 let hashes = &chunk.hashes[rows.start as usize..rows.end as usize];
                 entries.extend(hashes.iter().zip(rows).map(|(hash, row)| (*hash, Place { part, row })));
             }
-            let bucket = Bucket::build(&entries, join.spec.build_keys.bucket_bits, &join.stored_keys, |places| {
-                let columns = input.columns.iter().map(|column| column.gather(places)).collect::<Result<_>>()?;
+            let bucket = Bucket::build(&entries, &join.spec.build_keys, &join.stored_keys, |places| {
+                let columns =
+                    input.columns.iter().map(|column| column.gather(places.iter().copied())).collect::<Result<_>>()?;
                 compact(&batch_of(&join.stored_schema, columns, places.len())?)
             })?;
             join.memory.grow(bucket.bytes)?;

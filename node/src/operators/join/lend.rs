@@ -97,7 +97,7 @@ impl Probe {
     /// The size of a bucket's table. One that is too long for a message counts as endless.
     pub fn table_bytes(&self, id: BucketId) -> f64 {
         let bucket = &self.join.table().buckets[id.index()];
-        if bucket.hashes.len() > ROWS_MAX { f64::INFINITY } else { bucket.bytes as f64 }
+        if bucket.rows.num_rows() > ROWS_MAX { f64::INFINITY } else { bucket.bytes as f64 }
     }
 
     pub fn ship(&self, id: BucketId) -> Result<ShippedBucket> {
@@ -109,10 +109,11 @@ impl Probe {
         let table = self.join.table();
         let mut copies = Vec::new();
         for shipped in shipped {
-            if table.buckets.get(shipped.id.index()).is_none_or(|held| !held.hashes.is_empty()) {
+            if table.buckets.get(shipped.id.index()).is_none_or(|held| !held.is_empty()) {
                 return Err(malformed("a shipped bucket is not one that was missing"));
             }
-            let (id, bucket) = (shipped.id, Bucket::receive(shipped, &self.join.stored_schema)?);
+            let (id, bucket) =
+                (shipped.id, Bucket::receive(shipped, &self.join.spec.build_keys, &self.join.stored_schema)?);
             self.join.memory.grow(bucket.bytes)?;
             copies.push((id, bucket));
         }

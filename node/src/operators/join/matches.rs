@@ -54,7 +54,7 @@ impl Run {
         bounds.windows(2).map(|pair| Run { start: pair[0], len: pair[1] - pair[0], ..*self }).collect()
     }
 
-    fn split_off(&mut self, len: u32, progress: Progress) -> Run {
+    pub fn split_off(&mut self, len: u32, progress: Progress) -> Run {
         let rest =
             Run { start: self.start + len, len: self.len - len, progress, cuts: self.cuts.saturating_add(1), ..*self };
         self.len = len;
@@ -89,6 +89,12 @@ pub struct Piece {
 impl Matches {
     /// Takes at most `pairs_max` pairs from the front.
     pub fn take(&mut self, pairs_max: usize, quest: Quest) -> Piece {
+        if quest != Quest::Verdict
+            && self.runs.len() <= pairs_max
+            && self.runs.iter().map(|run| run.len as usize).sum::<usize>() <= pairs_max
+        {
+            return Piece { runs: std::mem::take(&mut self.runs).into(), tails: Vec::new() };
+        }
         let mut piece = Piece { runs: Vec::with_capacity(self.runs.len().min(pairs_max)), tails: Vec::new() };
         let mut room = pairs_max as u32;
         while room > 0

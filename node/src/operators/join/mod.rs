@@ -3,8 +3,10 @@
 
 mod bucket;
 mod build;
+mod index;
 mod lend;
 mod matches;
+mod pairs;
 mod probe;
 mod sweep;
 mod table;
@@ -55,7 +57,7 @@ impl Join {
         let stored_schema = Arc::new(input.project(&stored).expect("a join reads columns of its input"));
         Self {
             stored_keys: compared.iter().map(|key| stored.partition_point(|column| column < key)).collect(),
-            table: RwLock::new(Arc::new(Table::empty(keys.bucket_bits, &stored_schema))),
+            table: RwLock::new(Arc::new(Table::empty(keys, &stored_schema))),
             spec: spec.clone(),
             stored,
             stored_schema,

@@ -3,22 +3,21 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use arrow::array::{Array, AsArray, RecordBatch, UInt32Array};
-use arrow::compute::take;
-use arrow::datatypes::SchemaRef;
+use arrow::array::{AsArray, RecordBatch, UInt32Array};
+use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::physical_expr::PhysicalExpr;
 use evenkeel_common::Result;
-use evenkeel_common::dialect::{batch_of, compile, evaluate};
+use evenkeel_common::dialect::{batch_of, compile, conform, evaluate};
 use evenkeel_common::plan::{self, Side, Source};
 
 use super::lend::Rate;
 use super::matches::{Matches, Piece, Progress, Quest, Run};
+use super::pairs::Pairs;
 use super::table::Table;
 use super::{Build, Join};
 use crate::activation::Activation;
 use crate::kernels::batches::take_rows;
-use crate::kernels::gather::Place;
-use crate::kernels::hash;
+use crate::kernels::hash::Hashed;
 use crate::operators::{Context, Operator};
 
 /// The batches of pairs that one activation looks at.
@@ -31,12 +30,6 @@ pub struct Probe {
     quest: Quest,
     pub(super) per_row: Rate,
     pub(super) per_pair: Rate,
-}
-
-/// Probe rows and the build rows beside them.
-struct Pairs {
-    rows: Vec<u32>,
-    places: Vec<Place>,
 }
 
 impl Probe {
@@ -73,9 +66,7 @@ impl Probe {
 
     /// Each row's hash, and the runs of the rows that have their key in the table, in the order of the rows.
     pub(super) fn look_up(&self, table: &Table, batch: &RecordBatch) -> Result<(Vec<u64>, Vec<Run>)> {
-        let keys = hash::keys(batch, &self.join.spec.probe_keys.columns);
-        let hashes = hash::hashes(&keys, batch.num_rows())?;
-        let valid = hash::without_nulls(&keys).filter(|_| !self.join.spec.probe_keys.nulls_match);
+        let Hashed { keys, hashes, valid } = Hashed::new(batch, &self.join.spec.probe_keys)?;
         let mut runs = table.find(&hashes, valid.as_ref());
         table.verify(&mut runs, &keys, &self.join.stored_keys)?;
         Ok((hashes, runs))
@@ -93,16 +84,19 @@ impl Probe {
         let table = self.join.table();
         let mut matched = vec![false; if self.quest == Quest::Pairs { 0 } else { batch.num_rows() }];
         let mut visited = 0;
-        for pairs in expand(&piece.runs, cx.batch_rows()) {
-            visited += pairs.rows.len();
+        for pairs in Pairs::of(&piece.runs, cx.batch_rows()) {
+            visited += pairs.count;
             let pairs = self.passing(pairs, &table, &batch)?;
             if self.quest != Quest::Pairs {
-                pairs.rows.iter().for_each(|row| matched[*row as usize] = true);
+                pairs.runs.iter().for_each(|run| matched[run.row as usize] = true);
             }
             if self.join.spec.kind.judges(Side::Build) {
-                pairs.places.iter().for_each(|place| table.buckets[place.part as usize].mark(place.row));
+                pairs
+                    .runs
+                    .iter()
+                    .for_each(|run| run.rows().for_each(|row| table.buckets[run.bucket.index()].mark(row)));
             }
-            if self.join.spec.kind.emits_pairs() && !pairs.rows.is_empty() {
+            if self.join.spec.kind.emits_pairs() && pairs.count > 0 {
                 cx.emit(self.gather(&pairs, &self.join.spec.output, &self.made, &table, &batch)?)?;
             }
         }
@@ -113,13 +107,10 @@ impl Probe {
         Ok(())
     }
 
-    fn passing(&self, pairs: Pairs, table: &Table, batch: &RecordBatch) -> Result<Pairs> {
+    fn passing<'a>(&self, pairs: Pairs<'a>, table: &Table, batch: &RecordBatch) -> Result<Pairs<'a>> {
         let (Some(predicate), Some(residual)) = (&self.residual, &self.join.spec.residual) else { return Ok(pairs) };
         let passes = evaluate(&**predicate, &self.gather(&pairs, &residual.sources, &residual.shape, table, batch)?)?;
-        let passes = passes.as_boolean();
-        let passes = passes.nulls().map_or_else(|| passes.values().clone(), |valid| passes.values() & valid.inner());
-        let (rows, places) = passes.set_indices().map(|at| (pairs.rows[at], pairs.places[at])).unzip();
-        Ok(Pairs { rows, places })
+        Ok(pairs.filter(conform(passes, &DataType::Boolean)?.as_boolean()))
     }
 
     fn gather(
@@ -130,16 +121,12 @@ impl Probe {
         table: &Table,
         batch: &RecordBatch,
     ) -> Result<RecordBatch> {
-        // Where every row has one match, as on a foreign key, the probe columns go on untouched.
-        let is_each_row_once = pairs.rows.iter().copied().eq(0..batch.num_rows() as u32);
-        let rows = (!is_each_row_once).then(|| UInt32Array::from(pairs.rows.clone()));
-        let columns = sources.iter().map(|source| match (source, &rows) {
-            (Source::Probe(column), None) => Ok(batch.column(*column).clone()),
-            (Source::Probe(column), Some(rows)) => Ok(take(batch.column(*column), rows, None)?),
-            (Source::Build(column), _) => table.columns[self.join.stored_at(*column)].gather(&pairs.places),
-            (Source::Mark, _) => unreachable!("a mark join emits no pairs"),
+        let columns = sources.iter().map(|source| match source {
+            Source::Probe(column) => pairs.of_probe(batch.column(*column)),
+            Source::Build(column) => pairs.of_build(&table.columns[self.join.stored_at(*column)]),
+            Source::Mark => unreachable!("a mark join emits no pairs"),
         });
-        batch_of(schema, columns.collect::<Result<_>>()?, pairs.rows.len())
+        batch_of(schema, columns.collect::<Result<_>>()?, pairs.count)
     }
 
     /// Gives the verdicts that a piece has settled, and queues what waited for them.
@@ -201,32 +188,4 @@ impl Operator for Probe {
         self.per_row.add(began, batch.num_rows());
         if self.visits_pairs() { self.resume(Matches { batch, runs: runs.into() }, cx) } else { Ok(()) }
     }
-}
-
-/// The pairs of `runs`, at most `pairs_max` at a time.
-fn expand(runs: &[Run], pairs_max: usize) -> impl Iterator<Item = Pairs> {
-    let mut left: usize = runs.iter().map(|run| run.len as usize).sum();
-    let is_one_each = left == runs.len();
-    let (mut next, mut done) = (0, 0);
-    std::iter::from_fn(move || {
-        let count = Some(left.min(pairs_max)).filter(|count| *count > 0)?;
-        left -= count;
-        if is_one_each {
-            let runs = &runs[next..next + count];
-            next += count;
-            return Some(Pairs {
-                rows: runs.iter().map(|run| run.row).collect(),
-                places: runs.iter().map(Run::first).collect(),
-            });
-        }
-        let mut pairs = Pairs { rows: Vec::with_capacity(count), places: Vec::with_capacity(count) };
-        while pairs.rows.len() < count {
-            let run = runs[next];
-            let end = run.len.min(done + (count - pairs.rows.len()) as u32);
-            pairs.rows.extend((done..end).map(|_| run.row));
-            pairs.places.extend((run.start + done..run.start + end).map(|row| Place { row, ..run.first() }));
-            (next, done) = if end == run.len { (next + 1, 0) } else { (next, end) };
-        }
-        Some(pairs)
-    })
 }

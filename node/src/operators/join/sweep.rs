@@ -35,7 +35,7 @@ impl Operator for Sweep {
     /// One for each bucket that this node owns, and after those one for each batch of strays.
     fn triggers(&self, round: u32) -> Result<Vec<u32>> {
         let buckets = &self.join.table().buckets;
-        let is_mine = |at: &usize| owner(BucketId::at(*at), &self.home) == self.me && !buckets[*at].hashes.is_empty();
+        let is_mine = |at: &usize| owner(BucketId::at(*at), &self.home) == self.me && !buckets[*at].is_empty();
         let strays = buckets.len()..buckets.len() + self.join.strays.lock().len();
         one_round(round, (0..buckets.len()).filter(is_mine).chain(strays))
     }

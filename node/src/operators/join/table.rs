@@ -7,34 +7,50 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::kernels::cmp::not_distinct;
 use arrow::compute::{SortOptions, take};
 use arrow::datatypes::SchemaRef;
+use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Result};
 
-use super::bucket::{Bucket, filter_bits};
+use super::bucket::Bucket;
+use super::index::filter_bits;
 use super::matches::Run;
-use crate::kernels::gather::{Parts, Place};
-use crate::kernels::{hash, prefetch};
+use crate::kernels::gather::Parts;
+use crate::kernels::{hash, prefetch, vectorized};
 
 /// The rows whose cache misses overlap. Their slots are still in the first-level cache when they are read.
 const GROUP_ROWS: usize = 128;
 
 pub struct Table {
     bucket_bits: u8,
+    is_dense: bool,
     /// One for every id. Those that this node does not hold are empty.
     pub buckets: Vec<Bucket>,
     /// The buckets that it holds as copies.
     pub copies: Vec<BucketId>,
     pub columns: Vec<Parts>,
+    has_duplicates: bool,
     has_collisions: bool,
 }
 
 impl Table {
-    pub fn empty(bucket_bits: u8, schema: &SchemaRef) -> Self {
+    pub fn empty(keys: &Keys, schema: &SchemaRef) -> Self {
+        Self::new(
+            keys.bucket_bits,
+            keys.range.is_some(),
+            vec![Bucket::empty(schema); 1 << keys.bucket_bits],
+            Vec::new(),
+        )
+    }
+
+    fn new(bucket_bits: u8, is_dense: bool, buckets: Vec<Bucket>, copies: Vec<BucketId>) -> Self {
+        let column = |at| Parts::new(buckets.iter().map(|bucket| bucket.rows.column(at).clone()).collect());
         Self {
             bucket_bits,
-            buckets: vec![Bucket::empty(schema); 1 << bucket_bits],
-            copies: vec![],
-            columns: vec![],
-            has_collisions: false,
+            is_dense,
+            columns: (0..buckets[0].rows.num_columns()).map(column).collect(),
+            has_duplicates: buckets.iter().any(|bucket| !bucket.starts.is_empty()),
+            has_collisions: buckets.iter().any(|bucket| !bucket.collisions.is_empty()),
+            buckets,
+            copies,
         }
     }
 
@@ -45,50 +61,70 @@ impl Table {
             buckets[id.index()] = bucket;
             copies.extend(are_copies.then_some(id));
         }
-        let column = |at| Parts::new(buckets.iter().map(|bucket| bucket.rows.column(at).clone()).collect());
-        Self {
-            bucket_bits: self.bucket_bits,
-            columns: (0..buckets[0].rows.num_columns()).map(column).collect(),
-            has_collisions: buckets.iter().any(|bucket| !bucket.collisions.is_empty()),
-            buckets,
-            copies,
-        }
+        Self::new(self.bucket_bits, self.is_dense, buckets, copies)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.buckets.iter().all(|bucket| bucket.hashes.is_empty())
+        self.buckets.iter().all(Bucket::is_empty)
     }
 
-    /// For each hash that is `valid` and in the table, the rows that have it. In three passes over a group of hashes,
-    /// so that each pass finds in cache what the one before asked for.
+    /// For each hash that is `valid` and in the table, the rows that have it.
     pub fn find(&self, hashes: &[u64], valid: Option<&NullBuffer>) -> Vec<Run> {
+        let mut runs = if self.is_dense { vectorized(|| self.find_dense(hashes)) } else { self.find_scattered(hashes) };
+        if let Some(valid) = valid {
+            runs.retain(|run| valid.is_valid(run.row as usize));
+        }
+        // So far a run starts at the number of its key, which is its row only if no key has two.
+        for run in runs.iter_mut().take_while(|_| self.has_duplicates) {
+            if let Some(rows) = self.buckets[run.bucket.index()].starts.get(run.start as usize..run.start as usize + 2)
+            {
+                (run.start, run.len) = (rows[0], rows[1] - rows[0]);
+            }
+        }
+        runs
+    }
+
+    /// One read for each row, and no branch on what it finds.
+    #[inline(always)]
+    fn find_dense(&self, hashes: &[u64]) -> Vec<Run> {
+        let (mut runs, mut count) = (vec![Run::new(0, BucketId(0), 0, 0); hashes.len()], 0);
+        for (hash, row) in hashes.iter().zip(0..) {
+            let bucket = hash::bucket_of(*hash, self.bucket_bits);
+            let (key, is_there) = self.buckets[bucket.index()].index.dense_key(*hash);
+            runs[count] = Run::new(row, bucket, key, 1);
+            count += usize::from(is_there);
+        }
+        runs.truncate(count);
+        runs
+    }
+
+    /// In three passes over a group of hashes, so that each pass finds in cache what the one before asked for.
+    fn find_scattered(&self, hashes: &[u64]) -> Vec<Run> {
         let bucket_of = |hash: u64| hash::bucket_of(hash, self.bucket_bits);
+        let index_of = |hash: u64| &self.buckets[bucket_of(hash).index()].index;
         let mut runs = Vec::with_capacity(hashes.len());
         let mut candidates = [(0u32, 0u32, 0u32); GROUP_ROWS];
         for (group, first_row) in hashes.chunks(GROUP_ROWS).zip((0u32..).step_by(GROUP_ROWS)) {
             for hash in group {
-                let bucket = &self.buckets[bucket_of(*hash).index()];
-                prefetch(&bucket.directory, bucket.slot(hash << self.bucket_bits));
+                prefetch(&index_of(*hash).directory, index_of(*hash).slot(hash << self.bucket_bits));
             }
             let mut count = 0;
             for (hash, row) in group.iter().zip(first_row..) {
-                let bucket = &self.buckets[bucket_of(*hash).index()];
-                let slot = &bucket.directory[bucket.slot(hash << self.bucket_bits)..][..2];
+                let index = index_of(*hash);
+                let slot = &index.directory[index.slot(hash << self.bucket_bits)..][..2];
                 let passes = !slot[0] & filter_bits(*hash) == 0;
-                prefetch(&bucket.hashes, if passes { slot[0] as u32 as usize } else { 0 });
+                prefetch(&index.hashes, if passes { slot[0] as u32 as usize } else { 0 });
                 candidates[count % GROUP_ROWS] = (row, slot[0] as u32, slot[1] as u32);
                 count += usize::from(passes);
             }
             for &(row, start, end) in &candidates[..count] {
                 let hash = hashes[row as usize];
-                let rows = self.buckets[bucket_of(hash).index()].rows_with(hash, start as usize..end as usize);
-                if !rows.is_empty() {
-                    runs.push(Run::new(row, bucket_of(hash), rows.start as u32, rows.len() as u32));
+                if let Some(at) =
+                    index_of(hash).hashes[start as usize..end as usize].iter().position(|other| *other == hash)
+                {
+                    runs.push(Run::new(row, bucket_of(hash), start + at as u32, 1));
                 }
             }
-        }
-        if let Some(valid) = valid {
-            runs.retain(|run| valid.is_valid(run.row as usize));
         }
         runs
     }
@@ -100,8 +136,9 @@ impl Table {
         }
         for (key, stored) in keys.iter().zip(stored_keys) {
             let probed = take(key, &UInt32Array::from_iter_values(runs.iter().map(|run| run.row)), None)?;
-            let places: Vec<Place> = runs.iter().map(Run::first).collect();
-            let same = same_values(&probed, &hash::canonical(&self.columns[*stored].gather(&places)?))?;
+
+            let same =
+                same_values(&probed, &hash::canonical(&self.columns[*stored].gather(runs.iter().map(Run::first))?))?;
             if same.count_set_bits() < runs.len() {
                 *runs = same.set_indices().map(|at| runs[at]).collect();
             }
@@ -126,15 +163,18 @@ mod tests {
 
     use super::*;
     use crate::kernels::batches::take_rows;
+    use crate::kernels::gather::Place;
+
+    const KEYS: &Keys = &Keys { columns: Vec::new(), nulls_match: false, bucket_bits: 0, range: None };
 
     /// A table in which every key has the hash 7, after a trip to another node.
     fn colliding(keys: Vec<&str>) -> Table {
         let rows = RecordBatch::try_from_iter([("k", Arc::new(StringViewArray::from(keys)) as ArrayRef)]).unwrap();
         let entries: Vec<_> = (0..rows.num_rows() as u32).map(|row| (7, Place { part: 0, row })).collect();
         let gather = |places: &[Place]| take_rows(&rows, &places.iter().map(|place| place.row).collect());
-        let shipped = Bucket::build(&entries, 0, &[0], gather).unwrap().ship(BucketId(0)).unwrap();
-        let bucket = Bucket::receive(shipped, &rows.schema()).unwrap();
-        Table::empty(0, &rows.schema()).with(vec![(BucketId(0), bucket)], true)
+        let shipped = Bucket::build(&entries, KEYS, &[0], gather).unwrap().ship(BucketId(0)).unwrap();
+        let bucket = Bucket::receive(shipped, KEYS, &rows.schema()).unwrap();
+        Table::empty(KEYS, &rows.schema()).with(vec![(BucketId(0), bucket)], true)
     }
 
     #[test]
@@ -152,7 +192,7 @@ mod tests {
     fn a_damaged_bucket_is_refused() {
         let bucket = &colliding(vec!["a", "b"]).buckets[0];
         let mut shipped = bucket.ship(BucketId(0)).unwrap();
-        shipped.hashes.truncate(8);
-        assert!(Bucket::receive(shipped, &bucket.rows.schema()).is_err());
+        shipped.starts.truncate(4);
+        assert!(Bucket::receive(shipped, KEYS, &bucket.rows.schema()).is_err());
     }
 }
