@@ -12,6 +12,8 @@ use arrow::datatypes::{ArrowNativeType, DataType};
 use evenkeel_common::Result;
 use evenkeel_protocol::batch::{values, word_width};
 
+use super::prefetch;
+
 /// A row of one of several arrays.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Place {
@@ -97,12 +99,13 @@ impl Parts {
     }
 
     /// The `count` values in runs of neighbouring rows, if the column is of a kind that can be copied run by run.
-    pub fn copy(&self, runs: impl Iterator<Item = (Place, u32)>, count: usize) -> Result<Option<ArrayRef>> {
+    pub fn copy(&self, runs: impl Iterator<Item = (Place, u32)> + Clone, count: usize) -> Result<Option<ArrayRef>> {
         fn copied<T: ArrowNativeType>(
-            parts: &[ScalarBuffer<T>],
-            runs: impl Iterator<Item = (Place, u32)>,
-            count: usize,
-        ) -> Buffer {
+            parts: &[ScalarBuffer<T>], runs: impl Iterator<Item = (Place, u32)> + Clone, count: usize) -> Buffer {
+            for (at, len) in runs.clone() {
+                prefetch(&parts[at.part as usize], at.row as usize);
+                prefetch(&parts[at.part as usize], (at.row + len - 1) as usize);
+            }
             let mut values = Vec::with_capacity(count);
             runs.for_each(|(at, len)| {
                 values.extend_from_slice(&parts[at.part as usize][at.row as usize..][..len as usize])
