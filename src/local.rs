@@ -2,13 +2,14 @@
 
 use std::io::{BufRead, Read};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 
 use evenkeel_common::{Error, Result};
-use evenkeel_coordinator::Cluster;
-use evenkeel_node::{Node, machine_memory_bytes, topology};
+use evenkeel_coordinator::{Cluster, Session, Storage};
+use evenkeel_node::{Membership, Node, machine_memory_bytes, topology};
 use evenkeel_protocol::message::Member;
 use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
 use serde::{Deserialize, Serialize};
@@ -56,7 +57,7 @@ struct Briefing {
 }
 
 pub struct LocalCluster {
-    pub cluster: Arc<Cluster>,
+    cluster: Arc<Cluster>,
     pub runtime: Handle,
     stop: watch::Sender<bool>,
     processes: JoinSet<Error>,
@@ -119,6 +120,11 @@ impl LocalCluster {
             () = tokio::time::sleep(START_TIME_MAX) => Err(Error::cluster("the nodes did not start in time")),
         }
     }
+
+    /// A session in which each entry of `folder` is a table.
+    pub fn session(&self, folder: Option<&Path>) -> Result<Session> {
+        Session::new(self.cluster.clone(), Storage::local(folder)?)
+    }
 }
 
 impl Drop for LocalCluster {
@@ -162,13 +168,9 @@ pub fn run_node() -> Result<()> {
 
     let node = Node::new(briefing.threads, briefing.memory_bytes)?;
     topology::favour_latency();
-    scheduler_runtime()?.block_on(async {
-        let endpoint = Endpoint::bind(LOOPBACK, &briefing.credentials)?;
-        let member = Member { name: briefing.name, address: Some(endpoint.address()?), workers: node.workers() };
-        let link = Link::join(&endpoint, briefing.coordinator, &member).await?;
-        std::sync::LazyLock::force(&evenkeel_common::dialect::TASK);
-        let cause = node.serve(link, Some(&endpoint)).await;
-        tracing::info!("{} leaves: {cause}", member.name);
-        Ok(())
-    })
+    let Briefing { name, coordinator, credentials, .. } = briefing;
+    let coordinator = coordinator.to_string();
+    let membership =
+        Membership { name, coordinator, listen: LOOPBACK, announce: None, credentials, drain_time_max: Duration::ZERO };
+    scheduler_runtime()?.block_on(membership.run(&node, std::future::pending()))
 }

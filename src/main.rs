@@ -1,8 +1,10 @@
 //! The `evenkeel` command.
 
 mod commands;
+mod config;
 mod local;
 mod output;
+mod remote;
 mod trace;
 
 use std::io::IsTerminal;
@@ -37,6 +39,13 @@ enum Command {
     /// Read a trace that `sql --trace` wrote.
     #[command(subcommand)]
     Trace(commands::trace::Command),
+    /// Set up a standing cluster, or look at one.
+    #[command(subcommand)]
+    Cluster(commands::cluster::Command),
+    /// Run a standing cluster's coordinator.
+    Coordinator(config::ClusterFlag),
+    /// Run one of a standing cluster's nodes.
+    Node(config::ClusterFlag),
     /// One of the processes behind `--nodes`.
     #[command(hide = true)]
     LocalNode,
@@ -44,7 +53,9 @@ enum Command {
 
 fn main() -> ExitCode {
     let Arguments { command } = Arguments::parse();
-    let filter = EnvFilter::try_from_env("EVENKEEL_LOG").unwrap_or_else(|_| EnvFilter::new("error"));
+    let is_server = matches!(command, Command::Coordinator(_) | Command::Node(_));
+    let usual = if is_server { "error,evenkeel=info" } else { "error" };
+    let filter = EnvFilter::try_from_env("EVENKEEL_LOG").unwrap_or_else(|_| EnvFilter::new(usual));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
     log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
     // A panic becomes the error of its statement, and is told once, there.
@@ -66,6 +77,9 @@ fn run(command: Command) -> Result<()> {
         Command::Demo => commands::demo::run(),
         Command::Gen(command) => commands::generate::run(command),
         Command::Trace(command) => commands::trace::run(command),
+        Command::Cluster(command) => commands::cluster::run(command),
+        Command::Coordinator(file) => commands::coordinator::run(file),
+        Command::Node(file) => commands::node::run(file),
         Command::LocalNode => local::run_node(),
     }
 }

@@ -70,7 +70,8 @@ pub fn generate(skew: Skew, to: &Destination) -> Result<()> {
     let topics = ((1.0 - hot).powi(2) * all_pairs / ((1.0 - skew.product_skew) * pairs)).clamp(1.0, 1e18) as u64;
     let topic = |_, random: &mut StdRng| if random.random_bool(hot) { 0 } else { random.random_range(1..=topics) };
     table("offers", ("topic", "price", 1000), offers, &topic)?;
-    table("visits", ("topic", "score", 1000), visits, &topic)
+    table("visits", ("topic", "score", 1000), visits, &topic)?;
+    to.write_queries([("keys".into(), KEY_QUERY), ("product".into(), PRODUCT_QUERY)].into_iter())
 }
 
 /// Writes a table of a key and a uniform value.

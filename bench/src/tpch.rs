@@ -39,7 +39,7 @@ pub fn generate(scale: f64, to: &Destination) -> Result<()> {
         "orders": OrderGenerator, OrderArrow, to.files;
         "lineitem": LineItemGenerator, LineItemArrow, to.files;
     }
-    Ok(())
+    to.write_queries(queries(scale).iter().zip(1..).map(|(sql, number)| (format!("q{number:02}"), sql.as_str())))
 }
 
 /// For each query, its parameters and the rows that it is limited to.

@@ -14,6 +14,8 @@ use parquet::file::properties::WriterProperties;
 /// A row group is what one worker scans, so even a small table should have several.
 const ROW_GROUP_ROWS: usize = 1 << 17;
 
+const QUERIES: &str = "_queries";
+
 /// The kinds of file that can be generated.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FileFormat {
@@ -31,11 +33,18 @@ pub struct Destination<'a> {
     pub format: FileFormat,
     /// The files of each table that is not tiny.
     pub files: usize,
+    /// `(k, n)` writes only every `n`th file, from the one numbered `k` on: one node's part of each table.
+    pub part: (usize, usize),
     /// Told of each batch's table and number of rows.
     pub progress: &'a (dyn Fn(&str, usize) + Sync),
 }
 
-impl Destination<'_> {
+impl<'a> Destination<'a> {
+    /// Whole tables of four Parquet files.
+    pub fn new(folder: &'a Path) -> Self {
+        Self { folder, format: FileFormat::Parquet, files: 4, part: (0, 1), progress: &|_, _| () }
+    }
+
     /// Refuses to mix new tables with old ones.
     pub(crate) fn prepare(&self, tables: &[&str]) -> Result<()> {
         fs::create_dir_all(self.folder).map_err(|cause| Error::file(self.folder, cause))?;
@@ -51,12 +60,13 @@ impl Destination<'_> {
         files: usize,
         batches_of: impl Fn(usize) -> B + Sync,
     ) -> Result<()> {
-        let (path, next) = (self.folder.join(table), AtomicUsize::new(0));
+        let (path, next) = (self.folder.join(table), AtomicUsize::new(self.part.0));
         let hidden = self.folder.join(format!(".{table}.partial"));
         fs::remove_dir_all(&hidden).ok();
         fs::create_dir(&hidden).map_err(|cause| Error::file(&hidden, cause))?;
         let write_some = || {
-            let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|number| *number < files);
+            let numbers =
+                std::iter::repeat_with(|| next.fetch_add(self.part.1, Relaxed)).take_while(|number| *number < files);
             numbers.into_iter().try_for_each(|number| {
                 let batches =
                     batches_of(number).inspect(|batch| batch.iter().for_each(|b| (self.progress)(table, b.num_rows())));
@@ -74,6 +84,20 @@ impl Destination<'_> {
         let placed = written.and_then(|()| fs::rename(&hidden, &path).map_err(|cause| Error::file(&path, cause)));
         fs::remove_dir_all(&hidden).ok();
         placed
+    }
+
+    /// Writes queries to go with the tables, in a folder that is not taken for one.
+    pub(crate) fn write_queries<'q>(&self, mut queries: impl Iterator<Item = (String, &'q str)>) -> Result<()> {
+        let folder = self.folder.join(QUERIES);
+        let write = |(name, sql): (String, &str)| fs::write(folder.join(name + ".sql"), format!("{}\n", sql.trim()));
+        fs::create_dir_all(&folder)
+            .and_then(|()| queries.try_for_each(write))
+            .map_err(|cause| Error::file(&folder, cause))
+    }
+
+    /// Whether a generator has run to its end here. The queries are written last.
+    pub fn is_filled(&self) -> bool {
+        self.folder.join(QUERIES).exists()
     }
 
     fn write_file(

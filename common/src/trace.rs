@@ -37,6 +37,16 @@ pub struct QueryTrace {
     pub coordinator: Events,
 }
 
+impl QueryTrace {
+    /// A measure of its size.
+    pub fn records(&self) -> usize {
+        let of_node = |node: &NodeTrace| {
+            node.workers.iter().map(Vec::len).sum::<usize>() + node.depths.len() + node.events.kept.len()
+        };
+        self.plan.len() + self.nodes.iter().map(of_node).sum::<usize>()
+    }
+}
+
 /// What one node recorded.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct NodeTrace {

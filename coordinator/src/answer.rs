@@ -3,56 +3,88 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
-use arrow::datatypes::{Schema, SchemaRef};
-use evenkeel_common::plan::{describe, explain};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use evenkeel_common::dialect::batch_of;
+use evenkeel_common::plan::{Plan, describe, explain};
 use evenkeel_common::report::NodeReport;
 use evenkeel_common::trace::{QueryTrace, now_ns};
-use evenkeel_common::{Result, dialect, units};
+use evenkeel_common::{Error, Result, units};
+use serde::{Deserialize, Serialize};
 
+use crate::attempts::Attempts;
 use crate::execution::{Reports, Running};
 
 /// The result of a statement. Dropping it cancels what is still running.
 pub struct Answer {
-    sql: String,
-    began_ns: u64,
     schema: SchemaRef,
     source: Source,
 }
 
 enum Source {
     Ready(std::vec::IntoIter<RecordBatch>, Box<Outcome>),
-    Running(Running),
+    Query(Box<Query>),
+    /// EXPLAIN ANALYZE, before its query has ended.
+    Analysis(Box<Query>),
+}
+
+struct Query {
+    sql: String,
+    began_ns: u64,
+    planned_ns: u64,
+    /// In the types that the nodes send.
+    schema: SchemaRef,
+    attempts: Attempts,
+    running: Running,
+    has_given_rows: bool,
 }
 
 /// How a statement went.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
-    /// Each node's share. It is empty if the coordinator answered alone.
+    /// Each node's share. It is empty if the coordinator answered alone, or lost a node after the last row.
     pub nodes: Vec<NodeReport>,
     /// How often it was started again after losing a node.
     pub retries: u32,
-    /// The trace, if one was asked for and the statement ran on the nodes.
+    /// The trace, if one was asked for and the nodes reported.
     pub trace: Option<QueryTrace>,
 }
 
+/// Views would carry whole pages along with a few strings, and older readers do not know them.
+pub(crate) fn portable(schema: &Schema) -> SchemaRef {
+    let field = |field: &Arc<Field>| match field.data_type() {
+        DataType::Utf8View => Field::new(field.name(), DataType::Utf8, true),
+        DataType::BinaryView => Field::new(field.name(), DataType::Binary, true),
+        other => Field::new(field.name(), other.clone(), true),
+    };
+    Arc::new(Schema::new(schema.fields().iter().map(field).collect::<Vec<_>>()))
+}
+
 impl Answer {
-    pub(crate) fn running(sql: &str, began_ns: u64, schema: SchemaRef, running: Running) -> Self {
-        Self { sql: sql.to_owned(), began_ns, schema, source: Source::Running(running) }
+    /// Starts a query. With `analyze`, the answer is its plan and figures, and not its rows.
+    pub(crate) async fn start(sql: &str, began_ns: u64, attempts: Attempts, analyze: bool) -> Result<Self> {
+        let (running, schema) = attempts.start().await?;
+        let query = Query {
+            sql: sql.to_owned(),
+            began_ns,
+            planned_ns: now_ns(),
+            schema,
+            attempts,
+            running,
+            has_given_rows: false,
+        };
+        Ok(match analyze {
+            true => Self { source: Source::Analysis(Box::new(query)), ..Self::text(vec![("plan", Vec::new())])? },
+            false => Self { schema: portable(&query.schema), source: Source::Query(Box::new(query)) },
+        })
     }
 
-    pub(crate) fn ready(schema: SchemaRef, batches: Vec<RecordBatch>, outcome: Outcome) -> Self {
-        Self { sql: String::new(), began_ns: 0, schema, source: Source::Ready(batches.into_iter(), Box::new(outcome)) }
+    pub(crate) fn ready(schema: &Schema, batches: Vec<RecordBatch>) -> Self {
+        Self { schema: portable(schema), source: Source::Ready(batches.into_iter(), Box::default()) }
     }
 
-    /// The answer of a statement that returns no rows.
-    pub(crate) fn done() -> Self {
-        Self::ready(Arc::new(Schema::empty()), Vec::new(), Outcome::default())
-    }
-
-    pub(crate) fn text(columns: Vec<(&str, Vec<String>)>, outcome: Outcome) -> Result<Self> {
-        let columns = columns.into_iter().map(|(name, lines)| (name, Arc::new(StringArray::from(lines)) as ArrayRef));
-        let batch = RecordBatch::try_from_iter(columns)?;
-        Ok(Self::ready(batch.schema(), vec![batch], outcome))
+    pub(crate) fn text(columns: Vec<(&str, Vec<String>)>) -> Result<Self> {
+        let batch = text(columns)?;
+        Ok(Self::ready(&batch.schema(), vec![batch]))
     }
 
     /// The result's columns. There are none for a statement such as SET.
@@ -62,40 +94,80 @@ impl Answer {
 
     /// The next rows. The nodes are held back until they are taken.
     pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        match &mut self.source {
-            Source::Ready(batches, _) => Ok(batches.next()),
-            Source::Running(running) => {
-                let Some(payload) = running.next().await? else { return Ok(None) };
-                let batch = payload.open(&self.schema)?;
-                dialect::batch_of(&self.schema, batch.columns().to_vec(), batch.num_rows()).map(Some)
+        let batch = match &mut self.source {
+            Source::Ready(batches, _) => batches.next(),
+            Source::Query(query) => query.next().await?.inspect(|_| query.has_given_rows = true),
+            Source::Analysis(query) => {
+                let outcome = query.finish().await?;
+                let mut lines = explained(&query.running.plan, &outcome.nodes)?;
+                let [total, planning] =
+                    [now_ns(), query.planned_ns].map(|at_ns| units::duration(at_ns - query.began_ns));
+                lines.push(format!("{total} in all, {planning} of it planning{}", units::caveat(units::UNOPTIMIZED)));
+                self.source = Source::Ready(Vec::new().into_iter(), Box::new(outcome));
+                Some(text(vec![("plan", lines)])?)
             }
-        }
+        };
+        batch.map(|batch| batch_of(&self.schema, batch.columns().to_vec(), batch.num_rows())).transpose()
     }
 
     /// Waits for the statement's end, dropping any rows that have not been taken.
     pub async fn finish(self) -> Result<Outcome> {
-        let mut running = match self.source {
-            Source::Ready(_, outcome) => return Ok(*outcome),
-            Source::Running(running) => running,
-        };
-        while running.next().await?.is_some() {}
-        let (plan, elapsed_ns) = (running.plan.clone(), now_ns() - self.began_ns);
-        let Reports { figures, mut traces, mut events } = running.finish().await?;
-        let trace = (!traces.is_empty()).then(|| {
+        match self.source {
+            Source::Ready(_, outcome) => Ok(*outcome),
+            Source::Query(mut query) | Source::Analysis(mut query) => query.finish().await,
+        }
+    }
+}
+
+impl Query {
+    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        loop {
+            match self.running.next().await {
+                Ok(payload) => return payload.map(|payload| payload.open(&self.schema)).transpose(),
+                // Another run would give the rows in another order, so there is no going on from where this one ended.
+                Err(failure) if self.has_given_rows => {
+                    let Error::Cluster(cause) = failure.error else { return Err(failure.error) };
+                    return Err(Error::Cluster(format!(
+                        "{cause}; rows had already gone out, so the result is incomplete"
+                    )));
+                }
+                Err(failure) => self.running = self.attempts.retry(failure).await?,
+            }
+        }
+    }
+
+    async fn finish(&mut self) -> Result<Outcome> {
+        while self.next().await?.is_some() {}
+        let elapsed_ns = now_ns() - self.began_ns;
+        let Reports { figures, mut traces, mut events } = self.running.reports().await;
+        let (plan, mut trace) = (&self.running.plan, None);
+        if !traces.is_empty() {
             traces.iter_mut().for_each(|trace| trace.shift(-(self.began_ns as i64)));
             events.shift(-(self.began_ns as i64));
-            let names: Vec<String> = figures.iter().map(|node| node.name.clone()).collect();
-            QueryTrace {
-                sql: self.sql,
+            trace = Some(QueryTrace {
+                sql: std::mem::take(&mut self.sql),
                 elapsed_ns,
                 unoptimized: units::UNOPTIMIZED,
-                plan: explain(&plan, &names, &figures),
-                operators: plan.iter().map(|(op, _)| describe(&plan, op)).collect(),
+                plan: explained(plan, &figures)?,
+                operators: plan.iter().map(|(op, _)| describe(plan, op)).collect(),
                 reports: figures.clone(),
                 nodes: traces,
                 coordinator: events,
-            }
-        });
-        Ok(Outcome { nodes: figures, retries: 0, trace })
+            });
+        }
+        Ok(Outcome { nodes: figures, retries: self.attempts.retries, trace })
     }
+}
+
+fn explained(plan: &Plan, reports: &[NodeReport]) -> Result<Vec<String>> {
+    if reports.is_empty() {
+        return Err(Error::cluster("a node was lost before it had reported its figures"));
+    }
+    Ok(explain(plan, &Vec::from_iter(reports.iter().map(|node| node.name.clone())), reports))
+}
+
+fn text(columns: Vec<(&str, Vec<String>)>) -> Result<RecordBatch> {
+    Ok(RecordBatch::try_from_iter(
+        columns.into_iter().map(|(name, lines)| (name, Arc::new(StringArray::from(lines)) as ArrayRef)),
+    )?)
 }

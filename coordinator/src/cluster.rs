@@ -2,30 +2,42 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
 
 use evenkeel_common::plan::Plan;
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, NodeId, QueryId, Result};
 use evenkeel_protocol::codec;
-use evenkeel_protocol::message::{Down, Member, Sealed, Start, Up};
+use evenkeel_protocol::message::{Down, Load, Member, Question, Reply, Sealed, Start, Up};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
 use crate::execution::{Event, Execution, Running};
+
+const DRAIN_POLL: Duration = Duration::from_millis(20);
 
 /// A member, and the way to it.
 #[derive(Debug)]
 pub(crate) struct Attached {
     pub member: Member,
     pub outbox: Outbox<Down>,
+    pub load: Mutex<Load>,
+    /// Those who wait for its replies, by the number of the question. None once it is lost.
+    askers: Mutex<Option<Askers>>,
 }
+
+type Askers = HashMap<u64, oneshot::Sender<Result<Reply>>>;
 
 /// The members that one query runs on, in name order.
 pub(crate) type Members = Vec<Arc<Attached>>;
+
+fn has(members: &Members, node: &Arc<Attached>) -> bool {
+    members.iter().any(|member| Arc::ptr_eq(member, node))
+}
 
 #[derive(Debug)]
 struct Queries {
@@ -39,6 +51,7 @@ pub struct Cluster {
     runtime: Handle,
     members: watch::Sender<Members>,
     queries: Mutex<Queries>,
+    next_question: AtomicU64,
 }
 
 impl Cluster {
@@ -47,7 +60,7 @@ impl Cluster {
         // Ids go on rising across a restart, so a late message about an old query is never taken for a new one's.
         let next = QueryId(SystemTime::UNIX_EPOCH.elapsed().map_or(1, |since| since.as_micros() as u64));
         let queries = Mutex::new(Queries { next, running: HashMap::new() });
-        Arc::new(Self { runtime, members: watch::Sender::default(), queries })
+        Arc::new(Self { runtime, members: watch::Sender::default(), queries, next_question: AtomicU64::new(0) })
     }
 
     /// Admits the nodes that connect to `endpoint`.
@@ -68,15 +81,26 @@ impl Cluster {
 
     /// Makes a node a member for as long as its link lasts.
     pub fn attach(self: &Arc<Self>, member: Member, mut link: Link<Down, Up>) {
-        self.lose(&member.name, "it has started again");
-        tracing::info!("{} joined", member.name);
-        let attached = Arc::new(Attached { member, outbox: link.outbox.clone() });
-        self.change_members(|members| members.push(attached.clone()));
+        let (outbox, askers) = (link.outbox.clone(), Mutex::new(Some(Askers::new())));
+        let attached = Arc::new(Attached { member, outbox, load: Mutex::default(), askers });
+        if let Some(reason) = self.objection_to(&attached.member) {
+            tracing::warn!("turned {} away: {reason}", attached.member.name);
+            attached.outbox.send(Down::Dismissed(reason)).ok();
+        } else {
+            tracing::info!("{} joined", attached.member.name);
+            self.change_members(|members| members.push(attached.clone()));
+        }
         let cluster = self.clone();
         self.runtime.spawn(async move {
             let cause = loop {
                 match link.receive().await {
                     Ok(Up::Query(query, node, notice)) => cluster.tell(query, Event::Notice(node, notice)),
+                    Ok(Up::Reply(number, reply)) => {
+                        let asker = attached.askers.lock().as_mut().and_then(|askers| askers.remove(&number));
+                        asker.and_then(|asker| asker.send(reply).ok());
+                    }
+                    Ok(Up::Load(load)) => *attached.load.lock() = load,
+                    Ok(Up::Leaving) => drop(tokio::spawn(cluster.clone().drain(attached.clone()))),
                     Err(cause) => break cause,
                 }
             };
@@ -84,19 +108,56 @@ impl Cluster {
         });
     }
 
+    fn objection_to(&self, newcomer: &Member) -> Option<String> {
+        let is_loopback = |member: &Member| member.address.map(|address| address.ip().is_loopback());
+        self.members().iter().map(|node| &node.member).find_map(|member| {
+            if member.name == newcomer.name {
+                // A node that has started again gets in once its old link has timed out.
+                return Some(format!("there is already a node named {}; set node.name", member.name));
+            }
+            let reason = format!(
+                "of it and {}, one has a loopback address that the other cannot reach; set node.announce",
+                member.name
+            );
+            (is_loopback(member) != is_loopback(newcomer)).then_some(reason)
+        })
+    }
+
+    /// Starts nothing more on a node, and dismisses it when its queries have ended.
+    async fn drain(self: Arc<Self>, leaving: Arc<Attached>) {
+        self.remove(&leaving, "it was asked to stop");
+        while self.queries.lock().running.values().any(|(members, _)| has(members, &leaving)) {
+            tokio::time::sleep(DRAIN_POLL).await;
+        }
+        leaving.outbox.send(Down::Dismissed("it has left".into())).ok();
+    }
+
+    /// Asks a node about its own disk.
+    pub(crate) async fn ask(&self, name: &str, question: Question) -> Result<Reply> {
+        let absent = || Error::cluster("that node is not in the cluster");
+        let node = self.members().into_iter().find(|node| node.member.name == name).ok_or_else(absent)?;
+        let (number, (asker, reply)) = (self.next_question.fetch_add(1, Relaxed), oneshot::channel());
+        node.askers.lock().as_mut().ok_or_else(absent)?.insert(number, asker);
+        node.outbox.send(Down::Ask(number, question))?;
+        reply.await.map_err(|_| Error::cluster("that node was lost"))?
+    }
+
     /// Takes a node out of the cluster, and fails the queries that run on it.
     pub fn lose(&self, name: &str, cause: &str) {
         self.members().iter().filter(|node| node.member.name == name).for_each(|node| self.detach(node, cause));
     }
 
-    fn detach(&self, lost: &Arc<Attached>, cause: &str) {
-        let is_lost = |node: &Arc<Attached>| Arc::ptr_eq(node, lost);
-        let queries = self.queries.lock();
-        if self.members().iter().any(is_lost) {
-            tracing::info!("{} left: {cause}", lost.member.name);
-            self.change_members(|members| members.retain(|node| !is_lost(node)));
+    fn remove(&self, node: &Arc<Attached>, cause: &str) {
+        if has(&self.members(), node) {
+            tracing::info!("{} left: {cause}", node.member.name);
+            self.change_members(|members| members.retain(|other| !Arc::ptr_eq(node, other)));
         }
-        for (_, events) in queries.running.values().filter(|(members, _)| members.iter().any(is_lost)) {
+    }
+
+    fn detach(&self, lost: &Arc<Attached>, cause: &str) {
+        self.remove(lost, cause);
+        *lost.askers.lock() = None;
+        for (_, events) in self.queries.lock().running.values().filter(|(members, _)| has(members, lost)) {
             events.send(Event::Failed(Error::cluster(format!("lost {}: {cause}", lost.member.name)))).ok();
         }
     }
@@ -143,8 +204,10 @@ impl Cluster {
         // Under the lock, so that every node hears of queries in the order of their ids.
         let mut queries = self.queries.lock();
         let present = self.members();
-        if let Some(lost) = members.iter().find(|node| !present.iter().any(|other| Arc::ptr_eq(node, other))) {
-            return Err(Error::cluster(format!("lost {} while the statement was planned", lost.member.name)));
+        if let Some(lost) = members.iter().find(|node| !has(&present, node)) {
+            events
+                .send(Event::Failed(Error::cluster(format!("lost {} while the query was planned", lost.member.name))))
+                .ok();
         }
         let query = queries.next;
         queries.next.0 += 1;

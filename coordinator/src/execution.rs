@@ -28,6 +28,19 @@ pub enum Event {
     Failed(Error),
 }
 
+/// Why a query ended without its result.
+pub struct Failure {
+    pub error: Error,
+    /// If a link broke, the node that noticed and the node at its other end.
+    pub cut: Option<[String; 2]>,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { error, cut: None }
+    }
+}
+
 /// What the client hears. Rows wait here under their edge's credit.
 enum Delivery {
     Rows { node: NodeId, op: OpId, payload: Payload },
@@ -46,17 +59,17 @@ pub struct Reports {
 /// The client's end of a query. Dropping it cancels the query.
 pub struct Running {
     pub plan: Arc<Plan>,
-    deliveries: UnboundedReceiver<Result<Delivery>>,
+    deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
     events: UnboundedSender<Event>,
     has_all_rows: bool,
 }
 
 impl Running {
-    async fn receive(&mut self) -> Result<Delivery> {
-        self.deliveries.recv().await.unwrap_or_else(|| Err(Error::internal("the query ended without a word")))
+    async fn receive(&mut self) -> Result<Delivery, Failure> {
+        self.deliveries.recv().await.unwrap_or_else(|| Err(Error::internal("the query ended without a word").into()))
     }
 
-    pub async fn next(&mut self) -> Result<Option<Payload>> {
+    pub async fn next(&mut self) -> Result<Option<Payload>, Failure> {
         if !self.has_all_rows
             && let Delivery::Rows { node, op, payload } = self.receive().await?
         {
@@ -67,13 +80,9 @@ impl Running {
         Ok(None)
     }
 
-    /// Waits for the end, dropping any rows that have not been taken.
-    pub async fn finish(mut self) -> Result<Reports> {
-        while self.next().await?.is_some() {}
-        match self.receive().await? {
-            Delivery::Reports(reports) => Ok(reports),
-            _ => Err(Error::internal("rows came after the last")),
-        }
+    /// After the last row. The result is whole by then, so a node that is lost now costs only the figures.
+    pub async fn reports(&mut self) -> Reports {
+        if let Ok(Delivery::Reports(reports)) = self.receive().await { reports } else { Reports::default() }
     }
 }
 
@@ -91,7 +100,7 @@ pub struct Execution {
     broker: Broker,
     sated: BTreeSet<(OpId, NodeId)>,
     result_batches: u64,
-    client: UnboundedSender<Result<Delivery>>,
+    client: UnboundedSender<Result<Delivery, Failure>>,
     events: Option<Events>,
 }
 
@@ -129,13 +138,18 @@ impl Execution {
         self.client.send(ending.map(Delivery::Reports)).ok();
     }
 
-    async fn next_notice(&self, inbox: &mut UnboundedReceiver<Event>) -> Result<(NodeId, Notice)> {
+    async fn next_notice(&self, inbox: &mut UnboundedReceiver<Event>) -> Result<(NodeId, Notice), Failure> {
         loop {
             match inbox.recv().await.ok_or_else(|| Error::cluster("the coordinator is stopping"))? {
-                Event::Notice(node, Notice::Failed(error)) => return Err(self.located(node, error)),
+                Event::Notice(node, Notice::Failed(error)) => return Err(self.located(node, error).into()),
+                Event::Notice(node, Notice::Cut { peer, cause }) => {
+                    let [from, to] = [node, peer].map(|end| self.members[end.index()].member.name.clone());
+                    let error = Error::cluster(format!("{from} lost its link to {to}: {cause}"));
+                    return Err(Failure { error, cut: Some([from, to]) });
+                }
                 Event::Notice(node, notice) => return Ok((node, notice)),
                 Event::Taken { node, op, bytes } => self.send(node, Order::Credit { op, bytes })?,
-                Event::Failed(error) => return Err(error),
+                Event::Failed(error) => return Err(error.into()),
             }
         }
     }
@@ -144,7 +158,7 @@ impl Execution {
     fn located(&self, node: NodeId, error: Error) -> Error {
         let name = &self.members[node.index()].member.name;
         match error {
-            Error::Cluster(cause) => Error::Cluster(format!("{name} {cause}")),
+            Error::Cluster(cause) => Error::Invalid(format!("{cause} (on {name})")),
             Error::Internal(cause) => Error::Internal(format!("{cause} (on {name})")),
             Error::File { path, cause } if self.members.len() > 1 => {
                 Error::File { path, cause: format!("{cause} (on {name})") }
@@ -187,7 +201,7 @@ impl Execution {
                 self.broker.on_offer(node, requester, offer.ok()).map_or(Ok(()), |step| self.take(step))
             }
             Notice::Holding { op, buckets } => self.broadcast(&Order::Reroute { op, holder: node, buckets }),
-            Notice::Pong { .. } | Notice::Failed(_) | Notice::Finished(_) => {
+            Notice::Pong { .. } | Notice::Failed(_) | Notice::Cut { .. } | Notice::Finished(_) => {
                 Err(Error::internal("a message came out of turn"))
             }
         }
@@ -201,7 +215,7 @@ impl Execution {
         }
     }
 
-    async fn collect_reports(&mut self, inbox: &mut UnboundedReceiver<Event>) -> Result<Reports> {
+    async fn collect_reports(&mut self, inbox: &mut UnboundedReceiver<Event>) -> Result<Reports, Failure> {
         let offsets_ns = if self.events.is_some() { self.clock_offsets(inbox).await? } else { Vec::new() };
         self.broadcast(&Order::Finish)?;
         let mut finished = Vec::new();
@@ -218,7 +232,7 @@ impl Execution {
     }
 
     /// What to add to each node's clock to get ours. It is right to within half the shortest round trip.
-    async fn clock_offsets(&self, inbox: &mut UnboundedReceiver<Event>) -> Result<Vec<i64>> {
+    async fn clock_offsets(&self, inbox: &mut UnboundedReceiver<Event>) -> Result<Vec<i64>, Failure> {
         let mut best = vec![(u64::MAX, 0); self.members.len()];
         for _ in 0..PINGS {
             let (sent_ns, mut pongs) = (now_ns(), 0);

@@ -1,6 +1,9 @@
 //! Cutting a script into statements, and parsing one.
 
+use std::ops::ControlFlow;
+
 use datafusion::sql::parser::{DFParser, Statement};
+use datafusion::sql::sqlparser::ast::{Expr, Value, ValueWithSpan, visit_expressions_mut};
 use datafusion::sql::sqlparser::dialect::{GenericDialect, PostgreSqlDialect};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
@@ -34,7 +37,27 @@ pub(crate) fn parse(sql: &str) -> Result<Statement> {
         return Err(Error::invalid("expected exactly one statement"));
     };
     amend::merge_using_columns(&mut statement)?;
+    number_parameters(&mut statement);
     Ok(statement)
+}
+
+/// Turns each `?` into `$1`, `$2` and so on, in the order of the text.
+fn number_parameters(statement: &mut Statement) {
+    let Statement::Statement(statement) = statement else { return };
+    let mut each_mark = |visit: &mut dyn FnMut(Location, &mut String)| {
+        let _ = visit_expressions_mut(&mut **statement, |expr| {
+            if let Expr::Value(ValueWithSpan { value: Value::Placeholder(name), span }) = expr
+                && name == "?"
+            {
+                visit(span.start, name);
+            }
+            ControlFlow::<()>::Continue(())
+        });
+    };
+    let mut places = Vec::new();
+    each_mark(&mut |place, _| places.push(place));
+    places.sort();
+    each_mark(&mut |place, name| *name = format!("${}", places.partition_point(|other| *other <= place)));
 }
 
 /// A bound on the depth of a statement's tree: the operators and keywords on the longest way down through its

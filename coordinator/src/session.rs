@@ -3,22 +3,31 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::SchemaProvider;
+use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as Command};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as Command, TableType};
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
+use evenkeel_common::files::Source;
 use evenkeel_common::plan::explain;
 use evenkeel_common::settings::Settings;
 use evenkeel_common::trace::now_ns;
-use evenkeel_common::{Error, Result, catch_panic, dialect, units};
+use evenkeel_common::{Error, Result, dialect};
 
-use crate::answer::{Answer, Outcome};
-use crate::catalog::{Catalog, Source};
-use crate::cluster::{Cluster, Members};
-use crate::planner::{self, Planned};
+use crate::answer::{Answer, portable};
+use crate::attempts::Attempts;
+use crate::catalog::{Catalog, Storage};
+use crate::cluster::Cluster;
 use crate::script;
+
+/// The catalog and the schema that tables are in.
+pub(crate) const NAMESPACE: (&str, &str) = ("datafusion", "public");
+/// The views and tables that one session may see.
+const NAMES_MAX: usize = 100_000;
 
 /// Runs statements on a cluster, one after another.
 pub struct Session {
@@ -32,82 +41,113 @@ pub struct Session {
 }
 
 impl Session {
-    /// A session without tables.
-    pub fn new(cluster: Arc<Cluster>) -> Result<Self> {
-        let (context, catalog) = (SessionContext::new_with_state(dialect::new_session()), Arc::new(Catalog::default()));
-        let default = context.catalog("datafusion").ok_or_else(|| Error::internal("there is no default catalog"))?;
-        default.register_schema("public", catalog.clone())?;
+    /// A session with the tables of `storage`.
+    pub fn new(cluster: Arc<Cluster>, storage: Storage) -> Result<Self> {
+        let (context, catalog) =
+            (SessionContext::new_with_state(dialect::new_session()), Arc::new(Catalog::new(storage)));
+        let default = context.catalog(NAMESPACE.0).ok_or_else(|| Error::internal("there is no default catalog"))?;
+        default.register_schema(NAMESPACE.1, catalog.clone())?;
         Ok(Self { cluster, context, catalog, settings: Settings::default(), traced: false })
     }
 
     /// Makes a file, or a folder of files, a table. It is read when a statement uses it.
     pub fn add_table(&self, name: &str, path: &Path) -> Result<()> {
-        self.catalog.add(name, Source::at(path)?)
-    }
-
-    /// Makes each data file and each folder in `folder` a table, named by its stem.
-    pub fn add_folder(&self, folder: &Path) -> Result<()> {
-        self.catalog.add_folder(folder)
+        self.catalog.add(name, Source::at(path, &self.catalog.storage.roots)?)
     }
 
     /// Starts one statement. Planning takes a few milliseconds, and reads file metadata, on the calling thread.
     pub async fn execute(&mut self, sql: &str) -> Result<Answer> {
+        self.execute_with(sql, Vec::new()).await
+    }
+
+    /// The same, with values for `$1`, `$2` and so on, or for each `?`.
+    pub(crate) async fn execute_with(&mut self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Answer> {
         let began_ns = now_ns();
         let statement = script::parse(sql)?;
         if let Some(answer) = self.show_settings(&statement)? {
             return Ok(answer);
         }
-        let state = self.context.state();
-        match state.statement_to_plan(statement).await? {
+        let (state, mut plan) = self.bind(statement).await?;
+        if !parameters.is_empty() {
+            plan = plan.with_param_values(parameters)?;
+        }
+        let attempts = |state, query| Attempts {
+            cluster: self.cluster.clone(),
+            state,
+            query,
+            settings: self.settings.clone(),
+            traced: self.traced,
+            fresh_from_ns: began_ns,
+            cuts: Vec::new(),
+            retries: 0,
+        };
+        match plan {
             LogicalPlan::Statement(Command::SetVariable(set)) => self.settings.set(&set.variable, &set.value)?,
-            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(create)) => self.catalog.create(&create)?,
-            plan @ LogicalPlan::Ddl(
-                DdlStatement::CreateView(_) | DdlStatement::DropView(_) | DdlStatement::DropTable(_),
-            ) => {
+            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(_) | DdlStatement::CreateView(_))
+                if self.catalog.table_names().len() >= NAMES_MAX =>
+            {
+                return Err(Error::invalid(format!("a session may have {NAMES_MAX} tables and views")));
+            }
+            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(create)) => self.catalog.create(&create).await?,
+            LogicalPlan::Ddl(DdlStatement::CreateView(_) | DdlStatement::DropView(_) | DdlStatement::DropTable(_)) => {
                 self.context.execute_logical_plan(plan).await?;
             }
-            plan @ LogicalPlan::Show(_) => {
+            LogicalPlan::Show(_) => {
                 let listing = state.create_physical_plan(&plan).await?;
-                return Ok(Answer::ready(
-                    listing.schema(),
-                    collect(listing, state.task_ctx()).await?,
-                    Outcome::default(),
-                ));
+                return Ok(Answer::ready(&listing.schema(), collect(listing, state.task_ctx()).await?));
             }
             LogicalPlan::Explain(query) => {
-                let (Planned { plan, .. }, members) = self.plan(&state, &query.plan)?;
+                let (planned, members) = attempts(state, Arc::unwrap_or_clone(query.plan)).plan().await?;
                 let names: Vec<String> = members.iter().map(|node| node.member.name.clone()).collect();
-                return Answer::text(vec![("plan", explain(&plan, &names, &[]))], Outcome::default());
+                return Answer::text(vec![("plan", explain(&planned.plan, &names, &[]))]);
             }
-            LogicalPlan::Analyze(query) => return self.analyze(sql, began_ns, &state, &query.input).await,
-            query => {
-                let (Planned { plan, schema }, members) = self.plan(&state, &query)?;
-                let running = self.cluster.start(plan, members, &self.settings, self.traced)?;
-                return Ok(Answer::running(sql, began_ns, schema, running));
+            LogicalPlan::Analyze(query) => {
+                return Answer::start(sql, began_ns, attempts(state, Arc::unwrap_or_clone(query.input)), true).await;
             }
+            query => return Answer::start(sql, began_ns, attempts(state, query), false).await,
         }
-        Ok(Answer::done())
+        Ok(Answer::ready(&Schema::empty(), Vec::new()))
     }
 
-    fn plan(&self, state: &SessionState, query: &LogicalPlan) -> Result<(Planned, Members)> {
-        let members = self.cluster.members();
-        if members.is_empty() {
-            return Err(Error::cluster("the cluster has no nodes"));
+    async fn refresh(&self) {
+        if let Some(disks) = &self.catalog.storage.disks {
+            disks.refresh().await;
         }
-        let workers: Vec<usize> = members.iter().map(|node| node.member.workers).collect();
-        Ok((catch_panic(|| planner::plan(state, query, &workers, &self.settings))?, members))
     }
 
-    async fn analyze(&self, sql: &str, began_ns: u64, state: &SessionState, query: &LogicalPlan) -> Result<Answer> {
-        let (Planned { plan, schema }, members) = self.plan(state, query)?;
-        let planning = units::duration(now_ns() - began_ns);
-        let running = self.cluster.start(plan.clone(), members, &self.settings, self.traced)?;
-        let outcome = Answer::running(sql, began_ns, schema, running).finish().await?;
-        let names: Vec<String> = outcome.nodes.iter().map(|node| node.name.clone()).collect();
-        let mut lines = explain(&plan, &names, &outcome.nodes);
-        let (total, caveat) = (units::duration(now_ns() - began_ns), units::caveat(units::UNOPTIMIZED));
-        lines.push(format!("{total} in all, {planning} of it planning{caveat}"));
-        Answer::text(vec![("plan", lines)], outcome)
+    async fn bind(&self, statement: Statement) -> Result<(SessionState, LogicalPlan)> {
+        self.refresh().await;
+        let state = self.context.state();
+        let plan = state.statement_to_plan(statement).await?;
+        Ok((state, plan))
+    }
+
+    /// Checks a statement without running it. Returns its parameters, and its result's columns if it is a query.
+    pub(crate) async fn prepare(&self, sql: &str) -> Result<(SchemaRef, Option<SchemaRef>)> {
+        let statement = script::parse(sql)?;
+        if !matches!(&statement, Statement::Statement(inner) if matches!(**inner, ast::Statement::Query(_))) {
+            return Ok((Schema::empty().into(), None));
+        }
+        let (_, plan) = self.bind(statement).await?;
+        let mut parameters = Vec::from_iter(plan.get_parameter_types()?);
+        parameters.sort_by_key(|(name, _)| (name.len(), name.clone()));
+        let fields =
+            parameters.into_iter().map(|(name, known)| Field::new(name, known.unwrap_or(DataType::Null), true));
+        Ok((portable(&Schema::new(fields.collect::<Vec<_>>())),
+            Some(portable(plan.schema().as_arrow())),
+        ))
+    }
+
+    /// Each table's name, whether it is a view, and its columns if they are `wanted` and it can be opened.
+    pub(crate) async fn tables(&self, wanted: bool) -> Result<Vec<(String, bool, SchemaRef)>> {
+        self.refresh().await;
+        let mut tables = Vec::new();
+        for name in self.catalog.table_names() {
+            let table = if wanted { self.catalog.table(&name).await.ok().flatten() } else { None };
+            let is_view = self.catalog.table_type(&name).await? == Some(TableType::View);
+            tables.push((name, is_view, table.map_or(Schema::empty().into(), |table| portable(table.schema().as_ref()))));
+        }
+        Ok(tables)
     }
 
     /// Answers `SHOW ALL` and `SHOW setting` with our settings, where DataFusion would list its own.
@@ -119,6 +159,6 @@ impl Session {
             "all" => self.settings.list().into_iter().map(|(name, value)| (name.to_owned(), value)).unzip(),
             _ => (vec![name.clone()], vec![self.settings.get(&name)?]),
         };
-        Answer::text(vec![("name", names), ("value", values)], Outcome::default()).map(Some)
+        Answer::text(vec![("name", names), ("value", values)]).map(Some)
     }
 }

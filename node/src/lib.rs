@@ -12,7 +12,9 @@
 //! queues or of other nodes. `query` ties the two together for one plan.
 
 mod activation;
+mod disk;
 mod kernels;
+mod membership;
 mod memory;
 mod operators;
 mod query;
@@ -21,5 +23,6 @@ pub mod scheduling;
 pub mod topology;
 mod worker;
 
+pub use membership::Membership;
 pub use memory::machine_memory_bytes;
 pub use scheduler::Node;

@@ -25,6 +25,10 @@ impl Budget {
         Arc::new(Self { limit: limit_bytes as usize, used: AtomicUsize::new(0) })
     }
 
+    pub fn limit_bytes(&self) -> u64 {
+        self.limit as u64
+    }
+
     pub fn used_bytes(&self) -> u64 {
         self.used.load(Relaxed) as u64
     }

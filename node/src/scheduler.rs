@@ -3,16 +3,20 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use dashmap::DashMap;
+use evenkeel_common::files::Folder;
 use evenkeel_common::trace::now_ns;
 use evenkeel_common::{Error, QueryId, Result, catch_panic};
-use evenkeel_protocol::message::{Across, Down, Member, Start, Up};
+use evenkeel_protocol::message::{Across, Down, Load, Member, Start, Up};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox, Peer};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::MissedTickBehavior;
 
+use crate::disk;
 use crate::memory::Budget;
 use crate::query::{Post, Query, Resources};
 use crate::worker::Pool;
@@ -20,45 +24,54 @@ use crate::worker::Pool;
 /// How long a peer's message waits for the coordinator's start of its query.
 const START_DELAY_MAX: Duration = Duration::from_secs(60);
 
+const LOAD_PERIOD: Duration = Duration::from_secs(1);
+
 /// A node's workers and memory. Dropping it ends the workers.
-pub struct Node(Resources);
+pub struct Node {
+    resources: Resources,
+    /// The folder with this node's own parts of tables, if it has any.
+    pub disk: Option<Arc<Folder>>,
+}
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.0.pool.close();
+        self.resources.pool.close();
     }
 }
 
 impl Node {
     /// Starts the workers.
     pub fn new(workers: usize, memory_bytes: u64) -> Result<Self> {
-        Ok(Self(Resources { pool: Pool::start(workers)?, budget: Budget::new(memory_bytes), footers: Arc::default() }))
+        let (pool, budget) = (Pool::start(workers)?, Budget::new(memory_bytes));
+        Ok(Self { resources: Resources { pool, budget, footers: Arc::default() }, disk: None })
     }
 
     /// Its number of workers.
     pub fn workers(&self) -> usize {
-        self.0.pool.workers
+        self.resources.pool.workers
     }
 
     /// Works for a coordinator until the link to it ends, and tells why it did. Peers connect to `endpoint`.
     /// It must run on a runtime with one thread.
     pub async fn serve(&self, mut link: Link<Up, Down>, endpoint: Option<&Endpoint>) -> Error {
-        let queries = Arc::new(Queries {
-            running: DashMap::new(),
-            latest: watch::Sender::new(QueryId(0)),
-            pool: self.0.pool.clone(),
-        });
+        let pool = &self.resources.pool;
+        let queries =
+            Arc::new(Queries { running: DashMap::new(), latest: watch::Sender::new(QueryId(0)), pool: pool.clone() });
         let mut scheduler =
-            Scheduler { resources: &self.0, outbox: link.outbox.clone(), endpoint, peers: HashMap::new(), queries };
+            Scheduler { node: self, outbox: link.outbox.clone(), endpoint, peers: HashMap::new(), queries };
         let mut readers = JoinSet::new();
+        let (mut load_timer, mut last_load) =
+            (tokio::time::interval(LOAD_PERIOD), (now_ns(), pool.busy_ns.load(Relaxed)));
+        load_timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let deadline_ns = scheduler.poll_sharing();
             let wait = Duration::from_nanos(deadline_ns.map_or(0, |deadline_ns| deadline_ns.saturating_sub(now_ns())));
             tokio::select! {
-                message = link.receive() => match message {
-                    Ok(message) => scheduler.on_message(message),
-                    Err(cause) => return cause,
-                },
+                message = link.receive() => {
+                    if let Err(cause) = message.and_then(|message| scheduler.on_message(message)) {
+                        return cause;
+                    }
+                }
                 Some(incoming) = async { endpoint?.accept().await } => {
                     let queries = scheduler.queries.clone();
                     readers.spawn(incoming.serve(move |message| queries.clone().deliver(message)));
@@ -66,7 +79,8 @@ impl Node {
                 Some(ending) = readers.join_next() => {
                     ending.into_iter().filter_map(Result::err).for_each(|cause| tracing::warn!("{cause}"));
                 }
-                () = self.0.pool.starving.notified() => {}
+                _ = load_timer.tick() => scheduler.report_load(&mut last_load),
+                () = pool.starving.notified() => {}
                 () = async { tokio::time::sleep(wait).await }, if deadline_ns.is_some() => {}
             }
         }
@@ -102,7 +116,7 @@ impl Queries {
 }
 
 struct Scheduler<'a> {
-    resources: &'a Resources,
+    node: &'a Node,
     outbox: Outbox<Up>,
     endpoint: Option<&'a Endpoint>,
     peers: HashMap<SocketAddr, Peer>,
@@ -110,7 +124,8 @@ struct Scheduler<'a> {
 }
 
 impl Scheduler<'_> {
-    fn on_message(&mut self, message: Down) {
+    /// An error ends the link.
+    fn on_message(&mut self, message: Down) -> Result<()> {
         match message {
             Down::Members(others) => {
                 self.peers.retain(|address, _| others.iter().any(|member| member.address == Some(*address)));
@@ -118,13 +133,36 @@ impl Scheduler<'_> {
             }
             Down::Start(start) => self.start(*start),
             Down::Query(id, order) => {
-                let Some(query) = self.queries.get(id) else { return };
+                let Some(query) = self.queries.get(id) else { return Ok(()) };
                 if query.check(catch_panic(|| query.on_order(order))) == Some(false) {
                     self.queries.running.remove(&id);
                     query.close();
                 }
             }
+            Down::Ask(number, question) => {
+                let (folder, outbox) = (self.node.disk.clone(), self.outbox.clone());
+                tokio::task::spawn_blocking(move || {
+                    let sent =
+                        outbox.send_bulk(Up::Reply(number, catch_panic(|| disk::reply(folder.as_deref(), question))));
+                    sent.or_else(|unsendable| outbox.send(Up::Reply(number, Err(unsendable))))
+                });
+            }
+            Down::Dismissed(reason) => return Err(Error::Cluster(reason)),
         }
+        Ok(())
+    }
+
+    /// `last` holds the time of the last report, and the workers' busy time until then.
+    fn report_load(&self, last: &mut (u64, u64)) {
+        let Resources { pool, budget, .. } = &self.node.resources;
+        let (then_ns, was_busy_ns) = std::mem::replace(last, (now_ns(), pool.busy_ns.load(Relaxed)));
+        let load = Load {
+            busy: ((last.1 - was_busy_ns) as f64 / ((last.0 - then_ns).max(1) * pool.workers as u64) as f64).min(1.0),
+            memory_bytes: budget.used_bytes(),
+            memory_bytes_max: budget.limit_bytes(),
+            queries: self.queries.running.len(),
+        };
+        self.outbox.send(Up::Load(load)).ok();
     }
 
     fn peer(&mut self, member: &Member) -> Option<Peer> {
@@ -136,7 +174,7 @@ impl Scheduler<'_> {
         let members = start.members.iter().enumerate();
         let peers = members.map(|(at, member)| if at == start.me.index() { None } else { self.peer(member) }).collect();
         let (id, post) = (start.query, Post::new(&start, self.outbox.clone(), peers));
-        match catch_panic(|| Query::start(start, post.clone(), self.resources)) {
+        match catch_panic(|| Query::start(start, post.clone(), &self.node.resources)) {
             Ok(query) => drop(self.queries.running.insert(id, query)),
             Err(error) => post.fail(error),
         }

@@ -26,6 +26,8 @@ pub struct Pool {
     bed: Mutex<()>,
     alarm: Condvar,
     closed: AtomicBool,
+    /// The time of all the activations that have been run.
+    pub busy_ns: AtomicU64,
     /// The number of queries that would ask other nodes for work.
     pub sharing_queries: AtomicUsize,
     /// Rung when a worker runs out of work during such a query.

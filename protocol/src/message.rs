@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
+use evenkeel_common::files::Description;
 use evenkeel_common::plan::Plan;
 use evenkeel_common::report::NodeReport;
 use evenkeel_common::settings::Settings;
@@ -40,6 +41,10 @@ pub enum Down {
     Start(Box<Start>),
     /// Something about a running query.
     Query(QueryId, Order),
+    /// A question about the node's own disk, with a number for its answer.
+    Ask(u64, Question),
+    /// The node is not a member, for this reason.
+    Dismissed(String),
 }
 
 /// All that a node needs to run its share of a query.
@@ -110,6 +115,50 @@ pub enum Order {
 pub enum Up {
     /// Something about a running query, from the node with this position in it.
     Query(QueryId, NodeId, Notice),
+    /// The answer to [`Down::Ask`].
+    Reply(u64, Result<Reply>),
+    /// Sent every second.
+    Load(Load),
+    /// Start no more queries here, and dismiss this node when those that run have ended.
+    Leaving,
+}
+
+/// How busy a node is.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Load {
+    /// The share of its workers' time that they worked, since the last report.
+    pub busy: f64,
+    /// The memory that its operators hold.
+    pub memory_bytes: u64,
+    /// The most that they may.
+    pub memory_bytes_max: u64,
+    /// The queries that it has not forgotten yet.
+    pub queries: usize,
+}
+
+/// What the coordinator asks about a node's own disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Question {
+    /// Which tables have a part there?
+    Tables,
+    /// What are the files of this table's part?
+    Files {
+        /// The table.
+        table: String,
+        /// The digest in the last reply.
+        known: Option<u64>,
+    },
+}
+
+/// The answer to a [`Question`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// Their names.
+    Tables(Vec<String>),
+    /// A digest of their names and versions, and the files.
+    Files(u64, Vec<Description>),
+    /// They are as in the last reply.
+    Unchanged,
 }
 
 /// What a node tells the coordinator about a query.
@@ -132,6 +181,8 @@ pub enum Notice {
     Pong { now_ns: u64 },
     /// The query cannot go on.
     Failed(Error),
+    /// It cannot go on, because the link between this node and `peer` has broken.
+    Cut { peer: NodeId, cause: String },
     /// The answer to [`Order::Finish`].
     Finished(Box<(NodeReport, Option<NodeTrace>)>),
 }

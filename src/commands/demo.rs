@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use evenkeel_bench::skew::{self, Skew};
-use evenkeel_bench::{Destination, FileFormat, tpch};
+use evenkeel_bench::{Destination, tpch};
 use evenkeel_common::units::{self, UNOPTIMIZED};
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::{Outcome, Session};
@@ -33,14 +33,13 @@ order by revenue desc";
 pub fn run() -> Result<()> {
     let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
     eprintln!("Making TPC-H data at scale {TPCH_SCALE}, and some skewed tables ...");
-    let to = Destination { folder: folder.path(), format: FileFormat::Parquet, files: 4, progress: &|_, _| () };
+    let to = Destination::new(folder.path());
     tpch::generate(TPCH_SCALE, &to)?;
     skew::generate(Skew { rows: SKEW_ROWS, zipf: 0.0, hot_share: 0.8, product_skew: 0.95, seed: 1 }, &to)?;
 
     eprintln!("Starting {NODES} node processes ...");
     let local = LocalCluster::start(Size { nodes: Some(NODES), threads: Some(1), ..Size::default() })?;
-    let mut session = Session::new(local.cluster.clone())?;
-    session.add_folder(folder.path())?;
+    let mut session = local.session(Some(folder.path()))?;
     session.traced = true;
     local.runtime.block_on(async {
         print(&format!("\nA join of six tables:\n\n{MULTI_JOIN}\n\n"))?;
@@ -48,6 +47,8 @@ pub fn run() -> Result<()> {
 
         print(&format!("A join in which one key yields 95% of the pairs:\n\n{}\n\n", skew::PRODUCT_QUERY))?;
         session.settings.set("join_distribution", "partitioned")?;
+        // So that neither run pays for reading the footers and taking samples.
+        session.execute(&format!("explain {}", skew::PRODUCT_QUERY)).await?;
         let (mut trace, mut seconds) = (TraceFile::default(), Vec::new());
         for sharing in ["off", "on"] {
             print(&format!("With sharing {sharing}:\n"))?;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::builder::RangedU64ValueParser;
 use evenkeel_bench::skew::{self, Skew};
 use evenkeel_bench::{Destination, FileFormat, tpch};
-use evenkeel_common::Result;
+use evenkeel_common::{Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
 #[derive(clap::Subcommand)]
@@ -50,6 +50,18 @@ pub struct Files {
     /// The files in each table
     #[arg(long, default_value_t = 4, value_parser = RangedU64ValueParser::<usize>::new().range(1..=9999))]
     files: usize,
+    /// Write only the Kth of N nodes' share of the files
+    #[arg(long, value_name = "K/N", default_value = "1/1", value_parser = part)]
+    part: (usize, usize),
+    /// Do nothing if DIR has been generated already
+    #[arg(long)]
+    if_absent: bool,
+}
+
+fn part(text: &str) -> Result<(usize, usize)> {
+    let numbers = text.split_once('/').and_then(|(k, n)| k.parse::<u16>().ok().zip(n.parse::<u16>().ok()));
+    let part = numbers.filter(|(k, n)| (1..=*n).contains(k)).map(|(k, n)| (usize::from(k) - 1, n.into()));
+    part.ok_or_else(|| Error::invalid("write it like 2/3"))
 }
 
 pub fn run(command: Command) -> Result<()> {
@@ -61,7 +73,10 @@ pub fn run(command: Command) -> Result<()> {
         bar.inc(rows as u64);
     };
     let format = if files.format == "csv" { FileFormat::Csv } else { FileFormat::Parquet };
-    let to = Destination { folder: &files.output, format, files: files.files, progress: &progress };
+    let to = Destination { folder: &files.output, format, files: files.files, part: files.part, progress: &progress };
+    if files.if_absent && to.is_filled() {
+        return Ok(());
+    }
     let generated = match command {
         Command::Tpch { scale, .. } => tpch::generate(scale, &to),
         Command::Skew { rows, zipf, hot_share, product_skew, seed, .. } => {

@@ -1,11 +1,16 @@
 //! A file for each command.
 
+pub mod cluster;
+pub mod coordinator;
 pub mod demo;
 pub mod generate;
+pub mod node;
 pub mod sql;
 pub mod trace;
 
+use evenkeel_common::{Error, Result};
 use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
 
 /// Ends the process whatever its other threads are doing. Nothing needs undoing: unfinished files have no name yet,
 /// and node processes end when this one does.
@@ -22,4 +27,18 @@ fn exit_on_interrupt(runtime: &Handle) {
             exit_now(130);
         }
     });
+}
+
+/// Comes with SIGTERM or Ctrl-C. A second one ends the process at once.
+fn asked_to_stop() -> Result<impl Future<Output = ()>> {
+    let [terminate, interrupt] = [SignalKind::terminate(), SignalKind::interrupt()].map(signal);
+    let (mut terminate, mut interrupt) = (terminate.map_err(Error::internal)?, interrupt.map_err(Error::internal)?);
+    let (stop, stopped) = tokio::sync::oneshot::channel();
+    tokio::spawn(async move {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        stop.send(()).ok();
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        exit_now(130);
+    });
+    Ok(async { stopped.await.unwrap_or_default() })
 }

@@ -10,19 +10,22 @@ use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result, units};
 use evenkeel_coordinator::{Session, statements};
 
-use crate::local::{LocalCluster, Size};
-use crate::output::{Format, Output, Stats, WholeFile};
+use crate::config::Keys;
+use crate::local::{LocalCluster, Size, start_scheduler};
+use crate::output::{Format, Output, Rows, Stats, WholeFile};
+use crate::remote::Remote;
 use crate::trace::TraceFile;
 
 /// Run SQL over Parquet and CSV files.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   evenkeel sql --data tpch -c 'select count(*) from orders join customer on o_custkey = c_custkey'
-  evenkeel sql --table t=sales.csv --nodes 2 -f report.sql --output report.parquet")]
+  evenkeel sql --table t=sales.csv --nodes 2 -f report.sql --output report.parquet
+  evenkeel sql --connect grpc://localhost:7701 -c 'show tables'")]
 pub struct Arguments {
     /// Make each file or folder in DIR a table, named by its stem
     #[arg(long, value_name = "DIR")]
-    data: Vec<PathBuf>,
+    data: Option<PathBuf>,
     /// Make a file or a folder of files a table
     #[arg(long, value_name = "NAME=PATH", value_parser = pair)]
     table: Vec<(String, String)>,
@@ -35,6 +38,12 @@ pub struct Arguments {
     /// Memory per node, such as 512MB [default: 80% of the machine's, divided among the nodes]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_bytes)]
     memory: Option<u64>,
+    /// Use a standing cluster, at grpc://HOST:PORT or grpc+tls://HOST:PORT
+    #[arg(long, value_name = "URL", conflicts_with_all = ["data", "table", "nodes", "threads", "memory"])]
+    connect: Option<String>,
+    /// The folder with the cluster's token and authority; EVENKEEL_TOKEN may hold the token instead
+    #[arg(long, value_name = "DIR", env = "EVENKEEL_KEYS_FOLDER", default_value = "keys")]
+    keys: PathBuf,
     /// Change a setting; `SHOW ALL` lists them
     #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]
     set: Vec<(String, String)>,
@@ -83,36 +92,84 @@ impl Arguments {
     }
 }
 
+/// Where statements run.
+enum Engine {
+    Local(Box<Session>),
+    Remote(Remote),
+}
+
+/// Where what they give goes.
+struct Sinks {
+    output: Output,
+    stats: Option<Stats>,
+    trace: Option<(TraceFile, WholeFile)>,
+}
+
 pub fn run(arguments: Arguments) -> Result<()> {
     let script = arguments.script()?;
-    let mut output = Output::new(arguments.output.as_deref(), arguments.format)?;
-    let mut stats = arguments.stats.as_deref().map(Stats::create).transpose()?;
-    let trace_file = arguments.trace.as_deref().map(WholeFile::create).transpose()?;
+    let sinks = Sinks {
+        output: Output::new(arguments.output.as_deref(), arguments.format)?,
+        stats: arguments.stats.as_deref().map(Stats::create).transpose()?,
+        trace: arguments.trace.as_deref().map(WholeFile::create).transpose()?.map(|file| (TraceFile::default(), file)),
+    };
+    if let Some(url) = &arguments.connect {
+        // The connection has a thread of its own, so that it answers pings while this one waits for a slow reader.
+        let runtime = start_scheduler()?;
+        super::exit_on_interrupt(&runtime);
+        return runtime.block_on(async {
+            let mut remote = Remote::connect(url, &Keys { folder: arguments.keys.clone() }).await?;
+            for (name, value) in &arguments.set {
+                // Both have been checked, and are plain words or numbers.
+                remote.execute(&format!("set {name} = '{value}'")).await?.next().await?;
+            }
+            sinks.fill(Engine::Remote(remote), &script).await
+        });
+    }
 
-    let local = LocalCluster::start(Size {
-        nodes: arguments.nodes,
-        threads: arguments.threads,
-        memory_bytes: arguments.memory,
-    })?;
+    let size = Size { nodes: arguments.nodes, threads: arguments.threads, memory_bytes: arguments.memory };
+    let local = LocalCluster::start(size)?;
     super::exit_on_interrupt(&local.runtime);
-    let mut session = Session::new(local.cluster.clone())?;
-    session.traced = trace_file.is_some();
+    let mut session = local.session(arguments.data.as_deref())?;
+    session.traced = sinks.trace.is_some();
     arguments.set.iter().try_for_each(|(name, value)| session.settings.set(name, value))?;
-    arguments.data.iter().try_for_each(|folder| session.add_folder(folder))?;
     arguments.table.iter().try_for_each(|(name, path)| session.add_table(name, path.as_ref()))?;
+    local.runtime.block_on(sinks.fill(Engine::Local(Box::new(session)), &script))
+}
 
-    let mut trace = TraceFile::default();
-    let ran = local.runtime.block_on(async {
-        for sql in statements(&script) {
-            let began = Instant::now();
-            let mut answer = session.execute(sql).await?;
-            let rows = output.write(&mut answer).await?;
-            let (elapsed, outcome) = (began.elapsed(), answer.finish().await?);
-            stats.iter_mut().try_for_each(|stats| stats.write(elapsed, rows, &outcome))?;
+impl Sinks {
+    async fn fill(mut self, mut engine: Engine, script: &str) -> Result<()> {
+        let mut ran = Ok(());
+        for sql in statements(script) {
+            ran = self.run(&mut engine, sql).await;
+            if ran.is_err() {
+                break;
+            }
+        }
+        // The statements before a failed one may be just what the trace was wanted for.
+        let traced = self.trace.map_or(Ok(()), |(trace, file)| trace.write(file));
+        ran.and(traced).and_then(|()| self.output.finish())
+    }
+
+    async fn run(&mut self, engine: &mut Engine, sql: &str) -> Result<()> {
+        let began = Instant::now();
+        let (rows, elapsed, outcome) = match engine {
+            Engine::Local(session) => {
+                let mut answer = session.execute(sql).await?;
+                (self.output.write(&mut answer).await?, began.elapsed(), answer.finish().await?)
+            }
+            Engine::Remote(remote) => {
+                let mut answer = remote.execute(sql).await?;
+                let rows = self.output.write(&mut answer).await?;
+                if self.stats.is_none() && self.trace.is_none() {
+                    return Ok(());
+                }
+                (rows, began.elapsed(), remote.outcome(answer, self.trace.is_some()).await?)
+            }
+        };
+        self.stats.iter_mut().try_for_each(|stats| stats.write(elapsed, rows, &outcome))?;
+        if let Some((trace, _)) = &mut self.trace {
             trace.extend(outcome.trace);
         }
-        output.finish()
-    });
-    // The statements before a failed one may be just what the trace was wanted for.
-    ran.and(trace_file.map_or(Ok(()), |file| trace.write(file)))
+        Ok(())
+    }
 }

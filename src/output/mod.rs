@@ -9,9 +9,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchWriter};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
-use evenkeel_common::dialect::batch_of;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Answer;
 use parquet::arrow::ArrowWriter;
@@ -67,6 +66,22 @@ pub fn print(text: &str) -> Result<()> {
         .map_err(|cause| Error::file("standard output".as_ref(), cause))
 }
 
+/// A result that is on its way.
+pub trait Rows {
+    fn schema(&self) -> SchemaRef;
+    async fn next(&mut self) -> Result<Option<RecordBatch>>;
+}
+
+impl Rows for Answer {
+    fn schema(&self) -> SchemaRef {
+        self.schema().clone()
+    }
+
+    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        self.next().await
+    }
+}
+
 /// Where the results of a command's statements go.
 pub struct Output {
     file: Option<WholeFile>,
@@ -94,8 +109,10 @@ impl Output {
     }
 
     /// Writes a result as it comes, and returns its number of rows. One that fails is left without its ending.
-    pub async fn write(&mut self, answer: &mut Answer) -> Result<usize> {
-        if answer.schema().fields().is_empty() {
+    pub async fn write(&mut self, answer: &mut impl Rows) -> Result<usize> {
+        let schema = answer.schema();
+        if schema.fields().is_empty() {
+            while answer.next().await?.is_some() {}
             return Ok(0);
         }
         self.results += 1;
@@ -104,7 +121,6 @@ impl Output {
         }
         // Nothing is written for a statement that fails before its first rows.
         let mut next = answer.next().await?;
-        let schema = portable(answer.schema());
         let fault = |cause: ArrowError| Error::file(&self.name, cause);
         let mut stdout = Stdout;
         let sink: &mut (dyn Write + Send) = match &mut self.file {
@@ -116,7 +132,7 @@ impl Output {
         let mut rows = 0;
         while let Some(batch) = next {
             rows += batch.num_rows();
-            writer.add(&batch_of(&schema, batch.columns().to_vec(), batch.num_rows())?).map_err(fault)?;
+            writer.add(&batch).map_err(fault)?;
             next = answer.next().await?;
         }
         writer.end().map_err(fault)?;
@@ -127,16 +143,6 @@ impl Output {
     pub fn finish(self) -> Result<()> {
         self.file.map_or(Ok(()), WholeFile::commit)
     }
-}
-
-/// Views would carry whole pages along with a few strings, and older readers do not know them.
-pub fn portable(schema: &SchemaRef) -> SchemaRef {
-    let field = |field: &Arc<Field>| match field.data_type() {
-        DataType::Utf8View => Field::new(field.name(), DataType::Utf8, true),
-        DataType::BinaryView => Field::new(field.name(), DataType::Binary, true),
-        _ => Field::clone(field),
-    };
-    Arc::new(Schema::new(schema.fields().iter().map(field).collect::<Vec<_>>()))
 }
 
 /// A [`RecordBatchWriter`] that can be ended from a box.

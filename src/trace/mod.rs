@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::BufReader;
 use std::path::Path;
 
-use evenkeel_common::trace::{Happening, NodeTrace, QueryTrace};
+use evenkeel_common::trace::{Happening, QueryTrace};
 use evenkeel_common::{Error, NodeId, OpId, Result};
 use serde::{Deserialize, Serialize};
 
@@ -35,12 +35,8 @@ impl Default for TraceFile {
 
 impl Extend<QueryTrace> for TraceFile {
     fn extend<I: IntoIterator<Item = QueryTrace>>(&mut self, queries: I) {
-        let of_node = |node: &NodeTrace| {
-            node.workers.iter().map(Vec::len).sum::<usize>() + node.depths.len() + node.events.kept.len()
-        };
-        let records = |query: &QueryTrace| query.plan.len() + query.nodes.iter().map(of_node).sum::<usize>();
         self.queries.extend(queries);
-        while self.queries.len() > 1 && self.queries.iter().map(records).sum::<usize>() > RECORDS_MAX {
+        while self.queries.len() > 1 && self.queries.iter().map(QueryTrace::records).sum::<usize>() > RECORDS_MAX {
             self.queries.remove(0);
             self.dropped_queries += 1;
         }

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use arrow::array::{Array, RecordBatch};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use evenkeel_bench::skew::{self, Skew};
-use evenkeel_bench::{Destination, FileFormat, tpch};
+use evenkeel_bench::{Destination, tpch};
 use evenkeel_common::Result;
 use evenkeel_common::report::NodeReport;
-use evenkeel_coordinator::{Cluster, Session};
+use evenkeel_coordinator::{Cluster, Session, Storage};
 use evenkeel_node::Node;
 use evenkeel_protocol::message::Member;
 use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
@@ -67,8 +67,7 @@ impl TestCluster {
     }
 
     pub fn client(&self, data: &Path) -> Client<'_> {
-        let mut session = Session::new(self.cluster.clone()).unwrap();
-        session.add_folder(data).unwrap();
+        let mut session = Session::new(self.cluster.clone(), Storage::local(Some(data)).unwrap()).unwrap();
         self.settings.iter().for_each(|(name, value)| session.settings.set(name, value).unwrap());
         Client { session, runtime: &self.runtime, reports: Vec::new() }
     }
@@ -130,7 +129,7 @@ pub const TPCH_SCALE: f64 = 0.01;
 pub static GENERATED: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("generated");
     std::fs::remove_dir_all(&folder).ok();
-    let to = Destination { folder: &folder, format: FileFormat::Parquet, files: 4, progress: &|_, _| () };
+    let to = Destination::new(&folder);
     tpch::generate(TPCH_SCALE, &to).unwrap();
     skew::generate(Skew { rows: 160_000, zipf: 0.0, hot_share: 0.8, product_skew: 0.95, seed: 1 }, &to).unwrap();
     folder

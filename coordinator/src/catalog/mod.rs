@@ -1,9 +1,6 @@
 //! The tables and views of a session. A table's files are listed afresh for each statement that uses it.
 
-mod csv;
-mod file;
-mod source;
-mod statistics;
+mod disks;
 mod table;
 
 use std::collections::BTreeMap;
@@ -14,82 +11,123 @@ use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{CreateExternalTable, TableType};
-use evenkeel_common::{Error, Result, catch_panic};
+use evenkeel_common::files::{Folder, Roots, Source};
+use evenkeel_common::{Error, Result};
 use parking_lot::RwLock;
 
-pub use self::source::Source;
-pub use self::statistics::{ColumnStatistics, as_number};
-pub use self::table::Table;
+pub use self::disks::Disks;
+pub use self::table::{Place, Table};
 
-#[derive(Clone, Debug)]
-enum Entry {
-    Files(Arc<Source>),
-    View(Arc<dyn TableProvider>),
+/// The tables that a session starts with. Sessions may share them.
+#[derive(Clone, Debug, Default)]
+pub struct Storage {
+    /// A folder of tables that every node can read.
+    pub folder: Option<Arc<Folder>>,
+    /// Tables whose parts are on the nodes' own disks.
+    pub disks: Option<Arc<Disks>>,
+    /// Where the session's own tables may be.
+    pub roots: Roots,
 }
 
-#[derive(Debug, Default)]
-pub struct Catalog(RwLock<BTreeMap<String, Entry>>);
+impl Storage {
+    /// The tables in `folder`, for a user who may read any file.
+    pub fn local(folder: Option<&Path>) -> Result<Self> {
+        let folder = folder.map(|folder| Folder::new(folder, Roots::default()).map(Arc::new));
+        Ok(Self { folder: folder.transpose()?, ..Self::default() })
+    }
+}
+
+/// What a session has made itself.
+#[derive(Clone, Debug)]
+enum Own {
+    Table(Arc<Source>),
+    View(Arc<dyn TableProvider>),
+    /// A table of the storage that this session no longer sees.
+    Dropped,
+}
+
+#[derive(Debug)]
+pub struct Catalog {
+    pub storage: Storage,
+    own: RwLock<BTreeMap<String, Own>>,
+}
 
 impl Catalog {
+    pub fn new(storage: Storage) -> Self {
+        Self { storage, own: RwLock::default() }
+    }
+
     pub fn add(&self, name: &str, source: Source) -> Result<()> {
-        let mut entries = self.0.write();
-        if entries.contains_key(name) {
+        if self.table_names().iter().any(|other| other == name) {
             return Err(Error::file(source.path(), format!("there is already a table named '{name}'")));
         }
-        entries.insert(name.to_owned(), Entry::Files(Arc::new(source)));
+        self.own.write().insert(name.to_owned(), Own::Table(Arc::new(source)));
         Ok(())
     }
 
-    pub fn add_folder(&self, folder: &Path) -> Result<()> {
-        for path in
-            source::visible_entries(folder)?.iter().filter(|path| path.is_dir() || source::has_data_suffix(path))
-        {
-            self.add(&path.file_stem().unwrap_or_default().to_string_lossy(), Source::at(path)?)?;
-        }
-        Ok(())
-    }
-
-    pub fn create(&self, statement: &CreateExternalTable) -> Result<()> {
+    pub async fn create(&self, statement: &CreateExternalTable) -> Result<()> {
         let name = statement.name.table();
-        match self.find(name) {
+        match self.resolve(name) {
             Some(_) if statement.if_not_exists => Ok(()),
             Some(_) if !statement.or_replace => Err(Error::invalid(format!("there is already a table named '{name}'"))),
             old => {
-                let source = Source::declared(statement)?;
-                Table::open(&source)?;
-                self.0.write().insert(old.map_or(name.to_owned(), |(name, _)| name), Entry::Files(Arc::new(source)));
+                let source = Arc::new(Source::declared(statement, &self.storage.roots)?);
+                Table::open(Place::Files(source.clone())).await?;
+                self.own.write().insert(old.unwrap_or(name.to_owned()), Own::Table(source));
                 Ok(())
             }
         }
     }
 
-    /// SQL folds an unquoted name to lower case, so a file's name is matched without case if it must be.
-    fn find(&self, name: &str) -> Option<(String, Entry)> {
-        let entries = self.0.read();
-        let folded =
-            || entries.iter().find(|(other, entry)| matches!(entry, Entry::Files(_)) && other.to_lowercase() == name);
-        entries.get_key_value(name).or_else(folded).map(|(name, entry)| (name.clone(), entry.clone()))
+    /// SQL folds an unquoted name to lower case, so a name is matched without case if it must be.
+    fn resolve(&self, name: &str) -> Option<String> {
+        let names = self.table_names();
+        names
+            .iter()
+            .find(|other| *other == name)
+            .or_else(|| names.iter().find(|other| other.to_lowercase() == name))
+            .cloned()
+    }
+
+    fn stored(&self, name: &str) -> Result<Option<Place>> {
+        if let Some(folder) = &self.storage.folder {
+            return Ok(folder.source(name)?.map(Place::Files));
+        }
+        // While an owner is away, nobody can say that there is no such table. Opening it will say what is missing.
+        let disks = self.storage.disks.clone().filter(|disks| disks.may_have(name));
+        Ok(disks.map(|disks| Place::Disks(disks, name.to_owned())))
     }
 }
 
 #[async_trait]
 impl SchemaProvider for Catalog {
     fn table_names(&self) -> Vec<String> {
-        self.0.read().keys().cloned().collect()
+        let in_folders = self.storage.folder.iter().flat_map(|folder| folder.tables().unwrap_or_default());
+        let stored =
+            in_folders.map(|(name, _)| name).chain(self.storage.disks.iter().flat_map(|disks| disks.table_names()));
+        let mut names: BTreeMap<String, bool> = stored.map(|name| (name, true)).collect();
+        names.extend(self.own.read().iter().map(|(name, own)| (name.clone(), !matches!(own, Own::Dropped))));
+        names.into_iter().filter(|(_, is_seen)| *is_seen).map(|(name, _)| name).collect()
     }
 
     async fn table(&self, name: &str) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
-        Ok(match self.find(name) {
-            Some((_, Entry::Files(source))) => Some(Arc::new(catch_panic(|| Table::open(&source))?)),
-            Some((_, Entry::View(view))) => Some(view),
-            None => None,
-        })
+        let name = self.resolve(name).unwrap_or(name.to_owned());
+        let own = self.own.read().get(&name).cloned();
+        let place = match own {
+            Some(Own::View(view)) => return Ok(Some(view)),
+            Some(Own::Table(source)) => Some(Place::Files(source)),
+            Some(Own::Dropped) => None,
+            None => self.stored(&name)?,
+        };
+        let Some(place) = place else { return Ok(None) };
+        Ok(Some(Arc::new(Table::open(place).await?)))
     }
 
     async fn table_type(&self, name: &str) -> DataFusionResult<Option<TableType>> {
-        Ok(self
-            .find(name)
-            .map(|(_, entry)| if matches!(entry, Entry::View(_)) { TableType::View } else { TableType::Base }))
+        let kind = |name| {
+            if matches!(self.own.read().get(&name), Some(Own::View(_))) { TableType::View } else { TableType::Base }
+        };
+        Ok(self.resolve(name).map(kind))
     }
 
     fn register_table(
@@ -97,16 +135,21 @@ impl SchemaProvider for Catalog {
         name: String,
         view: Arc<dyn TableProvider>,
     ) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
-        self.0.write().insert(name, Entry::View(view));
+        self.own.write().insert(name, Own::View(view));
         Ok(None)
     }
 
     fn deregister_table(&self, name: &str) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
-        self.find(name).and_then(|(name, _)| self.0.write().remove(&name));
+        if let Some(name) = self.resolve(name) {
+            self.own.write().remove(&name);
+            if self.table_exist(&name) {
+                self.own.write().insert(name, Own::Dropped);
+            }
+        }
         Ok(None)
     }
 
     fn table_exist(&self, name: &str) -> bool {
-        self.find(name).is_some()
+        self.resolve(name).is_some()
     }
 }

@@ -13,38 +13,47 @@ use datafusion::common::{Column, ScalarValue, not_impl_err};
 use datafusion::logical_expr::binary::type_union_resolution;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use evenkeel_common::{Error, Result, files};
+use evenkeel_common::files::{Bounds, ColumnStatistics, DataFile, Source, as_number};
+use evenkeel_common::trace::now_ns;
+use evenkeel_common::{Error, Result};
 
-use super::file::{Bounds, DataFile};
-use super::source::Source;
-use super::statistics::{ColumnStatistics, as_number};
+use super::Disks;
+
+/// Where a table's files are.
+#[derive(Clone, Debug)]
+pub enum Place {
+    Files(Arc<Source>),
+    Disks(Arc<Disks>, String),
+}
 
 #[derive(Clone, Debug)]
 pub struct Table {
+    pub place: Place,
+    pub opened_ns: u64,
     pub schema: SchemaRef,
     /// In name order.
     pub files: Arc<[Arc<DataFile>]>,
 }
 
 impl Table {
-    pub fn open(source: &Source) -> Result<Self> {
-        let inspect = |path: std::path::PathBuf| {
-            let (file, stamp) = files::open(&path)?;
-            source.files.get(&path, stamp, || DataFile::inspect(source, &path, &file, stamp).map(Arc::new))
+    pub async fn open(place: Place) -> Result<Self> {
+        let opened_ns = now_ns();
+        let (files, declared, path) = match &place {
+            Place::Files(source) => (source.files()?, &source.schema, source.path()),
+            Place::Disks(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
         };
-        let files: Arc<[_]> = source.list()?.into_iter().map(inspect).collect::<Result<_>>()?;
         let found = common_schema(&files)?;
-        let schema = match &source.schema {
+        let schema = match declared {
             Some(declared) => match declared.fields().iter().find(|field| found.index_of(field.name()).is_err()) {
                 Some(lacking) if !files.is_empty() => {
-                    return Err(Error::file(source.path(), format!("it has no column named '{}'", lacking.name())));
+                    return Err(Error::file(path, format!("it has no column named '{}'", lacking.name())));
                 }
                 _ => declared.clone(),
             },
-            None if found.fields().is_empty() => return Err(Error::file(source.path(), "it holds no data")),
+            None if found.fields().is_empty() => return Err(Error::file(path, "it holds no data")),
             None => Arc::new(found),
         };
-        Ok(Self { schema, files })
+        Ok(Self { place, opened_ns, schema, files: files.into() })
     }
 
     pub fn rows(&self) -> f64 {

@@ -8,9 +8,10 @@ use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::{Column, ExprSchema, internal_datafusion_err};
 use datafusion::logical_expr::{Cast, Expr, ExprSchemable, ident};
 use evenkeel_common::Result;
+use evenkeel_common::files::ColumnStatistics;
 use evenkeel_common::plan::Shape;
 
-use crate::catalog::{ColumnStatistics, Table};
+use crate::catalog::Table;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Col(usize);

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Operator};
+use evenkeel_common::files::as_number;
 use evenkeel_common::plan::{JoinKind, Side};
 
 use super::columns::{Col, Columns};
 use super::relation::{Join, Relation};
-use crate::catalog::as_number;
 
 const EQUALITY: f64 = 0.05;
 const PATTERN: f64 = 0.1;

@@ -20,6 +20,7 @@ use datafusion::logical_expr::LogicalPlan;
 use evenkeel_common::Result;
 use evenkeel_common::plan::Plan;
 use evenkeel_common::settings::Settings;
+use evenkeel_protocol::message::Member;
 
 pub struct Planned {
     pub plan: Arc<Plan>,
@@ -27,8 +28,7 @@ pub struct Planned {
     pub schema: SchemaRef,
 }
 
-/// Plans a query for nodes with these numbers of `workers`.
-pub fn plan(state: &SessionState, query: &LogicalPlan, workers: &[usize], settings: &Settings) -> Result<Planned> {
+pub fn plan(state: &SessionState, query: &LogicalPlan, nodes: &[Member], settings: &Settings) -> Result<Planned> {
     let optimized = state.optimize(&crate::amend::count_copies(query.clone())?)?;
     let mut lowering = lower::Lowering::new(state);
     let result = lowering.export(&optimized)?;
@@ -37,5 +37,5 @@ pub fn plan(state: &SessionState, query: &LogicalPlan, workers: &[usize], settin
     let fields = query.schema().fields().iter().zip(&result.names);
     let fields = fields.map(|(field, column)| Field::new(field.name(), columns.data_type(*column).clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    Ok(Planned { plan: Arc::new(parallel::lay_out(&result, &stores, &columns, workers, settings)?), schema })
+    Ok(Planned { plan: Arc::new(parallel::lay_out(&result, &stores, &columns, nodes, settings)?), schema })
 }

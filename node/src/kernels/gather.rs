@@ -101,7 +101,10 @@ impl Parts {
     /// The `count` values in runs of neighbouring rows, if the column is of a kind that can be copied run by run.
     pub fn copy(&self, runs: impl Iterator<Item = (Place, u32)> + Clone, count: usize) -> Result<Option<ArrayRef>> {
         fn copied<T: ArrowNativeType>(
-            parts: &[ScalarBuffer<T>], runs: impl Iterator<Item = (Place, u32)> + Clone, count: usize) -> Buffer {
+            parts: &[ScalarBuffer<T>],
+            runs: impl Iterator<Item = (Place, u32)> + Clone,
+            count: usize,
+        ) -> Buffer {
             for (at, len) in runs.clone() {
                 prefetch(&parts[at.part as usize], at.row as usize);
                 prefetch(&parts[at.part as usize], (at.row + len - 1) as usize);

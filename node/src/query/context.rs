@@ -58,6 +58,7 @@ impl Listed {
         let ns = now_ns() - began_ns;
         station.figures.activations.fetch_add(1, Relaxed);
         station.figures.busy_ns.fetch_add(ns, Relaxed);
+        query.pool.busy_ns.fetch_add(ns, Relaxed);
         if let Some(recorder) = &query.recorder {
             recorder.activation(worker, *op, began_ns, ns);
             recorder.sample_queues(began_ns, query.stations.iter().map(|station| station.queues.len()));

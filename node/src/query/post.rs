@@ -15,19 +15,17 @@ struct Uplink {
 }
 
 impl Uplink {
-    fn fail(&self, error: Error) {
+    fn fail(&self, notice: Notice) {
         // Sent before the flag is set, so that whoever sees the flag knows that the coordinator will hear.
         if !self.has_failed.load(SeqCst) {
-            let unsendable = |_| Up::Query(self.query, self.me, Notice::Failed(Error::invalid(&error)));
-            let sent = self.outbox.send(Up::Query(self.query, self.me, Notice::Failed(error.clone())));
-            sent.or_else(|cause| self.outbox.send(unsendable(cause))).ok();
+            let send = |notice| self.outbox.send(Up::Query(self.query, self.me, notice));
+            send(notice).or_else(|unsendable| send(Notice::Failed(unsendable))).ok();
         }
         self.has_failed.store(true, SeqCst);
     }
 }
 
 struct Neighbour {
-    name: String,
     peer: Option<Peer>,
     control: OnceLock<Lane>,
     loans: OnceLock<Lane>,
@@ -44,8 +42,7 @@ pub struct Post {
 impl Post {
     /// `peers` has an entry for each member.
     pub fn new(start: &Start, outbox: Outbox<Up>, peers: Vec<Option<Peer>>) -> Self {
-        let neighbours = start.members.iter().zip(peers).map(|(member, peer)| Neighbour {
-            name: member.name.clone(),
+        let neighbours = peers.into_iter().map(|peer| Neighbour {
             peer,
             control: OnceLock::new(),
             loans: OnceLock::new(),
@@ -56,7 +53,7 @@ impl Post {
     }
 
     pub fn fail(&self, error: Error) {
-        self.uplink.fail(error);
+        self.uplink.fail(Notice::Failed(error));
     }
 
     pub fn has_failed(&self) -> bool {
@@ -76,9 +73,8 @@ impl Post {
     }
 
     pub(super) fn open_lane(&self, to: NodeId, priority: Priority) -> Lane {
-        let Neighbour { name, peer, .. } = &self.neighbours[to.index()];
-        let (uplink, name) = (self.uplink.clone(), name.clone());
-        let on_fault = move |cause| uplink.fail(Error::cluster(format!("lost its link to {name}: {cause}")));
+        let (peer, uplink) = (&self.neighbours[to.index()].peer, self.uplink.clone());
+        let on_fault = move |cause: Error| uplink.fail(Notice::Cut { peer: to, cause: cause.to_string() });
         peer.as_ref().expect("in a cluster, every node has an address").open_lane(priority, on_fault)
     }
 

@@ -15,7 +15,7 @@ pub const HOLD_NS: u64 = 10_000_000;
 /// What the messages of one steal cost, whatever it moves.
 const STEAL_NS: f64 = 200_000.0;
 /// Keeps a loan within one message, and its packing short.
-const LOAN_BYTES_MAX: f64 = (128 << 20) as f64;
+const LOAN_BYTES_MAX: f64 = (64 << 20) as f64;
 
 /// Work that moves together: a bucket's rows, or all of a queue that needs no table.
 #[derive(Clone, Debug, Default)]

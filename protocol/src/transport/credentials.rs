@@ -51,17 +51,24 @@ impl Credentials {
         generate().map_err(unusable)
     }
 
-    pub(super) fn tls(&self) -> Result<(ServerConfig, ClientConfig)> {
-        let certificate = |pem: &str| CertificateDer::from_pem_slice(pem.as_bytes()).map_err(unusable);
-        let mut roots = RootCertStore::empty();
-        roots.add(certificate(&self.authority)?).map_err(unusable)?;
-        let roots = Arc::new(roots);
-        let chain = vec![certificate(&self.certificate)?];
+    fn identity(&self) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
         // The parser's own message could quote a line of the key.
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).map_err(|_| unusable("the key is not PEM"))?;
+        Ok((vec![certificate(&self.certificate)?], key))
+    }
 
-        #[expect(deprecated, reason = "the successor, aws-lc, is a long C build, and QUIC already uses ring")]
-        let crypto = Arc::new(rustls::crypto::ring::default_provider());
+    /// TLS for clients, who prove who they are with a token and not with a certificate.
+    pub fn tls_for_clients(&self) -> Result<ServerConfig> {
+        let (chain, key) = self.identity()?;
+        let server =
+            ServerConfig::builder_with_provider(crypto()).with_protocol_versions(&[&TLS13]).map_err(unusable)?;
+        server.with_no_client_auth().with_single_cert(chain, key).map_err(unusable)
+    }
+
+    pub(super) fn tls(&self) -> Result<(ServerConfig, ClientConfig)> {
+        let mut roots = RootCertStore::empty();
+        roots.add(certificate(&self.authority)?).map_err(unusable)?;
+        let (roots, crypto, (chain, key)) = (Arc::new(roots), crypto(), self.identity()?);
         let members_only = WebPkiClientVerifier::builder_with_provider(roots.clone(), crypto.clone()).build();
         let server = ServerConfig::builder_with_provider(crypto.clone()).with_protocol_versions(&[&TLS13]);
         let server = server.map_err(unusable)?.with_client_cert_verifier(members_only.map_err(unusable)?);
@@ -70,6 +77,15 @@ impl Credentials {
         let client = client.map_err(unusable)?.with_root_certificates(roots).with_client_auth_cert(chain, key);
         Ok((server, client.map_err(unusable)?))
     }
+}
+
+#[expect(deprecated, reason = "the successor, aws-lc, is a long C build, and QUIC already uses ring")]
+fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn certificate(pem: &str) -> Result<CertificateDer<'static>> {
+    CertificateDer::from_pem_slice(pem.as_bytes()).map_err(|_| unusable("a certificate is not PEM"))
 }
 
 pub(super) fn unusable(cause: impl Display) -> Error {

@@ -66,6 +66,12 @@ impl Endpoint {
         self.0.accept().await.map(Incoming)
     }
 
+    /// Tells every process that is connected that this one is going, so that none has to wait to find out.
+    pub async fn close(&self) {
+        self.0.close(0u32.into(), b"it has stopped");
+        tokio::time::timeout(KEEP_ALIVE, self.0.wait_idle()).await.ok();
+    }
+
     pub(super) async fn connect(&self, address: SocketAddr) -> Result<Connection> {
         let fault = |cause: &dyn std::error::Error| Error::cluster(format!("cannot connect to {address}: {cause}"));
         self.0.connect(address, SERVER_NAME).map_err(|cause| fault(&cause))?.await.map_err(|cause| fault(&cause))

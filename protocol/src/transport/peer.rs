@@ -76,8 +76,14 @@ impl Peer {
             let connection = peer.connection().await?;
             let stream = connection.open_uni().await.map_err(lost)?;
             stream.set_priority(priority as i32).ok();
+            // Until the last byte has been acknowledged, only this end would know that it was lost.
+            let deliver = async {
+                let mut stream = frame::write_all(stream, frames).await?;
+                stream.finish().map_err(lost)?;
+                stream.stopped().await.map(drop).map_err(lost)
+            };
             tokio::select! {
-                written = frame::write_all(stream, frames) => written.map(drop),
+                delivered = deliver => delivered,
                 cause = connection.closed() => Err(lost(cause)),
             }
         };

@@ -36,7 +36,7 @@ impl Layout<'_> {
         }
         let states = Shape(Arc::new(Schema::new(fields)));
 
-        let states_estimate = input.rows.min(groups * self.workers.iter().sum::<usize>() as f64);
+        let states_estimate = input.rows.min(groups * self.nodes.iter().map(|node| node.workers).sum::<usize>() as f64);
         let first = self.then(&flow, &Split::Anywhere, Kind::Aggregate(spec.clone()), Vec::new(), states_estimate);
         let meeting = if keys.is_empty() { Split::Whole } else { Split::ByKeys((0..keys.len()).collect()) };
         let columns = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();

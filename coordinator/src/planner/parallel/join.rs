@@ -40,7 +40,7 @@ struct Size(f64, f64);
 impl Layout<'_> {
     /// There are far more buckets than workers, so that one bucket is a small part of anyone's load.
     pub(super) fn bucket_bits(&self, rows: f64, nodes: usize) -> u8 {
-        let for_workers = BUCKETS_PER_WORKER * nodes * self.workers.iter().max().unwrap_or(&1);
+        let for_workers = BUCKETS_PER_WORKER * nodes * self.nodes.iter().map(|node| node.workers).max().unwrap_or(1);
         let for_rows = (rows / BUCKET_ROWS).min(1024.0) as usize;
         for_workers.max(for_rows).max(64 * (nodes - 1).min(1)).next_power_of_two().ilog2().min(BUCKET_BITS_MAX) as u8
     }
@@ -56,7 +56,7 @@ impl Layout<'_> {
 
     /// The time of all nodes together, or none if the join cannot be done that way.
     fn cost(&self, kind: JoinKind, has_keys: bool, meeting: Meeting, probe: Size, build: Size) -> Option<f64> {
-        let nodes = self.workers.len() as f64;
+        let nodes = self.nodes.len() as f64;
         let building = build.0 * (BUILD_ROW_NS + BUILD_BYTE_NS * build.1);
         let sending = |Size(rows, width): Size| rows * width * SEND_BYTE_NS * (nodes - 1.0);
         let shuffling = (sending(build) + sending(probe)) / nodes;

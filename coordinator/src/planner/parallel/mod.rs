@@ -10,6 +10,7 @@ use evenkeel_common::plan::{
 };
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};
+use evenkeel_protocol::message::Member;
 
 use super::columns::{Col, ColSet, Columns};
 use super::relation::{Export, Node, Relation, SortKey};
@@ -40,8 +41,7 @@ struct Layout<'a> {
     plan: Plan,
     columns: &'a Columns,
     settings: &'a Settings,
-    /// By node.
-    workers: &'a [usize],
+    nodes: &'a [Member],
     stores: &'a [Export],
     laid_out_stores: Vec<Option<OpId>>,
     /// The node that the next part of a scan is dealt to.
@@ -52,12 +52,12 @@ pub fn lay_out(
     result: &Export,
     stores: &[Export],
     columns: &Columns,
-    workers: &[usize],
+    nodes: &[Member],
     settings: &Settings,
 ) -> Result<Plan> {
     let laid_out_stores = vec![None; stores.len()];
     let mut layout =
-        Layout { plan: Plan::default(), columns, settings, workers, stores, laid_out_stores, next_reader: 0 };
+        Layout { plan: Plan::default(), columns, settings, nodes, stores, laid_out_stores, next_reader: 0 };
     for producer in layout.export(result)?.producers {
         layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
     }
@@ -70,7 +70,7 @@ impl Layout<'_> {
     }
 
     fn everywhere(&self) -> Vec<NodeId> {
-        (0..self.workers.len()).map(NodeId::at).collect()
+        (0..self.nodes.len()).map(NodeId::at).collect()
     }
 
     fn home(&self, flow: &Flow) -> Vec<NodeId> {
@@ -108,7 +108,7 @@ impl Layout<'_> {
                 let keys = Keys {
                     columns: keys.clone(),
                     nulls_match: true,
-                    bucket_bits: self.bucket_bits(0.0, self.workers.len()),
+                    bucket_bits: self.bucket_bits(0.0, self.nodes.len()),
                     range: None,
                 };
                 (self.everywhere(), Route::Hash(keys))

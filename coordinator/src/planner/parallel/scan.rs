@@ -6,7 +6,7 @@ use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
 use evenkeel_common::dialect::compile;
 use evenkeel_common::plan::{Kind, Part, Scan, ScanFile};
 use evenkeel_common::settings::Placement;
-use evenkeel_common::{NodeId, Result};
+use evenkeel_common::{Error, NodeId, Result};
 
 use super::{Flow, Layout};
 use crate::planner::columns::{Col, ColSet};
@@ -27,9 +27,15 @@ impl Layout<'_> {
         let field_of =
             |name: &Column| Some(fields[columns.iter().position(|column| Col::named(name) == Some(*column))?]);
 
-        let movable = self.settings.placement == Placement::Shared;
+        let movable =
+            self.settings.placement == Placement::Shared && table.files.iter().all(|file| file.owner.is_none());
         let mut scan = Scan { table: name.clone(), files: Vec::new(), parts: Vec::new(), pruned: 0, movable };
         for (number, file) in table.files.iter().enumerate() {
+            let owner = file.owner.as_ref().map(|owner| {
+                let absent = || Error::cluster(format!("{owner}'s part of table {name} is out of reach"));
+                self.nodes.iter().position(|node| node.name == *owner).ok_or_else(absent)
+            });
+            let reader = owner.transpose()?.unwrap_or(number);
             // Statistics that cannot be used rule nothing out.
             let may_match = pruner.as_ref().and_then(|pruner| pruner.prune(&table.pieces_of(file, &field_of)).ok());
             for (at, (piece, _)) in file.pieces.iter().enumerate() {
@@ -37,7 +43,7 @@ impl Layout<'_> {
                     scan.pruned += 1;
                     continue;
                 }
-                let node = NodeId::at(if movable { self.next_reader } else { number } % self.workers.len());
+                let node = NodeId::at(if movable { self.next_reader } else { reader } % self.nodes.len());
                 self.next_reader += 1;
                 scan.parts.push(Part { file: scan.files.len(), piece: piece.clone(), node });
             }

@@ -4,10 +4,10 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Seek};
 use std::sync::Arc;
 
+use crate::plan::{CsvLayout, Piece, Shape};
+use crate::{Error, Result};
 use arrow::csv::reader::Format;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use evenkeel_common::plan::{CsvLayout, Piece, Shape};
-use evenkeel_common::{Error, Result};
 
 /// Types are inferred from this many records. A later value that does not fit is an error.
 const INFERRED_RECORDS: usize = 20_000;

@@ -9,6 +9,7 @@ use datafusion::common::hash_utils::{RandomState, create_hashes};
 
 pub const SAMPLE_ROWS: usize = 8192;
 
+/// A column of a whole table.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ColumnStatistics {
     /// The number of different values.
@@ -28,7 +29,7 @@ pub fn as_number(values: &dyn Array) -> Option<Vec<f64>> {
 }
 
 /// How often values repeat among a column's first rows.
-#[derive(Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Sample {
     rows: f64,
     /// Equal neighbours count as one draw, or a sorted column would seem to have very few values.
@@ -39,7 +40,7 @@ pub struct Sample {
 }
 
 impl Sample {
-    pub fn of(values: &ArrayRef) -> Option<Self> {
+    pub(super) fn of(values: &ArrayRef) -> Option<Self> {
         let mut hashes = vec![0; values.len()];
         create_hashes([values], &RandomState::default(), &mut hashes).ok()?;
         hashes.dedup();

@@ -2,13 +2,13 @@
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::CreateExternalTable;
-use evenkeel_common::files::FileCache;
-use evenkeel_common::{Error, Result};
 
-use super::file::DataFile;
+use super::{DataFile, FileCache, Roots};
+use crate::{Error, Result, catch_panic};
 
 /// Also ends a circle of symbolic links.
 const FOLDER_DEPTH_MAX: usize = 16;
@@ -19,22 +19,27 @@ pub enum FileKind {
     Csv { delimiter: u8, has_header: bool },
 }
 
-#[derive(Debug, Default)]
+/// A table's files and folders.
+#[derive(Debug)]
 pub struct Source {
     paths: Vec<PathBuf>,
+    roots: Roots,
     /// If not given, each file's name tells, or else its first bytes.
     kind: Option<FileKind>,
     /// The columns, if they were declared.
     pub schema: Option<SchemaRef>,
-    pub files: FileCache<std::sync::Arc<DataFile>>,
+    files: FileCache<Arc<DataFile>>,
 }
 
 impl Source {
-    pub fn at(path: &Path) -> Result<Self> {
-        Ok(Self { paths: vec![absolute(path)?], ..Self::default() })
+    /// A file, or a folder of files.
+    pub fn at(path: &Path, roots: &Roots) -> Result<Self> {
+        let paths = vec![roots.admit(path)?];
+        Ok(Self { paths, roots: roots.clone(), kind: None, schema: None, files: FileCache::default() })
     }
 
-    pub fn declared(statement: &CreateExternalTable) -> Result<Self> {
+    /// What CREATE EXTERNAL TABLE names.
+    pub fn declared(statement: &CreateExternalTable, roots: &Roots) -> Result<Self> {
         if !statement.table_partition_cols.is_empty() {
             return Err(Error::invalid("PARTITIONED BY is not supported"));
         }
@@ -55,25 +60,45 @@ impl Source {
             }
         }
         Ok(Self {
-            paths: statement.locations.iter().map(|path| absolute(Path::new(path))).collect::<Result<_>>()?,
+            paths: statement.locations.iter().map(|path| roots.admit(Path::new(path))).collect::<Result<_>>()?,
+            roots: roots.clone(),
             kind: Some(kind),
             schema: Some(statement.schema.inner().clone()).filter(|schema| !schema.fields().is_empty()),
             files: FileCache::default(),
         })
     }
 
+    /// Its first path, to name it by.
     pub fn path(&self) -> &Path {
         self.paths.first().map_or(Path::new(""), PathBuf::as_path)
     }
 
-    /// The table's files, in name order.
-    pub fn list(&self) -> Result<Vec<PathBuf>> {
-        let mut files = Vec::new();
-        self.paths.iter().try_for_each(|path| walk(path, 0, &mut files))?;
-        Ok(files)
+    /// The files that are there now, in name order.
+    pub fn files(&self) -> Result<Vec<Arc<DataFile>>> {
+        let mut paths = Vec::new();
+        self.paths.iter().try_for_each(|path| self.walk(path, 0, &mut paths))?;
+        let inspect = |path: PathBuf| {
+            let (file, stamp) = super::open(&path)?;
+            self.files.get(&path, stamp, || catch_panic(|| DataFile::inspect(self, &path, &file, stamp)).map(Arc::new))
+        };
+        paths.into_iter().map(inspect).collect()
     }
 
-    pub fn kind_of(&self, path: &Path, mut file: &std::fs::File) -> Result<FileKind> {
+    fn walk(&self, path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
+        let path = self.roots.admit(path)?;
+        if path.is_file() {
+            files.push(path);
+            Ok(())
+        } else if !path.is_dir() {
+            Err(Error::file(&path, "it is neither a regular file nor a folder"))
+        } else if depth == FOLDER_DEPTH_MAX {
+            Err(Error::file(&path, format!("folders are nested more than {FOLDER_DEPTH_MAX} deep")))
+        } else {
+            visible_entries(&path)?.iter().try_for_each(|entry| self.walk(entry, depth + 1, files))
+        }
+    }
+
+    pub(super) fn kind_of(&self, path: &Path, mut file: &std::fs::File) -> Result<FileKind> {
         if let Some(kind) = self.kind.or_else(|| kind_by_suffix(path)) {
             return Ok(kind);
         }
@@ -83,10 +108,6 @@ impl Source {
         }
         Err(Error::file(path, "its format is not known; name it .parquet, .csv or .tsv, or use CREATE EXTERNAL TABLE"))
     }
-}
-
-fn absolute(path: &Path) -> Result<PathBuf> {
-    path.metadata().and_then(|_| std::path::absolute(path)).map_err(|cause| Error::file(path, cause))
 }
 
 fn kind_named(name: &str) -> Option<FileKind> {
@@ -114,18 +135,4 @@ pub fn visible_entries(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut paths: Vec<PathBuf> = visible.map(|entry| entry.path()).collect();
     paths.sort();
     Ok(paths)
-}
-
-fn walk(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
-    let metadata = path.metadata().map_err(|cause| Error::file(path, cause))?;
-    if metadata.is_file() {
-        files.push(path.to_owned());
-        Ok(())
-    } else if !metadata.is_dir() {
-        Err(Error::file(path, "it is neither a regular file nor a folder"))
-    } else if depth == FOLDER_DEPTH_MAX {
-        Err(Error::file(path, format!("folders are nested more than {FOLDER_DEPTH_MAX} deep")))
-    } else {
-        visible_entries(path)?.iter().try_for_each(|entry| walk(entry, depth + 1, files))
-    }
 }

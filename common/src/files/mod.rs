@@ -1,4 +1,12 @@
-//! Facts about files, remembered for as long as the files stay the same.
+//! Finding a table's files, and facts about them that are remembered for as long as they stay the same.
+//!
+//! The coordinator does this for files that every node can read, and a node for those on its own disk.
+
+mod csv;
+mod data_file;
+mod folder;
+mod source;
+mod statistics;
 
 use std::collections::HashMap;
 use std::fs::{File, Metadata};
@@ -10,12 +18,16 @@ use arrow::datatypes::{DataType, Field, Schema};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use serde::{Deserialize, Serialize};
 
+pub use self::data_file::{Bounds, DataFile, Description};
+pub use self::folder::{Folder, Roots};
+pub use self::source::Source;
+pub use self::statistics::{ColumnStatistics, Sample, as_number};
 use crate::{Error, Result};
 
 const CACHED_FILES_MAX: usize = 16_384;
 
 /// Tells one version of a file from another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Stamp {
     /// The file's length.
     pub bytes: u64,

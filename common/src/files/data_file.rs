@@ -3,26 +3,34 @@
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
+use crate::files::{self, Stamp};
+use crate::plan::{Format, Piece, Rows, Shape};
+use crate::{Error, Result};
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
-use evenkeel_common::files::{self, Stamp};
-use evenkeel_common::plan::{Format, Piece};
-use evenkeel_common::{Error, Result};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
+use serde::{Deserialize, Serialize};
 
 use super::csv;
 use super::source::{FileKind, Source};
 use super::statistics::{SAMPLE_ROWS, Sample};
 
+/// One file of a table.
 #[derive(Debug)]
 pub struct DataFile {
+    /// The node on whose own disk it is. Without one, every node can read it.
+    pub owner: Option<String>,
+    /// Where it is.
     pub path: PathBuf,
+    /// The version that these facts are of.
     pub stamp: Stamp,
+    /// Its own columns.
     pub schema: SchemaRef,
+    /// How to read it.
     pub format: Format,
     /// Each with its number of rows.
     pub pieces: Vec<(Piece, u64)>,
@@ -35,13 +43,71 @@ pub struct DataFile {
 /// A column's statistics, with a value for each piece. NULL is "not known".
 #[derive(Debug)]
 pub struct Bounds {
+    /// The least values.
     pub min: ArrayRef,
+    /// The greatest.
     pub max: ArrayRef,
+    /// The numbers of NULLs.
     pub nulls: ArrayRef,
 }
 
+/// All that is known of a file, for a process that cannot read it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Description {
+    path: PathBuf,
+    stamp: Stamp,
+    shape: Shape,
+    format: Format,
+    pieces: Vec<(Piece, u64)>,
+    columns: Vec<(Option<Rows>, Option<Sample>)>,
+}
+
 impl DataFile {
-    pub fn inspect(source: &Source, path: &Path, file: &File, stamp: Stamp) -> Result<Self> {
+    /// Describes a table's files. The planner uses only the samples of the largest.
+    pub fn describe(files: &[Arc<Self>]) -> Vec<Description> {
+        let largest = files.iter().max_by_key(|file| file.rows()).map(|file| &file.path);
+        let describe = |file: &Arc<Self>| {
+            let column = |at| {
+                let bounds = file.bounds(at).and_then(|Bounds { min, max, nulls }| {
+                    RecordBatch::try_from_iter([min, max, nulls].map(|column| ("", column.clone()))).ok()
+                });
+                (bounds.map(Rows), (Some(&file.path) == largest).then(|| file.sample(at).cloned()).flatten())
+            };
+            Description {
+                path: file.path.clone(),
+                stamp: file.stamp,
+                shape: Shape(file.schema.clone()),
+                format: file.format.clone(),
+                pieces: file.pieces.clone(),
+                columns: (0..file.schema.fields().len()).map(column).collect(),
+            }
+        };
+        files.iter().map(describe).collect()
+    }
+
+    /// The file that `owner` has described.
+    pub fn described(owner: &str, Description { path, stamp, shape, format, pieces, columns }: Description) -> Self {
+        let bounds = |rows: Rows| match rows.columns() {
+            [min, max, nulls] => Some(Bounds { min: min.clone(), max: max.clone(), nulls: nulls.clone() }),
+            _ => None,
+        };
+        let known =
+            columns.into_iter().map(|(rows, sample)| (OnceLock::from(rows.and_then(bounds)), OnceLock::from(sample)));
+        let (bounds, samples) = known.unzip();
+        Self {
+            owner: Some(owner.to_owned()),
+            path,
+            stamp,
+            schema: shape.0,
+            format,
+            pieces,
+            footer: None,
+            bounds,
+            samples,
+        }
+    }
+
+    pub(super) fn inspect(source: &Source, path: &Path, file: &File, stamp: Stamp) -> Result<Self> {
         let (schema, format, pieces, footer) = match source.kind_of(path, file)? {
             FileKind::Parquet => {
                 let footer = files::read_footer(path, file)?;
@@ -56,6 +122,7 @@ impl DataFile {
             }
         };
         Ok(Self {
+            owner: None,
             path: path.to_owned(),
             stamp,
             bounds: schema.fields().iter().map(|_| OnceLock::new()).collect(),
@@ -67,10 +134,12 @@ impl DataFile {
         })
     }
 
+    /// Its number of rows.
     pub fn rows(&self) -> u64 {
         self.pieces.iter().map(|(_, rows)| rows).sum()
     }
 
+    /// A column's statistics, if the file has any.
     pub fn bounds(&self, column: usize) -> Option<&Bounds> {
         let read = || {
             let footer = self.footer.as_ref()?;
@@ -81,7 +150,7 @@ impl DataFile {
             Some(Bounds {
                 min: converter.row_group_mins(groups).ok()?,
                 max: converter.row_group_maxes(groups).ok()?,
-                nulls: std::sync::Arc::new(converter.row_group_null_counts(groups).ok()?),
+                nulls: Arc::new(converter.row_group_null_counts(groups).ok()?),
             })
         };
         self.bounds[column].get_or_init(read).as_ref()

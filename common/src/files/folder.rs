@@ -1,0 +1,72 @@
+//! A folder in which each entry is a table, and the roots that reading may not leave.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::source::{Source, has_data_suffix, visible_entries};
+use crate::{Error, Result};
+
+/// The folders that files may be read from. By default, any.
+#[derive(Clone, Debug, Default)]
+pub struct Roots(Option<Arc<[PathBuf]>>);
+
+impl Roots {
+    /// Only these folders, and what is under them.
+    pub fn only<'a>(folders: impl IntoIterator<Item = &'a PathBuf>) -> Result<Self> {
+        let real = folders.into_iter().map(|folder| folder.canonicalize().map_err(|cause| Error::file(folder, cause)));
+        Ok(Self(Some(real.collect::<Result<_>>()?)))
+    }
+
+    /// The absolute path of something that exists and may be read. A relative one starts from the first root.
+    pub fn admit(&self, path: &Path) -> Result<PathBuf> {
+        let Some(roots) = &self.0 else {
+            return path.metadata().and_then(|_| std::path::absolute(path)).map_err(|cause| Error::file(path, cause));
+        };
+        // With `..` and links resolved. One answer for both faults, so that it does not tell what exists elsewhere.
+        let real = roots.first().and_then(|first| first.join(path).canonicalize().ok());
+        let inside = real.filter(|real| roots.iter().any(|root| real.starts_with(root)));
+        inside.ok_or_else(|| Error::file(path, "there is no such file under the cluster's data roots"))
+    }
+}
+
+/// A folder of tables. It is listed afresh each time, so tables may come and go.
+#[derive(Debug)]
+pub struct Folder {
+    path: PathBuf,
+    roots: Roots,
+    /// Kept for what they have learnt of their files.
+    sources: Mutex<BTreeMap<PathBuf, Arc<Source>>>,
+}
+
+impl Folder {
+    /// The folder at `path`.
+    pub fn new(path: &Path, roots: Roots) -> Result<Self> {
+        let path = std::path::absolute(path).map_err(|cause| Error::file(path, cause))?;
+        let folder = Self { path, roots, sources: Mutex::default() };
+        folder.tables().map(|_| folder)
+    }
+
+    /// Each data file and each folder in it, by its stem.
+    pub fn tables(&self) -> Result<Vec<(String, PathBuf)>> {
+        let entries = visible_entries(&self.path)?.into_iter().filter(|path| path.is_dir() || has_data_suffix(path));
+        Ok(entries.map(|path| (path.file_stem().unwrap_or_default().to_string_lossy().into_owned(), path)).collect())
+    }
+
+    /// The table with this name.
+    pub fn source(&self, name: &str) -> Result<Option<Arc<Source>>> {
+        let tables = self.tables()?;
+        let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
+        sources.retain(|known, _| tables.iter().any(|(_, path)| path == known));
+        match Vec::from_iter(tables.iter().filter(|(other, _)| other == name))[..] {
+            [] => Ok(None),
+            [(_, path)] if sources.contains_key(path) => Ok(Some(sources[path].clone())),
+            [(_, path)] => {
+                Ok(Some(sources.entry(path.clone()).or_insert(Arc::new(Source::at(path, &self.roots)?)).clone()))
+            }
+            [(_, first), (_, second), ..] => {
+                Err(Error::file(first, format!("{} would be a table of the same name", second.display())))
+            }
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Letting clients in: a bounded number of connections, TLS if it is on, and the token.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use evenkeel_common::{Error, Result};
+use evenkeel_protocol::transport::Credentials;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio_rustls::TlsAcceptor;
+
+use crate::Session;
+
+const CONNECTIONS_MAX: usize = 400;
+const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(5);
+const TOKEN_BYTES_MIN: usize = 16;
+
+/// The secret that clients present. It has no `Debug` or `Display`, so that it cannot stray into a log.
+pub struct Token(String);
+
+impl Token {
+    /// The text of a fresh token: 256 random bits.
+    pub fn generate() -> String {
+        rand::random::<[u8; 32]>().iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    /// The token with this text.
+    pub fn new(text: &str) -> Result<Self> {
+        match text.trim() {
+            text if text.len() >= TOKEN_BYTES_MIN && text.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                Ok(Self(text.into()))
+            }
+            _ => Err(Error::invalid(format!(
+                "a token must be at least {TOKEN_BYTES_MIN} ASCII characters without spaces"
+            ))),
+        }
+    }
+
+    /// The value of the `authorization` header that presents it.
+    pub fn bearer(&self) -> String {
+        format!("Bearer {}", self.0)
+    }
+
+    /// Whether an `authorization` header has the token, as a bearer token or as the password of any user.
+    pub(super) fn admits(&self, header: Option<&[u8]>) -> bool {
+        let presented = header.and_then(|header| match str::from_utf8(header).ok()?.split_once(' ')? {
+            (scheme, token) if scheme.eq_ignore_ascii_case("bearer") => Some(token.to_owned()),
+            (scheme, login) if scheme.eq_ignore_ascii_case("basic") => {
+                // Some Flight clients leave the padding out.
+                let padded = format!("{login:=<width$}", width = login.len().next_multiple_of(4).min(4096));
+                Some(String::from_utf8(BASE64_STANDARD.decode(padded).ok()?).ok()?.split_once(':')?.1.to_owned())
+            }
+            _ => None,
+        });
+        // Every byte is compared, so that the time does not tell how many were right.
+        let differences = |presented: &String| {
+            presented.bytes().zip(self.0.bytes()).fold(0, |all, (a, b)| std::hint::black_box(all | a ^ b))
+        };
+        presented.is_some_and(|presented| presented.len() == self.0.len() && differences(&presented) == 0)
+    }
+}
+
+trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+/// A connection's session, made when it first needs one. It ends with the connection.
+pub type Seat = Arc<Mutex<Option<Session>>>;
+
+pub struct Visitor {
+    stream: Box<dyn Duplex>,
+    seat: Seat,
+    _place: OwnedSemaphorePermit,
+}
+
+/// A listener whose connections are ready for use. A slow handshake holds up no other.
+pub struct Door {
+    address: SocketAddr,
+    visitors: mpsc::Receiver<Visitor>,
+}
+
+impl Door {
+    pub async fn open(address: SocketAddr, tls: Option<&Credentials>, protocol: &[u8]) -> Result<Self> {
+        let listener = TcpListener::bind(address).await;
+        let listener = listener.map_err(|cause| Error::cluster(format!("cannot listen on {address}: {cause}")))?;
+        let tls = tls.map(Credentials::tls_for_clients).transpose()?.map(|mut config| {
+            config.alpn_protocols = vec![protocol.to_vec()];
+            TlsAcceptor::from(Arc::new(config))
+        });
+        let (places, (admit, visitors)) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), mpsc::channel(16));
+        tokio::spawn(async move {
+            while !admit.is_closed() {
+                let Ok((stream, _)) = listener.accept().await else {
+                    // Out of file descriptors, most likely. That passes.
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    continue;
+                };
+                let Ok(place) = places.clone().try_acquire_owned() else { continue };
+                let (tls, admit) = (tls.clone(), admit.clone());
+                tokio::spawn(async move {
+                    let stream = tokio::time::timeout(HANDSHAKE_TIME_MAX, greet(stream, tls)).await.ok()?.ok()?;
+                    admit.send(Visitor { stream, seat: Seat::default(), _place: place }).await.ok()
+                });
+            }
+        });
+        Ok(Self { address, visitors })
+    }
+
+    pub async fn next(&mut self) -> Visitor {
+        self.visitors.recv().await.expect("the listening task lasts as long as the door")
+    }
+}
+
+async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn Duplex>> {
+    stream.set_nodelay(true)?;
+    // A connection that never says anything does not keep its place.
+    stream.peek(&mut [0]).await?;
+    Ok(match tls {
+        Some(tls) => Box::new(tls.accept(stream).await?),
+        None => Box::new(stream),
+    })
+}
+
+impl axum::serve::Listener for Door {
+    type Io = Visitor;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Visitor, SocketAddr) {
+        (self.next().await, self.address)
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        Ok(self.address)
+    }
+}
+
+impl tonic::transport::server::Connected for Visitor {
+    type ConnectInfo = Seat;
+
+    fn connect_info(&self) -> Seat {
+        self.seat.clone()
+    }
+}
+
+impl AsyncRead for Visitor {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Visitor {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,96 @@
+//! What a standing cluster offers its clients: Arrow Flight SQL, and HTTP for health, metrics and a status page.
+
+mod door;
+mod flight;
+mod history;
+mod http;
+mod status;
+mod tickets;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use evenkeel_common::settings::Settings;
+use evenkeel_common::trace::QueryTrace;
+use evenkeel_common::{Error, Result};
+use evenkeel_protocol::transport::Credentials;
+
+use self::door::Door;
+pub use self::door::Token;
+pub use self::flight::{OUTCOME_ACTION, STATUS_ACTION};
+use self::history::History;
+pub use self::status::{NodeStatus, QueryStatus, State, Status};
+use self::tickets::Tickets;
+use crate::{Cluster, Session, Storage};
+
+/// How a server is set up.
+pub struct Options {
+    /// Where Flight SQL listens.
+    pub flight: SocketAddr,
+    /// Where HTTP listens.
+    pub http: SocketAddr,
+    /// What a client must present.
+    pub token: Token,
+    /// With this, both speak TLS.
+    pub tls: Option<Credentials>,
+    /// The tables that each session starts with.
+    pub storage: Storage,
+    /// The settings that each session starts with.
+    pub settings: Settings,
+    /// How long running statements may take to end once the server is stopping.
+    pub drain_time_max: Duration,
+    /// Makes a trace into a page.
+    pub render: fn(QueryTrace) -> Result<String>,
+}
+
+struct Server {
+    cluster: Arc<Cluster>,
+    options: Options,
+    history: Arc<History>,
+    tickets: Arc<Tickets>,
+    is_stopping: AtomicBool,
+}
+
+impl Server {
+    fn new_session(&self) -> Result<Session> {
+        let mut session = Session::new(self.cluster.clone(), self.options.storage.clone())?;
+        // Every statement is traced, so that the status page can show the one that turned out to be slow.
+        (session.settings, session.traced) = (self.options.settings.clone(), true);
+        Ok(session)
+    }
+}
+
+/// Serves clients until `stop` comes and the running statements have ended. Statements are planned on the calling
+/// runtime, so it should not be the one that the cluster's messages depend on.
+pub async fn serve(cluster: Arc<Cluster>, options: Options, stop: impl Future<Output = ()>) -> Result<()> {
+    let flight_door = Door::open(options.flight, options.tls.as_ref(), b"h2").await?;
+    let http_door = Door::open(options.http, options.tls.as_ref(), b"http/1.1").await?;
+    tracing::info!("Flight SQL is at {}, and the status page at {}", options.flight, options.http);
+    let server = Arc::new(Server {
+        cluster,
+        options,
+        history: Arc::default(),
+        tickets: Arc::default(),
+        is_stopping: false.into(),
+    });
+    let drain = async {
+        stop.await;
+        tracing::info!("stopping when the running statements have ended");
+        server.is_stopping.store(true, SeqCst);
+        tokio::time::timeout(server.options.drain_time_max, server.history.until_idle()).await.ok();
+    };
+    let (drained, is_drained) = tokio::sync::oneshot::channel();
+    let drain = async {
+        drain.await;
+        drained.send(()).ok();
+        // The last rows may still be on their way to a slow client.
+        tokio::time::sleep(server.options.drain_time_max).await;
+    };
+    tokio::select! {
+        ending = flight::serve(server.clone(), flight_door, async { is_drained.await.unwrap_or_default() }) => ending,
+        ending = http::serve(server.clone(), http_door) => ending.map_err(Error::cluster),
+        () = drain => Ok(()),
+    }
+}

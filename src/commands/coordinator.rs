@@ -1,0 +1,60 @@
+//! `evenkeel coordinator`
+
+use std::sync::Arc;
+
+use evenkeel_common::files::{Folder, Roots};
+use evenkeel_common::trace::QueryTrace;
+use evenkeel_common::{Error, Result};
+use evenkeel_coordinator::server::{self, Options};
+use evenkeel_coordinator::{Cluster, Disks, Storage};
+use evenkeel_protocol::transport::Endpoint;
+
+use crate::config::{ClusterFile, ClusterFlag, Data};
+use crate::local::start_scheduler;
+use crate::trace::{TraceFile, html};
+
+/// Statements are planned on these threads, which leaves the scheduler free for the nodes.
+const CLIENT_THREADS: usize = 4;
+
+pub fn run(flag: ClusterFlag) -> Result<()> {
+    let ClusterFile { coordinator, data, keys, settings, .. } = ClusterFile::read(&flag.path)?;
+    let (credentials, scheduler) = (keys.credentials()?, start_scheduler()?);
+    let cluster = Cluster::new(scheduler.clone());
+    let options = Options {
+        flight: coordinator.socket(coordinator.flight_port),
+        http: coordinator.socket(coordinator.http_port),
+        token: keys.token()?,
+        tls: coordinator.tls.then(|| credentials.clone()),
+        storage: storage(data, &cluster)?,
+        settings: settings.0,
+        drain_time_max: coordinator.drain_time_max(),
+        render,
+    };
+    let endpoint =
+        scheduler.block_on(async { Endpoint::bind(coordinator.socket(coordinator.address.port), &credentials) })?;
+    cluster.listen(endpoint.clone());
+
+    let mut clients = tokio::runtime::Builder::new_multi_thread();
+    clients.worker_threads(CLIENT_THREADS).thread_name("client").thread_stack_size(crate::STACK_BYTES).enable_all();
+    let clients = clients.build().map_err(Error::internal)?;
+    let served = clients.block_on(async { server::serve(cluster, options, super::asked_to_stop()?).await });
+    clients.shutdown_background();
+    scheduler.block_on(endpoint.close());
+    served
+}
+
+fn storage(Data { folder, roots, owners }: Data, cluster: &Arc<Cluster>) -> Result<Storage> {
+    if !owners.is_empty() {
+        let disks = Disks::new(cluster.clone(), owners.into_iter().map(|name| name.0).collect());
+        return Ok(Storage { folder: None, disks: Some(Arc::new(disks)), roots: Roots::only(&roots)? });
+    }
+    let roots = Roots::only(folder.iter().chain(&roots))?;
+    let folder = folder.map(|folder| Folder::new(&folder, roots.clone()).map(Arc::new)).transpose()?;
+    Ok(Storage { folder, disks: None, roots })
+}
+
+fn render(query: QueryTrace) -> Result<String> {
+    let mut trace = TraceFile::default();
+    trace.extend([query]);
+    html::render(&trace)
+}

@@ -1,0 +1,39 @@
+//! `evenkeel node`
+
+use std::sync::Arc;
+
+use evenkeel_common::files::{Folder, Roots};
+use evenkeel_common::{Result, units};
+use evenkeel_node::{Membership, Node, topology};
+
+use crate::config::{ClusterFile, ClusterFlag};
+use crate::local::{Size, scheduler_runtime};
+
+pub fn run(flag: ClusterFlag) -> Result<()> {
+    let ClusterFile { coordinator, node: spec, data, keys, .. } = ClusterFile::read(&flag.path)?;
+    let size = Size {
+        nodes: None,
+        threads: spec.threads.as_ref().map(|it| it.0),
+        memory_bytes: spec.memory.as_ref().map(|it| it.0),
+    };
+    let membership = Membership {
+        name: spec.name(),
+        coordinator: coordinator.address.to_string(),
+        listen: (spec.listen, spec.port).into(),
+        announce: spec.announce.map(|host| host.0),
+        credentials: keys.credentials()?,
+        drain_time_max: coordinator.drain_time_max(),
+    };
+    let mut node = Node::new(size.threads(), size.memory_bytes())?;
+    if let Some(folder) = data.folder.as_ref().filter(|_| data.owners.iter().any(|owner| owner.0 == membership.name)) {
+        node.disk = Some(Arc::new(Folder::new(folder, Roots::only([folder].into_iter().chain(&data.roots))?)?));
+    }
+    tracing::info!(
+        "{} has {} workers and {} of memory",
+        membership.name,
+        size.threads(),
+        units::bytes(size.memory_bytes())
+    );
+    topology::favour_latency();
+    scheduler_runtime()?.block_on(async { membership.run(&node, super::asked_to_stop()?).await })
+}

@@ -1,0 +1,238 @@
+//! The cluster file, and the environment variables that override it. Its format is a promise: add keys, change none.
+
+mod keys;
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroU16;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use evenkeel_common::{Error, Result};
+use serde::Deserialize;
+use toml::{Table, Value};
+
+pub use self::keys::Keys;
+use self::values::{Address, Bytes, Host, Name, Settings, Threads, Version};
+
+/// What `cluster init` writes.
+pub const TEMPLATE: &str = include_str!("../../cluster-configs/laptop.toml");
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+const SECTIONS: [&str; 5] = ["coordinator", "node", "data", "keys", "settings"];
+
+#[derive(clap::Args)]
+pub struct ClusterFlag {
+    /// The cluster file
+    #[arg(long = "cluster", value_name = "FILE", env = "EVENKEEL_CLUSTER", default_value = "cluster.toml")]
+    pub path: PathBuf,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClusterFile {
+    #[serde(rename = "version")]
+    _version: Version,
+    #[serde(default)]
+    pub coordinator: Coordinator,
+    #[serde(default)]
+    pub node: Node,
+    #[serde(default)]
+    pub data: Data,
+    #[serde(default)]
+    pub keys: Keys,
+    #[serde(default)]
+    pub settings: Settings,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Coordinator {
+    /// Where nodes reach it.
+    pub address: Address,
+    pub listen: IpAddr,
+    pub flight_port: NonZeroU16,
+    pub http_port: NonZeroU16,
+    pub tls: bool,
+    drain_seconds: u16,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Node {
+    name: Option<Name>,
+    pub listen: IpAddr,
+    /// Zero is any free port.
+    pub port: u16,
+    pub announce: Option<Host>,
+    pub threads: Option<Threads>,
+    pub memory: Option<Bytes>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Data {
+    pub folder: Option<PathBuf>,
+    pub roots: Vec<PathBuf>,
+    /// If there are any, `folder` is on each of these nodes' own disk.
+    pub owners: Vec<Name>,
+}
+
+impl Default for Coordinator {
+    fn default() -> Self {
+        let port = |number| NonZeroU16::new(number).expect("it is not zero");
+        let address = Address { host: LOOPBACK.to_string(), port: 7700 };
+        Self {
+            address,
+            listen: LOOPBACK,
+            flight_port: port(7701),
+            http_port: port(7702),
+            tls: false,
+            drain_seconds: 25,
+        }
+    }
+}
+
+impl Default for Node {
+    fn default() -> Self {
+        Self { name: None, listen: LOOPBACK, port: 0, announce: None, threads: None, memory: None }
+    }
+}
+
+impl Coordinator {
+    pub fn socket(&self, port: impl Into<u16>) -> SocketAddr {
+        SocketAddr::new(self.listen, port.into())
+    }
+
+    /// Where clients reach it.
+    pub fn url(&self) -> String {
+        format!("{}://{}:{}", if self.tls { "grpc+tls" } else { "grpc" }, self.address.host, self.flight_port)
+    }
+
+    pub fn drain_time_max(&self) -> Duration {
+        Duration::from_secs(self.drain_seconds.into())
+    }
+}
+
+impl Node {
+    /// The machine's name, unless the node has one of its own.
+    pub fn name(&self) -> String {
+        let machine = || {
+            let mut name = [0u8; 256];
+            // SAFETY: it writes at most the length that it is given, and the last byte stays NUL.
+            unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len() - 1) };
+            std::ffi::CStr::from_bytes_until_nul(&name).unwrap_or_default().to_string_lossy().into_owned()
+        };
+        self.name.as_ref().map_or_else(machine, |name| name.0.clone())
+    }
+}
+
+impl ClusterFile {
+    pub fn read(path: &Path) -> Result<Self> {
+        let hint = |cause| Error::file(path, format!("{cause}; `evenkeel cluster init` writes a cluster file"));
+        let text = std::fs::read_to_string(path).map_err(hint)?;
+        let variables =
+            std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        Self::parse(path, &text, &variables.collect())
+    }
+
+    fn parse(path: &Path, text: &str, variables: &BTreeMap<String, String>) -> Result<Self> {
+        let located = |error: toml::de::Error| {
+            let line = text[..error.span().map_or(0, |span| span.start)].matches('\n').count() + 1;
+            Error::file(path, format!("line {line}: {}", error.message()))
+        };
+        // A file of another version is refused for that, and not for the first key that is new in it.
+        #[derive(Deserialize)]
+        struct Versioned {
+            #[serde(rename = "version")]
+            _version: Version,
+        }
+        toml::from_str::<Versioned>(text).map_err(located)?;
+        let (mut file, mut table): (Self, Table) =
+            (toml::from_str(text).map_err(located)?, text.parse().map_err(located)?);
+
+        for (variable, value) in variables {
+            let name = variable.strip_prefix("EVENKEEL_").unwrap_or_default().to_lowercase();
+            let Some((section, key)) = name.split_once('_').filter(|(section, _)| SECTIONS.contains(section)) else {
+                continue;
+            };
+            let mut try_as = |value: Value| {
+                table
+                    .entry(section)
+                    .or_insert(Table::new().into())
+                    .as_table_mut()
+                    .map(|keys| keys.insert(key.into(), value));
+                table.clone().try_into::<Self>()
+            };
+            // Text needs no quotes. What is not text is written as in the file.
+            let tried = try_as(value.as_str().into()).or_else(|as_text| value.parse().map_or(Err(as_text), try_as));
+            file = tried.map_err(|error| Error::invalid(format!("{variable}: {}", error.message())))?;
+        }
+
+        let base = path.parent().unwrap_or(path);
+        let paths = file.data.folder.iter_mut().chain(&mut file.data.roots).chain([&mut file.keys.folder]);
+        paths.for_each(|relative| *relative = base.join(&relative));
+        // An owner that is listed twice would be read twice.
+        file.data.owners.sort();
+        file.data.owners.dedup();
+        if !file.data.owners.is_empty() && file.data.folder.is_none() {
+            return Err(Error::file(path, "data.owners needs data.folder, which is where the owners keep their parts"));
+        }
+        Ok(file)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str, variables: &[(&str, &str)]) -> Result<ClusterFile> {
+        let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+        ClusterFile::parse("/etc/cluster.toml".as_ref(), text, &variables.collect())
+    }
+
+    #[test]
+    fn a_mistake_is_reported_with_its_line() {
+        for (mistake, words) in [
+            ("[node]\nthraeds = 4", "line 3: unknown field `thraeds`"),
+            ("[node]\n\nmemory = 'lots'", "line 4: 'lots' is not a size"),
+            ("[node]\nthreads = 0", "line 3: threads must be"),
+            ("[coordinator]\naddress = 'host'", "line 3: 'host' is not a host and a port"),
+            ("[settings]\nbatch_rows = 10\nsharing = 'maybe'", "line 4: sharing cannot be 'maybe'"),
+            ("[data\n", "line 2: "),
+        ] {
+            let error = parse(&format!("version = 1\n{mistake}"), &[]).err().unwrap().to_string();
+            assert!(error.starts_with(&format!("/etc/cluster.toml: {words}")), "{error}");
+        }
+        assert!(
+            parse("novel = true\nversion = 2", &[])
+                .err()
+                .unwrap()
+                .to_string()
+                .contains("line 2: this evenkeel reads version 1")
+        );
+    }
+
+    #[test]
+    fn the_environment_overrides_the_file() {
+        let variables = [
+            ("EVENKEEL_NODE_NAME", "123"),
+            ("EVENKEEL_NODE_THREADS", "3"),
+            ("EVENKEEL_COORDINATOR_FLIGHT_PORT", "9000"),
+            ("EVENKEEL_DATA_OWNERS", "['b', 'a', 'b']"),
+            ("EVENKEEL_SETTINGS_BATCH_ROWS", "7"),
+            ("EVENKEEL_LOG", "info"),
+        ];
+        let file = parse(TEMPLATE, &variables).unwrap();
+        assert_eq!((file.node.name(), file.node.threads.unwrap().0, file.settings.0.batch_rows), ("123".into(), 3, 7));
+        assert_eq!((file.coordinator.url().as_str(), file.data.owners.len()), ("grpc://127.0.0.1:9000", 2));
+        assert_eq!(file.keys.folder, Path::new("/etc/keys"));
+        assert!(
+            parse(TEMPLATE, &[("EVENKEEL_NODE_THREAD", "3")])
+                .err()
+                .unwrap()
+                .to_string()
+                .starts_with("EVENKEEL_NODE_THREAD:")
+        );
+    }
+}
