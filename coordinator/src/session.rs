@@ -133,9 +133,7 @@ impl Session {
         parameters.sort_by_key(|(name, _)| (name.len(), name.clone()));
         let fields =
             parameters.into_iter().map(|(name, known)| Field::new(name, known.unwrap_or(DataType::Null), true));
-        Ok((portable(&Schema::new(fields.collect::<Vec<_>>())),
-            Some(portable(plan.schema().as_arrow())),
-        ))
+        Ok((portable(&Schema::new(fields.collect::<Vec<_>>())), Some(portable(plan.schema().as_arrow()))))
     }
 
     /// Each table's name, whether it is a view, and its columns if they are `wanted` and it can be opened.
@@ -145,7 +143,11 @@ impl Session {
         for name in self.catalog.table_names() {
             let table = if wanted { self.catalog.table(&name).await.ok().flatten() } else { None };
             let is_view = self.catalog.table_type(&name).await? == Some(TableType::View);
-            tables.push((name, is_view, table.map_or(Schema::empty().into(), |table| portable(table.schema().as_ref()))));
+            tables.push((
+                name,
+                is_view,
+                table.map_or(Schema::empty().into(), |table| portable(table.schema().as_ref())),
+            ));
         }
         Ok(tables)
     }

@@ -7,4 +7,5 @@ mod planning;
 mod processes;
 mod random_joins;
 mod sharing;
+mod standing;
 mod traces;

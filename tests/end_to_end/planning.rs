@@ -120,3 +120,18 @@ fn views_settings_and_external_tables_work() {
     client.rows("drop table pipes");
     assert!(client.try_rows("select * from pipes").unwrap_err().to_string().contains("not found"));
 }
+
+#[test]
+fn a_view_sees_files_that_came_after_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let add = |file: &str, text: &str| std::fs::write(folder.path().join("t").join(file), text).unwrap();
+    std::fs::create_dir(folder.path().join("t")).unwrap();
+    add("a.csv", "n\n1\n");
+    let cluster = TestCluster::start(1, 1, "");
+    let mut client = cluster.client(folder.path());
+    client.rows("create view total as select sum(n) from t");
+    add("b.csv", "n\n2\n");
+    assert_eq!(client.text("select * from total"), "3");
+    add("c.csv", "n\n0.5\n");
+    assert!(client.try_rows("select * from total").unwrap_err().to_string().contains("have changed"));
+}

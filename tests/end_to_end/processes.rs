@@ -10,6 +10,14 @@ use crate::harness::{GENERATED, assert_failed, evenkeel, eventually};
 
 pub const ENDLESS: &str = "select max(a.l_tax + b.l_tax + c.l_tax) from lineitem a, lineitem b, lineitem c";
 
+/// Long enough to be interrupted.
+pub const LONG: &str = if cfg!(debug_assertions) {
+    "select count(*) / 60175.0 / 800 n, max(l_linenumber + c_custkey) - 800 m from lineitem, customer where c_custkey <= 800"
+} else {
+    "select count(*) / 60175.0 / 15000 n, max(l_linenumber + o_orderkey) - 60000 m from lineitem, orders"
+};
+pub const LONG_ANSWER: &str = "n,m\n1.0,7\n";
+
 pub fn signal(process: u32, signal: i32) {
     // SAFETY: `kill` takes no pointers.
     assert_eq!(unsafe { libc::kill(process as i32, signal) }, 0);
@@ -40,10 +48,10 @@ fn has_ended(process: u32) -> bool {
 }
 
 /// A command in the middle of a query, and its two nodes.
-fn busy_cluster(flags: &str) -> (TempDir, Child, Vec<u32>) {
+fn busy_cluster(sql: &str) -> (TempDir, Child, Vec<u32>) {
     let folder = tempfile::tempdir().unwrap();
-    let mut command = evenkeel(folder.path(), &format!("sql --nodes 2 --threads 1 --output out.csv {flags} --data"));
-    let child = command.arg(&*GENERATED).args(["-c", ENDLESS]).spawn().unwrap();
+    let mut command = evenkeel(folder.path(), "sql --nodes 2 --threads 1 --output out.csv --data");
+    let child = command.arg(&*GENERATED).args(["-c", sql]).spawn().unwrap();
     let nodes = eventually("both nodes work", || {
         Some(children(child.id())).filter(|nodes| nodes.len() == 2 && nodes.iter().all(|node| is_working(*node)))
     });
@@ -57,7 +65,7 @@ fn assert_nothing_is_left(folder: &TempDir, nodes: &[u32]) {
 
 #[test]
 fn ctrl_c_stops_the_query_and_the_nodes() {
-    let (folder, child, nodes) = busy_cluster("");
+    let (folder, child, nodes) = busy_cluster(ENDLESS);
     signal(child.id(), libc::SIGINT);
     assert_eq!(child.wait_with_output().unwrap().status.code(), Some(130));
     assert_nothing_is_left(&folder, &nodes);
@@ -65,7 +73,7 @@ fn ctrl_c_stops_the_query_and_the_nodes() {
 
 #[test]
 fn no_node_outlives_a_killed_command() {
-    let (folder, mut child, nodes) = busy_cluster("");
+    let (folder, mut child, nodes) = busy_cluster(ENDLESS);
     child.kill().unwrap();
     child.wait().unwrap();
     assert_nothing_is_left(&folder, &nodes);
@@ -73,8 +81,16 @@ fn no_node_outlives_a_killed_command() {
 
 #[test]
 fn losing_every_node_fails_the_statement_by_name() {
-    let (folder, child, nodes) = busy_cluster("");
+    let (folder, child, nodes) = busy_cluster(ENDLESS);
     nodes.iter().for_each(|node| signal(*node, libc::SIGKILL));
     assert_failed(child.wait_with_output().unwrap(), 1, "node-");
     assert_nothing_is_left(&folder, &nodes);
+}
+
+#[test]
+fn the_statement_runs_again_on_the_node_that_is_left() {
+    let (folder, child, nodes) = busy_cluster(LONG);
+    signal(nodes[0], libc::SIGKILL);
+    assert!(child.wait_with_output().unwrap().status.success());
+    assert_eq!(fs::read_to_string(folder.path().join("out.csv")).unwrap(), LONG_ANSWER);
 }
