@@ -18,7 +18,7 @@ timeout 120 chromium --headless --no-sandbox --user-data-dir="$folder/profile" -
 expect() { grep -q -- "$2" page || { echo "the page $1" >&2; exit 1; }; }
 expect "did not finish drawing" 'data-rendered="true"'
 expect "does not show the table's name" 'scan &lt;/script&gt;&lt;img'
-expect "lists no steal" '<td[^>]*>#3 probe'
+expect "lists no steal" 'id="steals".*probe inner join'
 if grep -q '<img' page; then
   echo "the table's name became an element" >&2
   exit 1

@@ -244,6 +244,8 @@ pub enum Parcel {
     Credit { op: OpId, bytes: usize },
     /// Which rows matched in copies of the receiver's buckets, for the operator `sweep`.
     Marks { sweep: OpId, buckets: Vec<(BucketId, Vec<u64>)> },
+    /// The sender's buckets' pieces of the filter that scans apply for the join of `build`.
+    KeyFilter { build: OpId, pieces: Vec<(BucketId, Bytes)> },
     /// The sender is starving, and asks without a broker.
     Starving(Request),
     /// The sender has no work to give after all.

@@ -50,6 +50,8 @@ fn a_small_side_is_replicated_and_two_large_ones_are_partitioned() {
         plan.contains("build replicated") && plan.contains("broadcast to #1") && plan.contains("after #1"),
         "{plan}"
     );
+    let plan = client.text("explain select max(a.l_tax + b.l_tax) from lineitem a, lineitem b");
+    assert!(plan.contains("broadcast to #1") && !plan.contains("gathered to #3"), "{plan}");
     let plan = client.text("explain select count(*) from lineitem a join lineitem b using (l_orderkey)");
     assert!(
         plan.contains("build partitioned") && plan.contains("hashed on l_orderkey") && plan.contains("on 4 nodes"),

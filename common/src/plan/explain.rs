@@ -37,7 +37,11 @@ impl Printer<'_> {
 
         self.lines.push(format!("{lead}#{id} {}", describe(self.plan, id)));
         let bar = if children.is_empty() { "   " } else { "│  " };
-        let details = op.stages.iter().filter_map(stage).chain([self.placement(op)]).chain(self.figures(id));
+        let key_filters = if let Kind::Scan(scan) = &op.kind { scan.key_filters.as_slice() } else { &[] };
+        let key_filters =
+            key_filters.iter().map(|(build, keys)| format!("filter {} by the keys of #{build}", names(&op.made, keys)));
+        let details =
+            key_filters.chain(op.stages.iter().filter_map(stage)).chain([self.placement(op)]).chain(self.figures(id));
         let details: Vec<String> = details.map(|detail| format!("{indent}{bar}{detail}")).collect();
         self.lines.extend(details);
         for (position, child) in children.iter().enumerate() {

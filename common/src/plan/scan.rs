@@ -7,8 +7,8 @@ use arrow::csv::ReaderBuilder;
 use serde::{Deserialize, Serialize};
 
 use super::Shape;
-use crate::NodeId;
 use crate::files::Stamp;
+use crate::{NodeId, OpId};
 
 /// The parts of a table that a query needs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +23,8 @@ pub struct Scan {
     pub pruned: usize,
     /// Whether a node other than the one it was dealt to may read a part.
     pub movable: bool,
+    /// Builds that a row must have a partner in, each with the columns here that hold its keys.
+    pub key_filters: Vec<(OpId, Vec<usize>)>,
 }
 
 /// One file of a table.

@@ -94,6 +94,12 @@ pub fn joint_domain(left: &Relation, right: &Relation, keys: &[(Col, Col)], colu
     f64::min(product, left_rows.min(right_rows).max(largest))
 }
 
+/// The share of one side's rows whose keys are on the other side at all.
+pub fn partnered_share(left: &Relation, right: &Relation, keys: &[(Col, Col)], side: Side, columns: &Columns) -> f64 {
+    let other = if side == Side::Probe { right } else { left };
+    (other.rows / joint_domain(left, right, keys, columns)).min(1.0)
+}
+
 /// The share of one side's rows that find a match on the other.
 pub fn matched_share(left: &Relation, right: &Relation, join: &Join, side: Side, columns: &Columns) -> f64 {
     let other = if side == Side::Probe { right } else { left };

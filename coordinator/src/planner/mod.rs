@@ -30,7 +30,7 @@ pub struct Planned {
 
 pub fn plan(state: &SessionState, query: &LogicalPlan, nodes: &[Member], settings: &Settings) -> Result<Planned> {
     let optimized = state.optimize(&crate::amend::count_copies(query.clone())?)?;
-    let mut lowering = lower::Lowering::new(state);
+    let mut lowering = lower::Lowering::new(state, &optimized)?;
     let result = lowering.export(&optimized)?;
     let lower::Lowering { columns, stores, .. } = lowering;
 

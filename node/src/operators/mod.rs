@@ -8,6 +8,7 @@ mod scan;
 mod sort;
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -43,6 +44,15 @@ fn one_round(round: u32, triggers: impl IntoIterator<Item = usize>) -> Result<Ve
     Ok(triggers.into_iter().take_while(|_| round == 0).map(|trigger| trigger as u32).collect())
 }
 
+/// By build. A node has them all, since its scans may feed a join that has its home elsewhere.
+pub type KeyFilters = BTreeMap<OpId, Arc<join::KeyFilter>>;
+
+pub fn key_filters(plan: &Plan) -> KeyFilters {
+    let scans = plan.operators.iter().filter_map(|op| if let Kind::Scan(scan) = &op.kind { Some(scan) } else { None });
+    let builds = scans.flat_map(|scan| &scan.key_filters).map(|(build, _)| *build);
+    builds.filter_map(|build| Some((build, Arc::new(join::KeyFilter::new(&plan.join_of(build)?.build_keys))))).collect()
+}
+
 /// What operators are made from.
 pub struct Setup<'a> {
     pub plan: &'a Arc<Plan>,
@@ -50,6 +60,7 @@ pub struct Setup<'a> {
     pub workers: usize,
     pub account: &'a Arc<Account>,
     pub footers: &'a Arc<Footers>,
+    pub key_filters: &'a KeyFilters,
 }
 
 /// The operators of a plan, or none for those that have their home elsewhere.
@@ -68,9 +79,9 @@ fn create_one(setup: &Setup, id: OpId, earlier: &[Option<Arc<dyn Operator>>]) ->
     }
     let op = &setup.plan[id];
     Ok(match &op.kind {
-        Kind::Scan(_) => Arc::new(scan::Scan::new(setup, id)),
+        Kind::Scan(spec) => Arc::new(scan::Scan::new(setup, id, spec)?),
         Kind::Values(rows) => Arc::new(relay::Replay(Arc::new(relay::Store::new(setup, vec![rows.0.clone()])))),
-        Kind::Build(spec) => Arc::new(join::Build::new(setup, op, spec)),
+        Kind::Build(spec) => Arc::new(join::Build::new(setup, id, spec)),
         Kind::Probe { build } => Arc::new(join::Probe::new(op, &*partner(earlier, *build)?)?),
         Kind::Sweep { probe } => Arc::new(join::Sweep::new(setup, op, &*partner(earlier, *probe)?)),
         Kind::Aggregate(spec) => Arc::new(aggregate::Aggregate::new(setup, op, spec)?),

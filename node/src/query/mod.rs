@@ -12,7 +12,7 @@ mod station;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use evenkeel_common::plan::{Plan, Target};
+use evenkeel_common::plan::{Distribution, Kind, Plan, Target, owner};
 use evenkeel_common::report::NodeReport;
 use evenkeel_common::settings::{Settings, Sharing};
 use evenkeel_common::trace::{Happening, now_ns};
@@ -29,7 +29,7 @@ use self::station::Station;
 use crate::activation::Activation;
 use crate::memory::{Account, Budget};
 use crate::operators::join::{Probe, Sweep};
-use crate::operators::{self, Footers, Setup};
+use crate::operators::{self, Footers, KeyFilters, Setup};
 use crate::worker::Pool;
 
 /// What a node's queries share.
@@ -51,6 +51,7 @@ pub struct Query {
     runtime: tokio::runtime::Handle,
     post: Post,
     stations: Vec<Station>,
+    key_filters: KeyFilters,
     tracker: Mutex<Tracker>,
     sharer: Option<Mutex<Sharer>>,
     recorder: Option<Recorder>,
@@ -64,7 +65,15 @@ impl Query {
         let began_ns = now_ns();
         let Resources { pool, budget, footers } = resources;
         let (plan, account) = (start.plan.open()?, Account::new(budget));
-        let setup = Setup { plan: &plan, me: start.me, workers: pool.workers, account: &account, footers };
+        let key_filters = operators::key_filters(&plan);
+        let setup = Setup {
+            plan: &plan,
+            me: start.me,
+            workers: pool.workers,
+            account: &account,
+            footers,
+            key_filters: &key_filters,
+        };
         let stations = operators::create(&setup)?.into_iter().enumerate();
         let stations = stations.map(|(at, operator)| Station::new(&plan, OpId::at(at), operator, &start));
         let query = Arc::new(Self {
@@ -76,6 +85,7 @@ impl Query {
             sharer: Sharer::new(&start).map(Mutex::new),
             recorder: start.traced.then(|| Recorder::new(pool.workers)),
             plan,
+            key_filters,
             settings: start.settings,
             pool: pool.clone(),
             budget: budget.clone(),
@@ -147,6 +157,9 @@ impl Query {
             Parcel::Marks { sweep, buckets } => {
                 self.station(sweep).operator_as::<Sweep>().inspect(|sweep| sweep.merge_marks(&buckets));
                 self.on_arrival(sweep);
+            }
+            Parcel::KeyFilter { build, pieces } => {
+                pieces.iter().try_for_each(|(bucket, words)| self.key_filters[&build].receive(*bucket, words))?;
             }
             Parcel::Credit { op, bytes } => self.on_credit(op, from, bytes),
             Parcel::Starving(request) => self.on_grant(&request)?,
@@ -227,13 +240,33 @@ impl Query {
         self.pool.sharing_queries.fetch_sub(self.sharer.is_some().into(), SeqCst);
     }
 
+    /// Sends a finished build's pieces of its filter to the nodes that have not made them themselves.
+    fn spread_key_filter(&self, build: OpId) -> Result<()> {
+        let (Some(filter), Some(join)) = (self.key_filters.get(&build), self.plan.join_of(build)) else {
+            return Ok(());
+        };
+        let home = &self.plan[build].home;
+        let lacks = |node: &NodeId| {
+            *node != self.me && (join.distribution == Distribution::Partitioned || !home.contains(node))
+        };
+        let mut pieces = None;
+        for node in (0..self.post.nodes()).map(NodeId::at).filter(lacks) {
+            let pieces = pieces.get_or_insert_with(|| filter.pieces(|bucket| owner(bucket, home) == self.me)).clone();
+            self.station(build)
+                .figures
+                .bytes_sent
+                .fetch_add(self.post.send(node, Parcel::KeyFilter { build, pieces })?, SeqCst);
+        }
+        Ok(())
+    }
+
     fn is_eager(&self) -> bool {
         self.settings.sharing == Sharing::Always
     }
 
     fn report(&self) -> NodeReport {
         let operators: Vec<_> = self.stations.iter().map(|station| station.figures.report()).collect();
-        let probes = self.plan.iter().filter(|(_, op)| matches!(op.kind, evenkeel_common::plan::Kind::Probe { .. }));
+        let probes = self.plan.iter().filter(|(_, op)| matches!(op.kind, Kind::Probe { .. }));
         let sharer = self.sharer.as_ref().map(|sharer| sharer.lock());
         NodeReport {
             name: self.name.clone(),
@@ -260,7 +293,9 @@ impl Host for &Query {
         let round = station.round.fetch_add(1, SeqCst);
         let Some(triggers) = self.check(catch_panic(|| operator.triggers(round))) else { return true };
         triggers.iter().for_each(|trigger| station.push(None, Activation::Trigger(*trigger)));
-        if !triggers.is_empty() {
+        if triggers.is_empty() {
+            self.check(self.spread_key_filter(op));
+        } else {
             self.pool.wake_all();
         }
         !triggers.is_empty()

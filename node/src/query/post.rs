@@ -88,13 +88,17 @@ impl Post {
     /// Sends anything but an edge's rows. Returns the number of bytes.
     pub(super) fn send(&self, to: NodeId, parcel: Parcel) -> Result<u64> {
         let Neighbour { control, loans, .. } = &self.neighbours[to.index()];
-        let is_large = matches!(parcel, Parcel::Loan(_) | Parcel::Marks { .. });
+        let is_large = matches!(parcel, Parcel::Loan(_) | Parcel::Marks { .. } | Parcel::KeyFilter { .. });
         let (lane, priority) = if is_large { (loans, Priority::Loans) } else { (control, Priority::Control) };
         self.send_on(lane.get_or_init(|| self.open_lane(to, priority)), to, parcel)
     }
 
     pub(super) fn path_ns_per_byte(&self, to: NodeId) -> f64 {
         self.neighbours[to.index()].peer.as_ref().and_then(Peer::ns_per_byte).unwrap_or(0.0)
+    }
+
+    pub(super) fn nodes(&self) -> usize {
+        self.neighbours.len()
     }
 
     pub(super) fn bytes_to(&self) -> Vec<u64> {

@@ -7,8 +7,10 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::physical_expr::PhysicalExpr;
-use evenkeel_common::dialect::{batch_of, compile, conform, evaluate};
+use evenkeel_common::dialect::{batch_of, conform, evaluate};
 use evenkeel_common::{Result, plan};
+
+use crate::kernels::expression::compile;
 
 enum Stage {
     Filter { predicate: Arc<dyn PhysicalExpr>, keep: Vec<usize> },
@@ -38,7 +40,12 @@ impl Stages {
                 }
             })
         });
-        Ok(Self(stages.collect::<Result<_>>()?))
+        let mut stages: Vec<Stage> = stages.collect::<Result<_>>()?;
+        // A scan applies its first filter itself, as it decodes.
+        if let (plan::Kind::Scan(_), Some(Stage::Filter { .. })) = (&op.kind, stages.first()) {
+            stages.remove(0);
+        }
+        Ok(Self(stages))
     }
 
     /// What is left of a batch, if anything, and whether it was the one that filled a limit.

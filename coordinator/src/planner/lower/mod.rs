@@ -4,6 +4,7 @@ mod aggregate;
 mod delegate;
 mod join;
 mod leaves;
+mod repeats;
 
 use std::collections::HashMap;
 
@@ -51,11 +52,14 @@ pub struct Lowering<'a> {
     /// Relations that are computed once and read by several.
     pub stores: Vec<Export>,
     materialized: HashMap<MaterializedCteId, usize>,
+    /// The aggregations that the statement has more than once, each with its store once it has one.
+    repeats: Vec<(LogicalPlan, Option<usize>)>,
 }
 
 impl<'a> Lowering<'a> {
-    pub fn new(state: &'a SessionState) -> Self {
-        Self { state, columns: Columns::default(), stores: Vec::new(), materialized: HashMap::new() }
+    pub fn new(state: &'a SessionState, plan: &LogicalPlan) -> Result<Self> {
+        let repeats = repeats::find(plan)?.into_iter().map(|repeat| (repeat, None)).collect();
+        Ok(Self { state, columns: Columns::default(), stores: Vec::new(), materialized: HashMap::new(), repeats })
     }
 
     pub fn export(&mut self, plan: &LogicalPlan) -> Result<Export> {
@@ -80,7 +84,7 @@ impl<'a> Lowering<'a> {
             LogicalPlan::Filter(filter) => self.filter(filter),
             LogicalPlan::Projection(projection) => self.projection(projection),
             LogicalPlan::Join(join) => self.join(join),
-            LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate),
+            LogicalPlan::Aggregate(aggregate) => self.once(plan, |this| this.aggregate(aggregate)),
             LogicalPlan::Sort(sort) => self.sort(sort),
             LogicalPlan::Limit(limit) => self.limit(limit),
             LogicalPlan::Union(union) => {

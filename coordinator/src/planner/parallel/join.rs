@@ -6,8 +6,9 @@ use evenkeel_common::plan::{
 };
 use evenkeel_common::settings::JoinDistribution;
 
-use super::{Flow, GATHERER, Layout};
+use super::{Flow, GATHERER, Layout, key_filters};
 use crate::planner::columns::{Col, ColSet};
+use crate::planner::estimate;
 use crate::planner::relation::{Join, Relation};
 
 // Rough costs in nanoseconds. Only their proportions matter.
@@ -16,6 +17,9 @@ const BUILD_BYTE_NS: f64 = 0.5;
 const PROBE_ROW_NS: f64 = 5.0;
 const DEAL_ROW_NS: f64 = 4.0;
 const SEND_BYTE_NS: f64 = 1.2;
+
+/// Scans get a filter of a build's keys if it is expected to let through no more than this.
+const FILTERED_SHARE_MAX: f64 = 0.55;
 
 const SMALL_SPAN: f64 = 1e6;
 const SPAN_PER_ROW_MAX: f64 = 256.0;
@@ -55,12 +59,21 @@ impl Layout<'_> {
     }
 
     /// The time of all nodes together, or none if the join cannot be done that way.
-    fn cost(&self, kind: JoinKind, has_keys: bool, meeting: Meeting, probe: Size, build: Size) -> Option<f64> {
+    fn cost(
+        &self,
+        kind: JoinKind,
+        has_keys: bool,
+        meeting: Meeting,
+        probe: Size,
+        build: Size,
+        passing: f64,
+    ) -> Option<f64> {
         let nodes = self.nodes.len() as f64;
+        let (probing, probe) = (probe.0 * PROBE_ROW_NS, Size(probe.0 * passing, probe.1));
         let building = build.0 * (BUILD_ROW_NS + BUILD_BYTE_NS * build.1);
         let sending = |Size(rows, width): Size| rows * width * SEND_BYTE_NS * (nodes - 1.0);
         let shuffling = (sending(build) + sending(probe)) / nodes;
-        let probing = probe.0 * PROBE_ROW_NS;
+
         match meeting {
             Meeting::Replicated if nodes == 1.0 || !kind.judges(Side::Build) => {
                 Some(building * nodes + sending(build) + probing)
@@ -68,21 +81,22 @@ impl Layout<'_> {
             Meeting::Partitioned if nodes > 1.0 && has_keys => {
                 Some(building + probing + shuffling + (build.0 + probe.0) * DEAL_ROW_NS)
             }
-            Meeting::Gathered if nodes > 1.0 && !has_keys => Some((building + probing) * nodes + shuffling),
+            Meeting::Gathered if nodes > 1.0 && !has_keys && kind.judges(Side::Build) => Some((building + probing) * nodes + shuffling),
             _ => None,
         }
     }
 
     /// Whether to build on the left input, and how the inputs meet.
-    fn choose(&self, join: &Join, [left, right]: [Size; 2]) -> (bool, Meeting) {
+    fn choose(&self, join: &Join, [left, right]: [Size; 2], passing: [f64; 2]) -> (bool, Meeting) {
         let asked_for = match self.settings.join_distribution {
             JoinDistribution::Auto => None,
             JoinDistribution::Partitioned => Some(Meeting::Partitioned),
             JoinDistribution::Replicated => Some(Meeting::Replicated),
         };
         let ways = [Meeting::Replicated, Meeting::Partitioned, Meeting::Gathered].into_iter().flat_map(|meeting| {
-            let as_written = (self.cost(join.kind, !join.keys.is_empty(), meeting, left, right), false);
-            let swapped = (self.cost(join.kind.swapped(), !join.keys.is_empty(), meeting, right, left), true);
+            let as_written = (self.cost(join.kind, !join.keys.is_empty(), meeting, left, right, passing[0]), false);
+            let swapped =
+                (self.cost(join.kind.swapped(), !join.keys.is_empty(), meeting, right, left, passing[1]), true);
             [as_written, swapped]
                 .map(|(cost, swap)| Some(((Some(meeting) != asked_for, cost?.to_bits()), swap, meeting)))
         });
@@ -96,7 +110,14 @@ impl Layout<'_> {
         let size = |input: &Relation| {
             Size(input.rows, self.columns.width(input.columns.iter().filter(|at| needed.contains(at))))
         };
-        let (swap, meeting) = self.choose(join, inputs.map(size));
+        // For each input as the probe side, the share of it that a filter of the other's keys would let through.
+        let passing = [Side::Probe, Side::Build].map(|side| {
+            let may_filter = !join.keys.is_empty() && !join.nulls_match && !join.kind.emits_alone(side, false);
+            let share =
+                may_filter.then(|| estimate::partnered_share(inputs[0], inputs[1], &join.keys, side, self.columns));
+            share.filter(|share| *share <= FILTERED_SHARE_MAX)
+        });
+        let (swap, meeting) = self.choose(join, inputs.map(size), passing.map(|share| share.unwrap_or(1.0)));
         let (mut probe_keys, mut build_keys): (Vec<Col>, Vec<Col>) = join.keys.iter().copied().unzip();
         let kind = if swap { join.kind.swapped() } else { join.kind };
         if swap {
@@ -107,6 +128,10 @@ impl Layout<'_> {
         // The build comes before the probe's chain, which waits for it. What it is must wait for that chain's columns.
         let built = self.flow(inputs[1], &needed)?;
         let build = self.add(Kind::Union, Vec::new(), Vec::new(), inputs[1].rows).producers[0];
+        if let Some(share) = passing[usize::from(swap)] {
+            self.key_filters
+                .extend(key_filters::sources(inputs[0], &probe_keys).into_iter().map(|keys| (build, keys, share)));
+        }
         let probed = self.flow(inputs[0], &needed)?;
 
         let (home, distribution) = match meeting {
@@ -156,7 +181,10 @@ impl Layout<'_> {
         let probe = flow.producers[0];
         self.connect(&probed, probe, &probe_route);
         // A chain starts only when all its tables are ready. Otherwise its first rows would just sit in queues.
-        probed.starters.iter().chain([&probe]).for_each(|op| self.operator(*op).after.push(build));
+        for op in probed.starters.iter().chain([&probe]) {
+            let after = &mut self.operator(*op).after;
+            after.extend((!after.contains(&build)).then_some(build));
+        }
         flow.starters = probed.starters;
 
         if kind.judges(Side::Build) {

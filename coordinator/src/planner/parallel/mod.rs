@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod join;
+mod key_filters;
 mod scan;
 
 use datafusion::logical_expr::Expr;
@@ -46,6 +47,8 @@ struct Layout<'a> {
     laid_out_stores: Vec<Option<OpId>>,
     /// The node that the next part of a scan is dealt to.
     next_reader: usize,
+    /// Builds whose keys filter scans, each with the columns of one such scan and the share of rows that should pass.
+    key_filters: Vec<(OpId, Vec<Col>, f64)>,
 }
 
 pub fn lay_out(
@@ -56,8 +59,16 @@ pub fn lay_out(
     settings: &Settings,
 ) -> Result<Plan> {
     let laid_out_stores = vec![None; stores.len()];
-    let mut layout =
-        Layout { plan: Plan::default(), columns, settings, nodes, stores, laid_out_stores, next_reader: 0 };
+    let mut layout = Layout {
+        plan: Plan::default(),
+        columns,
+        settings,
+        nodes,
+        stores,
+        laid_out_stores,
+        next_reader: 0,
+        key_filters: Vec::new(),
+    };
     for producer in layout.export(result)?.producers {
         layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
     }

@@ -29,7 +29,15 @@ impl Layout<'_> {
 
         let movable =
             self.settings.placement == Placement::Shared && table.files.iter().all(|file| file.owner.is_none());
-        let mut scan = Scan { table: name.clone(), files: Vec::new(), parts: Vec::new(), pruned: 0, movable };
+        let positions = |keys: &[Col]| {
+            keys.iter().map(|key| columns.iter().position(|column| column == key)).collect::<Option<_>>()
+        };
+        self.key_filters.sort_by(|(.., a), (.., b)| a.total_cmp(b));
+        let key_filters: Vec<_> =
+            self.key_filters.iter().filter_map(|(build, keys, _)| Some((*build, positions(keys)?))).collect();
+        let after = key_filters.iter().map(|(build, _)| *build).collect();
+        let mut scan =
+            Scan { table: name.clone(), files: Vec::new(), parts: Vec::new(), pruned: 0, movable, key_filters };
         for (number, file) in table.files.iter().enumerate() {
             let owner = file.owner.as_ref().map(|owner| {
                 let absent = || Error::cluster(format!("{owner}'s part of table {name} is out of reach"));
@@ -57,6 +65,8 @@ impl Layout<'_> {
                 });
             }
         }
-        Ok(self.add(Kind::Scan(scan), self.everywhere(), columns, relation.rows))
+        let flow = self.add(Kind::Scan(scan), self.everywhere(), columns, relation.rows);
+        self.operator(flow.producers[0]).after = after;
+        Ok(flow)
     }
 }

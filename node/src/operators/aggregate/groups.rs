@@ -9,12 +9,14 @@ use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
 use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExpr, PhysicalSortExpr};
-use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
+use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupClustering;
 use evenkeel_common::Result;
 use evenkeel_common::dialect::{compile_call, evaluate};
 use evenkeel_common::plan::Aggregation;
 
+use super::numbering::Numbering;
+use crate::kernels::expression::quicken;
 use crate::kernels::hash;
 
 /// One aggregate function with its arguments.
@@ -65,7 +67,8 @@ impl Recipe {
         let mut next_state = spec.keys.len();
         for call in &spec.calls {
             let LoweredAggregate { aggregate: function, filter, .. } = compile_call(call, &spec.rows)?;
-            let mut arguments = function.expressions();
+            let mut arguments =
+                function.expressions().into_iter().map(|it| quicken(it, &spec.rows)).collect::<Result<Vec<_>>>()?;
             arguments.extend(function.order_bys().iter().map(|key| key.expr.clone()));
             let order =
                 if function.order_sensitivity().hard_requires() { function.order_bys().to_vec() } else { vec![] };
@@ -95,7 +98,7 @@ enum States {
     /// Without keys there is one group, whose accumulators take whole columns.
     One(Vec<Box<dyn Accumulator>>),
     Many {
-        keys: Box<dyn GroupValues>,
+        keys: Numbering,
         accumulators: Vec<Box<dyn GroupsAccumulator>>,
     },
 }
@@ -112,7 +115,8 @@ impl Groups {
         let states = if recipe.keys.is_empty() {
             States::One(calls.map(|call| call.function.create_accumulator()).collect::<Result<_, _>>()?)
         } else {
-            let keys = new_group_values(recipe.key_schema.clone(), &GroupClustering::None)?;
+            let table = new_group_values(recipe.key_schema.clone(), &GroupClustering::None)?;
+            let keys = Numbering::new(table, recipe.key_schema.fields().iter().map(|field| field.data_type()));
             States::Many { keys, accumulators: calls.map(Call::accumulator).collect::<Result<_>>()? }
         };
         Ok(Self { recipe: recipe.clone(), states, group_of_row: Vec::new() })
@@ -121,21 +125,21 @@ impl Groups {
     pub fn len(&self) -> usize {
         match &self.states {
             States::One(_) => 1,
-            States::Many { keys, .. } => keys.len(),
+            States::Many { keys, .. } => keys.table.len(),
         }
     }
 
     pub fn bytes(&self) -> usize {
         match &self.states {
             States::One(accumulators) => accumulators.iter().map(|one| one.size()).sum(),
-            States::Many { keys, accumulators } => keys.size() + accumulators.iter().map(|a| a.size()).sum::<usize>(),
+            States::Many { keys, accumulators } => keys.bytes() + accumulators.iter().map(|a| a.size()).sum::<usize>(),
         }
     }
 
     /// Adds rows of input.
     pub fn update(&mut self, batch: &RecordBatch) -> Result<()> {
         if let States::Many { keys, .. } = &mut self.states {
-            keys.intern(&hash::keys(batch, &self.recipe.keys), &mut self.group_of_row)?;
+            keys.number(&hash::keys(batch, &self.recipe.keys), &mut self.group_of_row)?;
         }
         for (at, call) in self.recipe.calls.iter().enumerate() {
             let (mut arguments, mut kept) = call.inputs(batch)?;
@@ -157,7 +161,7 @@ impl Groups {
                 }
                 States::Many { keys, accumulators } => {
                     let groups = reordered.as_ref().unwrap_or(&self.group_of_row);
-                    accumulators[at].update_batch(&arguments, groups, kept.as_ref(), keys.len())?;
+                    accumulators[at].update_batch(&arguments, groups, kept.as_ref(), keys.table.len())?;
                 }
             }
         }
@@ -184,9 +188,9 @@ impl Groups {
                 accumulators.iter_mut().zip(states).try_for_each(|(one, states)| one.merge_batch(states))?;
             }
             States::Many { keys, accumulators } => {
-                keys.intern(&batch.columns()[..self.recipe.keys.len()], &mut self.group_of_row)?;
+                keys.table.intern(&batch.columns()[..self.recipe.keys.len()], &mut self.group_of_row)?;
                 for (accumulator, states) in accumulators.iter_mut().zip(states) {
-                    accumulator.merge_batch(states, &self.group_of_row, keys.len())?;
+                    accumulator.merge_batch(states, &self.group_of_row, keys.table.len())?;
                 }
             }
         }
@@ -212,7 +216,7 @@ impl Groups {
             States::One(mut accumulators) => accumulators.iter_mut().map(|one| of_one(&mut **one)).collect(),
             States::Many { mut keys, mut accumulators } => {
                 let states = accumulators.iter_mut().map(|many| of_many(&mut **many));
-                std::iter::once(keys.emit(EmitTo::All)).chain(states).collect()
+                std::iter::once(keys.table.emit(EmitTo::All)).chain(states).collect()
             }
         };
         Ok(columns?.concat())

@@ -2,6 +2,7 @@
 
 mod combine;
 mod groups;
+mod numbering;
 mod partial;
 
 pub use self::combine::Combine;

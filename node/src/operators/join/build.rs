@@ -6,12 +6,12 @@ use arrow::array::{Array, BooleanArray, RecordBatch};
 use arrow::buffer::NullBuffer;
 use arrow::compute::filter_record_batch;
 use evenkeel_common::dialect::batch_of;
-use evenkeel_common::plan::{self, Side};
-use evenkeel_common::{BucketId, Error, Result};
+use evenkeel_common::plan::{self, Distribution, Side, owner};
+use evenkeel_common::{BucketId, Error, OpId, Result};
 use parking_lot::{Mutex, RwLock};
 
-use super::Join;
 use super::bucket::Bucket;
+use super::{Join, KeyFilter};
 use crate::kernels::batches::{compact, footprint, take_rows};
 use crate::kernels::gather::{Parts, Place};
 use crate::kernels::hash::{self, Hashed};
@@ -44,11 +44,18 @@ pub struct Build {
     input: RwLock<Input>,
     built: Mutex<Vec<(BucketId, Bucket)>>,
     input_memory: Reservation,
+    /// Its filter for scans, if any wants one, and the buckets whose pieces of it are made here.
+    filter: Option<(Arc<KeyFilter>, Vec<BucketId>)>,
 }
 
 impl Build {
-    pub fn new(setup: &Setup, op: &plan::Operator, spec: &plan::Join) -> Self {
+    pub fn new(setup: &Setup, id: OpId, spec: &plan::Join) -> Self {
+        let op = &setup.plan[id];
+        let is_mine =
+            |bucket: &BucketId| spec.distribution == Distribution::Replicated || owner(*bucket, &op.home) == setup.me;
+        let mine = || (0..1 << spec.build_keys.bucket_bits).map(BucketId::at).filter(is_mine).collect();
         Self {
+            filter: setup.key_filters.get(&id).map(|filter| (filter.clone(), mine())),
             join: Arc::new(Join::new(spec, &op.input, setup.account)),
             chunks: Mutex::default(),
             input: RwLock::default(),
@@ -120,6 +127,10 @@ impl Operator for Build {
         }
         if input.triggers.is_empty() {
             let table = self.join.table().with(std::mem::take(&mut *self.built.lock()), false);
+            if let Some((filter, mine)) = &self.filter {
+                let empty = mine.iter().filter(|id| table.buckets[id.index()].is_empty());
+                empty.for_each(|id| filter.add(*id, &table.buckets[id.index()].index));
+            }
             *self.join.table.write() = Arc::new(table);
         }
         Ok((0..input.triggers.len() as u32).collect())
@@ -141,6 +152,7 @@ impl Operator for Build {
                 compact(&batch_of(&join.stored_schema, columns, places.len())?)
             })?;
             join.memory.grow(bucket.bytes)?;
+            self.filter.iter().for_each(|(filter, _)| filter.add(*id, &bucket.index));
             self.built.lock().push((*id, bucket));
         }
         Ok(())

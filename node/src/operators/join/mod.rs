@@ -4,6 +4,7 @@
 mod bucket;
 mod build;
 mod index;
+mod key_filter;
 mod lend;
 mod matches;
 mod pairs;
@@ -22,6 +23,7 @@ use evenkeel_common::plan::{self, Side, Source};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::build::Build;
+pub use self::key_filter::KeyFilter;
 pub use self::matches::Matches;
 pub use self::probe::Probe;
 pub use self::sweep::Sweep;

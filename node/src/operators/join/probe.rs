@@ -7,7 +7,7 @@ use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::physical_expr::PhysicalExpr;
 use evenkeel_common::Result;
-use evenkeel_common::dialect::{batch_of, compile, conform, evaluate};
+use evenkeel_common::dialect::{batch_of, conform, evaluate};
 use evenkeel_common::plan::{self, Side, Source};
 
 use super::lend::Rate;
@@ -17,6 +17,7 @@ use super::table::Table;
 use super::{Build, Join};
 use crate::activation::Activation;
 use crate::kernels::batches::take_rows;
+use crate::kernels::expression::compile;
 use crate::kernels::hash::Hashed;
 use crate::operators::{Context, Operator};
 

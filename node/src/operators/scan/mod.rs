@@ -1,21 +1,23 @@
-//! Scans. A trigger reads one part's bytes, and becomes a stream that decodes them batch by batch.
+//! Scans. A trigger reads one part's bytes, and becomes a stream that decodes and filters them batch by batch.
 
 mod csv;
+mod hybrid;
+mod pages;
 mod parquet;
 mod read;
+mod sieve;
+mod window;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use ::parquet::arrow::arrow_reader::ArrowReaderMetadata;
-use arrow::array::{RecordBatch, new_null_array};
-use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
-use evenkeel_common::dialect::batch_of;
 use evenkeel_common::files::{self, FileCache};
-use evenkeel_common::plan::{self, Format, Kind, Piece, Plan, ScanFile};
+use evenkeel_common::plan::{self, Format, Kind, Piece, Plan};
 use evenkeel_common::{Error, NodeId, OpId, Result};
 
+use self::sieve::{Sieve, Sifting};
 use super::{Context, Operator, Setup, one_round};
 use crate::activation::{Activation, Stream};
 
@@ -25,7 +27,6 @@ pub type Footers = FileCache<ArrowReaderMetadata>;
 /// What a format makes of a part: the bytes to read, and how to decode them.
 struct Reading {
     ranges: Vec<Range<u64>>,
-    /// Gives batches of the wanted columns, in the file's order and types.
     decode: Box<dyn FnOnce(Vec<Bytes>) -> Result<Stream> + Send>,
 }
 
@@ -34,11 +35,13 @@ pub struct Scan {
     op: OpId,
     me: NodeId,
     footers: Arc<Footers>,
+    sieve: Arc<Sieve>,
 }
 
 impl Scan {
-    pub fn new(setup: &Setup, op: OpId) -> Self {
-        Self { plan: setup.plan.clone(), op, me: setup.me, footers: setup.footers.clone() }
+    pub fn new(setup: &Setup, op: OpId, spec: &plan::Scan) -> Result<Self> {
+        let sieve = Sieve::new(setup, &setup.plan[op], spec)?;
+        Ok(Self { plan: setup.plan.clone(), op, me: setup.me, footers: setup.footers.clone(), sieve })
     }
 
     fn spec(&self) -> &plan::Scan {
@@ -60,15 +63,14 @@ impl Operator for Scan {
         if stamp.bytes != source.stamp.bytes {
             return Err(Error::file(&source.path, "it has changed since the statement began"));
         }
-        let mut wanted: Vec<usize> = source.columns.iter().flatten().copied().collect();
-        wanted.sort_unstable();
+        let (columns, sifting) = (source.columns.clone(), Sifting::new(self.sieve.clone()));
         let Reading { ranges, decode } = match (&source.format, &part.piece) {
             (Format::Parquet, Piece::RowGroup(group)) => {
                 let footer = self.footers.get(&source.path, stamp, || files::read_footer(&source.path, &file))?;
-                parquet::reading(footer, *group, wanted.clone(), cx.batch_rows())
+                parquet::reading(footer, *group, columns, sifting, cx.batch_rows())
             }
             (Format::Csv(layout), Piece::Records { bytes, line }) => {
-                Ok(csv::reading(layout, bytes.clone(), *line, wanted.clone(), cx.batch_rows()))
+                Ok(csv::reading(layout, bytes.clone(), *line, columns, sifting, cx.batch_rows()))
             }
             _ => Err(Error::internal("a part does not suit its file's format")),
         }
@@ -77,17 +79,13 @@ impl Operator for Scan {
             return Err(Error::file(&source.path, "it is damaged: its footer points outside it"));
         }
 
-        let schema = self.plan[self.op].made.0.clone();
         let cached = read::if_cached(&file, &ranges);
         let is_cached = cached.is_some();
         let open = move || -> Result<Stream> {
             let bytes = cached.map_or_else(|| read::waiting(&file, &ranges), Ok);
             let bytes = bytes.map_err(|cause| Error::file(&source.path, cause))?;
             let batches = decode(bytes).map_err(|cause| Error::file(&source.path, cause))?;
-            Ok(Box::new(batches.map(move |batch| {
-                let fitted = batch.and_then(|batch| fit(&batch, &source, &wanted, &schema));
-                fitted.map_err(|cause| Error::file(&source.path, cause))
-            })))
+            Ok(Box::new(batches.map(move |batch| batch.map_err(|cause| Error::file(&source.path, cause)))))
         };
         if is_cached {
             return cx.stream(open()?);
@@ -95,13 +93,4 @@ impl Operator for Scan {
         cx.off_worker(move || open().map(Activation::Stream));
         Ok(())
     }
-}
-
-/// Gives a file's batch the table's order and types.
-fn fit(batch: &RecordBatch, source: &ScanFile, read: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
-    let columns = source.columns.iter().zip(schema.fields()).map(|(column, field)| match column {
-        Some(column) => batch.column(read.partition_point(|other| other < column)).clone(),
-        None => new_null_array(field.data_type(), batch.num_rows()),
-    });
-    batch_of(schema, columns.collect(), batch.num_rows())
 }

@@ -1,18 +1,32 @@
 //! Decoding a Parquet row group from its column chunks.
 
+use std::sync::Arc;
+
 use bytes::{Buf, Bytes};
 use evenkeel_common::{Error, Result};
 use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder};
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
+use parquet::file::serialized_reader::SerializedPageReader;
 
 use super::Reading;
+use super::hybrid::cut_short;
+use super::pages::{self, Pages};
+use super::sieve::Sifting;
+use super::window::{Absent, Column, Window};
 
-pub fn reading(footer: ArrowReaderMetadata, group: usize, columns: Vec<usize>, batch_rows: usize) -> Result<Reading> {
-    let mask = ProjectionMask::roots(footer.parquet_schema(), columns);
-    let chunks = footer.metadata().row_groups().get(group).ok_or_else(|| Error::invalid("a row group is missing"))?;
-    let chunks = chunks.columns().iter().enumerate().filter(|(leaf, _)| mask.leaf_included(*leaf));
+pub fn reading(
+    footer: ArrowReaderMetadata,
+    group: usize,
+    columns: Vec<Option<usize>>,
+    sifting: Sifting,
+    batch_rows: usize,
+) -> Result<Reading> {
+    let mask = ProjectionMask::roots(footer.parquet_schema(), columns.iter().flatten().copied());
+    let about = footer.metadata().row_groups().get(group).ok_or_else(|| Error::invalid("a row group is missing"))?;
+    let rows = usize::try_from(about.num_rows()).map_err(Error::invalid)?;
+    let chunks = about.columns().iter().enumerate().filter(|(leaf, _)| mask.leaf_included(*leaf));
     let ranges = chunks.map(|(_, chunk)| {
         let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset()) as u64;
         start..start.saturating_add(chunk.compressed_size() as u64)
@@ -23,15 +37,52 @@ pub fn reading(footer: ArrowReaderMetadata, group: usize, columns: Vec<usize>, b
         ranges,
         decode: Box::new(move |bytes| {
             let chunks = Chunks(starts.into_iter().zip(bytes).collect());
-            let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(chunks, footer);
-            let reader = reader.with_row_groups(vec![group]).with_projection(mask).with_batch_size(batch_rows);
-            Ok(Box::new(reader.build().map_err(Error::invalid)?.map(|batch| Ok(batch?))))
+            let columns = columns.into_iter().map(|root| match root {
+                Some(root) => column(&footer, group, root, &chunks, batch_rows).map_err(Error::invalid),
+                None => Ok(Box::new(Absent) as _),
+            });
+            Ok(Box::new(sifting.stream(columns.collect::<Result<_>>()?, rows, batch_rows)))
         }),
     })
 }
 
+fn column(
+    footer: &ArrowReaderMetadata,
+    group: usize,
+    root: usize,
+    chunks: &Chunks,
+    batch_rows: usize,
+) -> Result<Box<dyn Column>, ParquetError> {
+    let (schema, about) = (footer.parquet_schema(), footer.metadata().row_group(group));
+    let (data_type, rows) = (footer.schema().field(root).data_type(), about.num_rows() as usize);
+    if let Some(leaf) = (0..schema.num_columns()).find(|leaf| schema.get_column_root_idx(*leaf) == root)
+        && let Some(stored_type) = pages::stored_type(about.column(leaf), data_type)
+    {
+        let reader = SerializedPageReader::new(Arc::new(chunks.clone()), about.column(leaf), rows, None)?;
+        return Ok(Box::new(Pages::new(Box::new(reader), about.column(leaf), rows, stored_type, data_type)));
+    }
+    let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(chunks.clone(), footer.clone());
+    let reader = reader.with_row_groups(vec![group]).with_projection(ProjectionMask::roots(schema, [root]));
+    Ok(Box::new(ByArrow { reader: reader.with_batch_size(batch_rows).build()?, batch_rows }))
+}
+
+/// Any other column, by Arrow's reader. Rows are read and skipped in whole batches.
+struct ByArrow {
+    reader: ParquetRecordBatchReader,
+    batch_rows: usize,
+}
+
+impl Column for ByArrow {
+    fn read(&mut self, skip: usize, rows: usize) -> Result<Window> {
+        self.reader.by_ref().take(skip / self.batch_rows).try_for_each(|batch| batch.map(drop))?;
+        let batch = self.reader.next().transpose()?.filter(|batch| batch.num_rows() == rows).ok_or_else(cut_short)?;
+        Ok(batch.column(0).clone().into())
+    }
+}
+
 /// The pieces of a file that have been read, each with its offset.
-struct Chunks(Vec<(u64, Bytes)>);
+#[derive(Clone)]
+struct Chunks(Arc<[(u64, Bytes)]>);
 
 impl Chunks {
     fn from(&self, offset: u64, length: usize) -> Result<Bytes, ParquetError> {
