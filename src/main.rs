@@ -2,6 +2,7 @@
 
 mod commands;
 mod config;
+mod engine;
 mod local;
 mod output;
 mod remote;
@@ -36,6 +37,9 @@ enum Command {
     /// Generate tables to try things on.
     #[command(subcommand)]
     Gen(commands::generate::Command),
+    /// Time queries across node counts and settings, and check their answers.
+    #[command(subcommand)]
+    Bench(commands::bench::Command),
     /// Read a trace that `sql --trace` wrote.
     #[command(subcommand)]
     Trace(commands::trace::Command),
@@ -76,6 +80,7 @@ fn run(command: Command) -> Result<()> {
         Command::Sql(arguments) => commands::sql::run(arguments),
         Command::Demo => commands::demo::run(),
         Command::Gen(command) => commands::generate::run(command),
+        Command::Bench(command) => commands::bench::run(command),
         Command::Trace(command) => commands::trace::run(command),
         Command::Cluster(command) => commands::cluster::run(command),
         Command::Coordinator(file) => commands::coordinator::run(file),

@@ -43,6 +43,12 @@ pub struct Skew {
     pub seed: u64,
 }
 
+impl Default for Skew {
+    fn default() -> Self {
+        Self { rows: 8_000_000, zipf: 0.0, hot_share: 0.8, product_skew: 0.9, seed: 1 }
+    }
+}
+
 /// Writes the four tables.
 pub fn generate(skew: Skew, to: &Destination) -> Result<()> {
     let shares = [skew.hot_share, skew.product_skew];

@@ -109,7 +109,10 @@ fn merged_columns(select: &Select) -> Result<Vec<(Ident, ast::Expr)>> {
     let unsupported = |what: &str| Error::invalid(format!("{what} is not supported; write the join with ON"));
     let mut merged: Vec<(Ident, ast::Expr)> = Vec::new();
     // A join's left side is a table that can be named only if it is the first join.
-    let joins = select.from.iter().flat_map(|from| from.joins.iter().zip([name_of(&from.relation)].into_iter().chain(std::iter::repeat(None))));
+    let joins = select
+        .from
+        .iter()
+        .flat_map(|from| from.joins.iter().zip([name_of(&from.relation)].into_iter().chain(std::iter::repeat(None))));
     for (join, left) in joins {
         use JoinOperator::{FullOuter, Inner, Join, Left, LeftOuter, Right, RightOuter};
         let (keeps_right, constraint) = match &join.join_operator {
@@ -131,7 +134,8 @@ fn merged_columns(select: &Select) -> Result<Vec<(Ident, ast::Expr)>> {
             if !keeps_right {
                 continue;
             }
-            let right = name_of(&join.relation).ok_or_else(|| unsupported("USING with a RIGHT or FULL JOIN of a table without a name"))?;
+            let right = name_of(&join.relation)
+                .ok_or_else(|| unsupported("USING with a RIGHT or FULL JOIN of a table without a name"))?;
             let left = left.as_ref().map(|left| format!("{left}.")).unwrap_or_default();
             // Names print with their quotes, so they stay names.
             let either = Parser::new(&GenericDialect).try_with_sql(&format!("coalesce({left}{name}, {right}.{name})"));
@@ -143,7 +147,9 @@ fn merged_columns(select: &Select) -> Result<Vec<(Ident, ast::Expr)>> {
 
 fn name_of(table: &TableFactor) -> Option<String> {
     match table {
-        TableFactor::Table { alias: Some(alias), .. } | TableFactor::Derived { alias: Some(alias), .. } => Some(alias.name.to_string()),
+        TableFactor::Table { alias: Some(alias), .. } | TableFactor::Derived { alias: Some(alias), .. } => {
+            Some(alias.name.to_string())
+        }
         TableFactor::Table { name, args: None, .. } => Some(name.to_string()),
         _ => None,
     }

@@ -12,7 +12,7 @@ use evenkeel_common::{Error, Result, units};
 use serde::{Deserialize, Serialize};
 
 use crate::attempts::Attempts;
-use crate::execution::{Reports, Running};
+use crate::execution::{Failure, Reports, Running};
 
 /// The result of a statement. Dropping it cancels what is still running.
 pub struct Answer {
@@ -125,8 +125,9 @@ impl Query {
             match self.running.next().await {
                 Ok(payload) => return payload.map(|payload| payload.open(&self.schema)).transpose(),
                 // Another run would give the rows in another order, so there is no going on from where this one ended.
-                Err(failure) if self.has_given_rows => {
-                    let Error::Cluster(cause) = failure.error else { return Err(failure.error) };
+                Err(Failure::Error(Error::Cluster(cause)) | Failure::Cut(_, Error::Cluster(cause)))
+                    if self.has_given_rows =>
+                {
                     return Err(Error::Cluster(format!(
                         "{cause}; rows had already gone out, so the result is incomplete"
                     )));

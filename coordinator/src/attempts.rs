@@ -29,6 +29,8 @@ pub struct Attempts {
     pub fresh_from_ns: u64,
     /// The pairs of nodes that have been found unable to reach each other.
     pub cuts: Vec<[String; 2]>,
+    /// The keys of the builds that have outgrown their estimates.
+    pub overgrown: Vec<String>,
     pub retries: u32,
 }
 
@@ -47,7 +49,7 @@ impl Attempts {
             return Err(Error::cluster("the cluster has no nodes"));
         }
         let nodes: Vec<_> = members.iter().map(|node| node.member.clone()).collect();
-        Ok((catch_panic(|| planner::plan(&self.state, &query, &nodes, &self.settings))?, members))
+        Ok((catch_panic(|| planner::plan(&self.state, &query, &nodes, &self.settings, &self.overgrown))?, members))
     }
 
     pub async fn start(&self) -> Result<(Running, SchemaRef)> {
@@ -55,13 +57,24 @@ impl Attempts {
         Ok((self.cluster.start(plan, members, &self.settings, self.traced)?, schema))
     }
 
-    /// Starts again after a failure, if that was the loss of a node or a link, and the others have the data.
-    pub async fn retry(&mut self, Failure { error, cut }: Failure) -> Result<Running> {
+    /// Starts again after a failure, if another plan or other nodes can do better.
+    pub async fn retry(&mut self, failure: Failure) -> Result<Running> {
+        let error = match failure {
+            // A build is watched only until it is listed here, so this ends.
+            Failure::Overgrown(key) => {
+                self.overgrown.push(key);
+                return self.start().await.map(|(running, _)| running);
+            }
+            Failure::Cut(ends, error) => {
+                self.cuts.push(ends);
+                error
+            }
+            Failure::Error(error) => error,
+        };
         if !matches!(error, Error::Cluster(_)) || self.retries == RETRIES_MAX {
             return Err(error);
         }
         tracing::info!("running a query again: {error}");
-        self.cuts.extend(cut);
         (self.retries, self.fresh_from_ns) = (self.retries + 1, now_ns());
         let started = self.start().await.map(|(running, _)| running);
         started.map_err(|cause| Error::cluster(format!("{error}; the query cannot run again, since {cause}")))

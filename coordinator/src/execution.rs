@@ -29,15 +29,17 @@ pub enum Event {
 }
 
 /// Why a query ended without its result.
-pub struct Failure {
-    pub error: Error,
-    /// If a link broke, the node that noticed and the node at its other end.
-    pub cut: Option<[String; 2]>,
+pub enum Failure {
+    Error(Error),
+    /// A link broke: the node that noticed, the node at its other end, and the error.
+    Cut([String; 2], Error),
+    /// The replicated build with this first key is far larger than was estimated, and no row has gone out yet.
+    Overgrown(String),
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self { error, cut: None }
+        Self::Error(error)
     }
 }
 
@@ -126,6 +128,11 @@ impl Execution {
         let lifetime = async {
             while self.detector.result_batches() != Some(self.result_batches) {
                 let (node, notice) = self.next_notice(&mut inbox).await?;
+                if let (Notice::Overgrown(op), 0) = (&notice, self.result_batches)
+                    && let Some(key) = self.plan.join_of(*op).and_then(|join| join.build_keys.columns.first())
+                {
+                    return Err(Failure::Overgrown(self.plan[*op].input.field(*key).name().clone()));
+                }
                 self.on_notice(node, notice)?;
             }
             self.client.send(Ok(Delivery::LastRow)).ok();
@@ -145,7 +152,7 @@ impl Execution {
                 Event::Notice(node, Notice::Cut { peer, cause }) => {
                     let [from, to] = [node, peer].map(|end| self.members[end.index()].member.name.clone());
                     let error = Error::cluster(format!("{from} lost its link to {to}: {cause}"));
-                    return Err(Failure { error, cut: Some([from, to]) });
+                    return Err(Failure::Cut([from, to], error));
                 }
                 Event::Notice(node, notice) => return Ok((node, notice)),
                 Event::Taken { node, op, bytes } => self.send(node, Order::Credit { op, bytes })?,
@@ -189,6 +196,7 @@ impl Execution {
                 let is_sated = self.plan[op].home.iter().all(|node| self.sated.contains(&(op, *node)));
                 if is_sated { self.broadcast(&Order::Stop(serving_only(&self.plan, op))) } else { Ok(()) }
             }
+            Notice::Overgrown(_) => Ok(()),
             Notice::Rows { op, payload } => {
                 self.result_batches += 1;
                 self.client.send(Ok(Delivery::Rows { node, op, payload })).ok();

@@ -79,6 +79,7 @@ impl Session {
             traced: self.traced,
             fresh_from_ns: began_ns,
             cuts: Vec::new(),
+            overgrown: Vec::new(),
             retries: 0,
         };
         match plan {

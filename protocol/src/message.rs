@@ -169,6 +169,8 @@ pub enum Notice {
     End(end::Report),
     /// More input would not change what this operator emits on this node.
     Sated(OpId),
+    /// This build has passed its `build_rows_max`.
+    Overgrown(OpId),
     /// Rows of the result.
     Rows { op: OpId, payload: Payload },
     /// This node has nothing to run.

@@ -35,7 +35,7 @@ pub fn run() -> Result<()> {
     eprintln!("Making TPC-H data at scale {TPCH_SCALE}, and some skewed tables ...");
     let to = Destination::new(folder.path());
     tpch::generate(TPCH_SCALE, &to)?;
-    skew::generate(Skew { rows: SKEW_ROWS, zipf: 0.0, hot_share: 0.8, product_skew: 0.95, seed: 1 }, &to)?;
+    skew::generate(Skew { rows: SKEW_ROWS, product_skew: 0.95, ..Skew::default() }, &to)?;
 
     eprintln!("Starting {NODES} node processes ...");
     let local = LocalCluster::start(Size { nodes: Some(NODES), threads: Some(1), ..Size::default() })?;

@@ -21,19 +21,19 @@ pub enum Command {
     /// Four tables for skewed joins: purchases with customers, and offers with visits.
     Skew {
         /// The rows of purchases; the other tables are in proportion
-        #[arg(long, default_value_t = 8_000_000)]
+        #[arg(long, default_value_t = Skew::default().rows)]
         rows: u64,
         /// The Zipf factor of the purchases' customers; 0 is uniform
-        #[arg(long, default_value_t = 0.0)]
+        #[arg(long, default_value_t = Skew::default().zipf)]
         zipf: f64,
         /// The share of purchases that belong to one customer, from 0 to 1
-        #[arg(long, default_value_t = 0.8)]
+        #[arg(long, default_value_t = Skew::default().hot_share)]
         hot_share: f64,
         /// The share of the pairs of an offer and a visit that come from one topic, from 0 to 1
-        #[arg(long, default_value_t = 0.9)]
+        #[arg(long, default_value_t = Skew::default().product_skew)]
         product_skew: f64,
         /// The same seed gives the same rows
-        #[arg(long, default_value_t = 1)]
+        #[arg(long, default_value_t = Skew::default().seed)]
         seed: u64,
         #[command(flatten)]
         files: Files,

@@ -133,3 +133,34 @@ fn the_demo_runs_in_an_empty_folder() {
     assert_eq!(shown.matches("unoptimized").count(), if cfg!(debug_assertions) { 3 } else { 0 });
     assert!(folder.path().join("evenkeel-demo.html").exists());
 }
+
+#[test]
+fn a_benchmark_tries_every_combination_and_catches_a_wrong_answer() {
+    let folder = folder();
+    let queries = folder.path().join("queries");
+    fs::create_dir(&queries).unwrap();
+    fs::write(queries.join("<steady>.sql"), "select count(*) from people a join people b using (id);").unwrap();
+    let bench = || {
+        evenkeel(
+            folder.path(),
+            "bench queries queries --data data --nodes 1,2 --set sharing=on,off --runs 2 --output r.json",
+        )
+    };
+    assert!(succeeds(&mut bench()).contains("evenkeel nodes=2 sharing=off"));
+    let results: Value = serde_json::from_slice(&fs::read(folder.path().join("r.json")).unwrap()).unwrap();
+    assert_eq!(
+        (&results["version"], results["series"][3]["timings"][0]["seconds"].as_array().unwrap().len()),
+        (&1.into(), 2)
+    );
+    assert!(fs::read_to_string(folder.path().join("r.svg")).unwrap().contains("&lt;steady>"));
+
+    fs::write(queries.join("unsteady.sql"), "select random()").unwrap();
+    assert_failed(bench().output().unwrap(), 1, "wrong answer");
+}
+
+#[test]
+fn benchmark_results_of_version_1_still_open() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("r.json"), include_str!("../formats/results-1.json")).unwrap();
+    assert!(succeeds(&mut evenkeel(folder.path(), "bench show r.json")).contains("evenkeel nodes=2 sharing=off"));
+}

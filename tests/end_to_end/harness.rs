@@ -131,7 +131,7 @@ pub static GENERATED: LazyLock<PathBuf> = LazyLock::new(|| {
     std::fs::remove_dir_all(&folder).ok();
     let to = Destination::new(&folder);
     tpch::generate(TPCH_SCALE, &to).unwrap();
-    skew::generate(Skew { rows: 160_000, zipf: 0.0, hot_share: 0.8, product_skew: 0.95, seed: 1 }, &to).unwrap();
+    skew::generate(Skew { rows: 160_000, product_skew: 0.95, ..Skew::default() }, &to).unwrap();
     folder
 });
 

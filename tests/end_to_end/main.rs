@@ -6,6 +6,7 @@ mod harness;
 mod planning;
 mod processes;
 mod random_joins;
+mod scans;
 mod sharing;
 mod standing;
 mod traces;

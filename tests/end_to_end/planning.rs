@@ -137,3 +137,33 @@ fn a_view_sees_files_that_came_after_it() {
     add("c.csv", "n\n0.5\n");
     assert!(client.try_rows("select * from total").unwrap_err().to_string().contains("have changed"));
 }
+
+#[test]
+fn a_build_that_outgrows_its_estimate_is_not_left_replicated() {
+    let cluster = TestCluster::start(2, 1, "");
+    let mut client = cluster.client(&GENERATED);
+    // A series is taken to have 100,000 rows.
+    let sql = "select count(*) from (select * from purchases union all select * from purchases union all select * from purchases)
+        join range(1100000) on customer = value";
+    let builds = |plan: String| plan.matches("build partitioned").count();
+    assert!(builds(client.text(&format!("explain {sql}"))) < builds(client.text(&format!("explain analyze {sql}"))));
+}
+
+#[test]
+fn a_joins_keys_filter_the_scans_below_it_on_every_node() {
+    let cluster = TestCluster::start(3, 1, "join_distribution=partitioned");
+    let mut client = cluster.client(&GENERATED);
+    let sql = "select n from part join (select l_partkey, count(*) n from lineitem group by 1) on p_partkey = l_partkey where p_partkey % 2000 = 7";
+    assert!(client.text(&format!("explain {sql} and p_size = 45")).contains("filter l_partkey by the keys of #1"));
+    assert_eq!(
+        client.text(&format!("{sql} and p_size = 45")),
+        client.text("select count(*) from lineitem where l_partkey = 7")
+    );
+}
+
+#[test]
+fn a_repeated_aggregation_is_computed_once() {
+    let cluster = TestCluster::start(2, 1, "");
+    let plan = cluster.client(&GENERATED).text(&format!("explain {}", tpch::queries(TPCH_SCALE)[14]));
+    assert_eq!((plan.matches("scan lineitem").count(), plan.matches("replay").count()), (1, 2), "{plan}");
+}

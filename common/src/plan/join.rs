@@ -103,6 +103,8 @@ pub struct Join {
     pub kind: JoinKind,
     /// How its inputs meet.
     pub distribution: Distribution,
+    /// A replicated build that grows past this many rows was badly estimated, and the query should be planned again.
+    pub build_rows_max: Option<u64>,
     /// The build input's keys.
     pub build_keys: Keys,
     /// The probe input's keys, of the same types.

@@ -28,7 +28,14 @@ pub struct Planned {
     pub schema: SchemaRef,
 }
 
-pub fn plan(state: &SessionState, query: &LogicalPlan, nodes: &[Member], settings: &Settings) -> Result<Planned> {
+/// `overgrown` names the first keys of builds that proved far larger than estimated in an earlier plan of this query.
+pub fn plan(
+    state: &SessionState,
+    query: &LogicalPlan,
+    nodes: &[Member],
+    settings: &Settings,
+    overgrown: &[String],
+) -> Result<Planned> {
     let optimized = state.optimize(&crate::amend::count_copies(query.clone())?)?;
     let mut lowering = lower::Lowering::new(state, &optimized)?;
     let result = lowering.export(&optimized)?;
@@ -37,5 +44,5 @@ pub fn plan(state: &SessionState, query: &LogicalPlan, nodes: &[Member], setting
     let fields = query.schema().fields().iter().zip(&result.names);
     let fields = fields.map(|(field, column)| Field::new(field.name(), columns.data_type(*column).clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    Ok(Planned { plan: Arc::new(parallel::lay_out(&result, &stores, &columns, nodes, settings)?), schema })
+    Ok(Planned { plan: Arc::new(parallel::lay_out(&result, &stores, &columns, nodes, settings, overgrown)?), schema })
 }

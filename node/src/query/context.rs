@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use arrow::array::RecordBatch;
+use evenkeel_common::plan::Kind;
 use evenkeel_common::trace::now_ns;
 use evenkeel_common::{Error, OpId, Result, catch_panic};
 use evenkeel_protocol::message::Notice;
@@ -96,7 +97,14 @@ impl Context<'_> {
             }
             Activation::Data { payload, .. } => {
                 let batch = payload.open(&self.query.plan[self.op].input)?;
-                self.station.figures.rows_in.fetch_add(batch.num_rows() as u64, Relaxed);
+                let before = self.station.figures.rows_in.fetch_add(batch.num_rows() as u64, Relaxed);
+                if let Kind::Build(join) = &self.query.plan[self.op].kind
+                    && join
+                        .build_rows_max
+                        .is_some_and(|most| (before..before + batch.num_rows() as u64).contains(&most))
+                {
+                    self.query.post.tell(Notice::Overgrown(self.op))?;
+                }
                 self.station.operator().ok_or_else(ended)?.consume(batch, self)
             }
             Activation::Stream(stream) => self.stream(stream),

@@ -41,6 +41,11 @@ enum Meeting {
 #[derive(Clone, Copy)]
 struct Size(f64, f64);
 
+/// Beyond this, a build's estimate was far out, and copying it to every node is dear enough to begin again for.
+fn rows_max(build: &Relation) -> f64 {
+    (10.0 * build.rows).max(1e6)
+}
+
 impl Layout<'_> {
     /// There are far more buckets than workers, so that one bucket is a small part of anyone's load.
     pub(super) fn bucket_bits(&self, rows: f64, nodes: usize) -> u8 {
@@ -81,7 +86,9 @@ impl Layout<'_> {
             Meeting::Partitioned if nodes > 1.0 && has_keys => {
                 Some(building + probing + shuffling + (build.0 + probe.0) * DEAL_ROW_NS)
             }
-            Meeting::Gathered if nodes > 1.0 && !has_keys && kind.judges(Side::Build) => Some((building + probing) * nodes + shuffling),
+            Meeting::Gathered if nodes > 1.0 && !has_keys && kind.judges(Side::Build) => {
+                Some((building + probing) * nodes + shuffling)
+            }
             _ => None,
         }
     }
@@ -107,9 +114,19 @@ impl Layout<'_> {
 
     pub(super) fn join(&mut self, mut inputs: [&Relation; 2], join: &Join, wanted: &[Col], rows: f64) -> Result<Flow> {
         let needed: ColSet = join.reads().into_iter().chain(wanted.iter().copied()).collect();
-        let size = |input: &Relation| {
-            Size(input.rows, self.columns.width(input.columns.iter().filter(|at| needed.contains(at))))
+        let has_overgrown = |input: &Relation| {
+            let mut first_keys = join.keys.first().into_iter().flat_map(|(left, right)| [left, right]);
+            first_keys
+                .any(|key| input.columns.contains(key) && self.overgrown.contains(self.columns.field(*key).name()))
         };
+        // All that is known of an overgrown input is that it is large, so it is taken to be as large as the other.
+        let rows_of = |input: &Relation| {
+            if has_overgrown(input) { rows_max(input).max(inputs[0].rows).max(inputs[1].rows) } else { input.rows }
+        };
+        let size = |input: &Relation| {
+            Size(rows_of(input), self.columns.width(input.columns.iter().filter(|at| needed.contains(at))))
+        };
+        let is_first_try = !inputs.into_iter().any(has_overgrown);
         // For each input as the probe side, the share of it that a filter of the other's keys would let through.
         let passing = [Side::Probe, Side::Build].map(|side| {
             let may_filter = !join.keys.is_empty() && !join.nulls_match && !join.kind.emits_alone(side, false);
@@ -166,9 +183,14 @@ impl Layout<'_> {
             Meeting::Replicated => (Route::Broadcast, Route::Local),
             Meeting::Gathered => (Route::Broadcast, Route::Broadcast),
         };
+        let is_guess =
+            self.settings.join_distribution == JoinDistribution::Auto && is_first_try && !join.keys.is_empty();
+        let build_rows_max =
+            (is_guess && meeting == Meeting::Replicated && home.len() > 1).then(|| rows_max(inputs[1]) as u64);
         let spec = plan::Join {
             kind,
             distribution,
+            build_rows_max,
             build_keys,
             probe_keys,
             residual,

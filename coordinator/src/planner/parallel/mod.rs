@@ -42,6 +42,7 @@ struct Layout<'a> {
     plan: Plan,
     columns: &'a Columns,
     settings: &'a Settings,
+    overgrown: &'a [String],
     nodes: &'a [Member],
     stores: &'a [Export],
     laid_out_stores: Vec<Option<OpId>>,
@@ -57,12 +58,14 @@ pub fn lay_out(
     columns: &Columns,
     nodes: &[Member],
     settings: &Settings,
+    overgrown: &[String],
 ) -> Result<Plan> {
     let laid_out_stores = vec![None; stores.len()];
     let mut layout = Layout {
         plan: Plan::default(),
         columns,
         settings,
+        overgrown,
         nodes,
         stores,
         laid_out_stores,

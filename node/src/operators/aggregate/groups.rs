@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
 use arrow::compute::{filter, lexsort_to_indices, prep_null_mask_filter, take_arrays};
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
@@ -15,7 +15,7 @@ use evenkeel_common::Result;
 use evenkeel_common::dialect::{compile_call, evaluate};
 use evenkeel_common::plan::Aggregation;
 
-use super::numbering::Numbering;
+use super::numbering::{Numbering, sorted_runs};
 use crate::kernels::expression::quicken;
 use crate::kernels::hash;
 
@@ -87,6 +87,23 @@ impl Recipe {
     /// Whether every function can cheaply turn a row into a state.
     pub fn can_bypass(&self) -> bool {
         self.calls.iter().all(|call| call.function.groups_accumulator_supported())
+    }
+
+    /// The keys and states of a batch that is sorted by its key. Each run is a group, and no table is needed.
+    pub fn states_of_sorted(&self, batch: &RecordBatch) -> Result<Option<Vec<ArrayRef>>> {
+        let keys = hash::keys(batch, &self.keys);
+        let Some(mut starts) = sorted_runs(&keys).filter(|_| !self.is_ordered()) else { return Ok(None) };
+        let mut group_of_row = vec![0; batch.num_rows()];
+        starts.pop();
+        starts[1..].iter().for_each(|start| group_of_row[*start as usize] = 1);
+        (1..group_of_row.len()).for_each(|row| group_of_row[row] += group_of_row[row - 1]);
+        let mut columns = take_arrays(&keys, &UInt32Array::from(starts), None)?;
+        for call in &self.calls {
+            let ((arguments, kept), mut accumulator) = (call.inputs(batch)?, call.accumulator()?);
+            accumulator.update_batch(&arguments, &group_of_row, kept.as_ref(), columns[0].len())?;
+            columns.extend(accumulator.state(EmitTo::All)?);
+        }
+        Ok(Some(columns))
     }
 
     pub fn key_count(&self) -> usize {

@@ -14,6 +14,7 @@ use crate::kernels::vectorized;
 const CELL_BITS_MAX: u32 = 21;
 const UNKNOWN: u32 = u32::MAX;
 const WORD_BITS: u32 = 6;
+const SORTED_RUN_ROWS_MAX: usize = 32;
 const CLUSTER_SAMPLE_ROWS: usize = 256;
 
 /// Turns one column's values into a few bits each.
@@ -156,6 +157,16 @@ impl Numbering {
         }
         Ok(())
     }
+}
+
+/// For one integer key that only rises, and not seldom: where each key's rows start, and then the number of rows.
+pub fn sorted_runs(keys: &[ArrayRef]) -> Option<Vec<u32>> {
+    let is_sorted = match (keys, word_width(keys.first()?.data_type())) {
+        ([key], Some(4)) if key.null_count() == 0 => values::<i32>(key).is_sorted(),
+        ([key], Some(8)) if key.null_count() == 0 => values::<i64>(key).is_sorted(),
+        _ => false,
+    };
+    is_sorted.then(|| clusters(keys)).flatten().filter(|starts| starts.len() * SORTED_RUN_ROWS_MAX > keys[0].len())
 }
 
 /// If one key mostly repeats the row before, the rows where it changes, and then the number of rows.

@@ -55,6 +55,10 @@ impl Aggregate {
 
 impl Operator for Aggregate {
     fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
+        if let Some(states) = self.recipe.states_of_sorted(&batch)? {
+            let groups = states[0].len();
+            return cx.emit(batch_of(&self.made, states, groups)?);
+        }
         let local = &mut *self.locals[cx.worker].lock();
         if local.bypasses_left > 0 {
             local.bypasses_left -= 1;

@@ -81,14 +81,17 @@ impl KeyFilter {
     fn test(&self, hashes: &[u64], pieces: &[&[u32]], place: impl Fn(u64) -> (usize, u32)) -> BooleanBuffer {
         let bucket_bits = self.keys.bucket_bits;
         let mut words = vec![0u64; hashes.len().div_ceil(64)];
-        vectorized(|| {
-            for (passes, hashes) in words.iter_mut().zip(hashes.chunks(64)) {
-                for (hash, bit) in hashes.iter().zip(0..) {
-                    let (piece, (word, bits)) = (pieces[hash::bucket_of(*hash, bucket_bits).index()], place(*hash));
-                    *passes |= u64::from(!piece[word & (piece.len() - 1)] & bits == 0) << bit;
+        vectorized(
+            #[inline(always)]
+            || {
+                for (passes, hashes) in words.iter_mut().zip(hashes.chunks(64)) {
+                    for (hash, bit) in hashes.iter().zip(0..) {
+                        let (piece, (word, bits)) = (pieces[hash::bucket_of(*hash, bucket_bits).index()], place(*hash));
+                        *passes |= u64::from(!piece[word & (piece.len() - 1)] & bits == 0) << bit;
+                    }
                 }
-            }
-        });
+            },
+        );
         BooleanBuffer::new(Buffer::from_vec(words), 0, hashes.len())
     }
 }

@@ -15,7 +15,7 @@ use ::parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use bytes::Bytes;
 use evenkeel_common::files::{self, FileCache};
 use evenkeel_common::plan::{self, Format, Kind, Piece, Plan};
-use evenkeel_common::{Error, NodeId, OpId, Result};
+use evenkeel_common::{Error, NodeId, OpId, Result, catch_panic};
 
 use self::sieve::{Sieve, Sifting};
 use super::{Context, Operator, Setup, one_round};
@@ -84,8 +84,11 @@ impl Operator for Scan {
         let open = move || -> Result<Stream> {
             let bytes = cached.map_or_else(|| read::waiting(&file, &ranges), Ok);
             let bytes = bytes.map_err(|cause| Error::file(&source.path, cause))?;
-            let batches = decode(bytes).map_err(|cause| Error::file(&source.path, cause))?;
-            Ok(Box::new(batches.map(move |batch| batch.map_err(|cause| Error::file(&source.path, cause)))))
+            let mut batches = decode(bytes).map_err(|cause| Error::file(&source.path, cause))?;
+            // Libraries' decoders can panic on a damaged page, and then too the file must be named.
+            let mut next =
+                move || catch_panic(|| batches.next().transpose()).map_err(|cause| Error::file(&source.path, cause));
+            Ok(Box::new(std::iter::from_fn(move || next().transpose())))
         };
         if is_cached {
             return cx.stream(open()?);

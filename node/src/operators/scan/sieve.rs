@@ -193,6 +193,7 @@ impl Sifting {
 /// The rows among `passed` whose code has a true verdict. The last verdict is NULL's.
 fn by_code(codes: &UInt32Array, verdicts: &[bool], passed: &Option<UInt32Array>) -> Vec<u32> {
     fn keep(rows: impl ExactSizeIterator<Item = u32>, passes: impl Fn(usize) -> bool) -> Vec<u32> {
+        // Without a branch: every row is written, and kept by moving on.
         let (mut left, mut count) = (vec![0; rows.len()], 0);
         for row in rows {
             left[count] = row;

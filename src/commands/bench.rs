@@ -1,0 +1,212 @@
+//! `evenkeel bench`
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use clap::builder::RangedU64ValueParser;
+use evenkeel_bench::answers::Answer;
+use evenkeel_bench::results::{Results, Series, Timing};
+use evenkeel_bench::skew::{self, Skew};
+use evenkeel_bench::{Destination, chart, tpch};
+use evenkeel_common::settings::Settings;
+use evenkeel_common::{Error, Result, units};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::engine::{Engine, EngineFlags, pair};
+use crate::output::{Rows, WholeFile, aligned, print};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// The 22 TPC-H queries. At scale 1, answers are checked against the published ones.
+    Tpch {
+        #[arg(long, default_value_t = 1.0)]
+        scale: f64,
+        #[command(flatten)]
+        runs: Runs,
+    },
+    /// A join with a hot key, and one with product skew.
+    Skew {
+        #[command(flatten)]
+        runs: Runs,
+    },
+    /// Each .sql file in a folder, as one query.
+    Queries {
+        folder: PathBuf,
+        #[command(flatten)]
+        runs: Runs,
+    },
+    /// Print stored results, and draw their charts again.
+    Show { file: PathBuf },
+}
+
+#[derive(clap::Args)]
+pub struct Runs {
+    /// The tables [default: generated in a temporary folder]
+    #[arg(long, value_name = "DIR", conflicts_with = "connect")]
+    data: Option<PathBuf>,
+    /// Numbers of node processes to try [default: one node inside this process]
+    #[arg(long, value_name = "N,...", value_delimiter = ',', conflicts_with = "connect",
+        value_parser = RangedU64ValueParser::<usize>::new().range(1..=256))]
+    nodes: Vec<usize>,
+    /// Values of a setting to try; every combination is run
+    #[arg(long, value_name = "KEY=VALUE,...", value_parser = values)]
+    set: Vec<(String, Vec<String>)>,
+    #[command(flatten)]
+    engine: EngineFlags,
+    /// Run only these queries
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    only: Vec<String>,
+    /// Timed runs of each query, after one warm-up
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// Write the results to FILE as JSON, and their charts beside it as SVG
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+fn values(text: &str) -> Result<(String, Vec<String>)> {
+    let (name, values) = pair(text)?;
+    values.split(',').try_for_each(|value| Settings::default().set(&name, value))?;
+    Ok((name, values.split(',').map(String::from).collect()))
+}
+
+struct Query {
+    name: String,
+    sql: String,
+    /// The published answer, or else the first that was given.
+    expected: Option<Answer>,
+}
+
+fn query(name: impl Into<String>, sql: impl Into<String>) -> Query {
+    Query { name: name.into(), sql: sql.into(), expected: None }
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Show { file } => report(&Results::read(&file)?, Some(&file)),
+        Command::Tpch { scale, runs } => {
+            let queries = tpch::queries(scale).into_iter().zip(1..).map(|(sql, number)| Query {
+                expected: Answer::published(number).filter(|_| scale == 1.0),
+                ..query(format!("q{number:02}"), sql)
+            });
+            runs.run(format!("TPC-H at scale {scale}"), queries.collect(), |to| tpch::generate(scale, to))
+        }
+        Command::Skew { runs } => {
+            let queries = vec![query("keys", skew::KEY_QUERY), query("product", skew::PRODUCT_QUERY)];
+            runs.run("Skewed joins".into(), queries, |to| skew::generate(Skew::default(), to))
+        }
+        Command::Queries { folder, runs } => {
+            let no_tables = |_: &Destination| Err(Error::invalid("a folder of queries needs --data or --connect"));
+            runs.run(folder.display().to_string(), queries_in(&folder)?, no_tables)
+        }
+    }
+}
+
+fn queries_in(folder: &Path) -> Result<Vec<Query>> {
+    let mut queries = Vec::new();
+    for entry in folder.read_dir().map_err(|cause| Error::file(folder, cause))? {
+        let path = entry.map_err(|cause| Error::file(folder, cause))?.path();
+        if path.extension().is_some_and(|suffix| suffix == "sql") {
+            let sql = std::fs::read_to_string(&path).map_err(|cause| Error::file(&path, cause))?;
+            queries.push(query(
+                path.file_stem().unwrap_or_default().to_string_lossy(),
+                sql.trim_start_matches('\u{feff}'),
+            ));
+        }
+    }
+    queries.sort_by(|a, b| a.name.cmp(&b.name));
+    if queries.is_empty() { Err(Error::file(folder, "it has no .sql file")) } else { Ok(queries) }
+}
+
+impl Runs {
+    fn run(
+        self,
+        workload: String,
+        mut queries: Vec<Query>,
+        generate: impl FnOnce(&Destination) -> Result<()>,
+    ) -> Result<()> {
+        if let Some(unknown) = self.only.iter().find(|name| !queries.iter().any(|query| query.name == **name)) {
+            return Err(Error::invalid(format!("there is no query named '{unknown}'")));
+        }
+        queries.retain(|query| self.only.is_empty() || self.only.contains(&query.name));
+        let file = self.output.as_deref().map(WholeFile::create).transpose()?;
+        let mut generated = None;
+        if self.data.is_none() && self.engine.connect.is_none() {
+            let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
+            eprintln!("Generating the tables; --data would use your own ...");
+            generate(&Destination::new(generated.insert(folder).path()))?;
+        }
+        let data = self.data.as_deref().or(generated.as_ref().map(tempfile::TempDir::path));
+
+        let combinations = self.set.iter().fold(vec![Vec::new()], |combinations, (name, values)| {
+            let extended = |earlier: &Vec<_>| {
+                Vec::from_iter(
+                    values.iter().map(|value| [earlier.clone(), vec![(name.clone(), value.clone())]].concat()),
+                )
+            };
+            combinations.iter().flat_map(extended).collect()
+        });
+        let sizes = if self.nodes.is_empty() { vec![None] } else { self.nodes.iter().copied().map(Some).collect() };
+        let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {msg}").expect("the template is valid");
+        let bar = ProgressBar::new((sizes.len() * combinations.len() * queries.len()) as u64).with_style(style);
+
+        let mut results = Results::new(workload, queries.iter().map(|query| query.name.clone()).collect());
+        for (nodes, settings) in
+            sizes.iter().flat_map(|nodes| combinations.iter().map(move |settings| (*nodes, settings)))
+        {
+            let words = nodes
+                .map(|nodes| format!("nodes={nodes}"))
+                .into_iter()
+                .chain(settings.iter().map(|(name, value)| format!("{name}={value}")));
+            let name = Vec::from_iter(["evenkeel".to_owned()].into_iter().chain(words)).join(" ");
+            let mut engine = Engine::open(&self.engine, nodes, data, settings)?;
+            let timings = queries.iter_mut().map(|query| {
+                bar.set_message(format!("{} on {name}", query.name));
+                let timing = engine.runtime().block_on(time(&mut engine, query, self.runs));
+                bar.inc(1);
+                timing.unwrap_or_else(|error| Timing { seconds: Vec::new(), fault: Some(error.to_string()) })
+            });
+            results.series.push(Series { timings: timings.collect(), name });
+        }
+        bar.finish_and_clear();
+        file.map(|file| file.fill(|sink| Ok(serde_json::to_writer_pretty(sink, &results)?))).transpose()?;
+        report(&results, self.output.as_deref())?;
+        if results.faults().is_empty() {
+            Ok(())
+        } else {
+            Err(Error::invalid("some queries failed or gave a wrong answer"))
+        }
+    }
+}
+
+/// Every run's answer is checked. Turning it into text is not timed.
+async fn time(engine: &mut Engine, query: &mut Query, runs: u16) -> Result<Timing> {
+    let mut timing = Timing::default();
+    for run in 0..=runs {
+        let (mut began, mut seconds, mut answer) = (Instant::now(), 0.0, Answer::default());
+        let mut reply = engine.execute(&query.sql).await?;
+        while let Some(batch) = reply.next().await? {
+            seconds += began.elapsed().as_secs_f64();
+            answer.add(&batch)?;
+            began = Instant::now();
+        }
+        timing.seconds.extend((run > 0).then(|| seconds + began.elapsed().as_secs_f64()));
+        engine.finish(reply, false, false).await?;
+        if let Some(difference) = answer.difference(query.expected.get_or_insert_with(|| answer.clone())) {
+            return Err(Error::invalid(format!("a wrong answer: {difference}")));
+        }
+    }
+    Ok(timing)
+}
+
+fn report(results: &Results, file: Option<&Path>) -> Result<()> {
+    let title = format!("{} on {}{}", results.workload, results.machine, units::caveat(results.unoptimized));
+    let faults: String = results.faults().iter().map(|fault| crate::output::printable(fault) + "\n").collect();
+    print(&format!("{}\n{}{faults}", crate::output::printable(&title), aligned(&results.table(), 1)))?;
+    let Some(path) = file.map(|file| file.with_extension("svg")).filter(|path| Some(path.as_path()) != file) else {
+        return Ok(());
+    };
+    WholeFile::create(&path)?.fill(|sink| sink.write_all(chart::svg(results).as_bytes()))?;
+    eprintln!("wrote {}", path.display());
+    Ok(())
+}

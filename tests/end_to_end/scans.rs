@@ -1,0 +1,109 @@
+//! Seeded Parquet files of many layouts, read with filters, against the rows that were written.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
+use arrow::compute::cast;
+use arrow::datatypes::DataType;
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::{WriterProperties, WriterVersion};
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+
+use crate::harness::{TestCluster, texts};
+
+const ROWS: i64 = 700;
+
+fn write(random: &mut SmallRng, path: &std::path::Path) -> (RecordBatch, Vec<Option<i64>>) {
+    let (spread, nulls) =
+        (*[1, 5, 300, 100_000].choose(random).unwrap(), *[0.0, 0.0, 0.3, 0.99].choose(random).unwrap());
+    let values: Vec<_> =
+        (0..ROWS).map(|_| (!random.random_bool(nulls)).then(|| random.random_range(0..spread) - 2)).collect();
+    let numbers: ArrayRef = Arc::new(Int64Array::from(values.clone()));
+    let word = *["", "a word of more than twelve bytes ", "é"].choose(random).unwrap();
+    let words: StringArray = values.iter().map(|value| value.map(|value| format!("{word}{value}"))).collect();
+    let mut columns: Vec<(&str, ArrayRef)> =
+        vec![("id", Arc::new(Int64Array::from_iter_values(0..ROWS))), ("word", Arc::new(words))];
+    let types = [("n", DataType::Int64), ("i", DataType::Int32), ("f", DataType::Float64), ("b", DataType::Boolean)];
+    let decimals = [("d4", 9), ("d8", 15), ("d16", 30)].map(|(name, digits)| (name, DataType::Decimal128(digits, 2)));
+    columns.extend(types.into_iter().chain(decimals).map(|(name, to)| (name, cast(&numbers, &to).unwrap())));
+    let batch = RecordBatch::try_from_iter(columns).unwrap();
+
+    let properties = WriterProperties::builder()
+        .set_writer_version(*[WriterVersion::PARQUET_1_0, WriterVersion::PARQUET_2_0].choose(random).unwrap())
+        .set_compression(*[Compression::UNCOMPRESSED, Compression::SNAPPY].choose(random).unwrap())
+        .set_dictionary_enabled(random.random_bool(0.7))
+        // A small dictionary fills up, and the later pages are plain.
+        .set_dictionary_page_size_limit(*[200, 1 << 20].choose(random).unwrap())
+        .set_write_batch_size(10)
+        .set_data_page_row_count_limit(*[10, 90, 10_000].choose(random).unwrap())
+        .set_max_row_group_row_count(Some(*[250, 10_000].choose(random).unwrap()));
+    let mut writer =
+        ArrowWriter::try_new(File::create(path).unwrap(), batch.schema(), Some(properties.build())).unwrap();
+    writer.write(&batch).and_then(|()| writer.close()).unwrap();
+    (batch, values)
+}
+
+#[test]
+fn every_layout_reads_back_under_every_filter() {
+    type Filter = (&'static str, fn(i64, Option<i64>) -> bool);
+    let filters: [Filter; 6] = [
+        ("true", |_, _| true),
+        ("id % 330 < 3", |id, _| id % 330 < 3),
+        ("word is null or word like '%1'", |_, n| n.is_none_or(|n| n.abs() % 10 == 1)),
+        ("d8 > 0 and id % 2 = 0 and d4 < 200", |id, n| id % 2 == 0 && n.is_some_and(|n| 0 < n && n < 200)),
+        // The dictionary has a zero, which no row may be divided by.
+        ("n + id <> id and 10 / n < 0", |_, n| n.is_some_and(|n| n < 0)),
+        ("i in (select n from t where id < 700 and n = -1)", |_, n| n == Some(-1)),
+    ];
+    let cluster = TestCluster::start(1, 2, "");
+    for seed in 0..40 {
+        let (mut random, folder) = (SmallRng::seed_from_u64(seed), tempfile::tempdir().unwrap());
+        let (batch, values) = write(&mut random, &folder.path().join("t.parquet"));
+        let mut client = cluster.client(folder.path());
+        client.session.settings.batch_rows = *[16, 100, 8192].choose(&mut random).unwrap();
+        for (filter, keeps) in filters {
+            let rows = texts(&batch).into_iter().zip(0..).filter(|(_, id)| keeps(*id, values[*id as usize]));
+            let expected: Vec<_> = rows.map(|(row, _)| row).collect();
+            assert_eq!(
+                client.rows(&format!("select * from t where {filter} order by id")),
+                expected,
+                "seed {seed}: {filter}"
+            );
+        }
+        let mut groups = std::collections::BTreeMap::<_, usize>::new();
+        values.iter().for_each(|value| *groups.entry(*value).or_default() += 1);
+        let counts = groups.values().map(ToString::to_string).collect::<Vec<_>>().join("\n");
+        for keys in ["n", "n, i", "n, word"] {
+            assert_eq!(
+                client.text(&format!("select count(*) from t group by {keys} order by n nulls first")),
+                counts,
+                "seed {seed}: {keys}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_damaged_page_is_an_error_or_rows_but_never_a_panic() {
+    let cluster = TestCluster::start(1, 1, "");
+    let (mut random, folder) = (SmallRng::seed_from_u64(1), tempfile::tempdir().unwrap());
+    let (path, mut errors) = (folder.path().join("t.parquet"), 0);
+    for _ in 0..60 {
+        write(&mut random, &path);
+        let mut bytes = std::fs::read(&path).unwrap();
+        for _ in 0..20 {
+            let at = random.random_range(4..bytes.len() / 3);
+            bytes[at] = random.random();
+        }
+        std::fs::write(&path, bytes).unwrap();
+        if let Err(error) = cluster.client(folder.path()).try_rows("select id, word, n, d4 from t") {
+            assert!(error.to_string().contains("t.parquet"), "{error}");
+            errors += 1;
+        }
+    }
+    assert!(errors > 10);
+}
