@@ -248,8 +248,10 @@ impl Node {
 struct Outcome {
     loans: usize,
     end_messages: usize,
-    /// What end detection needs when nothing is lent: three messages per node of the home, and one for every node.
+    /// What end detection needs when nothing is lent: a report from each node of the home, and a word to every node.
     end_messages_min: usize,
+    /// What one round of phase two for every operator adds.
+    phase_two_messages: usize,
 }
 
 fn simulate(seed: u64, settings: &Settings) -> Outcome {
@@ -263,8 +265,9 @@ fn simulate(seed: u64, settings: &Settings) -> Outcome {
     };
     let mut nodes: Vec<Node> = (0..count).map(NodeId::at).map(node).collect();
     let (mut detector, mut broker) = (Detector::new(&world.vertices, count), Broker::new(count));
-    let end_messages_min = world.vertices.iter().map(|vertex| 3 * vertex.home.len() + count).sum();
-    let mut outcome = Outcome { end_messages_min, ..Outcome::default() };
+    let end_messages_min = world.vertices.iter().map(|vertex| vertex.home.len() + count).sum();
+    let phase_two_messages = world.vertices.iter().map(|vertex| 2 * vertex.home.len()).sum();
+    let mut outcome = Outcome { end_messages_min, phase_two_messages, ..Outcome::default() };
 
     for _ in 0..STEPS_MAX {
         if detector.result_batches().is_some() {
@@ -308,7 +311,7 @@ fn simulate(seed: u64, settings: &Settings) -> Outcome {
 }
 
 #[test]
-fn without_sharing_an_end_takes_four_messages_per_node() {
+fn without_sharing_an_end_takes_two_messages_per_node() {
     for seed in 0..1000 {
         let outcome = simulate(seed, &Settings { sharing: Sharing::Off, ..Settings::default() });
         assert_eq!((outcome.loans, outcome.end_messages), (0, outcome.end_messages_min), "seed {seed}");
@@ -321,7 +324,7 @@ fn steal_and_end(broker: settings::Broker) {
         let sharing = if seed % 2 == 0 { Sharing::Always } else { Sharing::On };
         let outcome = simulate(seed, &Settings { sharing, broker, ..Settings::default() });
         loans += outcome.loans;
-        repeated_rounds += usize::from(outcome.end_messages > outcome.end_messages_min);
+        repeated_rounds += usize::from(outcome.end_messages > outcome.end_messages_min + outcome.phase_two_messages);
     }
     assert!(loans > 1000 && repeated_rounds > 10, "the runs are too tame: {loans} loans, {repeated_rounds} repeats");
 }

@@ -210,7 +210,7 @@ def own_disks(cluster: Cluster, reference: Reference) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--scale", type=float, default=0.1, help="of the TPC-H data")
-    parser.add_argument("--skew-rows", default="10000000", help="the size of the join that faults interrupt")
+    parser.add_argument("--skew-rows", default="16000000", help="the size of the join that faults interrupt")
     parser.add_argument("--rounds", type=int, default=50, help="of faults")
     parser.add_argument("--seed", type=int, default=1, help="of the faults")
     parser.add_argument("--queries", type=int, default=1000, help="in the search for leaks")

@@ -19,8 +19,8 @@ struct Round {
 struct Watch {
     home: Vec<NodeId>,
     round: Round,
-    /// The loans that the round before knew of. There is no such round in phase one.
-    loans_known: Option<Lent>,
+    /// The loans that the round before knew of.
+    loans_known: Lent,
 }
 
 /// Decides when each operator of one query has ended.
@@ -35,16 +35,14 @@ pub struct Detector {
 impl Detector {
     /// The detector of a query on `nodes` nodes.
     pub fn new(vertices: &[Vertex], nodes: usize) -> Self {
-        let watch = |vertex: &Vertex| Watch { home: vertex.home.clone(), round: Round::default(), loans_known: None };
+        let watch =
+            |vertex: &Vertex| Watch { home: vertex.home.clone(), round: Round::default(), loans_known: Lent::new() };
         Self { nodes, watches: vertices.iter().map(watch).collect(), running: vertices.len(), client_batches_due: 0 }
     }
 
     /// Takes in a node's report, and returns the messages to send.
     pub fn on_report(&mut self, report: Report) -> Vec<(NodeId, Order)> {
-        let (op, lent, sent) = match report {
-            Report::Drained { op, lent } => (op, lent, Sent::new()),
-            Report::Confirmed { op, lent, sent } => (op, lent, sent),
-        };
+        let (Report::Drained { op, lent, sent } | Report::Confirmed { op, lent, sent }) = report;
         let watch = &mut self.watches[op.index()];
         add(&mut watch.round.loans_due, lent);
         add(&mut watch.round.sent, sent);
@@ -54,10 +52,11 @@ impl Detector {
         }
 
         let Round { loans_due, sent, .. } = std::mem::take(&mut watch.round);
-        if watch.loans_known.as_ref() == Some(&loans_due) {
+        if watch.loans_known == loans_due {
             return self.announce(op, &sent);
         }
-        let loans = watch.loans_known.insert(loans_due);
+        watch.loans_known = loans_due;
+        let loans = &watch.loans_known;
         let confirm = |node: &NodeId| (*node, Order::Confirm { op, loans_due: loans.get(node).copied().unwrap_or(0) });
         watch.home.iter().map(confirm).collect()
     }

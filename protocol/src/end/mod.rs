@@ -1,14 +1,15 @@
 //! Detecting the end of an operator, in two phases.
 //!
 //! 1. A node reports [`Report::Drained`] once the operator's predecessors have ended, every batch that they sent it
-//!    has arrived, and it has run them all.
+//!    has arrived, it has run them all, and its output is flushed. It tells what it has lent.
 //! 2. When the whole home has, the coordinator sends [`Order::Confirm`] with the number of loans that each node is due.
-//!    A node answers [`Report::Confirmed`] once it has run them and flushed its output.
+//!    A node answers [`Report::Confirmed`] once it has run them and flushed again.
 //!
 //! If no node has lent anything since its last report, every loan ever made has been run, and nobody has work left to
 //! make another. The coordinator then announces [`Order::Ended`], with the number of batches that each node is due.
-//! Otherwise it repeats phase two. So an end takes four messages per node, plus two for each round of late loans. No
-//! step waits on a timer, and only the messages between the coordinator and one node need arrive in order.
+//! Otherwise it repeats phase two. So an end takes four messages per node, plus two for each round of late loans. Where
+//! nothing was lent at all, phase one already proves the end, and phase two is left out. No step waits on a timer, and
+//! only the messages between the coordinator and one node need arrive in order.
 
 mod detector;
 mod tracker;
@@ -57,7 +58,7 @@ pub type Sent = BTreeMap<(Target, NodeId), u64>;
 #[expect(missing_docs, reason = "a variant's text covers its fields")]
 pub enum Report {
     /// Phase one.
-    Drained { op: OpId, lent: Lent },
+    Drained { op: OpId, lent: Lent, sent: Sent },
     /// Phase two.
     Confirmed { op: OpId, lent: Lent, sent: Sent },
 }

@@ -108,9 +108,7 @@ impl Tracker {
         let progress = &mut self.0[op.index()];
         let report = match progress.phase {
             Phase::Running if progress.batches_received == progress.batches_due && !host.trigger(op) => {
-                // Not needed for safety, but the consumers can get on with it during phase two.
-                host.flush(op);
-                Report::Drained { op, lent: progress.lent.clone() }
+                Report::Drained { op, lent: progress.lent.clone(), sent: host.flush(op) }
             }
             Phase::Confirming { loans_due } if progress.loans_received >= loans_due => {
                 Report::Confirmed { op, lent: progress.lent.clone(), sent: host.flush(op) }

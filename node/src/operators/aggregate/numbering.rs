@@ -1,6 +1,8 @@
 //! Giving each row the number of its group. DataFusion's table has the keys and the last word; two shortcuts in front of
 //! it spare most rows the hashing.
 
+use std::cmp::Ordering;
+
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::compute::take_arrays;
 use arrow::datatypes::DataType;
@@ -15,7 +17,8 @@ const CELL_BITS_MAX: u32 = 21;
 const UNKNOWN: u32 = u32::MAX;
 const WORD_BITS: u32 = 6;
 const SORTED_RUN_ROWS_MAX: usize = 32;
-const CLUSTER_SAMPLE_ROWS: usize = 256;
+const RISING_ROWS_MIN: usize = 100;
+const SAMPLE_ROWS: usize = 256;
 
 /// Turns one column's values into a few bits each.
 enum Coder {
@@ -159,21 +162,24 @@ impl Numbering {
     }
 }
 
-/// For one integer key that only rises, and not seldom: where each key's rows start, and then the number of rows.
+/// For one integer key that rises, seldom falls, and has many values: where each run of one key starts, and then the
+/// number of rows. It falls where a batch joins the ends of several parts.
 pub fn sorted_runs(keys: &[ArrayRef]) -> Option<Vec<u32>> {
-    let is_sorted = match (keys, word_width(keys.first()?.data_type())) {
-        ([key], Some(4)) if key.null_count() == 0 => values::<i32>(key).is_sorted(),
-        ([key], Some(8)) if key.null_count() == 0 => values::<i64>(key).is_sorted(),
-        _ => false,
-    };
-    is_sorted.then(|| clusters(keys)).flatten().filter(|starts| starts.len() * SORTED_RUN_ROWS_MAX > keys[0].len())
+    let starts = runs_if(keys, |_, falls, rows| falls * RISING_ROWS_MIN < rows)?;
+    (starts.len() * SORTED_RUN_ROWS_MAX > keys[0].len()).then_some(starts)
 }
 
-/// If one key mostly repeats the row before, the rows where it changes, and then the number of rows.
+/// The same for a key that mostly repeats the row before.
 fn clusters(keys: &[ArrayRef]) -> Option<Vec<u32>> {
-    fn starts<T: PartialEq>(values: &[T]) -> Option<Vec<u32>> {
-        let sample = &values[..values.len().min(CLUSTER_SAMPLE_ROWS)];
-        if sample.windows(2).filter(|pair| pair[0] == pair[1]).count() * 2 <= sample.len() {
+    runs_if(keys, |repeats, _, rows| repeats * 2 > rows)
+}
+
+/// `suits` is told how often the key repeats and falls in some first rows, and how many rows those are.
+fn runs_if(keys: &[ArrayRef], suits: fn(usize, usize, usize) -> bool) -> Option<Vec<u32>> {
+    fn starts<T: Ord>(values: &[T], suits: fn(usize, usize, usize) -> bool) -> Option<Vec<u32>> {
+        let sample = &values[..values.len().min(SAMPLE_ROWS)];
+        let count = |order| sample.windows(2).filter(|pair| pair[1].cmp(&pair[0]) == order).count();
+        if !suits(count(Ordering::Equal), count(Ordering::Less), sample.len()) {
             return None;
         }
         let (mut starts, mut count) = (vec![0; values.len() + 1], 1);
@@ -185,9 +191,9 @@ fn clusters(keys: &[ArrayRef]) -> Option<Vec<u32>> {
         starts.truncate(count + 1);
         Some(starts)
     }
-    match (keys, word_width(keys[0].data_type())) {
-        ([key], Some(4)) => starts(&values::<u32>(key)),
-        ([key], Some(8)) => starts(&values::<u64>(key)),
+    match (keys, word_width(keys.first()?.data_type())) {
+        ([key], Some(4)) if key.null_count() == 0 => starts(&values::<i32>(key), suits),
+        ([key], Some(8)) if key.null_count() == 0 => starts(&values::<i64>(key), suits),
         _ => None,
     }
 }
