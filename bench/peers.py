@@ -1,4 +1,4 @@
-"""Times DuckDB, Polars and DataFusion on the files and queries of an `evenkeel bench` run, and adds them to its results.
+"""Times DuckDB, Polars and DataFusion on the files and queries of an `evenkeel bench` run, and adds their times.
 
     pip install duckdb polars datafusion pyarrow
     evenkeel gen tpch --output tpch

@@ -81,7 +81,7 @@ def clients(cluster: Cluster) -> None:
         with connection.cursor() as cursor:
             cursor.execute("select a.l_tax from lineitem a, lineitem b")
             assert cursor.fetchone()
-            eventually("the nodes wait", lambda: cluster.metric("node_queries") > 0.5 > cluster.metric("node_busy_ratio"))
+            eventually("they wait", lambda: cluster.metric("node_queries") > 0.5 > cluster.metric("node_busy_ratio"))
         cluster.wait_until_idle()
         cancelled(connection, 0.5)
         cluster.wait_until_idle()
@@ -195,7 +195,7 @@ def slow_node(cluster: Cluster, nodes: list[Container]) -> None:
                 assert rows(connection, sql) == expected
                 times[sharing].append(time.monotonic() - began)
             off_s, on_s = map(statistics.mean, times.values())
-            print(f"  {distribution}: {off_s:.1f} s with sharing off, {on_s:.1f} s on: {off_s / on_s:.2f} times as fast")
+            print(f"  {distribution}: {off_s:.1f} s with sharing off, {on_s:.1f} s on: {off_s / on_s:.2f}x")
     assert cluster.metric("retries_total") == 0, "a busy node was taken for dead"
 
 

@@ -145,8 +145,10 @@ fn a_build_that_outgrows_its_estimate_is_not_left_replicated() {
     // A series is taken to have 100,000 rows.
     let sql = "select count(*) from (select * from purchases union all select * from purchases union all select * from purchases)
         join range(1100000) on customer = value";
-    let builds = |plan: String| plan.matches("build partitioned").count();
-    assert!(builds(client.text(&format!("explain {sql}"))) < builds(client.text(&format!("explain analyze {sql}"))));
+    let copies_series = |plan: String| plan.contains("on customer = value") && plan.contains("build replicated");
+    assert!(copies_series(client.text(&format!("explain {sql}"))));
+    assert!(!copies_series(client.text(&format!("explain analyze {sql}"))));
+    assert_eq!(client.text(sql), "480000");
 }
 
 #[test]

@@ -253,7 +253,6 @@ impl FlightSqlService for Flight {
             prepared_statement_handle: codec::encode::<Prepared>(&(command.query, None)).map_err(status)?,
             dataset_schema: result.map(|schema| ipc(&schema)).transpose()?.unwrap_or_default(),
             parameter_schema: ipc(&parameters)?,
-            ..Default::default()
         })
     }
 
