@@ -142,13 +142,12 @@ fn a_view_sees_files_that_came_after_it() {
 fn a_build_that_outgrows_its_estimate_is_not_left_replicated() {
     let cluster = TestCluster::start(2, 1, "");
     let mut client = cluster.client(&GENERATED);
-    // A series is taken to have 100,000 rows.
-    let sql = "select count(*) from (select * from purchases union all select * from purchases union all select * from purchases)
-        join range(1100000) on customer = value";
-    let copies_series = |plan: String| plan.contains("on customer = value") && plan.contains("build replicated");
-    assert!(copies_series(client.text(&format!("explain {sql}"))));
-    assert!(!copies_series(client.text(&format!("explain analyze {sql}"))));
-    assert_eq!(client.text(sql), "480000");
+    // The series is taken to be short, and its filter to keep little of it.
+    let sql = "select count(value) from purchases
+        left join (select * from range(1100000) where value / 2000000 = 0) on customer = value";
+    assert!(client.text(&format!("explain {sql}")).contains("build replicated"));
+    assert!(client.text(&format!("explain analyze {sql}")).contains("build partitioned"));
+    assert_eq!(client.text(sql), "160000");
 }
 
 #[test]
