@@ -111,9 +111,13 @@ def cancelled(connection: flightsql.Connection, after_s: float) -> None:
 @contextmanager
 def fault(kind: str, victim: Container, others: list[Container]) -> Iterator[None]:
     with ExitStack() as undo:
-        if kind in ("kill", "pause"):
-            victim.docker(kind)
-            undo.callback(victim.docker, "start" if kind == "kill" else "unpause")
+        if kind == "kill":
+            victim.docker("kill")
+            undo.callback(victim.docker, "start")
+        elif kind == "pause":
+            # By signal, since the freezer behind `docker pause` sometimes fails on a busy host.
+            victim.docker("kill", "--signal", "STOP")
+            undo.callback(victim.docker, "kill", "--signal", "CONT")
         elif kind == "loss":
             for container in (victim, *others):
                 undo.enter_context(container.dropping("numgen random mod 100 < 5"))
