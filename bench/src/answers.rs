@@ -19,7 +19,7 @@ pub struct Answer {
 impl Answer {
     /// The answer that the TPC publishes for a query at scale 1.
     pub fn published(number: usize) -> Option<Self> {
-        // The `tpchgen` crate's copy of this one has a wrong key: 1002 for part 100202.
+        // The `tpchgen` crate's copy of this one has its part keys cut short, as 1002 for 100202.
         if number == 11 {
             return None;
         }
