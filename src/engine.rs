@@ -1,6 +1,7 @@
 //! Where a command's statements run: on a cluster of its own, or on a standing one.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -22,8 +23,11 @@ pub struct EngineFlags {
     /// Memory per node, such as 512MB [default: 80% of the machine's, divided among the nodes]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_bytes)]
     memory: Option<u64>,
+    /// A folder for what does not fit in memory; give several to stripe over them [default: the temporary folder]
+    #[arg(long, value_name = "DIR")]
+    spill: Vec<PathBuf>,
     /// Use a standing cluster, at grpc://HOST:PORT or grpc+tls://HOST:PORT
-    #[arg(long, value_name = "URL", conflicts_with_all = ["threads", "memory"])]
+    #[arg(long, value_name = "URL", conflicts_with_all = ["threads", "memory", "spill"])]
     pub connect: Option<String>,
     /// The folder with that cluster's token and authority; EVENKEEL_TOKEN may hold the token instead
     #[arg(long, value_name = "DIR", env = "EVENKEEL_KEYS_FOLDER", default_value = "keys")]
@@ -38,7 +42,7 @@ pub fn pair(text: &str) -> Result<(String, String)> {
 }
 
 pub enum Engine {
-    Local(Box<Session>, LocalCluster),
+    Local(Box<Session>, Arc<LocalCluster>),
     Remote(Remote, Handle),
 }
 
@@ -56,10 +60,15 @@ impl Engine {
         settings: &[(String, String)],
     ) -> Result<Self> {
         let Some(url) = &flags.connect else {
-            let local = LocalCluster::start(Size { nodes, threads: flags.threads, memory_bytes: flags.memory })?;
+            let local = LocalCluster::start(Size {
+                nodes,
+                threads: flags.threads,
+                memory_bytes: flags.memory,
+                spill: flags.spill.clone(),
+            })?;
             let mut session = local.session(data)?;
             settings.iter().try_for_each(|(name, value)| session.settings.set(name, value))?;
-            return Ok(Self::Local(Box::new(session), local));
+            return Ok(Self::Local(Box::new(session), Arc::new(local)));
         };
         // The connection has a thread of its own, so that it answers pings while this one waits for a slow reader.
         let runtime = start_scheduler()?;
@@ -70,6 +79,14 @@ impl Engine {
             }
             Ok(Self::Remote(remote, runtime))
         })
+    }
+
+    /// Another client of the same cluster, which `open` was given the same for.
+    pub fn beside(&self, flags: &EngineFlags, data: Option<&Path>, settings: &[(String, String)]) -> Result<Self> {
+        let Self::Local(first, local) = self else { return Self::open(flags, None, data, settings) };
+        let mut session = local.session(data)?;
+        session.settings = first.settings.clone();
+        Ok(Self::Local(Box::new(session), local.clone()))
     }
 
     pub fn runtime(&self) -> Handle {

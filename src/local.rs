@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, Read};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +10,6 @@ use std::time::Duration;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::{Cluster, Session, Storage};
 use evenkeel_node::{Membership, Node, machine_memory_bytes, topology};
-use evenkeel_protocol::message::Member;
 use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
@@ -24,12 +23,13 @@ const START_TIME_MAX: Duration = Duration::from_secs(30);
 const SCHEDULER_STACK_BYTES: usize = 64 << 20;
 
 /// The size of a local cluster. What is not given is the machine's, divided among the nodes.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Size {
     /// Without this, one node runs inside the process.
     pub nodes: Option<usize>,
     pub threads: Option<usize>,
     pub memory_bytes: Option<u64>,
+    pub spill: Vec<PathBuf>,
 }
 
 impl Size {
@@ -52,6 +52,7 @@ struct Briefing {
     credentials: Credentials,
     threads: usize,
     memory_bytes: u64,
+    spill: Vec<PathBuf>,
     /// The cores that are its alone, if there are enough for that.
     cpus: Option<Vec<usize>>,
 }
@@ -89,8 +90,8 @@ impl LocalCluster {
         match size.nodes {
             Some(nodes) => runtime.block_on(local.start_processes(nodes, size))?,
             None => {
-                let (node, (near, far)) = (Node::new(size.threads(), size.memory_bytes())?, Link::pair());
-                local.cluster.attach(Member { name: "node-1".into(), address: None, workers: node.workers() }, near);
+                let (node, (near, far)) = (Node::new(size.threads(), size.memory_bytes(), &size.spill)?, Link::pair());
+                local.cluster.attach(node.member("node-1", None), near);
                 runtime.spawn(async move { node.serve(far, None).await });
             }
         }
@@ -110,6 +111,7 @@ impl LocalCluster {
                 credentials: credentials.clone(),
                 threads,
                 memory_bytes: size.memory_bytes(),
+                spill: size.spill.clone(),
                 cpus: own_cores.map(|cores| cores.iter().map(|core| core.cpu).collect()),
             };
             self.processes.spawn(supervise(briefing, self.cluster.clone(), self.stop.subscribe()));
@@ -166,7 +168,7 @@ pub fn run_node() -> Result<()> {
         crate::commands::exit_now(0);
     });
 
-    let node = Node::new(briefing.threads, briefing.memory_bytes)?;
+    let node = Node::new(briefing.threads, briefing.memory_bytes, &briefing.spill)?;
     topology::favour_latency();
     let Briefing { name, coordinator, credentials, .. } = briefing;
     let coordinator = coordinator.to_string();

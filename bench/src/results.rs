@@ -30,6 +30,9 @@ pub struct Series {
     pub name: String,
     /// One for each query.
     pub timings: Vec<Timing>,
+    /// The right answers a second, where several clients ran at once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub throughput: Option<f64>,
 }
 
 /// One query on one engine.
@@ -48,6 +51,15 @@ impl Timing {
         sorted.sort_by(f64::total_cmp);
         let middle = sorted.get(sorted.len().checked_sub(1)? / 2)? + sorted[sorted.len() / 2];
         self.fault.is_none().then_some(middle / 2.0)
+    }
+}
+
+impl Series {
+    /// The time within which this share of all its runs ended.
+    fn percentile(&self, share: f64) -> Option<f64> {
+        let mut all = Vec::from_iter(self.timings.iter().flat_map(|timing| &timing.seconds));
+        all.sort_by(|a, b| a.total_cmp(b));
+        all.get(((share * all.len() as f64).ceil() as usize).checked_sub(1)?).copied().copied()
     }
 }
 
@@ -104,6 +116,16 @@ impl Results {
         let mut table = vec![row("seconds", self.series.iter().map(|series| series.name.clone()).collect())];
         for (at, query) in self.queries.iter().enumerate() {
             table.push(row(query, self.series.iter().map(|series| cell(&series.timings[at])).collect()));
+        }
+        if self.series.iter().any(|series| series.throughput.is_some()) {
+            let figures = |figure: &dyn Fn(&Series) -> Option<f64>| {
+                self.series.iter().map(|series| figure(series).map_or("".into(), |it| format!("{it:.3}"))).collect()
+            };
+            for percent in [50.0, 95.0, 99.0] {
+                table.push(row(&format!("p{percent}"), figures(&|series| series.percentile(percent / 100.0))));
+            }
+            table.push(row("queries a second", figures(&|series| series.throughput)));
+            return table;
         }
         table.push(row("total", totals.iter().map(|total| format!("{total:.3}")).collect()));
         table.push(row("first / this", totals.iter().map(|total| format!("{:.2}", totals[0] / total)).collect()));

@@ -5,6 +5,7 @@ mod error;
 pub mod files;
 mod ids;
 pub mod plan;
+pub mod policy;
 pub mod report;
 pub mod settings;
 pub mod trace;

@@ -17,7 +17,7 @@ pub struct NodeReport {
     pub steals: u64,
     /// The bytes of hash tables that it sent to others.
     pub table_bytes_shipped: u64,
-    /// The most memory that the query's operators held at once.
+    /// The most memory that the query held at once.
     pub peak_memory_bytes: u64,
     /// The bytes that it sent to each node.
     pub bytes_to: Vec<u64>,
@@ -38,6 +38,12 @@ pub struct OperatorReport {
     pub busy_ns: u64,
     /// Bytes sent to other processes.
     pub bytes_sent: u64,
+    /// Bytes written to spill files.
+    #[serde(default)]
+    pub spilled_bytes: u64,
+    /// The last word of each policy that acted on it.
+    #[serde(default)]
+    pub decisions: Vec<String>,
 }
 
 impl NodeReport {
@@ -49,6 +55,11 @@ impl NodeReport {
     /// The rest of its workers' time.
     pub fn idle_ns(&self) -> u64 {
         self.elapsed_ns.saturating_mul(self.workers as u64).saturating_sub(self.busy_ns())
+    }
+
+    /// The bytes that it wrote to spill files.
+    pub fn spilled_bytes(&self) -> u64 {
+        self.operators.iter().fold(0, |sum, op| sum.saturating_add(op.spilled_bytes))
     }
 
     /// The bytes that it sent to other processes: rows, results, loans and tables.

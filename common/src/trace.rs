@@ -108,9 +108,14 @@ impl Events {
 
     /// Records what is happening now.
     pub fn push(&mut self, what: Happening) {
+        self.push_at(now_ns(), what);
+    }
+
+    /// Records what happened at some moment.
+    pub fn push_at(&mut self, at_ns: u64, what: Happening) {
         let moved_work = matches!(what, Happening::Lent { .. } | Happening::Stole { .. } | Happening::Rerouted { .. });
         if self.kept.len() < Self::ROOM * (1 + usize::from(moved_work)) {
-            self.kept.push(Event { at_ns: now_ns(), what });
+            self.kept.push(Event { at_ns, what });
         } else {
             self.dropped += 1;
         }
@@ -156,6 +161,8 @@ pub enum Happening {
     Confirmed { op: OpId },
     /// The coordinator announced the end.
     Ended { op: OpId },
+    /// A policy acted on an operator, or on the whole query.
+    Decided { op: Option<OpId>, decision: String },
 }
 
 /// What a loan held.

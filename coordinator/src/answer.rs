@@ -41,7 +41,7 @@ struct Query {
 /// How a statement went.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
-    /// Each node's share. It is empty if the coordinator answered alone, or lost a node after the last row.
+    /// Each node's share, with the nodes that had none last. It is empty if the coordinator answered alone, or lost a node after the last row.
     pub nodes: Vec<NodeReport>,
     /// How often it was started again after losing a node.
     pub retries: u32,
@@ -62,7 +62,7 @@ pub(crate) fn portable(schema: &Schema) -> SchemaRef {
 impl Answer {
     /// Starts a query. With `analyze`, the answer is its plan and figures, and not its rows.
     pub(crate) async fn start(sql: &str, began_ns: u64, attempts: Attempts, analyze: bool) -> Result<Self> {
-        let (running, schema) = attempts.start().await?;
+        let (running, schema) = attempts.start(false).await?;
         let query = Query {
             sql: sql.to_owned(),
             began_ns,
@@ -140,7 +140,7 @@ impl Query {
     async fn finish(&mut self) -> Result<Outcome> {
         while self.next().await?.is_some() {}
         let elapsed_ns = now_ns() - self.began_ns;
-        let Reports { figures, mut traces, mut events } = self.running.reports().await;
+        let Reports { mut figures, mut traces, mut events } = self.running.reports().await;
         let (plan, mut trace) = (&self.running.plan, None);
         if !traces.is_empty() {
             traces.iter_mut().for_each(|trace| trace.shift(-(self.began_ns as i64)));
@@ -155,6 +155,9 @@ impl Query {
                 nodes: traces,
                 coordinator: events,
             });
+        }
+        if let Some(elapsed_ns) = figures.iter().map(|node| node.elapsed_ns).max() {
+            figures.extend(self.running.spared.iter().map(|node| NodeReport { elapsed_ns, ..node.clone() }));
         }
         Ok(Outcome { nodes: figures, retries: self.attempts.retries, trace })
     }

@@ -1,20 +1,23 @@
 //! Starting a query on the nodes that are there, and again on those that are left if one is lost.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
-use evenkeel_common::settings::Settings;
+use evenkeel_common::policy::homes::Standing;
+use evenkeel_common::settings::{HomeSize, Settings};
 use evenkeel_common::trace::now_ns;
-use evenkeel_common::{Error, Result, catch_panic};
+use evenkeel_common::{Error, Result, catch_panic, units};
 
+use crate::admission::{Need, Ticket};
 use crate::catalog::Table;
-use crate::cluster::{Cluster, Members};
-use crate::execution::{Failure, Running};
-use crate::planner::{self, Planned};
+use crate::cluster::{Attached, Cluster, Members};
+use crate::execution::{Failure, Launch, Running};
+use crate::planner::{self, Outlook, Planned};
 
 const RETRIES_MAX: u32 = 4;
 
@@ -25,6 +28,8 @@ pub struct Attempts {
     pub query: LogicalPlan,
     pub settings: Settings,
     pub traced: bool,
+    /// When the statement began.
+    pub began_ns: u64,
     /// Tables that were opened before this, as those in a view were, are opened again.
     pub fresh_from_ns: u64,
     /// The pairs of nodes that have been found unable to reach each other.
@@ -43,18 +48,69 @@ impl Attempts {
         self.cluster.members().into_iter().filter(|node| !avoided.contains(&&node.member.name)).collect()
     }
 
-    pub async fn plan(&self) -> Result<(Planned, Members)> {
+    /// What a node has to spare, counting what `own` was promised as free.
+    fn standing(&self, node: &Attached, own: Option<&Ticket>) -> Standing {
+        let (load, name) = (*node.load.lock(), &node.member.name);
+        let promised = self.cluster.admission.promised(name).saturating_sub(own.map_or(0, |own| own.promised(name)));
+        // A report may be a second old, and tell of a query that has ended.
+        let used = if promised == 0 { 0 } else { promised.max(load.memory_bytes) };
+        Standing { cpu: load.busy, disk: load.disk_busy, free_bytes: node.member.memory_bytes.saturating_sub(used) }
+    }
+
+    /// A plan for the cluster as it is now, with the members that it runs on and those that it leaves alone.
+    pub async fn plan(&self, ticket: Option<&Ticket>) -> Result<(Planned, Members, Members)> {
         let (query, members) = (self.with_fresh_tables().await?, self.members());
         if members.is_empty() {
             return Err(Error::cluster("the cluster has no nodes"));
         }
-        let nodes: Vec<_> = members.iter().map(|node| node.member.clone()).collect();
-        Ok((catch_panic(|| planner::plan(&self.state, &query, &nodes, &self.settings, &self.overgrown))?, members))
+        let standings: Vec<_> = members.iter().map(|node| self.standing(node, ticket)).collect();
+        let outlook = Outlook {
+            nodes: members.iter().map(|node| node.member.clone()).collect(),
+            ranking: self.cluster.assigner.lock().rank(self.settings.home_nodes, &standings),
+            standings,
+        };
+        let planned = catch_panic(|| planner::plan(&self.state, &query, &outlook, &self.settings, &self.overgrown))?;
+        let among = |is_used| {
+            let chosen = members.iter().enumerate().filter(|(at, _)| planned.nodes.contains(at) == is_used);
+            chosen.map(|(_, node)| node.clone()).collect()
+        };
+        let (used, spared) = (among(true), among(false));
+        Ok((planned, used, spared))
     }
 
-    pub async fn start(&self) -> Result<(Running, SchemaRef)> {
-        let (Planned { plan, schema }, members) = self.plan().await?;
-        Ok((self.cluster.start(plan, members, &self.settings, self.traced)?, schema))
+    /// Comes when the statement has had its time.
+    fn timeout(&self) -> impl Future<Output = Error> + use<> {
+        let (limit, spent) = (self.settings.statement_timeout, Duration::from_nanos(now_ns() - self.began_ns));
+        let deadline = (!limit.is_zero()).then(|| tokio::time::Instant::now() + limit.saturating_sub(spent));
+        async move {
+            match deadline {
+                Some(deadline) => tokio::time::sleep_until(deadline).await,
+                None => std::future::pending().await,
+            }
+            let limit = units::duration(limit.as_nanos() as u64);
+            Error::invalid(format!("the statement was cancelled, since it ran past its statement_timeout of {limit}"))
+        }
+    }
+
+    /// Starts the query when there is memory for it. One that has run already does not wait again.
+    pub async fn start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
+        let (mut planned, mut members, mut spared) = self.plan(None).await?;
+        let needs = members.iter().zip(planned.memory_needs());
+        let needs = needs.map(|(node, bytes)| Need::new(&node.member.name, bytes, node.member.memory_bytes));
+        let queue_max = (self.settings.admission && !is_rerun).then_some(self.settings.admission_queue);
+        let (mut ticket, applied_ns) = (self.cluster.admission.apply(needs.collect(), queue_max)?, now_ns());
+        let has_waited = tokio::select! {
+            biased;
+            has_waited = ticket.wait() => has_waited,
+            error = self.timeout() => return Err(error),
+        };
+        if has_waited {
+            let waited = units::duration(now_ns() - applied_ns);
+            (planned, members, spared) = self.plan(Some(&ticket)).await?;
+            planned.plan.decisions.push(format!("admission: waited {waited} for memory, and was planned again"));
+        }
+        let launch = Launch { plan: Arc::new(planned.plan), members, spared, traced: self.traced, ticket };
+        Ok((self.cluster.start(launch, &self.settings, self.timeout())?, planned.schema))
     }
 
     /// Starts again after a failure, if another plan or other nodes can do better.
@@ -63,7 +119,11 @@ impl Attempts {
             // A build is watched only until it is listed here, so this ends.
             Failure::Overgrown(key) => {
                 self.overgrown.push(key);
-                return self.start().await.map(|(running, _)| running);
+                return self.start(true).await.map(|(running, _)| running);
+            }
+            Failure::NotSmall => {
+                self.settings.home_size = HomeSize::Maximum;
+                return self.start(true).await.map(|(running, _)| running);
             }
             Failure::Cut(ends, error) => {
                 self.cuts.push(ends);
@@ -76,7 +136,7 @@ impl Attempts {
         }
         tracing::info!("running a query again: {error}");
         (self.retries, self.fresh_from_ns) = (self.retries + 1, now_ns());
-        let started = self.start().await.map(|(running, _)| running);
+        let started = self.start(true).await.map(|(running, _)| running);
         started.map_err(|cause| Error::cluster(format!("{error}; the query cannot run again, since {cause}")))
     }
 

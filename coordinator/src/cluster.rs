@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use evenkeel_common::plan::Plan;
+use evenkeel_common::policy::homes::{Assigner, UTILIZATION_STEP};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, NodeId, QueryId, Result};
 use evenkeel_protocol::codec;
@@ -16,7 +16,8 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio::sync::{oneshot, watch};
 
-use crate::execution::{Event, Execution, Running};
+use crate::admission::Admission;
+use crate::execution::{Event, Execution, Launch, Running};
 
 const DRAIN_POLL: Duration = Duration::from_millis(20);
 
@@ -52,6 +53,8 @@ pub struct Cluster {
     members: watch::Sender<Members>,
     queries: Mutex<Queries>,
     next_question: AtomicU64,
+    pub(crate) admission: Arc<Admission>,
+    pub(crate) assigner: Mutex<Assigner>,
 }
 
 impl Cluster {
@@ -60,7 +63,14 @@ impl Cluster {
         // Ids go on rising across a restart, so a late message about an old query is never taken for a new one's.
         let next = QueryId(SystemTime::UNIX_EPOCH.elapsed().map_or(1, |since| since.as_micros() as u64));
         let queries = Mutex::new(Queries { next, running: HashMap::new() });
-        Arc::new(Self { runtime, members: watch::Sender::default(), queries, next_question: AtomicU64::new(0) })
+        Arc::new(Self {
+            runtime,
+            members: watch::Sender::default(),
+            queries,
+            next_question: AtomicU64::new(0),
+            admission: Arc::default(),
+            assigner: Mutex::new(Assigner::new(next.0)),
+        })
     }
 
     /// Admits the nodes that connect to `endpoint`.
@@ -189,14 +199,19 @@ impl Cluster {
         }
     }
 
-    /// Starts a plan that was made for `members`.
+    /// Starts a query, which fails if `timeout` comes before its end.
     pub(crate) fn start(
         self: &Arc<Self>,
-        plan: Arc<Plan>,
-        members: Members,
+        launch: Launch,
         settings: &Settings,
-        traced: bool,
+        timeout: impl Future<Output = Error> + Send + 'static,
     ) -> Result<Running> {
+        let Launch { plan, members, traced, .. } = &launch;
+        self.assigner.lock().note_start(members.len());
+        for mut load in members.iter().map(|node| node.load.lock()) {
+            // Or every query until the next report would go to the same node.
+            (load.busy, load.disk_busy) = (load.busy + UTILIZATION_STEP, load.disk_busy + UTILIZATION_STEP);
+        }
         let is_in_process = members.iter().all(|node| node.outbox.is_in_process());
         let sealed = if is_in_process { Sealed::Plain(plan.clone()) } else { Sealed::Encoded(codec::encode(&plan)?) };
         let (events, inbox) = unbounded_channel();
@@ -217,10 +232,10 @@ impl Cluster {
             me: NodeId(0),
             members: members.iter().map(|node| node.member.clone()).collect(),
             settings: settings.clone(),
-            traced,
+            traced: *traced,
             plan: sealed,
         };
-        for node in &members {
+        for node in members {
             node.outbox
                 .send(Down::Start(Box::new(start.clone())))
                 .unwrap_or_else(|error| drop(events.send(Event::Failed(error))));
@@ -228,10 +243,10 @@ impl Cluster {
         }
         drop(queries);
 
-        let (execution, running) = Execution::new(query, plan, members, traced, events);
+        let (execution, running) = Execution::new(query, launch, events);
         let cluster = self.clone();
         self.runtime.spawn(async move {
-            execution.run(inbox).await;
+            execution.run(inbox, timeout).await;
             cluster.queries.lock().running.remove(&query);
         });
         Ok(running)

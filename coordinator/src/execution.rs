@@ -12,7 +12,8 @@ use evenkeel_protocol::message::{Down, Notice, Order, Payload};
 use evenkeel_protocol::sharing::{Broker, Step};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use crate::cluster::Members;
+use crate::admission::Ticket;
+use crate::cluster::{Attached, Members};
 
 /// A node's clock is read this many times, and the reading with the shortest round trip is kept.
 const PINGS: usize = 5;
@@ -35,6 +36,8 @@ pub enum Failure {
     Cut([String; 2], Error),
     /// The replicated build with this first key is far larger than was estimated, and no row has gone out yet.
     Overgrown(String),
+    /// It was kept to few nodes and has far more work than was estimated, and no row has gone out yet.
+    NotSmall,
 }
 
 impl From<Error> for Failure {
@@ -58,9 +61,21 @@ pub struct Reports {
     pub events: Events,
 }
 
+/// A query that is about to start.
+pub struct Launch {
+    pub plan: Arc<Plan>,
+    pub members: Members,
+    /// The cluster's other nodes.
+    pub spared: Members,
+    pub traced: bool,
+    pub ticket: Ticket,
+}
+
 /// The client's end of a query. Dropping it cancels the query.
 pub struct Running {
     pub plan: Arc<Plan>,
+    /// An empty report for each node that it does not run on.
+    pub spared: Vec<NodeReport>,
     deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
     events: UnboundedSender<Event>,
     has_all_rows: bool,
@@ -104,30 +119,42 @@ pub struct Execution {
     result_batches: u64,
     client: UnboundedSender<Result<Delivery, Failure>>,
     events: Option<Events>,
+    ticket: Option<Ticket>,
 }
 
 impl Execution {
-    pub fn new(
-        query: QueryId,
-        plan: Arc<Plan>,
-        members: Members,
-        traced: bool,
-        events: UnboundedSender<Event>,
-    ) -> (Self, Running) {
-        let (client, deliveries) = unbounded_channel();
-        let running = Running { plan: plan.clone(), deliveries, events, has_all_rows: false };
+    pub fn new(query: QueryId, launch: Launch, events: UnboundedSender<Event>) -> (Self, Running) {
+        let (Launch { plan, members, spared, traced, ticket }, (client, deliveries)) = (launch, unbounded_channel());
+        let empty = |node: &Arc<Attached>| NodeReport {
+            name: node.member.name.clone(),
+            workers: node.member.workers,
+            ..NodeReport::default()
+        };
+        let spared = spared.iter().map(empty).collect();
+        let running = Running { plan: plan.clone(), spared, deliveries, events, has_all_rows: false };
         let (detector, broker) = (Detector::new(&Vertex::all(&plan), members.len()), Broker::new(members.len()));
-        let events = traced.then(Events::default);
-        (
-            Self { query, plan, members, detector, broker, sated: BTreeSet::new(), result_batches: 0, client, events },
-            running,
-        )
+        let mut events = traced.then(Events::default);
+        if let Some(events) = &mut events {
+            let of_operators = plan.iter().flat_map(|(id, op)| op.decisions.iter().map(move |made| (Some(id), made)));
+            for (op, decision) in plan.decisions.iter().map(|made| (None, made)).chain(of_operators) {
+                events.push(Happening::Decided { op, decision: decision.clone() });
+            }
+        }
+        let (sated, ticket) = (BTreeSet::new(), Some(ticket));
+        (Self { query, plan, members, detector, broker, sated, result_batches: 0, client, events, ticket }, running)
     }
 
-    pub async fn run(mut self, mut inbox: UnboundedReceiver<Event>) {
+    pub async fn run(mut self, mut inbox: UnboundedReceiver<Event>, timeout: impl Future<Output = Error>) {
+        let mut timeout = std::pin::pin!(timeout);
         let lifetime = async {
             while self.detector.result_batches() != Some(self.result_batches) {
-                let (node, notice) = self.next_notice(&mut inbox).await?;
+                let (node, notice) = tokio::select! {
+                    notice = self.next_notice(&mut inbox) => notice?,
+                    error = &mut timeout => return Err(error.into()),
+                };
+                if let (Notice::NotSmall, 0) = (&notice, self.result_batches) {
+                    return Err(Failure::NotSmall);
+                }
                 if let (Notice::Overgrown(op), 0) = (&notice, self.result_batches)
                     && let Some(key) = self.plan.join_of(*op).and_then(|join| join.build_keys.columns.first())
                 {
@@ -135,10 +162,12 @@ impl Execution {
                 }
                 self.on_notice(node, notice)?;
             }
+            self.ticket = None;
             self.client.send(Ok(Delivery::LastRow)).ok();
             self.collect_reports(&mut inbox).await
         };
         let ending = lifetime.await;
+        self.ticket = None;
         if ending.is_err() {
             self.broadcast(&Order::Cancel).ok();
         }
@@ -196,7 +225,7 @@ impl Execution {
                 let is_sated = self.plan[op].home.iter().all(|node| self.sated.contains(&(op, *node)));
                 if is_sated { self.broadcast(&Order::Stop(serving_only(&self.plan, op))) } else { Ok(()) }
             }
-            Notice::Overgrown(_) => Ok(()),
+            Notice::Overgrown(_) | Notice::NotSmall => Ok(()),
             Notice::Rows { op, payload } => {
                 self.result_batches += 1;
                 self.client.send(Ok(Delivery::Rows { node, op, payload })).ok();

@@ -4,6 +4,7 @@
 //! members, and an `execution` brokers their sharing, detects each operator's end, and collects the result.
 //! The [`server`] gives sessions to remote clients.
 
+mod admission;
 mod amend;
 mod answer;
 mod attempts;

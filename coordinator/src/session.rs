@@ -77,6 +77,7 @@ impl Session {
             query,
             settings: self.settings.clone(),
             traced: self.traced,
+            began_ns,
             fresh_from_ns: began_ns,
             cuts: Vec::new(),
             overgrown: Vec::new(),
@@ -98,7 +99,7 @@ impl Session {
                 return Ok(Answer::ready(&listing.schema(), collect(listing, state.task_ctx()).await?));
             }
             LogicalPlan::Explain(query) => {
-                let (planned, members) = attempts(state, Arc::unwrap_or_clone(query.plan)).plan().await?;
+                let (planned, members, _) = attempts(state, Arc::unwrap_or_clone(query.plan)).plan(None).await?;
                 let names: Vec<String> = members.iter().map(|node| node.member.name.clone()).collect();
                 return Answer::text(vec![("plan", explain(&planned.plan, &names, &[]))]);
             }

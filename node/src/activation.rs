@@ -4,14 +4,18 @@ use arrow::array::RecordBatch;
 use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::message::Payload;
 
+use crate::memory::Reservation;
+use crate::operators::Context;
 use crate::operators::join::Matches;
 
 /// Batches that are made one at a time, each in a short while. An empty one only gives the worker back.
 pub type Stream = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
+type Step = Box<dyn FnOnce(&Context) -> Result<()> + Send>;
+
 /// A self-contained piece of work for one operator. Any worker of the node may run it.
 pub enum Activation {
-    /// A part to scan, or a part of what a blocking operator does after its input. The operator gives it its meaning.
+    /// A part to scan, by its number in the plan.
     Trigger(u32),
     /// A batch of input.
     Data {
@@ -19,15 +23,18 @@ pub enum Activation {
         payload: Payload,
         /// The producer and the node that are owed credit for it.
         owed: Option<(OpId, NodeId)>,
+        _memory: Reservation,
     },
     /// What is left of a trigger.
     Stream(Stream),
     /// What is left of a probe. It can be split again.
     Matches(Matches),
+    /// A part of what an operator does after its input. It cannot leave the node.
+    Step(Step),
 }
 
-impl From<RecordBatch> for Activation {
-    fn from(batch: RecordBatch) -> Self {
-        Self::Data { payload: Payload::Plain(batch), owed: None }
+impl Activation {
+    pub fn step(work: impl FnOnce(&Context) -> Result<()> + Send + 'static) -> Self {
+        Self::Step(Box::new(work))
     }
 }

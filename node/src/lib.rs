@@ -14,12 +14,15 @@
 mod activation;
 mod disk;
 mod kernels;
+mod ledger;
 mod membership;
 mod memory;
 mod operators;
+mod pairing;
 mod query;
 mod scheduler;
 pub mod scheduling;
+mod spill;
 pub mod topology;
 mod worker;
 

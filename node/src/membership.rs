@@ -4,7 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use evenkeel_common::{Error, Result, dialect};
-use evenkeel_protocol::message::{Down, Member, Up};
+use evenkeel_protocol::message::{Down, Up};
 use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
 
 use crate::Node;
@@ -80,11 +80,7 @@ impl Membership {
                 "it listens on loopback, and the coordinator is at {coordinator}; set node.listen"
             )));
         }
-        let member = Member {
-            name: self.name.clone(),
-            address: Some(SocketAddr::new(host.ip(), port)),
-            workers: node.workers(),
-        };
+        let member = node.member(&self.name, Some(SocketAddr::new(host.ip(), port)));
         Link::join(endpoint, coordinator, &member)
             .await
             .inspect(|_| tracing::info!("{} has reached {coordinator}", self.name))

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -16,10 +17,11 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 
-use crate::disk;
 use crate::memory::Budget;
 use crate::query::{Post, Query, Resources};
+use crate::spill::Disks;
 use crate::worker::Pool;
+use crate::{disk, pairing};
 
 /// How long a peer's message waits for the coordinator's start of its query.
 const START_DELAY_MAX: Duration = Duration::from_secs(60);
@@ -40,15 +42,18 @@ impl Drop for Node {
 }
 
 impl Node {
-    /// Starts the workers.
-    pub fn new(workers: usize, memory_bytes: u64) -> Result<Self> {
-        let (pool, budget) = (Pool::start(workers)?, Budget::new(memory_bytes));
-        Ok(Self { resources: Resources { pool, budget, footers: Arc::default() }, disk: None })
+    /// Starts the workers. What does not fit in memory goes to the `spill` folders, or else to the temporary one.
+    pub fn new(workers: usize, memory_bytes: u64, spill: &[PathBuf]) -> Result<Self> {
+        let (disks, pool) = (Disks::start(spill)?, Pool::start(workers)?);
+        let sleepers = Arc::downgrade(&pool);
+        let budget = Budget::new(memory_bytes, move || sleepers.upgrade().iter().for_each(|pool| pool.wake_all()));
+        Ok(Self { resources: Resources { pool, budget, disks, footers: Arc::default() }, disk: None })
     }
 
-    /// Its number of workers.
-    pub fn workers(&self) -> usize {
-        self.resources.pool.workers
+    /// How it introduces itself, under `name`, to peers that reach it at `address`.
+    pub fn member(&self, name: &str, address: Option<SocketAddr>) -> Member {
+        let Resources { pool, budget, .. } = &self.resources;
+        Member { name: name.to_owned(), address, workers: pool.workers, memory_bytes: budget.limit_bytes() as u64 }
     }
 
     /// Works for a coordinator until the link to it ends, and tells why it did. Peers connect to `endpoint`.
@@ -60,9 +65,10 @@ impl Node {
         let mut scheduler =
             Scheduler { node: self, outbox: link.outbox.clone(), endpoint, peers: HashMap::new(), queries };
         let mut readers = JoinSet::new();
-        let (mut load_timer, mut last_load) =
-            (tokio::time::interval(LOAD_PERIOD), (now_ns(), pool.busy_ns.load(Relaxed)));
+        let [mut load_timer, mut pairing_timer] = [LOAD_PERIOD, pairing::PERIOD].map(tokio::time::interval);
         load_timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        pairing_timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut last_load = scheduler.clocks();
         loop {
             let deadline_ns = scheduler.poll_sharing();
             let wait = Duration::from_nanos(deadline_ns.map_or(0, |deadline_ns| deadline_ns.saturating_sub(now_ns())));
@@ -80,6 +86,10 @@ impl Node {
                     ending.into_iter().filter_map(Result::err).for_each(|cause| tracing::warn!("{cause}"));
                 }
                 _ = load_timer.tick() => scheduler.report_load(&mut last_load),
+                _ = pairing_timer.tick(), if !scheduler.queries.running.is_empty() => {
+                    let running = Vec::from_iter(scheduler.queries.running.iter().map(|query| query.clone()));
+                    pairing::adjust(&running, &self.resources);
+                }
                 () = pool.starving.notified() => {}
                 () = async { tokio::time::sleep(wait).await }, if deadline_ns.is_some() => {}
             }
@@ -152,14 +162,20 @@ impl Scheduler<'_> {
         Ok(())
     }
 
-    /// `last` holds the time of the last report, and the workers' busy time until then.
-    fn report_load(&self, last: &mut (u64, u64)) {
-        let Resources { pool, budget, .. } = &self.node.resources;
-        let (then_ns, was_busy_ns) = std::mem::replace(last, (now_ns(), pool.busy_ns.load(Relaxed)));
+    /// The time, and how much of it a worker and the disks have been busy.
+    fn clocks(&self) -> [u64; 3] {
+        let Resources { pool, disks, .. } = &self.node.resources;
+        [now_ns(), pool.busy_ns.load(Relaxed) / pool.workers as u64, disks.meter.totals().0]
+    }
+
+    /// `last` holds the clocks at the last report.
+    fn report_load(&self, last: &mut [u64; 3]) {
+        let then = std::mem::replace(last, self.clocks());
+        let share = |clock: usize| ((last[clock] - then[clock]) as f64 / (last[0] - then[0]).max(1) as f64).min(1.0);
         let load = Load {
-            busy: ((last.1 - was_busy_ns) as f64 / ((last.0 - then_ns).max(1) * pool.workers as u64) as f64).min(1.0),
-            memory_bytes: budget.used_bytes(),
-            memory_bytes_max: budget.limit_bytes(),
+            busy: share(1),
+            disk_busy: share(2),
+            memory_bytes: self.node.resources.budget.used_bytes() as u64,
             queries: self.queries.running.len(),
         };
         self.outbox.send(Up::Load(load)).ok();

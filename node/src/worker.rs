@@ -64,7 +64,7 @@ impl Pool {
                 list = self.list.lock().clone();
             }
             match CircularList::select(&list, &mut cursor) {
-                Some((listed, activation)) => Listed::run(listed, worker, activation),
+                Some((listed, activation)) => cursor.charge(Listed::run(listed, worker, activation)),
                 None => self.sleep(changes),
             }
         }

@@ -30,6 +30,8 @@ pub struct Member {
     pub address: Option<SocketAddr>,
     /// Its number of workers.
     pub workers: usize,
+    /// Its budget of memory.
+    pub memory_bytes: u64,
 }
 
 /// From the coordinator to a node.
@@ -128,10 +130,10 @@ pub enum Up {
 pub struct Load {
     /// The share of its workers' time that they worked, since the last report.
     pub busy: f64,
-    /// The memory that its operators hold.
+    /// The share of that time in which it waited for a disk.
+    pub disk_busy: f64,
+    /// The memory that its queries hold.
     pub memory_bytes: u64,
-    /// The most that they may.
-    pub memory_bytes_max: u64,
     /// The queries that it has not forgotten yet.
     pub queries: usize,
 }
@@ -171,6 +173,8 @@ pub enum Notice {
     Sated(OpId),
     /// This build has passed its `build_rows_max`.
     Overgrown(OpId),
+    /// An operator has passed its `busy_ns_max`.
+    NotSmall,
     /// Rows of the result.
     Rows { op: OpId, payload: Payload },
     /// This node has nothing to run.

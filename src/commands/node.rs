@@ -15,6 +15,7 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         nodes: None,
         threads: spec.threads.as_ref().map(|it| it.0),
         memory_bytes: spec.memory.as_ref().map(|it| it.0),
+        spill: spec.spill.clone(),
     };
     let membership = Membership {
         name: spec.name(),
@@ -24,7 +25,7 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         credentials: keys.credentials()?,
         drain_time_max: coordinator.drain_time_max(),
     };
-    let mut node = Node::new(size.threads(), size.memory_bytes())?;
+    let mut node = Node::new(size.threads(), size.memory_bytes(), &size.spill)?;
     if let Some(folder) = data.folder.as_ref().filter(|_| data.owners.iter().any(|owner| owner.0 == membership.name)) {
         node.disk = Some(Arc::new(Folder::new(folder, Roots::only([folder].into_iter().chain(&data.roots))?)?));
     }

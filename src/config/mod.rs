@@ -67,6 +67,7 @@ pub struct Node {
     pub announce: Option<Host>,
     pub threads: Option<Threads>,
     pub memory: Option<Bytes>,
+    pub spill: Vec<PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
@@ -95,7 +96,7 @@ impl Default for Coordinator {
 
 impl Default for Node {
     fn default() -> Self {
-        Self { name: None, listen: LOOPBACK, port: 0, announce: None, threads: None, memory: None }
+        Self { name: None, listen: LOOPBACK, port: 0, announce: None, threads: None, memory: None, spill: Vec::new() }
     }
 }
 
@@ -170,7 +171,13 @@ impl ClusterFile {
         }
 
         let base = path.parent().unwrap_or(path);
-        let paths = file.data.folder.iter_mut().chain(&mut file.data.roots).chain([&mut file.keys.folder]);
+        let paths = file
+            .data
+            .folder
+            .iter_mut()
+            .chain(&mut file.data.roots)
+            .chain(&mut file.node.spill)
+            .chain([&mut file.keys.folder]);
         paths.for_each(|relative| *relative = base.join(&relative));
         // An owner that is listed twice would be read twice.
         file.data.owners.sort();

@@ -42,8 +42,7 @@ fn node(report: &NodeReport) -> Value {
         "bytes_sent": report.bytes_sent(),
         "steals": report.steals,
         "table_bytes_shipped": report.table_bytes_shipped,
-        // A query that does not fit in memory fails; nothing goes to disk.
-        "spilled_bytes": 0,
+        "spilled_bytes": report.spilled_bytes(),
         "peak_memory_bytes": report.peak_memory_bytes,
     })
 }

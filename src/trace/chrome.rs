@@ -135,6 +135,7 @@ impl Writer<'_> {
             }
             Happening::Drained { op } => ("end, phase one", json!({"op": op}), None),
             Happening::Confirmed { op } => ("end, phase two", json!({"op": op}), None),
+            Happening::Decided { op, decision } => ("decision", json!({"op": op, "decision": decision}), None),
             Happening::Ended { op } => ("ended", json!({"op": op}), None),
         };
         let thread = (node.map_or(COORDINATOR, |node| self.processes[node.index()]), 0);

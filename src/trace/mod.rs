@@ -106,6 +106,7 @@ fn is_consistent(query: &QueryTrace) -> bool {
         })
         && events.all(|event| match &event.what {
             Happening::Starving => true,
+            Happening::Decided { op, .. } => op.iter().all(is_op),
             Happening::Refused { to, .. } => is_node(to),
             Happening::Drained { op } | Happening::Confirmed { op } | Happening::Ended { op } => is_op(op),
             Happening::Offered { to: node, op, .. }

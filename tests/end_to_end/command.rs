@@ -80,10 +80,12 @@ fn bad_input_gets_one_message_that_names_the_cause() {
         ("--nodes 2", "select cast(name as int) from people where id = 1", 1, "Åsa"),
         (
             "--memory 1MB",
-            "select count(*) from range(300000) a join range(300000) b on a.value = b.value",
+            "select max(n) from (select row_number() over (order by value) n from range(900000))",
             1,
             "1.0 MB of memory",
         ),
+        ("--set statement_timeout=50ms", "select count(*) from range(90000000000)", 1, "statement_timeout of 50.0 ms"),
+        ("--spill data/ragged.csv", "select 1", 1, "cannot spill here"),
         ("", "create table t as select 1", 1, "not supported"),
         ("--table t=missing.csv", "select 1", 1, "missing.csv"),
         ("--set sharing=maybe", "select 1", 2, "one of on, off, always"),

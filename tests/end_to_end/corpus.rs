@@ -23,14 +23,14 @@ impl DB for Connection<'_, '_> {
     }
 }
 
-/// Returns the number of steals.
-fn run_corpus(nodes: usize, threads: usize, settings: &str) -> u64 {
+/// Returns the number of steals, and the bytes spilled.
+fn run_corpus(nodes: usize, threads: usize, settings: &str) -> (u64, u64) {
     let cluster = TestCluster::start(nodes, threads, settings);
     let mut files: Vec<_> =
         corpus_data().with_file_name("sql").read_dir().unwrap().map(|file| file.unwrap().path()).collect();
     files.sort();
     assert!(files.len() > 5);
-    let (mut steals, mut faults) = (0, Vec::new());
+    let (mut steals, mut spilled, mut faults) = (0, 0, Vec::new());
     for file in files {
         let client = Mutex::new(cluster.client(&corpus_data()));
         let mut runner = Runner::new(|| async { Ok(Connection(&client)) });
@@ -38,10 +38,11 @@ fn run_corpus(nodes: usize, threads: usize, settings: &str) -> u64 {
         faults.extend(
             records.filter_map(|record| runner.run(record).err()).map(|fault| fault.display(false).to_string()),
         );
+        spilled += client.lock().unwrap().reports.iter().map(|node| node.spilled_bytes()).sum::<u64>();
         steals += client.lock().unwrap().take_total(|node| node.steals);
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));
-    steals
+    (steals, spilled)
 }
 
 const TINY: &str = "batch_rows=3 queue_batches=1";
@@ -58,7 +59,7 @@ fn one_node_with_tiny_batches() {
 
 #[test]
 fn three_nodes_partitioned() {
-    assert_eq!(run_corpus(3, 1, "join_distribution=partitioned placement=fixed sharing=off"), 0);
+    assert_eq!(run_corpus(3, 1, "join_distribution=partitioned placement=fixed sharing=off"), (0, 0));
 }
 
 #[test]
@@ -68,10 +69,27 @@ fn three_nodes_replicated_with_tiny_batches() {
 
 #[test]
 fn three_nodes_partitioned_always_sharing_with_tiny_batches() {
-    assert!(run_corpus(3, 2, &format!("join_distribution=partitioned placement=fixed sharing=always {TINY}")) > 100);
+    assert!(run_corpus(3, 2, &format!("join_distribution=partitioned placement=fixed sharing=always {TINY}")).0 > 100);
 }
 
 #[test]
 fn three_nodes_always_sharing_by_random_probing() {
-    assert!(run_corpus(3, 1, "sharing=always broker=random") > 100);
+    assert!(run_corpus(3, 1, "sharing=always broker=random").0 > 100);
+}
+
+#[test]
+fn one_node_always_spilling_with_tiny_batches() {
+    assert!(run_corpus(1, 2, &format!("spilling=always {TINY}")).1 > 10_000);
+}
+
+#[test]
+fn three_nodes_always_spilling_and_sharing() {
+    let (steals, spilled) =
+        run_corpus(3, 2, &format!("join_distribution=partitioned sharing=always spilling=always {TINY}"));
+    assert!(steals > 100 && spilled > 10_000, "{steals} steals, {spilled} bytes");
+}
+
+#[test]
+fn three_nodes_with_small_homes() {
+    run_corpus(3, 1, "home_size=rate_match home_nodes=random placement=fixed");
 }

@@ -13,7 +13,6 @@ use evenkeel_common::Result;
 use evenkeel_common::report::NodeReport;
 use evenkeel_coordinator::{Cluster, Session, Storage};
 use evenkeel_node::Node;
-use evenkeel_protocol::message::Member;
 use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
 use parquet::arrow::ArrowWriter;
 use parquet::file::properties::WriterProperties;
@@ -40,6 +39,11 @@ pub struct Client<'a> {
 impl TestCluster {
     /// `settings` are pairs such as `sharing=off`, with spaces between them.
     pub fn start(nodes: usize, threads: usize, settings: &str) -> Self {
+        Self::with_memory(nodes, threads, 1 << 30, settings)
+    }
+
+    /// The tests' tables are small, so unless they say otherwise, operators get every node all the same.
+    pub fn with_memory(nodes: usize, threads: usize, memory_bytes: u64, settings: &str) -> Self {
         let runtime =
             Builder::new_multi_thread().worker_threads(1).thread_stack_size(32 << 20).enable_all().build().unwrap();
         let (cluster, credentials) = (Cluster::new(runtime.handle().clone()), Credentials::generate(&[]).unwrap());
@@ -48,9 +52,9 @@ impl TestCluster {
             let coordinator = bind();
             cluster.listen(coordinator.clone());
             for number in 1..=nodes {
-                let (node, endpoint) = (Node::new(threads, 1 << 30).unwrap(), (nodes > 1).then(bind));
+                let (node, endpoint) = (Node::new(threads, memory_bytes, &[]).unwrap(), (nodes > 1).then(bind));
                 let address = endpoint.as_ref().map(|endpoint| endpoint.address().unwrap());
-                let member = Member { name: format!("node-{number}"), address, workers: threads };
+                let member = node.member(&format!("node-{number}"), address);
                 let link = if let Some(endpoint) = &endpoint {
                     Link::join(endpoint, coordinator.address().unwrap(), &member).await.unwrap()
                 } else {
@@ -62,7 +66,10 @@ impl TestCluster {
             }
             cluster.wait_for_nodes(nodes).await;
         });
-        let pairs = settings.split_whitespace().map(|pair| pair.split_once('=').unwrap());
+        let pairs = ["home_size=maximum"]
+            .into_iter()
+            .chain(settings.split_whitespace())
+            .map(|pair| pair.split_once('=').unwrap());
         Self { cluster, runtime, settings: pairs.map(|(name, value)| (name.into(), value.into())).collect() }
     }
 

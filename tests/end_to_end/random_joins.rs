@@ -114,10 +114,10 @@ fn cases(a: &[Row], b: &[Row], (on, holds): Condition) -> Vec<(String, Vec<Vec<S
     ]
 }
 
-/// Returns the steals, and the bytes of tables shipped.
-fn check(seeds: std::ops::Range<u64>, nodes: usize, settings: &str) -> (u64, u64) {
+/// Returns the steals, the bytes of tables shipped, and the bytes spilled.
+fn check(seeds: std::ops::Range<u64>, nodes: usize, settings: &str) -> (u64, u64, u64) {
     let cluster = TestCluster::start(nodes, 2, settings);
-    let (mut steals, mut shipped) = (0, 0);
+    let (mut steals, mut shipped, mut spilled) = (0, 0, 0);
     for seed in seeds {
         let (mut random, folder) = (SmallRng::seed_from_u64(seed), tempfile::tempdir().unwrap());
         let key_type = KEY_TYPES.choose(&mut random).unwrap();
@@ -132,9 +132,10 @@ fn check(seeds: std::ops::Range<u64>, nodes: usize, settings: &str) -> (u64, u64
             assert_eq!(rows, expected, "seed {seed}: {sql}");
         }
         shipped += client.reports.iter().map(|node| node.table_bytes_shipped).sum::<u64>();
+        spilled += client.reports.iter().map(|node| node.spilled_bytes()).sum::<u64>();
         steals += client.take_total(|node| node.steals);
     }
-    (steals, shipped)
+    (steals, shipped, spilled)
 }
 
 #[test]
@@ -144,17 +145,32 @@ fn on_one_node() {
 
 #[test]
 fn partitioned() {
-    assert_eq!(check(100..124, 3, "join_distribution=partitioned sharing=off"), (0, 0));
+    assert_eq!(check(100..124, 3, "join_distribution=partitioned sharing=off"), (0, 0, 0));
 }
 
 #[test]
 fn partitioned_and_always_sharing() {
-    let (steals, shipped) = check(200..248, 3, "join_distribution=partitioned sharing=always placement=fixed");
+    let (steals, shipped, _) = check(200..248, 3, "join_distribution=partitioned sharing=always placement=fixed");
     assert!(steals > 100 && shipped > 0, "{steals} steals, {shipped} bytes");
 }
 
 #[test]
 fn replicated_and_always_sharing_by_random_probing() {
-    let (steals, _) = check(300..324, 3, "join_distribution=replicated sharing=always broker=random");
+    let (steals, ..) = check(300..324, 3, "join_distribution=replicated sharing=always broker=random");
     assert!(steals > 50, "{steals} steals");
+}
+
+#[test]
+fn always_spilling() {
+    let (.., spilled) = check(400..460, 1, "spilling=always");
+    assert!(spilled > 100_000, "{spilled} bytes");
+}
+
+#[test]
+fn always_spilling_and_sharing() {
+    for (seeds, distribution) in [(500..536, "partitioned"), (600..618, "replicated")] {
+        let (steals, _, spilled) =
+            check(seeds, 3, &format!("join_distribution={distribution} sharing=always spilling=always"));
+        assert!(steals > 50 && spilled > 10_000, "{steals} steals, {spilled} bytes");
+    }
 }

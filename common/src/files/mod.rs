@@ -5,6 +5,7 @@
 mod csv;
 mod data_file;
 mod folder;
+pub mod read;
 mod source;
 mod statistics;
 

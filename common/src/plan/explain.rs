@@ -5,7 +5,7 @@ use datafusion::logical_expr::{Expr, ident};
 
 use super::{Distribution, Join, JoinKind, Kind, Operator, Plan, Route, Shape, Side, Split, Stage, Target};
 use crate::report::NodeReport;
-use crate::{OpId, units};
+use crate::{NodeId, OpId, units};
 
 /// The plan as a tree whose rows flow upwards. With `reports`, each operator also has its figures per node.
 pub fn explain(plan: &Plan, nodes: &[String], reports: &[NodeReport]) -> Vec<String> {
@@ -13,7 +13,7 @@ pub fn explain(plan: &Plan, nodes: &[String], reports: &[NodeReport]) -> Vec<Str
     for op in plan.producers(Target::Client) {
         printer.print(op, "", "");
     }
-    printer.lines
+    [printer.lines, plan.decisions.clone()].concat()
 }
 
 struct Printer<'a> {
@@ -40,8 +40,8 @@ impl Printer<'_> {
         let key_filters = if let Kind::Scan(scan) = &op.kind { scan.key_filters.as_slice() } else { &[] };
         let key_filters =
             key_filters.iter().map(|(build, keys)| format!("filter {} by the keys of #{build}", names(&op.made, keys)));
-        let details =
-            key_filters.chain(op.stages.iter().filter_map(stage)).chain([self.placement(op)]).chain(self.figures(id));
+        let details = key_filters.chain(op.stages.iter().filter_map(stage)).chain([self.placement(op)]);
+        let details = details.chain(op.decisions.clone()).chain(self.figures(id));
         let details: Vec<String> = details.map(|detail| format!("{indent}{bar}{detail}")).collect();
         self.lines.extend(details);
         for (position, child) in children.iter().enumerate() {
@@ -74,18 +74,22 @@ impl Printer<'_> {
     }
 
     fn figures(&self, id: OpId) -> impl Iterator<Item = String> {
-        self.plan[id].home.iter().filter_map(move |node| {
-            let op = self.reports.get(node.index())?.operators.get(id.index())?;
-            Some(format!(
-                "{}: {} rows in, {} out, {} in {} activations, {} sent",
-                self.nodes[node.index()],
+        let of_node = move |node: &NodeId| {
+            let (name, op) = (&self.nodes[node.index()], self.reports.get(node.index())?.operators.get(id.index())?);
+            let mut figures = format!(
+                "{name}: {} rows in, {} out, {} in {} activations, {} sent",
                 op.rows_in,
                 op.rows_out,
                 units::duration(op.busy_ns),
                 op.activations,
                 units::bytes(op.bytes_sent),
-            ))
-        })
+            );
+            if op.spilled_bytes > 0 {
+                figures += &format!(", {} spilled", units::bytes(op.spilled_bytes));
+            }
+            Some([figures].into_iter().chain(op.decisions.iter().map(|decision| format!("  {decision}"))))
+        };
+        self.plan[id].home.iter().filter_map(of_node).flatten()
     }
 }
 

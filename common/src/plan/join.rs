@@ -105,6 +105,8 @@ pub struct Join {
     pub distribution: Distribution,
     /// A replicated build that grows past this many rows was badly estimated, and the query should be planned again.
     pub build_rows_max: Option<u64>,
+    /// What a byte of memory is worth to it, by the estimated sizes of its inputs.
+    pub memory_coefficient: f64,
     /// The build input's keys.
     pub build_keys: Keys,
     /// The probe input's keys, of the same types.

@@ -19,6 +19,8 @@ use crate::{BucketId, NodeId, OpId};
 pub struct Plan {
     /// Each operator comes after all those that it depends on.
     pub operators: Vec<Operator>,
+    /// What was decided for the query as a whole.
+    pub decisions: Vec<String>,
 }
 
 impl std::ops::Index<OpId> for Plan {
@@ -50,6 +52,14 @@ impl Plan {
         }
     }
 
+    /// `op`, and the operators that its rows pass through until one keeps them: the rest of its pipeline chain.
+    pub fn chain_from(&self, op: OpId) -> impl Iterator<Item = OpId> {
+        std::iter::successors(Some(op), |op| match (&self[*op].kind, self[*op].output.as_ref()?.to) {
+            (Kind::Combine(_) | Kind::Sort { .. }, _) | (_, Target::Client) => None,
+            (_, Target::Operator(consumer)) => Some(consumer),
+        })
+    }
+
     /// The join that `op` is a part of.
     pub fn join_of(&self, op: OpId) -> Option<&Join> {
         match &self[op].kind {
@@ -79,6 +89,10 @@ pub struct Operator {
     pub output: Option<Edge>,
     /// The planner's guess at the rows that leave it.
     pub rows_estimate: f64,
+    /// If its home was kept small for its little work, the time on one node that shows the estimate to be wrong.
+    pub busy_ns_max: Option<u64>,
+    /// What the planner's policies decided for it, and why.
+    pub decisions: Vec<String>,
 }
 
 /// The kinds of operator.

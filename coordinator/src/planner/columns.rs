@@ -44,6 +44,11 @@ pub enum Origin {
     Unknown,
 }
 
+/// A guess at the bytes in a value.
+pub fn width_of(data_type: &DataType) -> f64 {
+    data_type.primitive_width().unwrap_or(32) as f64
+}
+
 #[derive(Debug, Default)]
 pub struct Columns(Vec<(FieldRef, Origin, OnceCell<ColumnStatistics>)>);
 
@@ -95,7 +100,7 @@ impl Columns {
 
     /// A guess at the bytes in a row of these columns.
     pub fn width<'a>(&self, columns: impl IntoIterator<Item = &'a Col>) -> f64 {
-        columns.into_iter().map(|column| self.data_type(*column).primitive_width().unwrap_or(32) as f64).sum()
+        columns.into_iter().map(|column| width_of(self.data_type(*column))).sum()
     }
 
     /// The statistics of a column before any filter. They may take a sample, so they are found only when asked for.

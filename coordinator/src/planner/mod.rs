@@ -18,21 +18,64 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use evenkeel_common::Result;
-use evenkeel_common::plan::Plan;
+use evenkeel_common::plan::{Distribution, Kind, Plan, Shape};
+use evenkeel_common::policy::homes::Standing;
 use evenkeel_common::settings::Settings;
 use evenkeel_protocol::message::Member;
 
+/// What a row takes in a table beside its values.
+const INDEX_ROW_BYTES: f64 = 24.0;
+/// What a scan is taken to hold for each of the parts that it reads at once.
+const PART_BYTES: f64 = 4e6;
+const OPEN_PARTS: usize = 4;
+
+/// The cluster when a query starts.
+pub struct Outlook {
+    /// In name order.
+    pub nodes: Vec<Member>,
+    pub standings: Vec<Standing>,
+    /// Positions in `nodes`, the most suitable first.
+    pub ranking: Vec<usize>,
+}
+
 pub struct Planned {
-    pub plan: Arc<Plan>,
+    pub plan: Plan,
+    /// The position in the outlook of each of the plan's nodes.
+    pub nodes: Vec<usize>,
     /// The result's columns.
     pub schema: SchemaRef,
+}
+
+impl Planned {
+    /// A guess at the memory that it takes on each of its nodes.
+    pub fn memory_needs(&self) -> Vec<u64> {
+        let width = |shape: &Shape| -> f64 {
+            shape.fields().iter().map(|field| columns::width_of(field.data_type())).sum::<f64>() + INDEX_ROW_BYTES
+        };
+        let mut needs = vec![0u64; self.nodes.len()];
+        for op in &self.plan.operators {
+            let (whole, nodes) = (op.rows_estimate * width(&op.input), op.home.len() as f64);
+            let bytes = match &op.kind {
+                Kind::Build(join) if join.distribution == Distribution::Replicated => whole,
+                Kind::Build(_) | Kind::Combine(_) | Kind::Sort { .. } | Kind::Store | Kind::Delegate(_) => {
+                    whole / nodes
+                }
+                Kind::Scan(scan) => {
+                    (scan.parts.len().min(OPEN_PARTS) as f64 * PART_BYTES).min(op.rows_estimate * width(&op.made))
+                }
+                _ => 0.0,
+            };
+            op.home.iter().for_each(|node| needs[node.index()] = needs[node.index()].saturating_add(1 + bytes as u64));
+        }
+        needs
+    }
 }
 
 /// `overgrown` names the first keys of builds that proved far larger than estimated in an earlier plan of this query.
 pub fn plan(
     state: &SessionState,
     query: &LogicalPlan,
-    nodes: &[Member],
+    outlook: &Outlook,
     settings: &Settings,
     overgrown: &[String],
 ) -> Result<Planned> {
@@ -44,5 +87,6 @@ pub fn plan(
     let fields = query.schema().fields().iter().zip(&result.names);
     let fields = fields.map(|(field, column)| Field::new(field.name(), columns.data_type(*column).clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    Ok(Planned { plan: Arc::new(parallel::lay_out(&result, &stores, &columns, nodes, settings, overgrown)?), schema })
+    let (plan, nodes) = parallel::lay_out(&result, &stores, &columns, outlook, settings, overgrown)?;
+    Ok(Planned { plan, nodes, schema })
 }

@@ -119,7 +119,7 @@ async fn metrics(With(server): With<Arc<Server>>) -> impl IntoResponse {
         "The share of the last second that a node's workers worked.",
         each_node(|node| node.busy),
     );
-    family("node_memory_bytes", "The memory that a node's operators hold.", each_node(|node| node.memory_bytes as f64));
+    family("node_memory_bytes", "The memory that a node's queries hold.", each_node(|node| node.memory_bytes as f64));
     family("node_memory_limit_bytes", "The most that they may hold.", each_node(|node| node.memory_bytes_max as f64));
     family("node_queries", "The queries on a node.", each_node(|node| node.queries as f64));
     family(

@@ -92,9 +92,9 @@ impl Server {
                 name: node.member.name.clone(),
                 address: node.member.address,
                 workers: node.member.workers,
-                busy: load.busy,
+                busy: load.busy.min(1.0),
                 memory_bytes: load.memory_bytes,
-                memory_bytes_max: load.memory_bytes_max,
+                memory_bytes_max: node.member.memory_bytes,
                 queries: load.queries,
             }
         });

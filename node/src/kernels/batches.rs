@@ -33,6 +33,12 @@ pub fn footprint(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(bytes).sum()
 }
 
+/// A guess at the same that takes no time.
+pub fn rough_footprint(batch: &RecordBatch) -> usize {
+    let width = |column: &ArrayRef| column.data_type().primitive_width().unwrap_or(48);
+    batch.num_rows() * batch.columns().iter().map(width).sum::<usize>()
+}
+
 /// A batch that is fit to be kept: its strings no longer pin pages that are mostly of no use to it.
 pub fn compact(batch: &RecordBatch) -> Result<RecordBatch> {
     fn dense<T: ByteViewType>(views: &GenericByteViewArray<T>) -> ArrayRef {

@@ -37,6 +37,12 @@ pub fn part_of(hash: u64, parts: usize) -> usize {
     (((hash >> 16) as u32 as u64 * parts as u64) >> 32) as usize
 }
 
+/// A hash that cuts rows in another way for each `depth`, when they must be cut again and again.
+#[inline(always)]
+pub fn remix(hash: u64, depth: u32) -> u64 {
+    mix(hash ^ mix(depth.into()))
+}
+
 /// Whether keys of these types that are not NULL are equal exactly when their hashes are.
 pub fn is_exact<'a>(types: impl IntoIterator<Item = &'a DataType>) -> bool {
     types.into_iter().map(word_width).sum::<Option<usize>>().is_some_and(|bytes| bytes <= 8)

@@ -40,3 +40,15 @@ pub fn vectorized<R>(work: impl FnOnce() -> R) -> R {
     }
     work()
 }
+
+/// Appends the rows that pass to `kept`. There is no branch: every row is written, and is kept by moving on.
+#[inline(always)]
+pub fn keep_rows(kept: &mut Vec<u32>, rows: impl ExactSizeIterator<Item = u32>, passes: impl Fn(usize) -> bool) {
+    let mut count = kept.len();
+    kept.resize(count + rows.len(), 0);
+    for row in rows {
+        kept[count] = row;
+        count += usize::from(passes(row as usize));
+    }
+    kept.truncate(count);
+}

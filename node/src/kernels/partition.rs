@@ -6,7 +6,7 @@ use arrow::array::{RecordBatch, UInt32Array};
 use evenkeel_common::Result;
 
 use super::batches::take_rows;
-use super::hash;
+use super::{hash, keep_rows};
 
 /// With so few parts, each count waits for the one before it, and a pass for each part is quicker.
 const FEW_PARTS: usize = 4;
@@ -22,28 +22,14 @@ impl Partition {
     /// `part_of_row` has a number below `parts` for each row.
     pub fn new(part_of_row: &[u16], parts: usize) -> Self {
         if parts <= FEW_PARTS {
-            let (mut order, mut starts, mut count) = (vec![0; part_of_row.len() + 1], vec![0], 0);
+            let (mut order, mut starts) = (Vec::with_capacity(part_of_row.len()), vec![0]);
             for part in 0..parts as u16 {
-                for (other, row) in part_of_row.iter().zip(0..) {
-                    order[count] = row;
-                    count += usize::from(*other == part);
-                }
-                starts.push(count as u32);
+                keep_rows(&mut order, 0..part_of_row.len() as u32, |row| part_of_row[row] == part);
+                starts.push(order.len() as u32);
             }
-            order.pop();
             return Self { order: order.into(), starts };
         }
-        // Shifted by two, so that after counting and filling it holds each part's start.
-        let mut starts = vec![0u32; parts + 2];
-        part_of_row.iter().for_each(|part| starts[*part as usize + 2] += 1);
-        (2..parts + 2).for_each(|at| starts[at] += starts[at - 1]);
-        let mut order = vec![0; part_of_row.len()];
-        for (row, part) in part_of_row.iter().enumerate() {
-            let next = &mut starts[*part as usize + 1];
-            order[*next as usize] = row as u32;
-            *next += 1;
-        }
-        starts.pop();
+        let (order, starts) = sort_by_group(part_of_row.iter().map(|part| usize::from(*part)).zip(0..), parts);
         Self { order: order.into(), starts }
     }
 
@@ -62,9 +48,30 @@ impl Partition {
     }
 }
 
-/// Cuts a node's rows into parts that have no key in common.
-pub fn by_keys(batch: &RecordBatch, keys: &[usize], parts: usize) -> Result<Vec<(usize, RecordBatch)>> {
-    let hashes = hash::hashes(&hash::keys(batch, keys), batch.num_rows())?;
-    let part_of_row: Vec<u16> = hashes.iter().map(|hash| hash::part_of(*hash, parts) as u16).collect();
-    Partition::new(&part_of_row, parts).cut(batch)
+/// A counting sort. Returns the items, and where each of the `groups` starts.
+pub fn sort_by_group<T: Copy + Default>(
+    items: impl Iterator<Item = (usize, T)> + Clone,
+    groups: usize,
+) -> (Vec<T>, Vec<u32>) {
+    let mut starts = vec![0u32; groups + 2];
+    items.clone().for_each(|(group, _)| starts[group + 2] += 1);
+    (2..groups + 2).for_each(|at| starts[at] += starts[at - 1]);
+    let mut sorted = vec![T::default(); starts[groups + 1] as usize];
+    for (group, item) in items {
+        sorted[starts[group + 1] as usize] = item;
+        starts[group + 1] += 1;
+    }
+    starts.pop();
+    (sorted, starts)
+}
+
+/// Cuts a node's rows into parts that have no key in common. Each `depth` cuts in another way.
+pub fn by_keys(batch: &RecordBatch, keys: &[usize], parts: usize, depth: u32) -> Result<Vec<(usize, RecordBatch)>> {
+    by_hashes(batch, &hash::hashes(&hash::keys(batch, keys), batch.num_rows())?, parts, depth)
+}
+
+/// The same where the keys have been hashed.
+pub fn by_hashes(batch: &RecordBatch, hashes: &[u64], parts: usize, depth: u32) -> Result<Vec<(usize, RecordBatch)>> {
+    let part_of = |hash: &u64| hash::part_of(if depth == 0 { *hash } else { hash::remix(*hash, depth) }, parts) as u16;
+    Partition::new(&hashes.iter().map(part_of).collect::<Vec<_>>(), parts).cut(batch)
 }

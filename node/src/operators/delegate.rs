@@ -13,17 +13,21 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion_proto::bytes::{logical_plan_from_bytes, physical_plan_from_bytes};
 use evenkeel_common::dialect::{SESSION, TASK, batch_of};
 use evenkeel_common::plan::{Delegation, Program, Split};
-use evenkeel_common::{Error, Result, plan};
+use evenkeel_common::{Error, OpId, Result};
 use futures::StreamExt;
-use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use super::relay::Store;
-use super::{Context, Operator, Setup, one_round};
-use crate::kernels::batches::{compact, footprint, slices};
+use super::{Context, Operator, Setup, steps};
+use crate::activation::Activation;
+use crate::kernels::batches::{compact, slices};
 use crate::kernels::partition;
-use crate::memory::Reservation;
+use crate::memory::{Account, Reservation, Use, task_within};
+use crate::spill::{Block, Hoard};
 
+/// A window's input is cut into this many parts. As many as surely fit in memory make one run.
+const PARTS: usize = 256;
+const RUN_BYTES_MAX: usize = 32 << 20;
 /// How long DataFusion may keep a worker without giving a batch.
 const TIME_SLICE: Duration = Duration::from_millis(5);
 
@@ -31,28 +35,39 @@ pub struct Delegate {
     spec: Delegation,
     made: SchemaRef,
     stores: Vec<Arc<Store>>,
-    /// Input that waits for its end. Each part is one run.
-    parts: Vec<Mutex<Vec<RecordBatch>>>,
-    memory: Reservation,
+    /// Input that waits for its end.
+    input: Arc<Hoard>,
+    parts: usize,
+    workers: usize,
+    account: Arc<Account>,
 }
 
 impl Delegate {
-    pub fn new(setup: &Setup, op: &plan::Operator, spec: &Delegation, stores: Vec<Arc<Store>>) -> Self {
+    pub fn new(setup: &Setup, id: OpId, spec: &Delegation, stores: Vec<Arc<Store>>) -> Self {
+        let op = &setup.plan[id];
         let parts = match spec.split {
             Split::Whole => 1,
             Split::Anywhere => 0,
-            Split::ByKeys(_) => 8 * setup.workers,
+            Split::ByKeys(_) => PARTS,
         };
-        Self {
-            spec: spec.clone(),
-            made: op.made.0.clone(),
-            stores,
-            parts: (0..parts).map(|_| Mutex::default()).collect(),
-            memory: setup.account.reserve("a window"),
-        }
+        let (input, account) = (Hoard::new(setup.spill(id)), setup.account.clone());
+        Self { spec: spec.clone(), made: op.made.0.clone(), stores, input, parts, workers: setup.workers, account }
     }
 
-    fn run(&self, inputs: Vec<Vec<RecordBatch>>, cx: &Context) -> Result<()> {
+    fn run_on_blocks(self: Arc<Self>, inputs: Vec<Vec<Block>>, cx: &Context) -> Result<()> {
+        let spilled = || inputs.iter().flatten().filter(|block| !block.is_in_memory());
+        let memory = self.account.reserve(Use::Rigid, spilled().map(|block| block.bytes).sum());
+        self.account.check_rigid(&self.spec.label)?;
+        let must_wait = spilled().next().is_some();
+        let read = move || inputs.iter().map(|blocks| blocks.iter().map(Block::read).collect()).collect::<Result<_>>();
+        if !must_wait {
+            return self.run(read()?, memory, cx);
+        }
+        cx.off_worker(move || read().map(|inputs| Activation::step(move |cx| self.run(inputs, memory, cx))));
+        Ok(())
+    }
+
+    fn run(&self, inputs: Vec<Vec<RecordBatch>>, memory: Reservation, cx: &Context) -> Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().map_err(Error::internal)?;
         let batches = runtime.block_on(async {
             let plan = match &self.spec.program {
@@ -62,9 +77,9 @@ impl Delegate {
                     DefaultPhysicalPlanner::default().create_physical_plan(&plan, &*SESSION).await?
                 }
             };
-            execute_stream(plan, TASK.clone())
+            execute_stream(plan, task_within(&self.account, &self.spec.label)?)
         })?;
-        let run = Run { batches, runtime: Some(runtime), made: self.made.clone() };
+        let run = Run { batches, runtime: Some(runtime), made: self.made.clone(), _input: memory };
         let batch_rows = cx.batch_rows();
         cx.stream(Box::new(run.flat_map(move |batch| match batch {
             Ok(batch) if batch.num_rows() > batch_rows => slices(batch, batch_rows),
@@ -91,27 +106,27 @@ fn with_inputs(plan: LogicalPlan, inputs: &[Vec<RecordBatch>]) -> datafusion::er
 impl Operator for Delegate {
     fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
         let keys = match &self.spec.split {
-            Split::Anywhere => return self.run(vec![vec![batch]], cx),
+            Split::Anywhere => return self.run(vec![vec![batch]], self.account.reserve(Use::Rigid, 0), cx),
             Split::ByKeys(keys) => keys.as_slice(),
             Split::Whole => &[],
         };
-        let batch = compact(&batch)?;
-        self.memory.grow(footprint(&batch))?;
-        for (part, rows) in partition::by_keys(&batch, keys, self.parts.len())? {
-            self.parts[part].lock().push(rows);
-        }
+        self.input.add(partition::by_keys(&compact(&batch)?, keys, self.parts, 0)?);
         Ok(())
     }
 
-    fn triggers(&self, round: u32) -> Result<Vec<u32>> {
-        let needed = |part: &usize| self.spec.split == Split::Whole || !self.parts[*part].lock().is_empty();
-        one_round(round, (0..self.parts.len()).filter(needed))
-    }
-
-    fn trigger(self: Arc<Self>, part: u32, cx: &Context) -> Result<()> {
-        let mut inputs: Vec<_> = self.stores.iter().map(|store| store.batches.lock().clone()).collect();
-        inputs.push(std::mem::take(&mut *self.parts[part as usize].lock()));
-        self.run(inputs, cx)
+    fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
+        // DataFusion sorts a run, which takes several times its size.
+        let run_bytes = self.account.portion(16 * self.workers).clamp(1, RUN_BYTES_MAX);
+        let length = (self.parts / (self.input.bytes() / run_bytes).max(8 * self.workers)).max(1);
+        let runs = (0..self.parts).step_by(length).map(|first| first..first + length).filter(|_| round == 0);
+        Ok(steps(&self, runs, |this, parts, cx| {
+            let own = this.input.blocks(parts);
+            if own.is_empty() && this.spec.split != Split::Whole {
+                return Ok(());
+            }
+            let inputs = this.stores.iter().map(|store| store.0.blocks(0..1)).chain([own]).collect();
+            this.run_on_blocks(inputs, cx)
+        }))
     }
 }
 
@@ -119,6 +134,7 @@ impl Operator for Delegate {
 struct Run {
     batches: SendableRecordBatchStream,
     runtime: Option<Runtime>,
+    _input: Reservation,
     made: SchemaRef,
 }
 
@@ -128,7 +144,14 @@ impl Iterator for Run {
     fn next(&mut self) -> Option<Self::Item> {
         match self.runtime.as_ref()?.block_on(async { tokio::time::timeout(TIME_SLICE, self.batches.next()).await }) {
             Ok(batch) => {
-                Some(batch?.map_err(Error::from).and_then(|b| batch_of(&self.made, b.columns().to_vec(), b.num_rows())))
+                // A table function's encoding loses its projection, and gives its one column though none is wanted.
+                let wanted =
+                    |batch: &RecordBatch| batch.columns().iter().take(self.made.fields().len()).cloned().collect();
+                Some(
+                    batch?
+                        .map_err(Error::from)
+                        .and_then(|batch| batch_of(&self.made, wanted(&batch), batch.num_rows())),
+                )
             }
             Err(_) => Some(Ok(RecordBatch::new_empty(self.made.clone()))),
         }

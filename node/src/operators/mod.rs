@@ -13,11 +13,14 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use evenkeel_common::plan::{Kind, Plan};
+use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, NodeId, OpId, Result};
 
-pub use self::scan::Footers;
+pub use self::scan::{Footers, Scan};
+use crate::activation::Activation;
 use crate::memory::Account;
 pub use crate::query::Context;
+use crate::spill::{Block, Files, Hoard, Meter, Spill};
 
 /// What a worker calls. A call takes a bounded time and emits a bounded number of batches; an operator with more to
 /// do suspends the rest through its [`Context`].
@@ -27,30 +30,48 @@ pub trait Operator: Any + Send + Sync {
         Err(Error::internal("an operator without input was given rows"))
     }
 
-    /// The triggers to run once all input has been consumed. It is asked again, with the next `round`, when those
-    /// have been run, until it gives none.
-    fn triggers(&self, _round: u32) -> Result<Vec<u32>> {
+    /// What to run once all input has been consumed. It is asked again, with the next `round`, when that has been run,
+    /// until it gives nothing. Under the lock of end detection, so it does no work itself.
+    fn closing(self: Arc<Self>, _round: u32) -> Result<Vec<Activation>> {
         Ok(Vec::new())
-    }
-
-    /// Runs one of its triggers.
-    fn trigger(self: Arc<Self>, _trigger: u32, _cx: &Context) -> Result<()> {
-        Err(Error::internal("an operator without triggers was given one"))
     }
 }
 
-/// The triggers of an operator that has one round of them.
-fn one_round(round: u32, triggers: impl IntoIterator<Item = usize>) -> Result<Vec<u32>> {
-    Ok(triggers.into_iter().take_while(|_| round == 0).map(|trigger| trigger as u32).collect())
+/// A step of `operator` for each of `items`.
+fn steps<O: Send + Sync + 'static, T: Send + 'static>(
+    operator: &Arc<O>,
+    items: impl IntoIterator<Item = T>,
+    work: fn(Arc<O>, T, &Context) -> Result<()>,
+) -> Vec<Activation> {
+    let step = |item| {
+        let operator = operator.clone();
+        Activation::step(move |cx| work(operator, item, cx))
+    };
+    items.into_iter().map(step).collect()
+}
+
+/// A step of `operator` for the rows of each of `blocks`.
+fn block_steps<O: Send + Sync + 'static>(
+    operator: &Arc<O>,
+    blocks: Vec<Block>,
+    work: fn(Arc<O>, RecordBatch, &Context) -> Result<()>,
+) -> Vec<Activation> {
+    let step = |block| {
+        let operator = operator.clone();
+        Activation::step(move |cx| cx.fetch(block, move |rows, cx| work(operator, rows, cx)))
+    };
+    blocks.into_iter().map(step).collect()
 }
 
 /// By build. A node has them all, since its scans may feed a join that has its home elsewhere.
 pub type KeyFilters = BTreeMap<OpId, Arc<join::KeyFilter>>;
 
-pub fn key_filters(plan: &Plan) -> KeyFilters {
+pub fn key_filters(plan: &Plan, account: &Arc<Account>) -> KeyFilters {
     let scans = plan.operators.iter().filter_map(|op| if let Kind::Scan(scan) = &op.kind { Some(scan) } else { None });
     let builds = scans.flat_map(|scan| &scan.key_filters).map(|(build, _)| *build);
-    builds.filter_map(|build| Some((build, Arc::new(join::KeyFilter::new(&plan.join_of(build)?.build_keys))))).collect()
+    builds
+        .filter_map(|build| Some((build, Arc::new(join::KeyFilter::new(&plan.join_of(build)?.build_keys, account)))))
+        .collect()
 }
 
 /// What operators are made from.
@@ -59,8 +80,17 @@ pub struct Setup<'a> {
     pub me: NodeId,
     pub workers: usize,
     pub account: &'a Arc<Account>,
+    pub settings: &'a Settings,
+    pub files: Arc<Files>,
+    pub meter: &'a Arc<Meter>,
     pub footers: &'a Arc<Footers>,
     pub key_filters: &'a KeyFilters,
+}
+
+impl Setup<'_> {
+    fn spill(&self, op: OpId) -> Spill {
+        Spill { account: self.account.clone(), files: self.files.clone(), op, batch_rows: self.settings.batch_rows }
+    }
 }
 
 /// The operators of a plan, or none for those that have their home elsewhere.
@@ -80,20 +110,20 @@ fn create_one(setup: &Setup, id: OpId, earlier: &[Option<Arc<dyn Operator>>]) ->
     let op = &setup.plan[id];
     Ok(match &op.kind {
         Kind::Scan(spec) => Arc::new(scan::Scan::new(setup, id, spec)?),
-        Kind::Values(rows) => Arc::new(relay::Replay(Arc::new(relay::Store::new(setup, vec![rows.0.clone()])))),
+        Kind::Values(rows) => Arc::new(relay::Values(rows.0.clone())),
         Kind::Build(spec) => Arc::new(join::Build::new(setup, id, spec)),
-        Kind::Probe { build } => Arc::new(join::Probe::new(op, &*partner(earlier, *build)?)?),
-        Kind::Sweep { probe } => Arc::new(join::Sweep::new(setup, op, &*partner(earlier, *probe)?)),
+        Kind::Probe { build } => Arc::new(join::Probe::new(setup, id, &*partner(earlier, *build)?)?),
+        Kind::Sweep { probe } => Arc::new(join::Sweep::new(setup, id, partner(earlier, *probe)?)),
         Kind::Aggregate(spec) => Arc::new(aggregate::Aggregate::new(setup, op, spec)?),
-        Kind::Combine(spec) => Arc::new(aggregate::Combine::new(setup, op, spec)?),
-        Kind::Sort { keys, fetch } => Arc::new(sort::Sort::new(setup, op, keys, *fetch)?),
+        Kind::Combine(spec) => aggregate::Combine::new(setup, id, spec)?,
+        Kind::Sort { keys, fetch } => sort::Sort::new(setup, id, keys, *fetch)?,
         Kind::Union => Arc::new(relay::Union),
         Kind::Single => Arc::new(relay::Single::new(op)),
-        Kind::Store => Arc::new(relay::Store::new(setup, Vec::new())),
+        Kind::Store => Arc::new(relay::Store(Hoard::new(setup.spill(id)))),
         Kind::Replay { store } => Arc::new(relay::Replay(partner(earlier, *store)?)),
         Kind::Delegate(spec) => {
             let stores = spec.stores.iter().map(|store| partner(earlier, *store)).collect::<Result<_>>()?;
-            Arc::new(delegate::Delegate::new(setup, op, spec, stores))
+            Arc::new(delegate::Delegate::new(setup, id, spec, stores))
         }
     })
 }

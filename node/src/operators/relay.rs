@@ -7,11 +7,11 @@ use arrow::array::{RecordBatch, new_null_array};
 use arrow::datatypes::SchemaRef;
 use evenkeel_common::dialect::batch_of;
 use evenkeel_common::{Error, Result, plan};
-use parking_lot::Mutex;
 
-use super::{Context, Operator, Setup, one_round};
-use crate::kernels::batches::{compact, footprint, slices};
-use crate::memory::Reservation;
+use super::{Context, Operator, block_steps, steps};
+use crate::activation::Activation;
+use crate::kernels::batches::{compact, slices};
+use crate::spill::Hoard;
 
 pub struct Union;
 
@@ -40,32 +40,26 @@ impl Operator for Single {
         cx.emit(batch)
     }
 
-    fn triggers(&self, round: u32) -> Result<Vec<u32>> {
-        one_round(round, (self.rows.load(Relaxed) == 0).then_some(0))
-    }
-
-    fn trigger(self: Arc<Self>, _: u32, cx: &Context) -> Result<()> {
+    fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
         let nulls = self.schema.fields().iter().map(|field| new_null_array(field.data_type(), 1));
-        cx.emit(batch_of(&self.schema, nulls.collect(), 1)?)
+        let nulls = (round == 0 && self.rows.load(Relaxed) == 0).then(|| batch_of(&self.schema, nulls.collect(), 1));
+        Ok(steps(&self, nulls, |_, nulls, cx| cx.emit(nulls?)))
     }
 }
 
-pub struct Store {
-    pub batches: Mutex<Vec<RecordBatch>>,
-    memory: Reservation,
-}
+pub struct Values(pub RecordBatch);
 
-impl Store {
-    pub fn new(setup: &Setup, batches: Vec<RecordBatch>) -> Self {
-        Self { batches: Mutex::new(batches), memory: setup.account.reserve("a stored subquery") }
+impl Operator for Values {
+    fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
+        Ok(steps(&self, round..1, |values, _, cx| cx.stream(slices(values.0.clone(), cx.batch_rows()))))
     }
 }
+
+pub struct Store(pub Arc<Hoard>);
 
 impl Operator for Store {
     fn consume(&self, batch: RecordBatch, _: &Context) -> Result<()> {
-        let batch = compact(&batch)?;
-        self.memory.grow(footprint(&batch))?;
-        self.batches.lock().push(batch);
+        self.0.add(vec![(0, compact(&batch)?)]);
         Ok(())
     }
 }
@@ -73,12 +67,8 @@ impl Operator for Store {
 pub struct Replay(pub Arc<Store>);
 
 impl Operator for Replay {
-    fn triggers(&self, round: u32) -> Result<Vec<u32>> {
-        one_round(round, 0..self.0.batches.lock().len())
-    }
-
-    fn trigger(self: Arc<Self>, batch: u32, cx: &Context) -> Result<()> {
-        let batch = self.0.batches.lock()[batch as usize].clone();
-        cx.stream(slices(batch, cx.batch_rows()))
+    fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
+        let blocks = if round == 0 { self.0.0.blocks(0..1) } else { Vec::new() };
+        Ok(block_steps(&self, blocks, |_, rows, cx| cx.emit(rows)))
     }
 }

@@ -12,8 +12,10 @@ use evenkeel_protocol::message::Notice;
 use super::Query;
 use super::station::Station;
 use crate::activation::{Activation, Stream};
+use crate::operators::Scan;
 use crate::operators::join::Probe;
 use crate::scheduling::{Entry, Queues};
+use crate::spill::Block;
 
 /// The parts that a scan may have on their way from disk, for each worker.
 const READS_PER_WORKER: usize = 2;
@@ -36,8 +38,13 @@ impl Entry for Listed {
         let station = self.query.station(self.op);
         station.is_stopped.load(SeqCst)
             || (self.query.has_room(self.op)
+                && !self.query.account.is_held()
                 && !station.awaits_thief.load(SeqCst)
                 && station.reading.load(SeqCst) < READS_PER_WORKER * self.query.pool.workers)
+    }
+
+    fn is_favoured(&self) -> bool {
+        self.query.station(self.op).favour_ns.load(Relaxed) > 0
     }
 }
 
@@ -46,11 +53,11 @@ impl Listed {
         Self { query: query.clone(), op }
     }
 
-    /// Runs an activation that `worker` has taken from this operator's queues.
-    pub fn run(&self, worker: usize, activation: Activation) {
+    /// Runs an activation that `worker` has taken from this operator's queues. Returns the time that it took.
+    pub fn run(&self, worker: usize, activation: Activation) -> u64 {
         let Self { query, op } = self;
         let (station, began_ns) = (query.station(*op), now_ns());
-        if station.queues.has_just_made_room() {
+        if station.queues.has_just_made_room() || query.budget.is_tight() {
             query.pool.wake_all();
         }
         let cx = Context { query, op: *op, station, worker };
@@ -58,13 +65,20 @@ impl Listed {
 
         let ns = now_ns() - began_ns;
         station.figures.activations.fetch_add(1, Relaxed);
-        station.figures.busy_ns.fetch_add(ns, Relaxed);
+        let busy_before_ns = station.figures.busy_ns.fetch_add(ns, Relaxed);
+        if query.plan[*op].busy_ns_max.is_some_and(|most| (busy_before_ns..busy_before_ns + ns).contains(&most)) {
+            query.check(query.post.tell(Notice::NotSmall));
+        }
+        if self.is_favoured() {
+            station.favour_ns.fetch_sub(ns as i64, Relaxed);
+        }
         query.pool.busy_ns.fetch_add(ns, Relaxed);
         if let Some(recorder) = &query.recorder {
             recorder.activation(worker, *op, began_ns, ns);
             recorder.sample_queues(began_ns, query.stations.iter().map(|station| station.queues.len()));
         }
         query.retire(*op);
+        ns
     }
 }
 
@@ -93,7 +107,7 @@ impl Context<'_> {
         match activation {
             Activation::Trigger(trigger) => {
                 self.station.figures.triggers.fetch_add(1, Relaxed);
-                self.station.operator().ok_or_else(ended)?.trigger(trigger, self)
+                self.station.operator_as::<Scan>().ok_or_else(ended)?.trigger(trigger, self)
             }
             Activation::Data { payload, .. } => {
                 let batch = payload.open(&self.query.plan[self.op].input)?;
@@ -107,6 +121,7 @@ impl Context<'_> {
                 }
                 self.station.operator().ok_or_else(ended)?.consume(batch, self)
             }
+            Activation::Step(step) => step(self),
             Activation::Stream(stream) => self.stream(stream),
             Activation::Matches(matches) => {
                 self.station.operator_as::<Probe>().ok_or_else(ended)?.resume(matches, self)
@@ -149,6 +164,19 @@ impl Context<'_> {
         self.station.pending.fetch_add(1, SeqCst);
         self.station.queues.suspend(self.worker, remainder);
         self.query.pool.wake_one();
+    }
+
+    /// Goes on with a block's rows: at once if they are at hand, and else when another thread has read them.
+    pub fn fetch(
+        &self,
+        block: Block,
+        then: impl FnOnce(RecordBatch, &Context) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        if let Some(rows) = block.try_read()? {
+            return then(rows, self);
+        }
+        self.off_worker(move || block.read().map(|rows| Activation::step(move |cx| then(rows, cx))));
+        Ok(())
     }
 
     /// Has another thread do something that waits, and queues what comes of it.

@@ -9,7 +9,7 @@ use evenkeel_common::plan::{Distribution, Kind, Target, owner};
 use evenkeel_common::trace::{Moved, MovedBucket};
 use evenkeel_common::{BucketId, NodeId, OpId, Result};
 use evenkeel_protocol::batch::Packed;
-use evenkeel_protocol::message::{Loan, Parcel};
+use evenkeel_protocol::message::{Loan, Parcel, Payload};
 use evenkeel_protocol::sharing::{Candidate, Lot, Terms, Want};
 
 use super::Query;
@@ -104,8 +104,11 @@ impl Query {
             let mut chosen = vec![lots().any(|lot| lot.bucket.is_none()); probe.survey().0.len()];
             for (bucket, lot) in lots().filter_map(|lot| Some((lot.bucket?, lot))) {
                 let shipped = lot.table_bytes > 0.0;
+                if shipped {
+                    let Some(table) = probe.ship(bucket)? else { continue };
+                    loan.tables.push(table);
+                }
                 chosen[bucket.index()] = true;
-                loan.tables.extend(shipped.then(|| probe.ship(bucket)).transpose()?);
                 moved.buckets.push(MovedBucket { bucket, share: (lot.queued_ns / total_ns) as f32, shipped });
             }
             loan.rows = self.cut_rows(&probe, terms, &chosen)?;
@@ -130,13 +133,13 @@ impl Query {
         let (mut lent, mut kept) = (Vec::<RecordBatch>::new(), Vec::new());
         while work_ns > 0.0
             && bytes < LENT_ROW_BYTES_MAX
-            && let Some(activation) = station.queues.take_last(|_| true)
+            && let Some(activation) = station.queues.take_last(|activation| !matches!(activation, Activation::Step(_)))
         {
             self.repay(&activation)?;
             let rows = match activation {
                 Activation::Data { payload, .. } => {
                     let [rows, rest] = probe.cut_rows(&payload.open(schema)?, chosen, &mut work_ns)?;
-                    kept.extend((rest.num_rows() > 0).then(|| rest.into()));
+                    kept.extend((rest.num_rows() > 0).then(|| self.data(Payload::Plain(rest), None)));
                     rows
                 }
                 Activation::Matches(mut matches) => {

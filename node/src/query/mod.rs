@@ -1,5 +1,6 @@
 //! One query on one node: its operators with their queues, and their life from blocked to ended.
 
+mod chains;
 mod context;
 mod lending;
 mod outlet;
@@ -27,15 +28,18 @@ use self::recorder::Recorder;
 use self::sharer::Sharer;
 use self::station::Station;
 use crate::activation::Activation;
+use crate::ledger::Ledger;
 use crate::memory::{Account, Budget};
 use crate::operators::join::{Probe, Sweep};
 use crate::operators::{self, Footers, KeyFilters, Setup};
+use crate::spill::Disks;
 use crate::worker::Pool;
 
 /// What a node's queries share.
 pub struct Resources {
     pub pool: Arc<Pool>,
     pub budget: Arc<Budget>,
+    pub disks: Disks,
     pub footers: Arc<Footers>,
 }
 
@@ -63,19 +67,23 @@ impl Query {
     /// Sets the query up and starts the operators that nothing blocks.
     pub fn start(start: Start, post: Post, resources: &Resources) -> Result<Arc<Self>> {
         let began_ns = now_ns();
-        let Resources { pool, budget, footers } = resources;
-        let (plan, account) = (start.plan.open()?, Account::new(budget));
-        let key_filters = operators::key_filters(&plan);
+        let Resources { pool, budget, disks, footers } = resources;
+        let account = Account::new(budget, &start.settings, Ledger::new(post.clone(), start.traced));
+        let plan = start.plan.open()?;
+        let key_filters = operators::key_filters(&plan, &account);
         let setup = Setup {
             plan: &plan,
             me: start.me,
             workers: pool.workers,
             account: &account,
+            settings: &start.settings,
+            files: disks.files(),
+            meter: &disks.meter,
             footers,
             key_filters: &key_filters,
         };
         let stations = operators::create(&setup)?.into_iter().enumerate();
-        let stations = stations.map(|(at, operator)| Station::new(&plan, OpId::at(at), operator, &start));
+        let stations = stations.map(|(at, operator)| Station::new(&plan, OpId::at(at), operator, &start, &account));
         let query = Arc::new(Self {
             id: start.query,
             me: start.me,
@@ -134,7 +142,8 @@ impl Query {
             Order::Reroute { op, holder, buckets } => self.on_reroute(op, holder, &buckets),
             Order::Ping => self.post.tell(Notice::Pong { now_ns: now_ns() })?,
             Order::Finish => {
-                let trace = self.recorder.as_ref().map(Recorder::take);
+                let mut trace = self.recorder.as_ref().map(Recorder::take);
+                trace.iter_mut().for_each(|trace| self.account.ledger.merge_into(&mut trace.events));
                 self.post.tell(Notice::Finished(Box::new((self.report(), trace))))?;
                 return Ok(false);
             }
@@ -151,7 +160,7 @@ impl Query {
                     return Err(Error::internal("rows came from an operator without a consumer"));
                 };
                 self.post.bytes_received.fetch_add(rows.bytes() as u64, SeqCst);
-                self.push(consumer, None, Activation::Data { payload: Payload::Packed(rows), owed: Some((op, from)) });
+                self.push(consumer, None, self.data(Payload::Packed(rows), Some((op, from))));
                 self.on_arrival(consumer);
             }
             Parcel::Marks { sweep, buckets } => {
@@ -227,9 +236,9 @@ impl Query {
         }
     }
 
-    /// Fails the query if `result` is an error. The coordinator hears of it before any later report of this node's.
+    /// Fails the query if `result` is an error.
     pub fn check<T>(&self, result: Result<T>) -> Option<T> {
-        result.map_err(|error| self.post.fail(error)).ok()
+        self.account.ledger.check(result)
     }
 
     /// Takes the query off the node. Its memory is freed when the last running activation has finished.
@@ -265,7 +274,8 @@ impl Query {
     }
 
     fn report(&self) -> NodeReport {
-        let operators: Vec<_> = self.stations.iter().map(|station| station.figures.report()).collect();
+        let mut operators: Vec<_> = self.stations.iter().map(|station| station.figures.report()).collect();
+        self.account.ledger.complete(&mut operators);
         let probes = self.plan.iter().filter(|(_, op)| matches!(op.kind, Kind::Probe { .. }));
         let sharer = self.sharer.as_ref().map(|sharer| sharer.lock());
         NodeReport {
@@ -291,14 +301,14 @@ impl Host for &Query {
         let station = self.station(op);
         let Some(operator) = station.operator().filter(|_| !station.is_stopped.load(SeqCst)) else { return false };
         let round = station.round.fetch_add(1, SeqCst);
-        let Some(triggers) = self.check(catch_panic(|| operator.triggers(round))) else { return true };
-        triggers.iter().for_each(|trigger| station.push(None, Activation::Trigger(*trigger)));
-        if triggers.is_empty() {
+        let Some(steps) = self.check(catch_panic(|| operator.closing(round))) else { return true };
+        if steps.is_empty() {
             self.check(self.spread_key_filter(op));
-        } else {
-            self.pool.wake_all();
+            return false;
         }
-        !triggers.is_empty()
+        steps.into_iter().for_each(|step| station.push(None, step));
+        self.pool.wake_all();
+        true
     }
 
     fn flush(&mut self, op: OpId) -> Sent {

@@ -1,6 +1,7 @@
 //! The producer's end of an edge: dealing rows to nodes, gathering small batches into larger ones, and credit.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 
 use arrow::array::RecordBatch;
@@ -15,9 +16,10 @@ use parking_lot::{Mutex, RwLock};
 
 use super::Query;
 use crate::activation::Activation;
-use crate::kernels::batches::footprint;
+use crate::kernels::batches::{footprint, rough_footprint};
 use crate::kernels::hash::{self, Hashed};
 use crate::kernels::partition::Partition;
+use crate::memory::{Account, Reservation, Use};
 
 /// Small batches wait for no more than this many others, so that a rare row is not held for long.
 const WAITING_BATCHES_MAX: usize = 32;
@@ -57,10 +59,12 @@ pub struct Outlet {
     ways: Vec<Way>,
     holders: RwLock<Holders>,
     window_bytes: usize,
+    /// What has been sent may be in the network's buffers until it is repaid.
+    unpaid: Reservation,
 }
 
 impl Outlet {
-    pub fn new(plan: &Plan, op: OpId, edge: &Edge, start: &Start) -> Self {
+    pub fn new(plan: &Plan, op: OpId, edge: &Edge, start: &Start, account: &Arc<Account>) -> Self {
         let destinations = match (edge.to, &edge.route) {
             (Target::Client, _) => vec![NodeId(0)],
             (_, Route::Local) => vec![start.me],
@@ -76,6 +80,7 @@ impl Outlet {
             ways: start.members.iter().map(|_| Way::default()).collect(),
             holders: RwLock::new(Holders { owners, ..Holders::default() }),
             window_bytes: window_bytes(&start.settings),
+            unpaid: account.reserve(Use::Transit, 0),
         }
     }
 
@@ -89,6 +94,7 @@ impl Outlet {
 
     pub fn has_room(&self, query: &Query) -> bool {
         self.destinations.iter().all(|node| match self.local_consumer(*node) {
+            Some(consumer) if query.budget.is_tight() => query.station(consumer).queues.len() < query.pool.workers,
             Some(consumer) => query.station(consumer).queues.has_room(),
             None => self.unpaid_bytes(*node) < self.window_bytes,
         })
@@ -100,6 +106,7 @@ impl Outlet {
 
     /// Returns whether the way had been full.
     pub fn on_credit(&self, from: NodeId, bytes: usize) -> bool {
+        self.unpaid.shrink(bytes);
         self.ways[from.index()].unpaid_bytes.fetch_sub(bytes, SeqCst) >= self.window_bytes
     }
 
@@ -173,7 +180,7 @@ impl Outlet {
         let mut payloads = Vec::new();
         for node in nodes {
             if let Some(consumer) = self.local_consumer(*node) {
-                query.push(consumer, worker, batch.clone().into());
+                query.push(consumer, worker, query.data(Payload::Plain(batch.clone()), None));
             } else if self.edge.to == Target::Client && query.post.client_is_in_process() {
                 self.transmit(query, *node, Payload::Plain(batch.clone()))?;
             } else {
@@ -188,6 +195,7 @@ impl Outlet {
 
     fn transmit(&self, query: &Query, node: NodeId, payload: Payload) -> Result<()> {
         let (station, way) = (query.station(self.op), &self.ways[node.index()]);
+        self.unpaid.grow(payload.credit_bytes());
         way.unpaid_bytes.fetch_add(payload.credit_bytes(), SeqCst);
         *station.sent.lock().entry((self.edge.to, node)).or_default() += 1;
         let bytes = match (self.edge.to, payload) {
@@ -221,9 +229,18 @@ pub fn pack(batch: &RecordBatch) -> Result<Vec<Packed>> {
 }
 
 impl Query {
+    /// Rows as an activation. `owed` is the producer and the node that get credit when it leaves its queue.
+    pub(super) fn data(&self, payload: Payload, owed: Option<(OpId, NodeId)>) -> Activation {
+        let bytes = match &payload {
+            Payload::Packed(packed) => packed.bytes(),
+            Payload::Plain(batch) => rough_footprint(batch),
+        };
+        Activation::Data { payload, owed, _memory: self.account.reserve(Use::Transit, bytes) }
+    }
+
     /// Gives back the credit of an activation that has left its queue, a quarter of a window at a time.
     pub(super) fn repay(&self, activation: &Activation) -> Result<()> {
-        let Activation::Data { payload, owed: Some((op, node)) } = activation else { return Ok(()) };
+        let Activation::Data { payload, owed: Some((op, node)), .. } = activation else { return Ok(()) };
         let outlet = self.station(*op).outlet.as_ref().expect("rows come from an outlet");
         let (owed, bytes) = (&outlet.ways[node.index()].owed_bytes, payload.credit_bytes());
         if owed.fetch_add(bytes, Relaxed) + bytes >= outlet.window_bytes / 4 {

@@ -73,8 +73,10 @@ impl Query {
         }
         let now_ns = now_ns();
         let thief_deadline_ns = self.is_eager().then(|| self.wait_for_thieves(now_ns));
-        let is_starving = self.pool.has_sleeper() || self.is_eager();
-        let wanted: Vec<OpId> = self.movable().filter(|op| is_starving && self.has_room(*op)).collect();
+        let is_starving = (self.pool.has_sleeper() && !self.account.is_held()) || self.is_eager();
+        let has_spilled = |op| self.station(op).operator_as::<Probe>().is_some_and(|probe| probe.has_spilled());
+        let is_wanted = |op: &OpId| is_starving && self.has_room(*op) && (self.is_eager() || !has_spilled(*op));
+        let wanted: Vec<OpId> = self.movable().filter(is_wanted).collect();
 
         let mut sharer = self.sharer();
         if let Some(ask) = sharer.requester.poll(now_ns, !wanted.is_empty()) {
@@ -83,7 +85,7 @@ impl Query {
             let request = Request {
                 node: self.me,
                 workers: self.pool.workers,
-                free_bytes: self.budget.free_bytes(),
+                free_bytes: self.budget.free_bytes() as u64,
                 starved_ns: ((now_ns - self.began_ns) * self.pool.workers as u64)
                     .saturating_sub(busy_ns + sharer.staked_ns),
                 wants: wanted.into_iter().map(|op| Want { op, copies: copies(op) }).collect(),
@@ -216,7 +218,7 @@ impl Query {
         drop(sharer);
 
         self.station(op).awaits_thief.store(false, SeqCst);
-        let rows = rows.into_iter().map(|rows| Activation::Data { payload: Payload::Packed(rows), owed: None });
+        let rows = rows.into_iter().map(|rows| self.data(Payload::Packed(rows), None));
         parts.into_iter().map(Activation::Trigger).chain(rows).for_each(|lent| self.station(op).push(None, lent));
         self.pool.wake_all();
         self.tracker.lock().on_loan(op);

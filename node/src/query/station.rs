@@ -1,7 +1,9 @@
 //! An operator at work on one node: its queues, its way out, and its counters.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{
+    AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst,
+};
 
 use evenkeel_common::plan::{Kind, Plan};
 use evenkeel_common::report::OperatorReport;
@@ -14,6 +16,7 @@ use parking_lot::{Mutex, RwLock};
 use super::outlet::Outlet;
 use super::stages::Stages;
 use crate::activation::Activation;
+use crate::memory::Account;
 use crate::operators::{Operator, downcast};
 use crate::scheduling::Queues;
 
@@ -28,7 +31,7 @@ pub struct Station {
     /// Those that wait for a disk.
     pub reading: AtomicUsize,
     next_queue: AtomicUsize,
-    /// The next round of triggers.
+    /// The next round of its closing.
     pub round: AtomicU32,
     pub sent: Mutex<Sent>,
     pub is_unblocked: AtomicBool,
@@ -38,6 +41,8 @@ pub struct Station {
     pub is_stopped: AtomicBool,
     /// Under `sharing=always`, its first activations wait a moment for a thief, or small queries would never share.
     pub awaits_thief: AtomicBool,
+    /// The time for which it comes before all others, since its chain keeps a disk busy.
+    pub favour_ns: AtomicI64,
     pub figures: Figures,
 }
 
@@ -59,6 +64,7 @@ impl Figures {
             activations: self.activations.load(Relaxed),
             busy_ns: self.busy_ns.load(Relaxed),
             bytes_sent: self.bytes_sent.load(Relaxed),
+            ..OperatorReport::default()
         }
     }
 }
@@ -73,12 +79,18 @@ pub fn is_movable(plan: &Plan, op: OpId) -> bool {
 }
 
 impl Station {
-    pub fn new(plan: &Plan, id: OpId, operator: Option<Arc<dyn Operator>>, start: &Start) -> Result<Self> {
+    pub fn new(
+        plan: &Plan,
+        id: OpId,
+        operator: Option<Arc<dyn Operator>>,
+        start: &Start,
+        account: &Arc<Account>,
+    ) -> Result<Self> {
         Ok(Self {
             operator: RwLock::new(operator),
             queues: Queues::new(start.members[start.me.index()].workers, start.settings.queue_batches),
             stages: Stages::new(&plan[id])?,
-            outlet: plan[id].output.as_ref().map(|edge| Outlet::new(plan, id, edge, start)),
+            outlet: plan[id].output.as_ref().map(|edge| Outlet::new(plan, id, edge, start, account)),
             pending: AtomicUsize::new(0),
             reading: AtomicUsize::new(0),
             next_queue: AtomicUsize::new(id.index()),
@@ -88,6 +100,7 @@ impl Station {
             is_closing: AtomicBool::new(false),
             is_stopped: AtomicBool::new(false),
             awaits_thief: AtomicBool::new(start.settings.sharing == Sharing::Always && is_movable(plan, id)),
+            favour_ns: AtomicI64::new(0),
             figures: Figures::default(),
         })
     }

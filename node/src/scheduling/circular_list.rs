@@ -1,8 +1,15 @@
 //! The circular list of a node's unblocked queues, and the order in which a worker goes round it.
 
+use std::collections::BTreeMap;
+
 use evenkeel_common::QueryId;
 
 use super::Queues;
+
+/// A worker stays with one query for about this long, so that its tables stay in cache.
+const QUANTUM_NS: u64 = 2_000_000;
+/// The lead that a query can gain by having nothing to run. With it, a short query is served as soon as it has work.
+const LEAD_NS: u64 = 10_000_000;
 
 /// An unblocked operator.
 pub trait Entry: Clone {
@@ -14,17 +21,24 @@ pub trait Entry: Clone {
 
     /// Flow control: whether there is room for an activation's output.
     fn may_run(&self) -> bool;
+
+    /// Whether it comes before all others just now.
+    fn is_favoured(&self) -> bool {
+        false
+    }
 }
 
 /// The unblocked operators of every running query.
 #[derive(Clone)]
 pub struct CircularList<E> {
-    queries: Vec<(QueryId, Vec<E>)>,
+    queries: BTreeMap<QueryId, Vec<E>>,
+    /// Counts the queries that have come and gone.
+    version: u64,
 }
 
 impl<E> Default for CircularList<E> {
     fn default() -> Self {
-        Self { queries: Vec::new() }
+        Self { queries: BTreeMap::new(), version: 0 }
     }
 }
 
@@ -32,37 +46,63 @@ impl<E> Default for CircularList<E> {
 pub struct Cursor {
     worker: usize,
     neighbours: Vec<usize>,
-    turn: usize,
+    /// The time that each query has had of this worker, on a clock that starts where the others are. The least is first.
+    served: Vec<(QueryId, u64)>,
+    /// Where on that clock the queries that have work are.
+    clock_ns: u64,
+    current: usize,
+    version: u64,
 }
 
 impl Cursor {
     /// The cursor of `worker`, who visits the others' queues in the order of `neighbours`.
     pub fn new(worker: usize, neighbours: Vec<usize>) -> Self {
-        Self { worker, neighbours, turn: worker }
+        Self { worker, neighbours, served: Vec::new(), clock_ns: 0, current: 0, version: 0 }
+    }
+
+    /// The activation that was last selected took this long.
+    pub fn charge(&mut self, ns: u64) {
+        let (idle, current) = self.served.split_at_mut(self.current);
+        self.clock_ns = self.clock_ns.max(current[0].1);
+        current[0].1 += ns;
+        idle.iter_mut().for_each(|(_, served)| *served = self.clock_ns.saturating_sub(LEAD_NS).max(*served));
+        self.served.sort_by_key(|(_, served)| served / QUANTUM_NS);
+    }
+
+    fn follow<E>(&mut self, list: &CircularList<E>) {
+        if std::mem::replace(&mut self.version, list.version) != list.version {
+            let known = BTreeMap::from_iter(self.served.drain(..));
+            let served = |query| known.get(query).copied().unwrap_or(self.clock_ns.saturating_sub(LEAD_NS));
+            self.served.extend(list.queries.keys().map(|query| (*query, served(query))));
+            self.served.sort_by_key(|(_, served)| *served);
+        }
     }
 }
 
 impl<E: Entry> CircularList<E> {
     /// Replaces a query's operators. `entries` has consumers before their producers. None removes the query.
     pub fn set(&mut self, query: QueryId, entries: Vec<E>) {
-        self.queries.retain(|(other, _)| *other != query);
-        if !entries.is_empty() {
-            self.queries.push((query, entries));
-        }
+        let is_listed = !entries.is_empty();
+        let before = if is_listed { self.queries.insert(query, entries) } else { self.queries.remove(&query) };
+        self.version += u64::from(before.is_some() != is_listed);
     }
 
-    /// Takes the next activation for a worker. Queries take turns. Within one, the worker's primary queues come before
-    /// the others', and downstream before upstream, which keeps a batch in cache and the queues short.
+    /// Takes the next activation for a worker, from the query that has had least of its time. Within one, the worker's
+    /// primary queues come before the others', and downstream before upstream, which keeps a batch in cache and the
+    /// queues short.
     pub fn select(&self, cursor: &mut Cursor) -> Option<(&E, E::Activation)> {
-        for _ in 0..self.queries.len() {
-            cursor.turn = (cursor.turn + 1) % self.queries.len();
-            let entries = &self.queries[cursor.turn].1;
-            let first_in = |workers: &[usize]| {
-                let mut runnable = entries.iter().filter(|entry| !entry.queues().is_empty() && entry.may_run());
-                runnable.find_map(|entry| Some((entry, workers.iter().find_map(|at| entry.queues().pop(*at))?)))
-            };
-            if let Some(found) = first_in(&[cursor.worker]).or_else(|| first_in(&cursor.neighbours)) {
-                return Some(found);
+        cursor.follow(self);
+        for only_favoured in [true, false] {
+            for (turn, (query, _)) in cursor.served.iter().enumerate() {
+                let first_in = |workers: &[usize]| {
+                    let entries = self.queries[query].iter().filter(|entry| !only_favoured || entry.is_favoured());
+                    let mut runnable = entries.filter(|entry| !entry.queues().is_empty() && entry.may_run());
+                    runnable.find_map(|entry| Some((entry, workers.iter().find_map(|at| entry.queues().pop(*at))?)))
+                };
+                if let Some(found) = first_in(&[cursor.worker]).or_else(|| first_in(&cursor.neighbours)) {
+                    cursor.current = turn;
+                    return Some(found);
+                }
             }
         }
         None
@@ -98,7 +138,12 @@ mod tests {
 
     fn order(list: &CircularList<Op>) -> Vec<&'static str> {
         let mut cursor = Cursor::new(0, vec![2, 1]);
-        std::iter::from_fn(|| list.select(&mut cursor).map(|(_, name)| name)).collect()
+        let next = || {
+            let (_, name) = list.select(&mut cursor)?;
+            cursor.charge(if name == "long" { 3 * QUANTUM_NS } else { QUANTUM_NS });
+            Some(name)
+        };
+        std::iter::from_fn(next).collect()
     }
 
     #[test]
@@ -111,11 +156,11 @@ mod tests {
     }
 
     #[test]
-    fn queries_take_turns() {
+    fn queries_get_equal_time_and_not_equal_turns() {
         let mut list = CircularList::default();
-        list.set(QueryId(1), vec![op(true, &[(0, "a"), (0, "a"), (0, "a")])]);
-        list.set(QueryId(2), vec![op(true, &[(0, "b"), (0, "b")])]);
-        assert_eq!(order(&list), ["b", "a", "b", "a", "a"]);
+        list.set(QueryId(1), vec![op(true, &[(0, "long"); 3])]);
+        list.set(QueryId(2), vec![op(true, &[(0, "b"); 4])]);
+        assert_eq!(order(&list), ["long", "b", "b", "b", "b", "long", "long"]);
     }
 
     #[test]

@@ -10,6 +10,7 @@ pub trait Host {
     fn is_idle(&self, op: OpId) -> bool;
 
     /// The operator has had all its input and is idle. Queues its next triggers, and says whether there were any.
+    /// It is asked again after loans, whose rows it may have put aside.
     fn trigger(&mut self, op: OpId) -> bool;
 
     /// Sends what the operator has buffered, and returns all that it has ever sent.
@@ -110,7 +111,7 @@ impl Tracker {
             Phase::Running if progress.batches_received == progress.batches_due && !host.trigger(op) => {
                 Report::Drained { op, lent: progress.lent.clone(), sent: host.flush(op) }
             }
-            Phase::Confirming { loans_due } if progress.loans_received >= loans_due => {
+            Phase::Confirming { loans_due } if progress.loans_received >= loans_due && !host.trigger(op) => {
                 Report::Confirmed { op, lent: progress.lent.clone(), sent: host.flush(op) }
             }
             _ => return None,

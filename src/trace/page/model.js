@@ -184,6 +184,7 @@ const describe = {
         `${node.name} re-routed rows for ${operator}`,
         `${nodes[event.holder].name} has copies of ${format.some(event.buckets, "bucket")}`,
       ],
+      decided: () => [event.decision, operator ?? "The whole query"],
       ended: () => [`${operator} ended`],
     };
     return [...lines[event.kind](), `At ${format.moment(event.at)}`];

@@ -11,6 +11,7 @@ const MARKS = {
   starving: { label: "asked for work", colour: "--build-1", points: [[0, -3.5], [3.5, 3], [-3.5, 3]] },
   refused: { label: "refused", colour: "--muted", points: [[-3, -3], [3, 3], [0, 0], [3, -3], [-3, 3]], open: true },
   rerouted: { label: "re-routed", colour: "--scan-2", points: [[0, -4], [3.5, 0], [0, 4], [-3.5, 0]] },
+  decided: { label: "a policy decided", colour: "--tables", points: [[-3.5, -3], [3.5, -3], [0, 3.5]] },
   ended: { label: "operator ended", colour: "--muted", points: [[-2.5, -2.5], [2.5, -2.5], [2.5, 2.5], [-2.5, 2.5]] },
 };
 

@@ -1,21 +1,22 @@
 //! Laying out a join: which side is built, how the two meet, and its build, probe and sweep operators.
 
-use evenkeel_common::Result;
 use evenkeel_common::plan::{
     self, Distribution, Expression, JoinKind, KeyRange, Keys, Kind, Residual, Route, Side, Source,
 };
+use evenkeel_common::policy::memory::{self, Costs};
 use evenkeel_common::settings::JoinDistribution;
+use evenkeel_common::{Result, units};
 
-use super::{Flow, GATHERER, Layout, key_filters};
+use super::{Flow, Layout, key_filters};
 use crate::planner::columns::{Col, ColSet};
-use crate::planner::estimate;
 use crate::planner::relation::{Join, Relation};
+use crate::planner::{INDEX_ROW_BYTES, estimate};
 
 // Rough costs in nanoseconds. Only their proportions matter.
-const BUILD_ROW_NS: f64 = 20.0;
+pub const BUILD_ROW_NS: f64 = 20.0;
 const BUILD_BYTE_NS: f64 = 0.5;
-const PROBE_ROW_NS: f64 = 5.0;
-const DEAL_ROW_NS: f64 = 4.0;
+pub const PROBE_ROW_NS: f64 = 5.0;
+pub const DEAL_ROW_NS: f64 = 4.0;
 const SEND_BYTE_NS: f64 = 1.2;
 
 /// Scans get a filter of a build's keys if it is expected to let through no more than this.
@@ -41,6 +42,12 @@ enum Meeting {
 #[derive(Clone, Copy)]
 struct Size(f64, f64);
 
+impl Size {
+    fn table_bytes(self) -> f64 {
+        self.0 * (self.1 + INDEX_ROW_BYTES)
+    }
+}
+
 /// Beyond this, a build's estimate was far out, and copying it to every node is dear enough to begin again for.
 fn rows_max(build: &Relation) -> f64 {
     (10.0 * build.rows).max(1e6)
@@ -60,7 +67,9 @@ impl Layout<'_> {
         let (least, greatest) = self.columns.integer_bounds(*key)?;
         let span = greatest.checked_sub(least)?.checked_add(1).filter(|span| (1..=1 << 32).contains(span))? as u64;
         let bits = bucket_bits.max(span.next_power_of_two().ilog2() as u8);
-        (span as f64 <= SMALL_SPAN.max(rows * SPAN_PER_ROW_MAX)).then_some(KeyRange { least, bits })
+        // Unlike rows, the index does not shrink when a partition is cut again.
+        let span_max = SMALL_SPAN.max((rows * SPAN_PER_ROW_MAX).min(self.free_bytes() / 2.0));
+        (span as f64 <= span_max).then_some(KeyRange { least, bits })
     }
 
     /// The time of all nodes together, or none if the join cannot be done that way.
@@ -69,9 +78,9 @@ impl Layout<'_> {
         kind: JoinKind,
         has_keys: bool,
         meeting: Meeting,
-        probe: Size,
-        build: Size,
+        [probe, build]: [Size; 2],
         passing: f64,
+        free_bytes: f64,
     ) -> Option<f64> {
         let nodes = self.nodes.len() as f64;
         let (probing, probe) = (probe.0 * PROBE_ROW_NS, Size(probe.0 * passing, probe.1));
@@ -79,32 +88,38 @@ impl Layout<'_> {
         let sending = |Size(rows, width): Size| rows * width * SEND_BYTE_NS * (nodes - 1.0);
         let shuffling = (sending(build) + sending(probe)) / nodes;
 
+        // What does not fit is written and read again, with the probe rows that belong to it.
+        let spilling = |tables: f64, copies: f64| {
+            let share = (1.0 - free_bytes * tables / build.table_bytes()).max(0.0);
+            let moving = |Size(rows, width): Size| rows * (2.0 * width * Costs::USUAL.io + Costs::USUAL.row);
+            share * (moving(build) * copies + moving(probe))
+        };
         match meeting {
             Meeting::Replicated if nodes == 1.0 || !kind.judges(Side::Build) => {
-                Some(building * nodes + sending(build) + probing)
+                Some(building * nodes + sending(build) + probing + spilling(1.0, nodes))
             }
             Meeting::Partitioned if nodes > 1.0 && has_keys => {
-                Some(building + probing + shuffling + (build.0 + probe.0) * DEAL_ROW_NS)
+                Some(building + probing + shuffling + (build.0 + probe.0) * DEAL_ROW_NS + spilling(nodes, 1.0))
             }
             Meeting::Gathered if nodes > 1.0 && !has_keys && kind.judges(Side::Build) => {
-                Some((building + probing) * nodes + shuffling)
+                Some((building + probing + spilling(1.0, 1.0)) * nodes + shuffling)
             }
             _ => None,
         }
     }
 
-    /// Whether to build on the left input, and how the inputs meet.
-    fn choose(&self, join: &Join, [left, right]: [Size; 2], passing: [f64; 2]) -> (bool, Meeting) {
+    /// Whether to build on the left input, and how the inputs meet, where each node has `free_bytes`.
+    fn choose(&self, join: &Join, [left, right]: [Size; 2], passing: [f64; 2], free_bytes: f64) -> (bool, Meeting) {
         let asked_for = match self.settings.join_distribution {
             JoinDistribution::Auto => None,
             JoinDistribution::Partitioned => Some(Meeting::Partitioned),
             JoinDistribution::Replicated => Some(Meeting::Replicated),
         };
         let ways = [Meeting::Replicated, Meeting::Partitioned, Meeting::Gathered].into_iter().flat_map(|meeting| {
-            let as_written = (self.cost(join.kind, !join.keys.is_empty(), meeting, left, right, passing[0]), false);
-            let swapped =
-                (self.cost(join.kind.swapped(), !join.keys.is_empty(), meeting, right, left, passing[1]), true);
-            [as_written, swapped]
+            let cost =
+                |kind, sizes, passing| self.cost(kind, !join.keys.is_empty(), meeting, sizes, passing, free_bytes);
+            let as_written = (cost(join.kind, [left, right], passing[0]), false);
+            [as_written, (cost(join.kind.swapped(), [right, left], passing[1]), true)]
                 .map(|(cost, swap)| Some(((Some(meeting) != asked_for, cost?.to_bits()), swap, meeting)))
         });
         let (_, swap, meeting) =
@@ -134,11 +149,19 @@ impl Layout<'_> {
                 may_filter.then(|| estimate::partnered_share(inputs[0], inputs[1], &join.keys, side, self.columns));
             share.filter(|share| *share <= FILTERED_SHARE_MAX)
         });
-        let (swap, meeting) = self.choose(join, inputs.map(size), passing.map(|share| share.unwrap_or(1.0)));
+        let mut sizes = inputs.map(size);
+        let [(swap, meeting), with_room] = [self.free_bytes(), f64::INFINITY]
+            .map(|free_bytes| self.choose(join, sizes, passing.map(|share| share.unwrap_or(1.0)), free_bytes));
+        let mut decisions = Vec::from_iter(((swap, meeting) != with_room).then(|| {
+            let change =
+                if meeting == with_room.1 { "built on the other side" } else { "distributed in the other way" };
+            format!("choose: {change}, since only {} is free", units::bytes(self.free_bytes() as u64))
+        }));
         let (mut probe_keys, mut build_keys): (Vec<Col>, Vec<Col>) = join.keys.iter().copied().unzip();
         let kind = if swap { join.kind.swapped() } else { join.kind };
         if swap {
             inputs.reverse();
+            sizes.reverse();
             std::mem::swap(&mut probe_keys, &mut build_keys);
         }
 
@@ -152,9 +175,14 @@ impl Layout<'_> {
         let probed = self.flow(inputs[0], &needed)?;
 
         let (home, distribution) = match meeting {
-            Meeting::Partitioned => (self.everywhere(), Distribution::Partitioned),
+            Meeting::Partitioned => {
+                let flows = [(&built, sizes[1].0), (&probed, sizes[0].0)];
+                let (home, why) = self.join_home(flows, rows, sizes[1].table_bytes());
+                decisions.push(why);
+                (home, Distribution::Partitioned)
+            }
             Meeting::Replicated => (self.home(&probed), Distribution::Replicated),
-            Meeting::Gathered => (vec![GATHERER], Distribution::Replicated),
+            Meeting::Gathered => (self.best(1), Distribution::Replicated),
         };
         let sharers = if meeting == Meeting::Partitioned { home.len() } else { 1 };
         let bucket_bits = if join.keys.is_empty() { 0 } else { self.bucket_bits(inputs[1].rows, sharers) };
@@ -187,7 +215,10 @@ impl Layout<'_> {
             self.settings.join_distribution == JoinDistribution::Auto && is_first_try && !join.keys.is_empty();
         let build_rows_max =
             (is_guess && meeting == Meeting::Replicated && home.len() > 1).then(|| rows_max(inputs[1]) as u64);
+        let [probe_input, build_input] =
+            sizes.map(|Size(rows, width)| memory::Input { rows, bytes: rows * width.max(1.0) });
         let spec = plan::Join {
+            memory_coefficient: memory::coefficient(build_input, probe_input, Costs::USUAL),
             kind,
             distribution,
             build_rows_max,
@@ -197,11 +228,13 @@ impl Layout<'_> {
             output: wanted.iter().map(source).collect(),
         };
         (self.operator(build).kind, self.operator(build).home) = (Kind::Build(Box::new(spec)), home.clone());
+        self.operator(build).decisions = decisions;
         self.connect(&built, build, &build_route);
 
         let mut flow = self.add(Kind::Probe { build }, home.clone(), wanted.to_vec(), rows);
         let probe = flow.producers[0];
         self.connect(&probed, probe, &probe_route);
+        self.watch(probe, sizes[0].0.max(sizes[1].0));
         // A chain starts only when all its tables are ready. Otherwise its first rows would just sit in queues.
         for op in probed.starters.iter().chain([&probe]) {
             let after = &mut self.operator(*op).after;

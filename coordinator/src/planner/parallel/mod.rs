@@ -1,6 +1,7 @@
 //! Laying a relation out as operators: their homes, their edges, and what waits for what.
 
 mod aggregate;
+mod homes;
 mod join;
 mod key_filters;
 mod scan;
@@ -13,11 +14,9 @@ use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::message::Member;
 
+use super::Outlook;
 use super::columns::{Col, ColSet, Columns};
 use super::relation::{Export, Node, Relation, SortKey};
-
-/// Where rows go that must all be in one place.
-const GATHERER: NodeId = NodeId(0);
 
 /// Rows that have producers and no consumer yet.
 struct Flow {
@@ -43,7 +42,12 @@ struct Layout<'a> {
     columns: &'a Columns,
     settings: &'a Settings,
     overgrown: &'a [String],
+    outlook: &'a Outlook,
     nodes: &'a [Member],
+    /// The most rows that any operator between here and the result is expected to handle.
+    rows_ahead: f64,
+    /// Each scan, with its rows before any filter.
+    rows_read: Vec<(OpId, f64)>,
     stores: &'a [Export],
     laid_out_stores: Vec<Option<OpId>>,
     /// The node that the next part of a scan is dealt to.
@@ -52,21 +56,25 @@ struct Layout<'a> {
     key_filters: Vec<(OpId, Vec<Col>, f64)>,
 }
 
+/// Returns the plan, and the position in `outlook` of each node that it uses.
 pub fn lay_out(
     result: &Export,
     stores: &[Export],
     columns: &Columns,
-    nodes: &[Member],
+    outlook: &Outlook,
     settings: &Settings,
     overgrown: &[String],
-) -> Result<Plan> {
+) -> Result<(Plan, Vec<usize>)> {
     let laid_out_stores = vec![None; stores.len()];
     let mut layout = Layout {
         plan: Plan::default(),
         columns,
         settings,
         overgrown,
-        nodes,
+        outlook,
+        nodes: &outlook.nodes,
+        rows_ahead: 0.0,
+        rows_read: Vec::new(),
         stores,
         laid_out_stores,
         next_reader: 0,
@@ -75,7 +83,8 @@ pub fn lay_out(
     for producer in layout.export(result)?.producers {
         layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
     }
-    Ok(layout.plan)
+    let nodes = layout.renumber();
+    Ok((layout.plan, nodes))
 }
 
 impl Layout<'_> {
@@ -98,7 +107,18 @@ impl Layout<'_> {
         let starters =
             Vec::from_iter(matches!(kind, Kind::Scan(_) | Kind::Values(_) | Kind::Replay { .. }).then_some(id));
         let (after, stages, input) = (Vec::new(), Vec::new(), Shape::default());
-        self.plan.operators.push(Operator { kind, home, after, input, made, stages, output: None, rows_estimate });
+        self.plan.operators.push(Operator {
+            kind,
+            home,
+            after,
+            input,
+            made,
+            stages,
+            output: None,
+            rows_estimate,
+            busy_ns_max: None,
+            decisions: Vec::new(),
+        });
         Flow { producers: vec![id], columns, starters }
     }
 
@@ -117,15 +137,15 @@ impl Layout<'_> {
         let (home, route) = match (self.home(input), meeting) {
             (home, Split::Anywhere) => (home, Route::Local),
             (home, _) if home.len() == 1 => (home, Route::Local),
-            (_, Split::Whole) => (vec![GATHERER], Route::Broadcast),
-            (_, Split::ByKeys(keys)) => {
+            (_, Split::Whole) => (self.best(1), Route::Broadcast),
+            (home, Split::ByKeys(keys)) => {
                 let keys = Keys {
                     columns: keys.clone(),
                     nulls_match: true,
-                    bucket_bits: self.bucket_bits(0.0, self.nodes.len()),
+                    bucket_bits: self.bucket_bits(0.0, home.len()),
                     range: None,
                 };
-                (self.everywhere(), Route::Hash(keys))
+                (home, Route::Hash(keys))
             }
         };
         let flow = self.add(kind, home, columns, rows_estimate);
@@ -170,12 +190,20 @@ impl Layout<'_> {
 
     /// Lays out `relation`. The flow has just those of its columns that are `needed`.
     fn flow(&mut self, relation: &Relation, needed: &ColSet) -> Result<Flow> {
+        let before = self.rows_ahead;
+        self.rows_ahead = before.max(relation.rows);
+        let flow = self.operators_for(relation, needed);
+        self.rows_ahead = before;
+        flow
+    }
+
+    fn operators_for(&mut self, relation: &Relation, needed: &ColSet) -> Result<Flow> {
         let wanted: Vec<Col> = relation.columns.iter().copied().filter(|column| needed.contains(column)).collect();
         let and = |more: ColSet| wanted.iter().copied().chain(more).collect::<ColSet>();
         let (all, rows) = (relation.columns.clone(), relation.rows);
         let flow = match &*relation.node {
             Node::Scan { .. } => self.scan(relation, &wanted.iter().copied().collect(), None)?,
-            Node::Values(batch) => self.add(Kind::Values(Rows(batch.clone())), vec![GATHERER], all, rows),
+            Node::Values(batch) => self.add(Kind::Values(Rows(batch.clone())), self.best(1), all, rows),
             Node::Filter { input, predicate } => {
                 let needed = and(Col::read_by(predicate));
                 let is_scan = matches!(*input.node, Node::Scan { .. });
@@ -220,8 +248,7 @@ impl Layout<'_> {
                 self.then(&flow, &Split::Whole, Kind::Single, flow.columns.clone(), rows)
             }
             Node::Replay(at) => {
-                let store =
-                    self.laid_out_stores[*at].map_or_else(|| self.store(&self.stores[*at], &Split::Anywhere), Ok)?;
+                let store = self.laid_out_stores[*at].map_or_else(|| self.store(&self.stores[*at], None), Ok)?;
                 self.laid_out_stores[*at] = Some(store);
                 let flow = self.add(Kind::Replay { store }, self.plan[store].home.clone(), all, rows);
                 self.operator(flow.producers[0]).after.push(store);
@@ -273,9 +300,13 @@ impl Layout<'_> {
         flow
     }
 
-    fn store(&mut self, rows: &Export, meeting: &Split) -> Result<OpId> {
+    /// Keeps rows in `home`, or else where they are.
+    fn store(&mut self, rows: &Export, home: Option<Vec<NodeId>>) -> Result<OpId> {
         let flow = self.export(rows)?;
-        Ok(self.then(&flow, meeting, Kind::Store, Vec::new(), rows.relation.rows).producers[0])
+        let (home, route) = home.map_or((self.home(&flow), Route::Local), |home| (home, Route::Broadcast));
+        let store = self.add(Kind::Store, home, Vec::new(), rows.relation.rows).producers[0];
+        self.connect(&flow, store, &route);
+        Ok(store)
     }
 
     fn delegate(&mut self, mut spec: Delegation, inputs: &[Export], columns: Vec<Col>, rows: f64) -> Result<Flow> {
@@ -283,9 +314,9 @@ impl Layout<'_> {
             let flow = self.export(only)?;
             return Ok(self.then(&flow, &spec.split.clone(), Kind::Delegate(spec), columns, rows));
         }
-        spec.stores = inputs.iter().map(|input| self.store(input, &Split::Whole)).collect::<Result<_>>()?;
+        spec.stores = inputs.iter().map(|input| self.store(input, Some(self.best(1)))).collect::<Result<_>>()?;
         let after = spec.stores.clone();
-        let flow = self.add(Kind::Delegate(spec), vec![GATHERER], columns, rows);
+        let flow = self.add(Kind::Delegate(spec), self.best(1), columns, rows);
         self.operator(flow.producers[0]).after = after;
         Ok(flow)
     }

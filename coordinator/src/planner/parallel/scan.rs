@@ -38,6 +38,7 @@ impl Layout<'_> {
         let after = key_filters.iter().map(|(build, _)| *build).collect();
         let mut scan =
             Scan { table: name.clone(), files: Vec::new(), parts: Vec::new(), pruned: 0, movable, key_filters };
+        let (mut rows, mut readers) = (0.0, Vec::new());
         for (number, file) in table.files.iter().enumerate() {
             let owner = file.owner.as_ref().map(|owner| {
                 let absent = || Error::cluster(format!("{owner}'s part of table {name} is out of reach"));
@@ -46,13 +47,14 @@ impl Layout<'_> {
             let reader = owner.transpose()?.unwrap_or(number);
             // Statistics that cannot be used rule nothing out.
             let may_match = pruner.as_ref().and_then(|pruner| pruner.prune(&table.pieces_of(file, &field_of)).ok());
-            for (at, (piece, _)) in file.pieces.iter().enumerate() {
+            for (at, (piece, piece_rows)) in file.pieces.iter().enumerate() {
                 if may_match.as_ref().is_some_and(|may_match| !may_match[at]) {
                     scan.pruned += 1;
                     continue;
                 }
-                let node = NodeId::at(if movable { self.next_reader } else { reader } % self.nodes.len());
-                self.next_reader += 1;
+                let node = NodeId::at(reader % self.nodes.len());
+                rows += *piece_rows as f64;
+                readers.extend((!movable).then_some(node));
                 scan.parts.push(Part { file: scan.files.len(), piece: piece.clone(), node });
             }
             if scan.parts.last().is_some_and(|part| part.file == scan.files.len()) {
@@ -65,8 +67,19 @@ impl Layout<'_> {
                 });
             }
         }
-        let flow = self.add(Kind::Scan(scan), self.everywhere(), columns, relation.rows);
+        let width = self.scan_width(rows);
+        let mut home = if width > 1 || readers.is_empty() { self.best(width) } else { Vec::new() };
+        for part in scan.parts.iter_mut().filter(|_| movable) {
+            part.node = home[self.next_reader % home.len()];
+            self.next_reader += 1;
+        }
+        home.extend(readers);
+        home.sort();
+        home.dedup();
+        let flow = self.add(Kind::Scan(scan), home, columns, relation.rows);
         self.operator(flow.producers[0]).after = after;
+        self.rows_read.push((flow.producers[0], rows));
+        self.watch(flow.producers[0], rows);
         Ok(flow)
     }
 }

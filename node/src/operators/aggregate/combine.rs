@@ -1,21 +1,27 @@
 //! The second phase. States are cut into parts by key, so that each part merges on its own in a small table.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use evenkeel_common::dialect::batch_of;
 use evenkeel_common::plan::Aggregation;
-use evenkeel_common::{Result, plan};
+use evenkeel_common::{OpId, Result};
 use parking_lot::Mutex;
 
 use super::groups::{Groups, Recipe};
+use super::spilled::Spilled;
+use crate::activation::Activation;
 use crate::kernels::batches::{compact, footprint, slices};
 use crate::kernels::partition;
-use crate::memory::Reservation;
-use crate::operators::{Context, Operator, Setup, one_round};
+use crate::memory::{Claim, Elastic, Reservation, Use};
+use crate::operators::{Context, Operator, Setup, steps};
+use crate::spill::{Piles, Spill};
 
+/// A byte of groups saves writing and reading a byte, and nothing besides.
+const MEMORY_COEFFICIENT: f64 = 0.0;
 const PART_GROUPS: f64 = 32_768.0;
 const PARTS_MAX: usize = 128;
 /// A part's states wait until there are this many batches of them, so that its table is brought into cache seldom.
@@ -25,83 +31,166 @@ const WAITING_BATCHES_MAX: usize = 8;
 struct Waiting {
     batches: Vec<RecordBatch>,
     rows: usize,
+    bytes: usize,
 }
 
+#[derive(Default)]
+struct Table {
+    groups: Option<Groups>,
+    bytes: usize,
+}
+
+#[derive(Default)]
 struct Part {
     waiting: Mutex<Waiting>,
-    groups: Mutex<Option<Groups>>,
-    groups_memory: Reservation,
+    table: Mutex<Table>,
+    /// Its states go to its pile from now on. This is set under both locks.
+    is_spilled: AtomicBool,
 }
 
 pub struct Combine {
-    recipe: Arc<Recipe>,
-    keys: Vec<usize>,
+    pub(super) recipe: Arc<Recipe>,
+    pub(super) keys: Vec<usize>,
+    pub(super) states: SchemaRef,
     made: SchemaRef,
     parts: Vec<Part>,
-    waiting_memory: Reservation,
+    pub(super) workers: usize,
+    pub(super) spill: Spill,
+    pub(super) claim: Claim,
+    /// Without keys there is one group, which cannot be cut.
+    whole: Reservation,
+    piles: Piles,
+    pub(super) spilled: Spilled,
 }
 
 impl Combine {
-    pub fn new(setup: &Setup, op: &plan::Operator, spec: &Aggregation) -> Result<Self> {
-        let recipe = Recipe::new(spec)?;
+    pub fn new(setup: &Setup, id: OpId, spec: &Aggregation) -> Result<Arc<Self>> {
+        let (op, recipe, spill) = (&setup.plan[id], Recipe::new(spec)?, setup.spill(id));
         let by_size = (spec.groups_estimate / op.home.len() as f64 / PART_GROUPS) as usize;
         let parts = if spec.keys.is_empty() { 1 } else { by_size.min(PARTS_MAX).max(4 * setup.workers) };
-        let reserve = || setup.account.reserve("an aggregation");
-        let part = |_| Part { waiting: Mutex::default(), groups: Mutex::default(), groups_memory: reserve() };
-        Ok(Self {
+        Ok(Arc::new_cyclic(|me: &Weak<Self>| Self {
             keys: (0..recipe.key_count()).collect(),
             recipe,
+            states: op.input.0.clone(),
             made: op.made.0.clone(),
-            parts: (0..parts).map(part).collect(),
-            waiting_memory: reserve(),
-        })
+            parts: (0..parts).map(|_| Part::default()).collect(),
+            workers: setup.workers,
+            claim: Claim::new(setup.account, id, MEMORY_COEFFICIENT, me.clone()),
+            whole: setup.account.reserve(Use::Rigid, 0),
+            piles: Piles::new(&spill),
+            spill,
+            spilled: Spilled::default(),
+        }))
     }
 
-    fn merge(&self, part: &Part, groups: Option<Groups>, batch_rows: usize) -> Result<Groups> {
-        let mut groups = groups.map_or_else(|| Groups::new(&self.recipe), Ok)?;
-        let Waiting { batches, rows } = std::mem::take(&mut *part.waiting.lock());
+    fn memory(&self) -> &Reservation {
+        if self.keys.is_empty() { &self.whole } else { &self.claim.held }
+    }
+
+    fn merge(&self, part: &Part, table: &mut Table) -> Result<()> {
+        let mut groups = table.groups.take().map_or_else(|| Groups::new(&self.recipe), Ok)?;
+        let Waiting { batches, rows, bytes } = std::mem::take(&mut *part.waiting.lock());
         // A part gets a sliver of each batch. Accumulators are quick only on many rows at once.
-        for slivers in batches.chunks((batches.len() * batch_rows).div_ceil(rows.max(1)).max(1)) {
+        for slivers in batches.chunks((batches.len() * self.spill.batch_rows).div_ceil(rows.max(1)).max(1)) {
             groups.merge(&concat_batches(slivers[0].schema_ref(), slivers)?)?;
         }
-        self.waiting_memory.shrink(batches.iter().map(footprint).sum());
-        part.groups_memory.resize(groups.bytes())?;
-        Ok(groups)
+        let before = bytes + std::mem::replace(&mut table.bytes, groups.bytes());
+        self.memory().grow(table.bytes);
+        self.memory().shrink(before);
+        table.groups = Some(groups);
+        if self.keys.is_empty() { self.spill.account.check_rigid("an aggregate without GROUP BY") } else { Ok(()) }
+    }
+
+    fn finish(self: Arc<Self>, part: usize, cx: &Context) -> Result<()> {
+        let part = &self.parts[part];
+        let mut table = part.table.lock();
+        if part.is_spilled.load(SeqCst) {
+            return Ok(());
+        }
+        self.merge(part, &mut table)?;
+        let Table { groups, bytes } = std::mem::take(&mut *table);
+        drop(table);
+        self.memory().shrink(bytes);
+        groups.map_or(Ok(()), |groups| self.emit(groups, cx))
+    }
+
+    pub(super) fn emit(&self, groups: Groups, cx: &Context) -> Result<()> {
+        let (rows, memory) = (groups.len(), self.spill.account.reserve(Use::Transit, groups.bytes()));
+        let values = slices(batch_of(&self.made, groups.into_values()?, rows)?, cx.batch_rows());
+        cx.stream(Box::new(values.inspect(move |_| _ = &memory)))
+    }
+
+    pub(super) fn states_of(&self, groups: Groups) -> Result<RecordBatch> {
+        let rows = groups.len();
+        batch_of(&self.states, groups.into_states()?, rows)
     }
 }
 
 impl Operator for Combine {
     fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
-        for (part, states) in partition::by_keys(&compact(&batch)?, &self.keys, self.parts.len())? {
-            let part = &self.parts[part];
-            self.waiting_memory.grow(footprint(&states))?;
-            let is_due = {
-                let mut waiting = part.waiting.lock();
-                waiting.rows += states.num_rows();
-                waiting.batches.push(states);
-                waiting.rows >= WAITING_BATCHES_MAX * cx.batch_rows()
-            };
+        let mut to_disk = Vec::new();
+        for (at, states) in partition::by_keys(&compact(&batch)?, &self.keys, self.parts.len(), 0)? {
+            let (part, bytes) = (&self.parts[at], footprint(&states));
+            let mut waiting = part.waiting.lock();
+            if part.is_spilled.load(SeqCst) {
+                to_disk.push((at, states));
+                continue;
+            }
+            self.memory().grow(bytes);
+            (waiting.rows, waiting.bytes) = (waiting.rows + states.num_rows(), waiting.bytes + bytes);
+            waiting.batches.push(states);
+            let is_due = waiting.rows >= WAITING_BATCHES_MAX * cx.batch_rows() || self.keys.is_empty();
+            drop(waiting);
             // If another worker is merging this part, these states are left for the next time.
-            if is_due && let Some(mut groups) = part.groups.try_lock() {
-                *groups = Some(self.merge(part, groups.take(), cx.batch_rows())?);
+            if is_due && let Some(mut table) = part.table.try_lock().filter(|_| !part.is_spilled.load(SeqCst)) {
+                self.merge(part, &mut table)?;
             }
         }
+        if !to_disk.is_empty() {
+            self.piles.add(to_disk);
+        }
+        self.claim.want(self.claim.held.bytes(), self.claim.held.bytes());
         Ok(())
     }
 
-    fn triggers(&self, round: u32) -> Result<Vec<u32>> {
-        let has_rows = |part: &Part| part.waiting.lock().rows > 0 || part.groups.lock().is_some();
-        // Without keys there is a result row even for no input.
-        one_round(round, (0..self.parts.len()).filter(|part| self.keys.is_empty() || has_rows(&self.parts[*part])))
+    fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
+        if round == 0 {
+            // A part that is being spilled just now has its table locked.
+            let has_rows = |part: &Part| {
+                part.table.try_lock().is_none_or(|table| table.groups.is_some() || part.waiting.lock().rows > 0)
+            };
+            // Without keys there is a result row even for no input.
+            let parts = (0..self.parts.len()).filter(|part| self.keys.is_empty() || has_rows(&self.parts[*part]));
+            let resident = steps(&self, parts, Self::finish);
+            if !resident.is_empty() {
+                return Ok(resident);
+            }
+        }
+        (0..self.parts.len()).for_each(|part| self.spilled.add(self.piles.take(part), 1));
+        Ok(self.next_spilled())
     }
+}
 
-    fn trigger(self: Arc<Self>, part: u32, cx: &Context) -> Result<()> {
-        let part = &self.parts[part as usize];
-        let groups = part.groups.lock().take();
-        let groups = self.merge(part, groups, cx.batch_rows())?;
-        let rows = groups.len();
-        let values = batch_of(&self.made, groups.into_values()?, rows)?;
-        part.groups_memory.resize(0)?;
-        cx.stream(slices(values, cx.batch_rows()))
+impl Elastic for Combine {
+    /// Sends the largest part to disk. Groups do not come back before the end: nothing would be saved by that.
+    fn adjust(&self) -> Result<bool> {
+        let needed = self.claim.held.bytes();
+        if self.keys.is_empty() || self.spilled.has_begun() || needed <= self.claim.ask(needed) {
+            return Ok(false);
+        }
+        let size = |part: &Part| part.table.lock().bytes + part.waiting.lock().bytes;
+        let sizes = self.parts.iter().map(size).zip(0..);
+        let Some((_, at)) = sizes.filter(|(bytes, _)| *bytes > 0).max() else { return Ok(false) };
+        let part = &self.parts[at];
+        let (mut table, mut waiting) = (part.table.lock(), part.waiting.lock());
+        part.is_spilled.store(true, SeqCst);
+        let (Waiting { mut batches, bytes, .. }, taken) = (std::mem::take(&mut *waiting), std::mem::take(&mut *table));
+        drop(waiting);
+        batches.extend(taken.groups.map(|groups| self.states_of(groups)).transpose()?);
+        self.piles.add(batches.into_iter().map(|states| (at, states)));
+        self.claim.held.shrink(bytes + taken.bytes);
+        let spilled = self.parts.iter().filter(|part| part.is_spilled.load(SeqCst)).count();
+        self.spill.decide("spill", format!("{spilled} of {} parts on disk", self.parts.len()));
+        Ok(true)
     }
 }

@@ -10,7 +10,7 @@ use datafusion::physical_plan::aggregates::group_values::GroupValues;
 use evenkeel_common::Result;
 use evenkeel_protocol::batch::{values, word_width};
 
-use crate::kernels::vectorized;
+use crate::kernels::{keep_rows, vectorized};
 
 /// The direct table has at most `1 << CELL_BITS_MAX` cells.
 const CELL_BITS_MAX: u32 = 21;
@@ -182,13 +182,10 @@ fn runs_if(keys: &[ArrayRef], suits: fn(usize, usize, usize) -> bool) -> Option<
         if !suits(count(Ordering::Equal), count(Ordering::Less), sample.len()) {
             return None;
         }
-        let (mut starts, mut count) = (vec![0; values.len() + 1], 1);
-        for (pair, row) in values.windows(2).zip(1..) {
-            starts[count] = row;
-            count += usize::from(pair[0] != pair[1]);
-        }
-        starts[count] = values.len() as u32;
-        starts.truncate(count + 1);
+        let mut starts = Vec::with_capacity(values.len() + 1);
+        starts.push(0);
+        keep_rows(&mut starts, 1..values.len() as u32, |row| values[row - 1] != values[row]);
+        starts.push(values.len() as u32);
         Some(starts)
     }
     match (keys, word_width(keys.first()?.data_type())) {

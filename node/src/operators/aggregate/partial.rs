@@ -10,9 +10,10 @@ use evenkeel_common::{Result, plan};
 use parking_lot::Mutex;
 
 use super::groups::{Groups, Recipe};
+use crate::activation::Activation;
 use crate::kernels::batches::slices;
-use crate::memory::Reservation;
-use crate::operators::{Context, Operator, Setup, one_round};
+use crate::memory::{Reservation, Use};
+use crate::operators::{Context, Operator, Setup, steps};
 
 /// A table is sent on when it has this many batches of groups.
 const TABLE_BATCHES_MAX: usize = 48;
@@ -20,6 +21,9 @@ const TABLE_BATCHES_MAX: usize = 48;
 const TRIAL_BATCHES: usize = 8;
 /// The batches that then go on as they are, before a table is tried again.
 const BYPASS_BATCHES: usize = 256;
+
+/// However little memory there is, a table may be this large. Its direct index alone can be 8 MB.
+const TABLE_BYTES_MIN: usize = 12 << 20;
 
 struct Local {
     groups: Groups,
@@ -32,23 +36,26 @@ pub struct Aggregate {
     recipe: Arc<Recipe>,
     made: SchemaRef,
     locals: Vec<Mutex<Local>>,
+    table_bytes_max: usize,
 }
 
 impl Aggregate {
     pub fn new(setup: &Setup, op: &plan::Operator, spec: &Aggregation) -> Result<Self> {
         let recipe = Recipe::new(spec)?;
         let local = |_| {
-            let memory = setup.account.reserve("an aggregation");
+            let memory = setup.account.reserve(Use::Transit, 0);
             Ok(Mutex::new(Local { groups: Groups::new(&recipe)?, rows: 0, bypasses_left: 0, memory }))
         };
-        Ok(Self { locals: (0..setup.workers).map(local).collect::<Result<_>>()?, made: op.made.0.clone(), recipe })
+        let locals = (0..setup.workers).map(local).collect::<Result<_>>()?;
+        let table_bytes_max = setup.account.portion(16 * setup.workers).max(TABLE_BYTES_MIN);
+        Ok(Self { locals, made: op.made.0.clone(), recipe, table_bytes_max })
     }
 
     fn send_on(&self, local: &mut Local, cx: &Context) -> Result<()> {
         let groups = std::mem::replace(&mut local.groups, Groups::new(&self.recipe)?);
         let rows = groups.len();
         local.rows = 0;
-        local.memory.resize(0)?;
+        local.memory.resize(0);
         cx.stream(slices(batch_of(&self.made, groups.into_states()?, rows)?, cx.batch_rows()))
     }
 }
@@ -66,23 +73,21 @@ impl Operator for Aggregate {
         }
         local.groups.update(&batch)?;
         local.rows += batch.num_rows();
-        local.memory.resize(local.groups.bytes())?;
+        local.memory.resize(local.groups.bytes());
 
         let table_batches = local.groups.len() / cx.batch_rows();
         if table_batches >= TRIAL_BATCHES && local.groups.len() * 10 > local.rows * 9 && self.recipe.can_bypass() {
             local.bypasses_left = BYPASS_BATCHES;
         }
-        if table_batches >= TABLE_BATCHES_MAX || local.bypasses_left > 0 || self.recipe.is_ordered() {
+        let is_full = table_batches >= TABLE_BATCHES_MAX || local.memory.bytes() > self.table_bytes_max;
+        if is_full || local.bypasses_left > 0 || self.recipe.is_ordered() {
             self.send_on(local, cx)?;
         }
         Ok(())
     }
 
-    fn triggers(&self, round: u32) -> Result<Vec<u32>> {
-        one_round(round, (0..self.locals.len()).filter(|worker| self.locals[*worker].lock().rows > 0))
-    }
-
-    fn trigger(self: Arc<Self>, worker: u32, cx: &Context) -> Result<()> {
-        self.send_on(&mut self.locals[worker as usize].lock(), cx)
+    fn closing(self: Arc<Self>, _: u32) -> Result<Vec<Activation>> {
+        let workers = (0..self.locals.len()).filter(|worker| self.locals[*worker].lock().rows > 0);
+        Ok(steps(&self, workers, |this, worker, cx| this.send_on(&mut this.locals[worker].lock(), cx)))
     }
 }

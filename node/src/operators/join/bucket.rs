@@ -66,6 +66,24 @@ impl Bucket {
         Ok(Self::new(index, starts, collisions, rows))
     }
 
+    /// What stays of a bucket whose rows go to disk: its marks, which probes that have begun and copies may add to.
+    pub fn hollow(&self) -> Self {
+        Self { marks: self.marks.clone(), ..Self::empty(self.rows.schema_ref()) }
+    }
+
+    /// Each row's hash, as the index has it.
+    pub fn row_hashes(&self, id: BucketId, keys: &Keys) -> Vec<u64> {
+        let of_keys = match keys.range {
+            Some(_) => self.index.positions().map(|at| u64::from(id.0) << 48 << (16 - keys.bucket_bits) | at).collect(),
+            None => self.index.hashes.to_vec(),
+        };
+        if self.starts.is_empty() {
+            return of_keys;
+        }
+        let runs = of_keys.into_iter().zip(self.starts.windows(2));
+        runs.flat_map(|(hash, rows)| std::iter::repeat_n(hash, (rows[1] - rows[0]) as usize)).collect()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.rows.num_rows() == 0
     }

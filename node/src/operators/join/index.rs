@@ -6,6 +6,7 @@ use evenkeel_common::Result;
 use evenkeel_protocol::codec::malformed;
 
 use crate::kernels::gather::Place;
+use crate::kernels::partition::sort_by_group;
 
 #[derive(Clone)]
 pub struct Index {
@@ -39,23 +40,6 @@ fn accumulate(directory: &mut [u64], count: impl Fn(u64) -> u32) {
     for entry in directory {
         (*entry, sum) = (*entry >> 32 << 32 | u64::from(sum), sum + count(*entry));
     }
-}
-
-/// A counting sort. Returns the items, and where each of the `groups` starts.
-fn sort_by_group<T: Copy + Default>(
-    items: impl Iterator<Item = (usize, T)> + Clone,
-    groups: usize,
-) -> (Vec<T>, Vec<u32>) {
-    let mut starts = vec![0u32; groups + 2];
-    items.clone().for_each(|(group, _)| starts[group + 2] += 1);
-    (2..groups + 2).for_each(|at| starts[at] += starts[at - 1]);
-    let mut sorted = vec![T::default(); starts[groups + 1] as usize];
-    for (group, item) in items {
-        sorted[starts[group + 1] as usize] = item;
-        starts[group + 1] += 1;
-    }
-    starts.pop();
-    (sorted, starts)
 }
 
 impl Index {
@@ -121,6 +105,14 @@ impl Index {
     /// The number of different hashes.
     pub fn keys(&self) -> usize {
         self.directory[self.directory.len() - 1] as u32 as usize
+    }
+
+    /// In a dense index, the positions of the keys that are there.
+    pub fn positions(&self) -> impl Iterator<Item = u64> {
+        self.directory.iter().zip((0..).step_by(32)).flat_map(|(entry, first)| {
+            let rests = std::iter::successors(Some(entry >> 32), |bits| Some(bits & bits.wrapping_sub(1)));
+            rests.take_while(|bits| *bits != 0).map(move |bits| first + u64::from(bits.trailing_zeros()))
+        })
     }
 
     /// In a dense index, the number that a hash's key has or would have, and whether it is there.

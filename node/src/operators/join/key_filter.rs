@@ -3,7 +3,7 @@
 //! Each bucket has a piece, made by its owner and sent to the other nodes. Where a piece has not arrived, every key
 //! passes, so nothing ever waits for one.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
 use arrow::buffer::{BooleanBuffer, Buffer};
@@ -14,6 +14,7 @@ use evenkeel_protocol::codec::malformed;
 use super::index::Index;
 use crate::kernels::hash::{self, Hashed};
 use crate::kernels::vectorized;
+use crate::memory::{Account, Reservation, Use};
 
 /// A larger filter would miss the cache as often as the table does.
 const WORDS_MAX: usize = 4 << 20;
@@ -23,6 +24,8 @@ pub struct KeyFilter {
     keys: Keys,
     /// A power of two of words each: an exact bitmap for keys in a narrow range, and else a Bloom filter.
     pieces: Vec<OnceLock<Vec<u32>>>,
+    words_max: usize,
+    memory: Reservation,
 }
 
 /// The word that a scattered key is in, before masking, and its bits there.
@@ -32,16 +35,17 @@ fn bloom(hash: u64) -> (usize, u32) {
 }
 
 impl KeyFilter {
-    pub fn new(keys: &Keys) -> Self {
+    pub fn new(keys: &Keys, account: &Arc<Account>) -> Self {
         let keys = Keys { columns: (0..keys.columns.len()).collect(), ..keys.clone() };
-        Self { pieces: vec![OnceLock::new(); 1 << keys.bucket_bits], keys }
+        let (words_max, memory) = (WORDS_MAX.min(account.portion(16) / 4), account.reserve(Use::Rigid, 0));
+        Self { pieces: vec![OnceLock::new(); 1 << keys.bucket_bits], keys, words_max, memory }
     }
 
     pub(super) fn add(&self, bucket: BucketId, index: &Index) {
         let slots = &index.directory[..index.directory.len() - 1];
         let count = if self.keys.range.is_some() { slots.len() } else { (index.keys() / 2).next_power_of_two() };
         let words = match self.keys.range {
-            _ if count * self.pieces.len() > WORDS_MAX => ANY_KEY.to_vec(),
+            _ if count * self.pieces.len() > self.words_max => ANY_KEY.to_vec(),
             Some(_) => slots.iter().map(|slot| (slot >> 32) as u32).collect(),
             None => {
                 let mut words = vec![0; count];
@@ -49,6 +53,7 @@ impl KeyFilter {
                 words
             }
         };
+        self.memory.grow(4 * words.len());
         self.pieces[bucket.index()].get_or_init(|| words);
     }
 
@@ -61,6 +66,7 @@ impl KeyFilter {
 
     pub fn receive(&self, bucket: BucketId, bytes: &[u8]) -> Result<()> {
         let words: Vec<u32> = bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word)).collect();
+        self.memory.grow(bytes.len());
         let piece = self.pieces.get(bucket.index()).filter(|_| words.len().is_power_of_two());
         piece.ok_or_else(|| malformed("a key filter does not fit its join"))?.get_or_init(|| words);
         Ok(())

@@ -47,7 +47,8 @@ impl Probe {
 
     /// Each row's bucket, and the time that it will take. The table tells its matches without visiting them.
     fn weigh(&self, batch: &RecordBatch) -> Result<Vec<(BucketId, f64)>> {
-        let (hashes, runs) = self.look_up(&self.join.table(), batch)?;
+        let hashed = self.hash(batch)?;
+        let (hashes, runs) = (&hashed.hashes, self.look_up(&self.join.table(), &hashed)?);
         let (bits, row_ns, pair_ns) = (self.join.spec.build_keys.bucket_bits, self.per_row.ns(), self.per_pair.ns());
         let mut rows: Vec<_> = hashes.iter().map(|hash| (hash::bucket_of(*hash, bits), row_ns)).collect();
         for run in runs.iter().filter(|_| self.visits_pairs()) {
@@ -94,30 +95,44 @@ impl Probe {
         take_rows(&matches.batch, &UInt32Array::from(rows))
     }
 
-    /// The size of a bucket's table. One that is too long for a message counts as endless.
+    /// The size of a bucket's table. One that is on disk, or too long for a message, counts as endless.
     pub fn table_bytes(&self, id: BucketId) -> f64 {
-        let bucket = &self.join.table().buckets[id.index()];
-        if bucket.rows.num_rows() > ROWS_MAX { f64::INFINITY } else { bucket.bytes as f64 }
+        let table = self.join.table();
+        let bucket = &table.buckets[id.index()];
+        if table.is_on_disk(id.index()) || bucket.rows.num_rows() > ROWS_MAX {
+            f64::INFINITY
+        } else {
+            bucket.bytes as f64
+        }
     }
 
-    pub fn ship(&self, id: BucketId) -> Result<ShippedBucket> {
-        self.join.table().buckets[id.index()].ship(id)
+    /// None if the bucket has just gone to disk.
+    pub fn ship(&self, id: BucketId) -> Result<Option<ShippedBucket>> {
+        let table = self.join.table();
+        (!table.is_on_disk(id.index())).then(|| table.buckets[id.index()].ship(id)).transpose()
+    }
+
+    /// Whether rows that it borrowed might only go to disk here.
+    pub fn has_spilled(&self) -> bool {
+        !self.join.table().on_disk.is_empty()
     }
 
     /// Adds copies of other nodes' buckets to the table.
     pub fn install(&self, shipped: Vec<ShippedBucket>) -> Result<()> {
-        let table = self.join.table();
-        let mut copies = Vec::new();
+        let (table, mut copies) = (self.join.table(), Vec::new());
         for shipped in shipped {
             if table.buckets.get(shipped.id.index()).is_none_or(|held| !held.is_empty()) {
                 return Err(malformed("a shipped bucket is not one that was missing"));
             }
             let (id, bucket) =
                 (shipped.id, Bucket::receive(shipped, &self.join.spec.build_keys, &self.join.stored_schema)?);
-            self.join.memory.grow(bucket.bytes)?;
+            self.join.copies_memory.grow(bucket.bytes);
             copies.push((id, bucket));
         }
-        *self.join.table.write() = Arc::new(table.with(copies, true));
+        let _no_other_change = self.join.residence.lock();
+        let table = Arc::new(self.join.table().with(copies, true));
+        *self.join.table.write() = table;
+        self.join.spill.account.make_room();
         Ok(())
     }
 

@@ -6,6 +6,7 @@ use std::ops::Range;
 use arrow::array::RecordBatch;
 use evenkeel_common::BucketId;
 
+use super::probe::Pass;
 use crate::kernels::gather::Place;
 
 /// How far the work on a probe row has come.
@@ -77,6 +78,7 @@ pub enum Quest {
 pub struct Matches {
     pub batch: RecordBatch,
     pub runs: VecDeque<Run>,
+    pub pass: Pass,
 }
 
 /// What one activation does.

@@ -1,35 +1,44 @@
 //! The hash join: [`Build`] fills a table of buckets, [`Probe`] looks rows up in it, and [`Sweep`] emits the build rows
 //! whose fate depends on all the probes. Buckets can be copied to other nodes while they are probed.
+//!
+//! It is a hybrid hash join: `residence` sends buckets to disk and brings them back as the grant of memory changes, and
+//! `overflow` joins at the end what is still there.
 
 mod bucket;
 mod build;
+mod chunk;
 mod index;
 mod key_filter;
 mod lend;
 mod matches;
+mod overflow;
 mod pairs;
 mod probe;
+mod residence;
 mod sweep;
 mod table;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, new_null_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::SchemaRef;
-use evenkeel_common::Result;
 use evenkeel_common::dialect::batch_of;
-use evenkeel_common::plan::{self, Side, Source};
+use evenkeel_common::plan::{self, Distribution, Side, Source, owner};
+use evenkeel_common::{BucketId, OpId, Result};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::build::Build;
 pub use self::key_filter::KeyFilter;
 pub use self::matches::Matches;
 pub use self::probe::Probe;
+use self::residence::Residence;
 pub use self::sweep::Sweep;
 use self::table::Table;
+use super::Setup;
 use crate::kernels::hash;
-use crate::memory::{Account, Reservation};
+use crate::memory::{Claim, Reservation, Use};
+use crate::spill::{Hoard, Piles, Spill};
 
 /// What a join's three operators share on one node.
 struct Join {
@@ -42,13 +51,24 @@ struct Join {
     /// Replaced when copies arrive. A probe goes on with the version that it began with.
     table: RwLock<Arc<Table>>,
     /// Preserved build rows with a NULL key. They are in no bucket, since they match nothing.
-    strays: Mutex<Vec<RecordBatch>>,
-    memory: Reservation,
+    strays: Arc<Hoard>,
+    /// By bucket, whether this node builds it.
+    is_own: Vec<bool>,
+    /// The table is replaced only under this lock.
+    residence: Mutex<Residence>,
+    /// Build rows on disk: the stored columns, and then [`chunk::spilled_schema`]'s own.
+    spilled_schema: SchemaRef,
+    /// By partition, the build rows on disk and the probe rows that wait for them.
+    build_piles: Piles,
+    probe_piles: Piles,
+    spill: Spill,
+    claim: Claim,
+    copies_memory: Reservation,
 }
 
 impl Join {
-    fn new(spec: &plan::Join, input: &SchemaRef, account: &Arc<Account>) -> Self {
-        let keys = &spec.build_keys;
+    fn new(setup: &Setup, id: OpId, spec: &plan::Join) -> Arc<Self> {
+        let (plan::Operator { input, home, .. }, keys, spill) = (&setup.plan[id], &spec.build_keys, setup.spill(id));
         let is_exact = !keys.nulls_match && hash::is_exact(keys.columns.iter().map(|at| input.field(*at).data_type()));
         let compared = if is_exact { &[] } else { keys.columns.as_slice() };
         let sources = spec.output.iter().chain(spec.residual.iter().flat_map(|residual| &residual.sources));
@@ -57,15 +77,23 @@ impl Join {
         stored.sort_unstable();
         stored.dedup();
         let stored_schema = Arc::new(input.project(&stored).expect("a join reads columns of its input"));
-        Self {
+        let is_own = |bucket| spec.distribution == Distribution::Replicated || owner(bucket, home) == setup.me;
+        Arc::new_cyclic(|me: &Weak<Self>| Self {
             stored_keys: compared.iter().map(|key| stored.partition_point(|column| column < key)).collect(),
             table: RwLock::new(Arc::new(Table::empty(keys, &stored_schema))),
             spec: spec.clone(),
             stored,
+            spilled_schema: chunk::spilled_schema(&stored_schema),
             stored_schema,
-            strays: Mutex::default(),
-            memory: account.reserve("a join's hash table"),
-        }
+            strays: Hoard::new(spill.clone()),
+            is_own: (0..1 << keys.bucket_bits).map(BucketId::at).map(is_own).collect(),
+            residence: Mutex::new(Residence::new(keys)),
+            build_piles: Piles::new(&spill),
+            probe_piles: Piles::new(&spill),
+            spill,
+            claim: Claim::new(setup.account, id, spec.memory_coefficient, me.clone()),
+            copies_memory: setup.account.reserve(Use::Rigid, 0),
+        })
     }
 
     fn table(&self) -> Arc<Table> {

@@ -6,36 +6,51 @@ use std::time::Instant;
 use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::physical_expr::PhysicalExpr;
-use evenkeel_common::Result;
 use evenkeel_common::dialect::{batch_of, conform, evaluate};
-use evenkeel_common::plan::{self, Side, Source};
+use evenkeel_common::plan::{Side, Source};
+use evenkeel_common::settings::Sharing;
+use evenkeel_common::{OpId, Result};
 
 use super::lend::Rate;
 use super::matches::{Matches, Piece, Progress, Quest, Run};
+use super::overflow::{Overflow, Tally};
 use super::pairs::Pairs;
 use super::table::Table;
 use super::{Build, Join};
 use crate::activation::Activation;
-use crate::kernels::batches::take_rows;
+use crate::kernels::batches::{compact, take_rows};
 use crate::kernels::expression::compile;
-use crate::kernels::hash::Hashed;
-use crate::operators::{Context, Operator};
+use crate::kernels::hash::{self, Hashed};
+use crate::kernels::partition::Partition;
+use crate::operators::{Context, Operator, Setup, block_steps};
 
 /// The batches of pairs that one activation looks at.
 const PIECE_BATCHES: usize = 4;
 
+/// What a batch is probed against.
+#[derive(Clone)]
+pub struct Pass {
+    pub table: Arc<Table>,
+    /// Given where the table is of rows that have come from disk at the end. Such work cannot be lent.
+    pub overflow: Option<Arc<Probe>>,
+    /// Given where the table has only some of a key's rows. Verdicts are noted here, and given after the last pass.
+    pub tally: Option<Arc<Tally>>,
+}
+
 pub struct Probe {
     pub(super) join: Arc<Join>,
-    made: SchemaRef,
+    pub(super) made: SchemaRef,
     residual: Option<Arc<dyn PhysicalExpr>>,
     quest: Quest,
     pub(super) per_row: Rate,
     pub(super) per_pair: Rate,
+    overflow: Arc<Overflow>,
+    may_borrow: bool,
 }
 
 impl Probe {
-    pub fn new(op: &plan::Operator, build: &Build) -> Result<Self> {
-        let spec = &build.join.spec;
+    pub fn new(setup: &Setup, id: OpId, build: &Build) -> Result<Self> {
+        let (op, spec) = (&setup.plan[id], &build.join.spec);
         let quest = match spec.residual {
             Some(_) if spec.kind.judges(Side::Probe) && spec.kind.emits_pairs() => Quest::PairsAndVerdict,
             Some(_) if spec.kind.judges(Side::Probe) => Quest::Verdict,
@@ -52,6 +67,8 @@ impl Probe {
             quest,
             per_row: Rate::default(),
             per_pair: Rate::default(),
+            overflow: Overflow::new(setup.spill(id), spec.memory_coefficient),
+            may_borrow: op.home.len() > 1 && setup.settings.sharing != Sharing::Off,
         })
     }
 
@@ -65,29 +82,71 @@ impl Probe {
         self.residual.is_some() || self.join.spec.kind.emits_pairs()
     }
 
-    /// Each row's hash, and the runs of the rows that have their key in the table, in the order of the rows.
-    pub(super) fn look_up(&self, table: &Table, batch: &RecordBatch) -> Result<(Vec<u64>, Vec<Run>)> {
-        let Hashed { keys, hashes, valid } = Hashed::new(batch, &self.join.spec.probe_keys)?;
-        let mut runs = table.find(&hashes, valid.as_ref());
-        table.verify(&mut runs, &keys, &self.join.stored_keys)?;
-        Ok((hashes, runs))
+    /// The runs of the rows that have their key in the table, in the order of the rows.
+    pub(super) fn look_up(&self, table: &Table, Hashed { keys, hashes, valid }: &Hashed) -> Result<Vec<Run>> {
+        let mut runs = table.find(hashes, valid.as_ref());
+        table.verify(&mut runs, keys, &self.join.stored_keys)?;
+        Ok(runs)
+    }
+
+    pub(super) fn hash(&self, batch: &RecordBatch) -> Result<Hashed> {
+        Hashed::new(batch, &self.join.spec.probe_keys)
+    }
+
+    /// Puts the rows whose buckets are on disk aside, and returns the others.
+    fn defer(&self, batch: &RecordBatch, table: &Table) -> Result<RecordBatch> {
+        let Hashed { hashes, valid, .. } = self.hash(batch)?;
+        let (bits, here) = (self.join.spec.build_keys.bucket_bits, self.join.partitions());
+        let pile_of = |(row, hash): (usize, &u64)| {
+            let bucket = hash::bucket_of(*hash, bits).index();
+            let waits = table.on_disk[bucket] && valid.as_ref().is_none_or(|valid| valid.is_valid(row));
+            (if waits { bucket >> self.join.partition_shift() } else { here }) as u16
+        };
+        let piles = Partition::new(&hashes.iter().enumerate().map(pile_of).collect::<Vec<_>>(), here + 1);
+        let staying = piles.range(here);
+        let deferred = compact(&take_rows(batch, &piles.order.slice(0, staying.start))?)?;
+        let slivers = (0..here).map(|pile| (pile, piles.range(pile))).filter(|(_, rows)| !rows.is_empty());
+        self.join.probe_piles.add(slivers.map(|(pile, rows)| (pile, deferred.slice(rows.start, rows.len()))));
+        take_rows(batch, &piles.order.slice(staying.start, staying.len()))
+    }
+
+    pub(super) fn probe(&self, batch: RecordBatch, pass: Pass, cx: &Context) -> Result<()> {
+        let began = Instant::now();
+        let runs = self.look_up(&pass.table, &self.hash(&batch)?)?;
+        let found = || runs.iter().map(|run| run.row as usize);
+        let mut rest = found().peekable();
+        self.verdict(&pass, &batch, (0..batch.num_rows()).filter(|row| rest.next_if_eq(row).is_none()), false, cx)?;
+        if self.residual.is_none() {
+            self.verdict(&pass, &batch, found(), true, cx)?;
+        }
+        if !self.visits_pairs() && self.join.spec.kind.judges(Side::Build) {
+            for run in &runs {
+                let bucket = &pass.table.buckets[run.bucket.index()];
+                // A key's rows are marked together, so the first tells of all.
+                if !bucket.is_marked(run.start) {
+                    run.rows().for_each(|row| bucket.mark(row));
+                }
+            }
+        }
+        self.per_row.add(began, batch.num_rows());
+        if self.visits_pairs() { self.resume(Matches { batch, runs: runs.into(), pass }, cx) } else { Ok(()) }
     }
 
     /// Works on one piece. The rest is queued first, so that other workers and other nodes can take it meanwhile.
     pub fn resume(&self, mut matches: Matches, cx: &Context) -> Result<()> {
         let began = Instant::now();
         let piece = matches.take(PIECE_BATCHES * cx.batch_rows(), self.quest);
-        let batch = matches.batch.clone();
+        let (batch, pass) = (matches.batch.clone(), matches.pass.clone());
         if !matches.runs.is_empty() {
-            cx.suspend(Activation::Matches(matches));
+            suspend(matches, cx);
         }
 
-        let table = self.join.table();
+        let table = &*pass.table;
         let mut matched = vec![false; if self.quest == Quest::Pairs { 0 } else { batch.num_rows() }];
         let mut visited = 0;
         for pairs in Pairs::of(&piece.runs, cx.batch_rows()) {
             visited += pairs.count;
-            let pairs = self.passing(pairs, &table, &batch)?;
+            let pairs = self.passing(pairs, table, &batch)?;
             if self.quest != Quest::Pairs {
                 pairs.runs.iter().for_each(|run| matched[run.row as usize] = true);
             }
@@ -98,11 +157,11 @@ impl Probe {
                     .for_each(|run| run.rows().for_each(|row| table.buckets[run.bucket.index()].mark(row)));
             }
             if self.join.spec.kind.emits_pairs() && pairs.count > 0 {
-                cx.emit(self.gather(&pairs, &self.join.spec.output, &self.made, &table, &batch)?)?;
+                cx.emit(self.gather(&pairs, &self.join.spec.output, &self.made, table, &batch)?)?;
             }
         }
         if self.quest != Quest::Pairs {
-            self.judge(piece, &matched, batch, cx)?;
+            self.judge(piece, &matched, batch, pass, cx)?;
         }
         self.per_pair.add(began, visited);
         Ok(())
@@ -136,23 +195,40 @@ impl Probe {
         Piece { runs, mut tails }: Piece,
         matched: &[bool],
         batch: RecordBatch,
+        pass: Pass,
         cx: &Context,
     ) -> Result<()> {
         let mut has_tail = vec![false; matched.len()];
         tails.iter().for_each(|tail| has_tail[tail.row as usize] = true);
         let open = || runs.iter().filter(|run| run.progress != Progress::Settled).map(|run| run.row as usize);
-        self.emit_alone(&batch, open().filter(|row| matched[*row]), true, cx)?;
-        self.emit_alone(&batch, open().filter(|row| !matched[*row] && !has_tail[*row]), false, cx)?;
+        self.verdict(&pass, &batch, open().filter(|row| matched[*row]), true, cx)?;
+        self.verdict(&pass, &batch, open().filter(|row| !matched[*row] && !has_tail[*row]), false, cx)?;
 
         tails.iter_mut().filter(|tail| matched[tail.row as usize]).for_each(|tail| tail.progress = Progress::Settled);
         tails.retain(|tail| tail.progress != Progress::Settled || self.quest == Quest::PairsAndVerdict);
         if !tails.is_empty() {
-            cx.suspend(Activation::Matches(Matches { batch, runs: tails.into() }));
+            suspend(Matches { batch, runs: tails.into(), pass }, cx);
         }
         Ok(())
     }
 
-    fn emit_alone(
+    fn verdict(
+        &self,
+        pass: &Pass,
+        batch: &RecordBatch,
+        rows: impl Iterator<Item = usize>,
+        matched: bool,
+        cx: &Context,
+    ) -> Result<()> {
+        match &pass.tally {
+            None => return self.emit_alone(batch, rows, matched, cx),
+            Some(tally) if matched => rows.for_each(|row| tally.set(row)),
+            Some(_) => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn emit_alone(
         &self,
         batch: &RecordBatch,
         rows: impl Iterator<Item = usize>,
@@ -168,25 +244,34 @@ impl Probe {
     }
 }
 
-impl Operator for Probe {
-    fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
-        let (began, table) = (Instant::now(), self.join.table());
-        let (_, runs) = self.look_up(&table, &batch)?;
-        let found = || runs.iter().map(|run| run.row as usize);
-        let mut rest = found().peekable();
-        self.emit_alone(&batch, (0..batch.num_rows()).filter(|row| rest.next_if_eq(row).is_none()), false, cx)?;
+fn suspend(matches: Matches, cx: &Context) {
+    cx.suspend(match matches.pass.overflow.clone() {
+        Some(probe) => Activation::step(move |cx| probe.resume(matches, cx)),
+        None => Activation::Matches(matches),
+    });
+}
 
-        if !self.visits_pairs() {
-            self.emit_alone(&batch, found(), true, cx)?;
-            for run in runs.iter().filter(|_| self.join.spec.kind.judges(Side::Build)) {
-                let bucket = &table.buckets[run.bucket.index()];
-                // A key's rows are marked together, so the first tells of all.
-                if !bucket.is_marked(run.start) {
-                    run.rows().for_each(|row| bucket.mark(row));
-                }
-            }
+impl Operator for Probe {
+    fn consume(&self, mut batch: RecordBatch, cx: &Context) -> Result<()> {
+        let table = self.join.table();
+        self.join.claim.stir();
+        if !table.on_disk.is_empty() {
+            batch = self.defer(&batch, &table)?;
         }
-        self.per_row.add(began, batch.num_rows());
-        if self.visits_pairs() { self.resume(Matches { batch, runs: runs.into() }, cx) } else { Ok(()) }
+        self.probe(batch, Pass { table, overflow: None, tally: None }, cx)
+    }
+
+    fn closing(self: Arc<Self>, _: u32) -> Result<Vec<Activation>> {
+        let waited = self.join.stop_probing();
+        // Where build rows are preserved, the rest is the sweep's: only then are the marks in all copies known.
+        if !waited.is_empty() || self.join.spec.kind.judges(Side::Build) {
+            return Ok(block_steps(&self, waited, |probe, rows, cx| probe.consume(rows, cx)));
+        }
+        // A loan may be on its way, and must find every bucket somewhere.
+        if !self.may_borrow {
+            self.join.release();
+        }
+        self.overflow.add(self.join.spilled().into_iter().filter(|(_, probe)| !probe.is_empty()));
+        self.overflow.next(&self)
     }
 }

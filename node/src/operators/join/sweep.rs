@@ -3,59 +3,67 @@
 use std::sync::Arc;
 
 use arrow::array::{BooleanArray, RecordBatch};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
-use arrow::datatypes::SchemaRef;
-use evenkeel_common::plan::{self, Side, owner};
-use evenkeel_common::{BucketId, NodeId, Result};
+use evenkeel_common::plan::Side;
+use evenkeel_common::{BucketId, OpId, Result};
 
-use super::{Join, Probe};
-use crate::kernels::batches::slices;
-use crate::operators::{Context, Operator, Setup, one_round};
+use super::Probe;
+use super::overflow::Overflow;
+use crate::activation::Activation;
+use crate::operators::{Context, Operator, Setup, block_steps, steps};
 
 pub struct Sweep {
-    join: Arc<Join>,
-    made: SchemaRef,
-    home: Vec<NodeId>,
-    me: NodeId,
+    probe: Arc<Probe>,
+    overflow: Arc<Overflow>,
 }
 
 impl Sweep {
-    pub fn new(setup: &Setup, op: &plan::Operator, probe: &Probe) -> Self {
-        Self { join: probe.join.clone(), made: op.made.0.clone(), home: op.home.clone(), me: setup.me }
+    pub fn new(setup: &Setup, id: OpId, probe: Arc<Probe>) -> Self {
+        Self { overflow: Overflow::new(setup.spill(id), probe.join.spec.memory_coefficient), probe }
     }
 
     /// Takes in the marks that another node made in its copies.
     pub fn merge_marks(&self, buckets: &[(BucketId, Vec<u64>)]) {
-        let table = self.join.table();
+        let table = self.probe.join.table();
         buckets.iter().for_each(|(id, words)| table.buckets[id.index()].merge_marks(words));
     }
 }
 
-impl Operator for Sweep {
-    /// One for each bucket that this node owns, and after those one for each batch of strays.
-    fn triggers(&self, round: u32) -> Result<Vec<u32>> {
-        let buckets = &self.join.table().buckets;
-        let is_mine = |at: &usize| owner(BucketId::at(*at), &self.home) == self.me && !buckets[*at].is_empty();
-        let strays = buckets.len()..buckets.len() + self.join.strays.lock().len();
-        one_round(round, (0..buckets.len()).filter(is_mine).chain(strays))
+impl Probe {
+    /// Emits the build rows that the join returns without a partner.
+    pub(super) fn sweep(self: Arc<Self>, (rows, marks): (RecordBatch, BooleanBuffer), cx: &Context) -> Result<()> {
+        let (kind, count, batch_rows) = (self.join.spec.kind, rows.num_rows(), cx.batch_rows());
+        let verdicts = [true, false].into_iter().filter(move |matched| kind.emits_alone(Side::Build, *matched));
+        let pieces = verdicts.flat_map(move |matched| (0..count).step_by(batch_rows).map(move |at| (matched, at)));
+        cx.stream(Box::new(pieces.map(move |(matched, start)| {
+            let length = batch_rows.min(count - start);
+            let chosen = if matched { marks.slice(start, length) } else { !&marks.slice(start, length) };
+            let rows = filter_record_batch(&rows.slice(start, length), &BooleanArray::new(chosen, None))?;
+            self.join.alone(Side::Build, &rows, matched, &self.made)
+        })))
     }
+}
 
-    fn trigger(self: Arc<Self>, trigger: u32, cx: &Context) -> Result<()> {
-        let buckets = &self.join.table().buckets;
-        let mut judged: Vec<(RecordBatch, bool)> = Vec::new();
-        if let Some(bucket) = buckets.get(trigger as usize) {
-            for matched in [true, false].into_iter().filter(|m| self.join.spec.kind.emits_alone(Side::Build, *m)) {
-                let chosen = if matched { bucket.marks() } else { !&bucket.marks() };
-                judged.push((filter_record_batch(&bucket.rows, &BooleanArray::new(chosen, None))?, matched));
+impl Operator for Sweep {
+    fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
+        let (probe, join) = (&self.probe, &self.probe.join);
+        if round == 0 {
+            let table = join.freeze();
+            self.overflow.remember_marks(&table);
+            self.overflow.add(join.spilled());
+            let own = table.buckets.iter().zip(&join.is_own).filter(|(bucket, is_own)| **is_own && !bucket.is_empty());
+            let mut resident = steps(probe, own.map(|(bucket, _)| bucket.clone()), |probe, bucket, cx| {
+                probe.sweep((bucket.rows.clone(), bucket.marks()), cx)
+            });
+            resident.extend(block_steps(probe, join.strays.blocks(0..1), |probe, rows, cx| {
+                cx.emit(probe.join.alone(Side::Build, &rows, false, &probe.made)?)
+            }));
+            if !resident.is_empty() {
+                return Ok(resident);
             }
-        } else {
-            judged.push((self.join.strays.lock()[trigger as usize - buckets.len()].clone(), false));
         }
-        let batch_rows = cx.batch_rows();
-        let sliced =
-            judged.into_iter().flat_map(move |(rows, matched)| slices(rows, batch_rows).map(move |b| (b, matched)));
-        cx.stream(Box::new(
-            sliced.map(move |(rows, matched)| self.join.alone(Side::Build, &rows?, matched, &self.made)),
-        ))
+        join.release();
+        self.overflow.next(probe)
     }
 }

@@ -26,6 +26,8 @@ pub struct Table {
     pub buckets: Vec<Bucket>,
     /// The buckets that it holds as copies.
     pub copies: Vec<BucketId>,
+    /// By bucket, whether its rows are on disk. It is empty if none are.
+    pub on_disk: Vec<bool>,
     pub columns: Vec<Parts>,
     has_duplicates: bool,
     has_collisions: bool,
@@ -51,6 +53,7 @@ impl Table {
             has_collisions: buckets.iter().any(|bucket| !bucket.collisions.is_empty()),
             buckets,
             copies,
+            on_disk: Vec::new(),
         }
     }
 
@@ -61,11 +64,22 @@ impl Table {
             buckets[id.index()] = bucket;
             copies.extend(are_copies.then_some(id));
         }
-        Self::new(self.bucket_bits, self.is_dense, buckets, copies)
+        Self { on_disk: self.on_disk.clone(), ..Self::new(self.bucket_bits, self.is_dense, buckets, copies) }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.buckets.iter().all(Bucket::is_empty)
+        self.on_disk.is_empty() && self.buckets.iter().all(Bucket::is_empty)
+    }
+
+    pub fn is_on_disk(&self, bucket: usize) -> bool {
+        self.on_disk.get(bucket) == Some(&true)
+    }
+
+    /// The size of the `chosen` buckets that have rows here, and are not copies.
+    pub fn own_bytes(&self, chosen: impl Fn(usize) -> bool) -> usize {
+        let bytes = |id: usize| if chosen(id) && !self.buckets[id].is_empty() { self.buckets[id].bytes } else { 0 };
+        let copied: usize = self.copies.iter().map(|id| bytes(id.index())).sum();
+        (0..self.buckets.len()).map(bytes).sum::<usize>() - copied
     }
 
     /// For each hash that is `valid` and in the table, the rows that have it.

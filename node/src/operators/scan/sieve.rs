@@ -15,6 +15,7 @@ use evenkeel_common::plan::{self, Stage};
 
 use super::window::{Column, Window};
 use crate::kernels::expression::compile;
+use crate::kernels::keep_rows;
 use crate::operators::Setup;
 use crate::operators::join::KeyFilter;
 
@@ -192,22 +193,16 @@ impl Sifting {
 
 /// The rows among `passed` whose code has a true verdict. The last verdict is NULL's.
 fn by_code(codes: &UInt32Array, verdicts: &[bool], passed: &Option<UInt32Array>) -> Vec<u32> {
-    fn keep(rows: impl ExactSizeIterator<Item = u32>, passes: impl Fn(usize) -> bool) -> Vec<u32> {
-        // Without a branch: every row is written, and kept by moving on.
-        let (mut left, mut count) = (vec![0; rows.len()], 0);
-        for row in rows {
-            left[count] = row;
-            count += usize::from(passes(row as usize));
-        }
-        left.truncate(count);
-        left
-    }
     let (all, values) = (0..codes.len() as u32, &codes.values()[..]);
     let nullable = |row: usize| verdicts[if codes.is_valid(row) { values[row] as usize } else { verdicts.len() - 1 }];
+    let mut left = Vec::new();
     match (passed, codes.null_count()) {
-        (None, 0) => keep(all, |row| verdicts[values[row] as usize]),
-        (None, _) => keep(all, nullable),
-        (Some(passed), 0) => keep(passed.values().iter().copied(), |row| verdicts[values[row] as usize]),
-        (Some(passed), _) => keep(passed.values().iter().copied(), nullable),
+        (None, 0) => keep_rows(&mut left, all, |row| verdicts[values[row] as usize]),
+        (None, _) => keep_rows(&mut left, all, nullable),
+        (Some(passed), 0) => {
+            keep_rows(&mut left, passed.values().iter().copied(), |row| verdicts[values[row] as usize])
+        }
+        (Some(passed), _) => keep_rows(&mut left, passed.values().iter().copied(), nullable),
     }
+    left
 }

@@ -7,22 +7,15 @@ use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
 
-/// The ranges, unless reading them might take a while.
-pub fn if_cached(file: &File, ranges: &[Range<u64>]) -> Option<Vec<Bytes>> {
-    ranges.iter().map(|range| without_waiting(file, range)).collect()
+/// The range, however long reading it takes.
+pub fn waiting(file: &File, range: &Range<u64>) -> io::Result<Bytes> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    file.read_exact_at(&mut bytes, range.start).map(|()| bytes.into())
 }
 
-/// The ranges, however long that takes.
-pub fn waiting(file: &File, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
-    let read = |range: &Range<u64>| {
-        let mut bytes = vec![0; (range.end - range.start) as usize];
-        file.read_exact_at(&mut bytes, range.start).map(|()| bytes.into())
-    };
-    ranges.iter().map(read).collect()
-}
-
+/// The range, unless reading it might take a while.
 #[cfg(target_os = "linux")]
-fn without_waiting(file: &File, range: &Range<u64>) -> Option<Bytes> {
+pub fn if_cached(file: &File, range: &Range<u64>) -> Option<Bytes> {
     use std::os::fd::AsRawFd;
 
     let length = (range.end - range.start) as usize;
@@ -36,7 +29,8 @@ fn without_waiting(file: &File, range: &Range<u64>) -> Option<Bytes> {
     (bytes.len() == length).then(|| bytes.into())
 }
 
+/// Only Linux tells what is in its cache.
 #[cfg(not(target_os = "linux"))]
-fn without_waiting(_: &File, _: &Range<u64>) -> Option<Bytes> {
+pub fn if_cached(_: &File, _: &Range<u64>) -> Option<Bytes> {
     None
 }

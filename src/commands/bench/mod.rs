@@ -1,11 +1,14 @@
 //! `evenkeel bench`
 
+mod timing;
+
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::sync::OnceLock;
+use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use evenkeel_bench::answers::Answer;
-use evenkeel_bench::results::{Results, Series, Timing};
+use evenkeel_bench::results::{Results, Series};
 use evenkeel_bench::skew::{self, Skew};
 use evenkeel_bench::{Destination, chart, tpch};
 use evenkeel_common::settings::Settings;
@@ -13,7 +16,7 @@ use evenkeel_common::{Error, Result, units};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::engine::{Engine, EngineFlags, pair};
-use crate::output::{Rows, WholeFile, aligned, print};
+use crate::output::{WholeFile, aligned, print};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -59,6 +62,13 @@ pub struct Runs {
     /// Timed runs of each query, after one warm-up
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
+    /// Numbers of clients to try, who go round the queries together; gives throughput and latency percentiles
+    #[arg(long, value_name = "N,...", value_delimiter = ',', conflicts_with = "runs",
+          value_parser = RangedU64ValueParser::<usize>::new().range(1..=256))]
+    clients: Vec<usize>,
+    /// How long the clients go on for
+    #[arg(long, default_value_t = 30, requires = "clients", value_parser = clap::value_parser!(u16).range(1..))]
+    seconds: u16,
     /// Write the results to FILE as JSON, and their charts beside it as SVG
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -74,11 +84,11 @@ struct Query {
     name: String,
     sql: String,
     /// The published answer, or else the first that was given.
-    expected: Option<Answer>,
+    expected: OnceLock<Answer>,
 }
 
 fn query(name: impl Into<String>, sql: impl Into<String>) -> Query {
-    Query { name: name.into(), sql: sql.into(), expected: None }
+    Query { name: name.into(), sql: sql.into(), expected: OnceLock::new() }
 }
 
 pub fn run(command: Command) -> Result<()> {
@@ -86,7 +96,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Show { file } => report(&Results::read(&file)?, Some(&file)),
         Command::Tpch { scale, runs } => {
             let queries = tpch::queries(scale).into_iter().zip(1..).map(|(sql, number)| Query {
-                expected: Answer::published(number).filter(|_| scale == 1.0),
+                expected: Answer::published(number).filter(|_| scale == 1.0).map_or_else(OnceLock::new, OnceLock::from),
                 ..query(format!("q{number:02}"), sql)
             });
             runs.run(format!("TPC-H at scale {scale}"), queries.collect(), |to| tpch::generate(scale, to))
@@ -160,13 +170,27 @@ impl Runs {
                 .chain(settings.iter().map(|(name, value)| format!("{name}={value}")));
             let name = Vec::from_iter(["evenkeel".to_owned()].into_iter().chain(words)).join(" ");
             let mut engine = Engine::open(&self.engine, nodes, data, settings)?;
-            let timings = queries.iter_mut().map(|query| {
+            let timings = queries.iter().map(|query| {
                 bar.set_message(format!("{} on {name}", query.name));
-                let timing = engine.runtime().block_on(time(&mut engine, query, self.runs));
                 bar.inc(1);
-                timing.unwrap_or_else(|error| Timing { seconds: Vec::new(), fault: Some(error.to_string()) })
+                timing::alone(&mut engine, query, if self.clients.is_empty() { self.runs } else { 0 })
             });
-            results.series.push(Series { timings: timings.collect(), name });
+            let timings = timings.collect();
+            if self.clients.is_empty() {
+                results.series.push(Series { timings, name: name.clone(), throughput: None });
+            }
+            for count in &self.clients {
+                let name = format!("{name} clients={count}");
+                bar.set_message(name.clone());
+                let clients =
+                    (0..*count).map(|_| engine.beside(&self.engine, data, settings)).collect::<Result<_>>()?;
+                results.series.push(timing::together(
+                    name,
+                    clients,
+                    &queries,
+                    Duration::from_secs(self.seconds.into()),
+                )?);
+            }
         }
         bar.finish_and_clear();
         file.map(|file| file.fill(|sink| Ok(serde_json::to_writer_pretty(sink, &results)?))).transpose()?;
@@ -177,26 +201,6 @@ impl Runs {
             Err(Error::invalid("some queries failed or gave a wrong answer"))
         }
     }
-}
-
-/// Every run's answer is checked. Turning it into text is not timed.
-async fn time(engine: &mut Engine, query: &mut Query, runs: u16) -> Result<Timing> {
-    let mut timing = Timing::default();
-    for run in 0..=runs {
-        let (mut began, mut seconds, mut answer) = (Instant::now(), 0.0, Answer::default());
-        let mut reply = engine.execute(&query.sql).await?;
-        while let Some(batch) = reply.next().await? {
-            seconds += began.elapsed().as_secs_f64();
-            answer.add(&batch)?;
-            began = Instant::now();
-        }
-        timing.seconds.extend((run > 0).then(|| seconds + began.elapsed().as_secs_f64()));
-        engine.finish(reply, false, false).await?;
-        if let Some(difference) = answer.difference(query.expected.get_or_insert_with(|| answer.clone())) {
-            return Err(Error::invalid(format!("a wrong answer: {difference}")));
-        }
-    }
-    Ok(timing)
 }
 
 fn report(results: &Results, file: Option<&Path>) -> Result<()> {

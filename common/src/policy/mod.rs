@@ -1,0 +1,5 @@
+//! The papers' formulas, free of any I/O, so that the engine and the simulator decide alike.
+
+pub mod homes;
+pub mod memory;
+pub mod pairing;

@@ -1,0 +1,104 @@
+//! How many nodes an operator gets, and which.
+
+use evenkeel_common::plan::Kind;
+use evenkeel_common::policy::homes::{self, Stream, contended};
+use evenkeel_common::settings::{HomeNodes, HomeSize, Sharing};
+use evenkeel_common::{NodeId, OpId, units};
+
+use super::join::{BUILD_ROW_NS, DEAL_ROW_NS, PROBE_ROW_NS};
+use super::{Flow, Layout};
+
+/// Less work than this on a node does not pay for the messages.
+const NODE_ROWS_MIN: f64 = 32_768.0;
+const SCAN_ROW_NS: f64 = 6.0;
+/// An operator that is kept small may take this long on a node. The query then starts again, on all of them.
+const SMALL_NS_MAX: u64 = if units::UNOPTIMIZED { 500_000_000 } else { 50_000_000 };
+
+impl Layout<'_> {
+    fn home_size(&self) -> HomeSize {
+        if self.settings.sharing == Sharing::Always { HomeSize::Maximum } else { self.settings.home_size }
+    }
+
+    /// The `count` most suitable nodes, in order of their ids.
+    pub(super) fn best(&self, count: usize) -> Vec<NodeId> {
+        self.best_from(&[], count)
+    }
+
+    fn best_from(&self, preferred: &[NodeId], count: usize) -> Vec<NodeId> {
+        let mut ranked: Vec<NodeId> = self.outlook.ranking.iter().copied().map(NodeId::at).collect();
+        ranked.sort_by_key(|node| !preferred.contains(node));
+        ranked.truncate(count);
+        ranked.sort();
+        ranked
+    }
+
+    /// The nodes that a scan of `rows` rows is worth, with all that its rows lead to.
+    pub(super) fn scan_width(&self, rows: f64) -> usize {
+        match self.home_size() {
+            HomeSize::Maximum => self.nodes.len(),
+            _ => ((rows.max(self.rows_ahead) / NODE_ROWS_MIN).ceil() as usize).clamp(1, self.nodes.len()),
+        }
+    }
+
+    /// Has an operator watched, if its home is small only because its work seems so.
+    pub(super) fn watch(&mut self, op: OpId, rows: f64) {
+        let is_small = self.plan[op].home.len() < self.nodes.len() && self.scan_width(rows) < self.nodes.len();
+        self.operator(op).busy_ns_max = is_small.then_some(SMALL_NS_MAX);
+    }
+
+    /// The least free memory of any node, or else no end of it if choices are not to depend on that.
+    pub(super) fn free_bytes(&self) -> f64 {
+        let least = self.outlook.standings.iter().map(|node| node.free_bytes).min().unwrap_or(0);
+        if self.settings.choose_nodes { least as f64 } else { f64::INFINITY }
+    }
+
+    fn stream(&self, flow: &Flow, rows: f64, join_row_ns: f64) -> Stream {
+        let read = self.rows_read.iter().filter(|(scan, _)| flow.starters.contains(scan)).map(|(_, rows)| rows);
+        let (read, home, page_rows) = (read.sum::<f64>().max(rows), self.home(flow), self.settings.batch_rows as f64);
+        let page_ns = |row_ns: f64, nodes: &[NodeId]| {
+            let on = |node: &NodeId| {
+                let workers = self.nodes[node.index()].workers as f64;
+                contended(row_ns * page_rows / workers, self.outlook.standings[node.index()].cpu)
+            };
+            nodes.iter().map(on).sum::<f64>() / nodes.len() as f64
+        };
+        Stream {
+            nodes: home.len(),
+            pages: read / page_rows,
+            selectivity: rows / read,
+            select_time: page_ns(SCAN_ROW_NS + DEAL_ROW_NS * rows / read, &home),
+            join_time: page_ns(join_row_ns, &self.everywhere()),
+        }
+    }
+
+    /// The home of a partitioned join, and the reason for it. Each input comes with its rows.
+    pub(super) fn join_home(&self, [build, probe]: [(&Flow, f64); 2], rows: f64, bytes: f64) -> (Vec<NodeId>, String) {
+        let probe_row_ns = PROBE_ROW_NS * (1.0 + rows / probe.1);
+        let streams = [self.stream(build.0, build.1, BUILD_ROW_NS), self.stream(probe.0, probe.1, probe_row_ns)];
+        let by_policy = homes::size(self.home_size(), streams, self.settings.queue_batches as f64, self.nodes.len());
+        let by_memory = ((bytes / self.free_bytes()).ceil() as usize).min(self.nodes.len());
+        let near = if self.settings.home_nodes == HomeNodes::Input { self.home(probe.0) } else { Vec::new() };
+        let home = self.best_from(&near, by_policy.max(by_memory));
+        let size = if by_memory > by_policy { "the memory that it needs" } else { self.home_size().name() };
+        let (count, all, nodes) = (home.len(), self.nodes.len(), self.settings.home_nodes.name());
+        (home, format!("home: {count} of {all} nodes by {size}, chosen by {nodes}"))
+    }
+
+    /// Numbers the nodes that have any work from zero, so that the others never hear of the query. Returns their old ids.
+    pub(super) fn renumber(&mut self) -> Vec<usize> {
+        let is_used = |node: &usize| self.plan.operators.iter().any(|op| op.home.contains(&NodeId::at(*node)));
+        let used: Vec<usize> = (0..self.nodes.len()).filter(is_used).collect();
+        let renumber = |node: &mut NodeId| *node = NodeId::at(used.partition_point(|other| *other < node.index()));
+        for op in &mut self.plan.operators {
+            op.home.iter_mut().for_each(renumber);
+            if let Kind::Scan(scan) = &mut op.kind {
+                scan.parts.iter_mut().for_each(|part| renumber(&mut part.node));
+            }
+        }
+        if used.len() < self.nodes.len() {
+            let (count, all, policy) = (used.len(), self.nodes.len(), self.settings.home_nodes.name());
+            self.plan.decisions.push(format!("homes: the query runs on {count} of {all} nodes, chosen by {policy}"));
+        }
+        used
+    }
+}

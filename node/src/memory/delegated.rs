@@ -1,0 +1,66 @@
+//! Counting what DataFusion's own operators hold.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::error::Result;
+use datafusion::execution::TaskContext;
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::{MemoryPool, MemoryReservation};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use evenkeel_common::dialect::SESSION;
+
+use super::{Account, Reservation, Use};
+
+/// A context in which DataFusion's memory comes out of `account`. `holder` names the operator in an error.
+pub fn task_within(account: &Arc<Account>, holder: &str) -> Result<Arc<TaskContext>> {
+    let pool = Pool { memory: account.reserve(Use::Rigid, 0), holder: holder.to_owned() };
+    // Its own spill files would have names, be in another folder, and be written by a worker.
+    let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
+    let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool)).with_disk_manager_builder(no_disk);
+    Ok(Arc::new(TaskContext::from(&*SESSION).with_runtime(runtime.build_arc()?)))
+}
+
+struct Pool {
+    memory: Reservation,
+    holder: String,
+}
+
+impl MemoryPool for Pool {
+    fn name(&self) -> &str {
+        &self.holder
+    }
+
+    fn grow(&self, _: &MemoryReservation, bytes: usize) {
+        self.memory.grow(bytes);
+    }
+
+    fn shrink(&self, _: &MemoryReservation, bytes: usize) {
+        self.memory.shrink(bytes);
+    }
+
+    fn try_grow(&self, _: &MemoryReservation, bytes: usize) -> Result<()> {
+        self.memory.grow(bytes);
+        // DataFusion would answer a refusal by trying to spill, and give its own reason for failing.
+        let account = &self.memory.account;
+        let allowed = account.check_rigid(&self.holder).inspect_err(|_| self.memory.shrink(bytes));
+        account.ledger.check(allowed.clone());
+        Ok(allowed?)
+    }
+
+    fn reserved(&self) -> usize {
+        self.memory.bytes()
+    }
+}
+
+impl fmt::Display for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.holder)
+    }
+}
+
+impl fmt::Debug for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

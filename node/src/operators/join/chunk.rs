@@ -1,0 +1,138 @@
+//! Build rows that are not in a table yet: in memory as chunks, and on disk as batches that carry their hashes.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array, UInt64Array};
+use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type, UInt64Type};
+use evenkeel_common::dialect::batch_of;
+use evenkeel_common::plan::Keys;
+use evenkeel_common::{BucketId, Result};
+
+use super::bucket::Bucket;
+use crate::kernels::batches::{compact, footprint, take_rows};
+use crate::kernels::gather::{Parts, Place};
+use crate::kernels::hash;
+use crate::kernels::partition::Partition;
+
+/// Small buckets share a step, up to about this many rows.
+const STEP_ROWS: usize = 16_384;
+
+/// The stored columns, each row's hash, and its *origin*: one more than its place in the bucket that it was evicted
+/// from, where its mark is still kept, or else zero.
+pub fn spilled_schema(stored: &Schema) -> SchemaRef {
+    let own = [("hash", DataType::UInt64), ("origin", DataType::UInt32)].map(|(name, to)| Field::new(name, to, true));
+    Arc::new(Schema::new(stored.fields().iter().cloned().chain(own.map(Arc::new)).collect::<Vec<_>>()))
+}
+
+pub fn to_spilled(schema: &SchemaRef, rows: &RecordBatch, hashes: Vec<u64>, origins: Vec<u32>) -> Result<RecordBatch> {
+    let own: [ArrayRef; 2] = [Arc::new(UInt64Array::from(hashes)), Arc::new(UInt32Array::from(origins))];
+    batch_of(schema, [rows.columns(), &own].concat(), rows.num_rows())
+}
+
+pub fn hashes_of(spilled: &RecordBatch) -> &ScalarBuffer<u64> {
+    spilled.column(spilled.num_columns() - 2).as_primitive::<UInt64Type>().values()
+}
+
+pub fn origins_of(spilled: &RecordBatch) -> &ScalarBuffer<u32> {
+    spilled.column(spilled.num_columns() - 1).as_primitive::<UInt32Type>().values()
+}
+
+/// A batch, sorted by bucket.
+pub struct Chunk {
+    pub hashes: Vec<u64>,
+    pub rows: RecordBatch,
+    starts: Vec<u32>,
+    pub bytes: usize,
+}
+
+impl Chunk {
+    /// Leaves out the rows that are not `valid`.
+    pub fn new(rows: &RecordBatch, hashes: &[u64], valid: Option<&NullBuffer>, bucket_bits: u8) -> Result<Self> {
+        let buckets = 1 << bucket_bits;
+        let mut bucket_of_row: Vec<u16> = hashes.iter().map(|hash| hash::bucket_of(*hash, bucket_bits).0).collect();
+        if let Some(valid) = valid {
+            (!valid.inner()).set_indices().for_each(|row| bucket_of_row[row] = buckets as u16);
+        }
+        let partition = Partition::new(&bucket_of_row, buckets + 1);
+        let starts: Vec<u32> = (0..=buckets).map(|bucket| partition.range(bucket).start as u32).collect();
+        let order = partition.order.slice(0, starts[buckets] as usize);
+        let hashes = order.values().iter().map(|row| hashes[*row as usize]).collect();
+        Ok(Self::of_sorted(take_rows(rows, &order)?, hashes, starts))
+    }
+
+    fn of_sorted(rows: RecordBatch, hashes: Vec<u64>, starts: Vec<u32>) -> Self {
+        Self { bytes: 8 * hashes.len() + 4 * starts.len() + footprint(&rows), hashes, rows, starts }
+    }
+
+    /// Rows that have come back from disk.
+    pub fn of_spilled(spilled: &RecordBatch, bucket_bits: u8) -> Result<Self> {
+        let stored = spilled.project(&Vec::from_iter(0..spilled.num_columns() - 2))?;
+        Self::new(&stored, hashes_of(spilled), None, bucket_bits)
+    }
+
+    pub fn rows_of(&self, buckets: Range<usize>) -> Range<usize> {
+        self.starts[buckets.start] as usize..self.starts[buckets.end] as usize
+    }
+
+    /// A copy with only some buckets, which holds on to nothing of the others.
+    pub fn only(&self, keeps: impl Fn(usize) -> bool) -> Result<Self> {
+        let (mut order, mut starts) = (Vec::new(), vec![0]);
+        for (bucket, rows) in self.starts.windows(2).enumerate() {
+            order.extend((rows[0]..rows[1]).take(if keeps(bucket) { usize::MAX } else { 0 }));
+            starts.push(order.len() as u32);
+        }
+        let hashes = order.iter().map(|row| self.hashes[*row as usize]).collect();
+        Ok(Self::of_sorted(compact(&take_rows(&self.rows, &order.into())?)?, hashes, starts))
+    }
+}
+
+/// Chunks, while buckets are built from them.
+pub struct Input {
+    chunks: Vec<Arc<Chunk>>,
+    columns: Vec<Parts>,
+}
+
+impl Input {
+    pub fn new(chunks: Vec<Arc<Chunk>>) -> Self {
+        let column = |at| Parts::new(chunks.iter().map(|chunk| chunk.rows.column(at).clone()).collect());
+        Self { columns: (0..chunks.first().map_or(0, |first| first.rows.num_columns())).map(column).collect(), chunks }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.chunks.iter().map(|chunk| chunk.bytes).sum()
+    }
+
+    /// The buckets that have rows, in groups that are each worth a step.
+    pub fn groups(&self) -> Vec<Vec<BucketId>> {
+        let mut rows_in = vec![0; self.chunks.first().map_or(0, |first| first.starts.len() - 1)];
+        for chunk in &self.chunks {
+            rows_in.iter_mut().zip(chunk.starts.windows(2)).for_each(|(rows, at)| *rows += (at[1] - at[0]) as usize);
+        }
+        let (mut groups, mut group_rows) = (Vec::<Vec<BucketId>>::new(), STEP_ROWS);
+        for (bucket, rows) in rows_in.into_iter().enumerate().filter(|(_, rows)| *rows > 0) {
+            match groups.last_mut() {
+                Some(group) if group_rows < STEP_ROWS => group.push(BucketId::at(bucket)),
+                _ => (_, group_rows) = (groups.push(vec![BucketId::at(bucket)]), 0),
+            }
+            group_rows += rows;
+        }
+        groups
+    }
+
+    /// Builds one bucket. `compared` are the keys that equal hashes do not prove equal.
+    pub fn build(&self, id: BucketId, keys: &Keys, compared: &[usize]) -> Result<Bucket> {
+        let rows_in = |chunk: &Chunk| chunk.rows_of(id.index()..id.index() + 1);
+        let mut entries = Vec::with_capacity(self.chunks.iter().map(|chunk| rows_in(chunk).len()).sum());
+        for (chunk, part) in self.chunks.iter().zip(0..) {
+            let rows = rows_in(chunk);
+            let places = (rows.start as u32..rows.end as u32).map(|row| Place { part, row });
+            entries.extend(chunk.hashes[rows].iter().copied().zip(places));
+        }
+        Bucket::build(&entries, keys, compared, |places| {
+            let columns = self.columns.iter().map(|column| column.gather(places.iter().copied()));
+            compact(&batch_of(self.chunks[0].rows.schema_ref(), columns.collect::<Result<_>>()?, places.len())?)
+        })
+    }
+}

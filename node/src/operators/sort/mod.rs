@@ -1,0 +1,154 @@
+//! Sort and top-k. Workers sort runs as the rows come, and one merge goes through them, so the output is in order.
+
+mod merge;
+
+use std::sync::{Arc, Weak};
+
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::{SortOptions, concat_batches};
+use arrow::datatypes::SchemaRef;
+use arrow::row::{RowConverter, Rows, SortField};
+use evenkeel_common::plan::SortKey;
+use evenkeel_common::{OpId, Result};
+use parking_lot::Mutex;
+
+use self::merge::{Key, Merge};
+use super::{Context, Operator, Setup, steps};
+use crate::activation::Activation;
+use crate::kernels::batches::{compact, footprint, take_rows};
+use crate::kernels::hash;
+use crate::memory::{Claim, Elastic, Reservation, Use};
+use crate::spill::{Block, Spill};
+
+const RUN_BATCHES: usize = 8;
+/// A merge holds a block of each run on disk. More runs than this are first merged into longer ones.
+const FAN_IN: usize = 128;
+const RESTLESS_FAN_IN: usize = 4;
+
+#[derive(Default)]
+struct Runs {
+    in_memory: Vec<(RecordBatch, Rows)>,
+    on_disk: Vec<Vec<Block>>,
+    is_merging: bool,
+}
+
+pub struct Sort {
+    schema: SchemaRef,
+    keys: Vec<usize>,
+    fetch: usize,
+    /// Encodes keys as bytes that compare in the order of the sort.
+    converter: RowConverter,
+    unsorted: Mutex<Vec<RecordBatch>>,
+    unsorted_memory: Reservation,
+    runs: Mutex<Runs>,
+    workers: usize,
+    spill: Spill,
+    claim: Claim,
+}
+
+impl Sort {
+    pub fn new(setup: &Setup, id: OpId, keys: &[SortKey], fetch: Option<usize>) -> Result<Arc<Self>> {
+        let op = &setup.plan[id];
+        let field = |key: &SortKey| {
+            let options = SortOptions { descending: key.descending, nulls_first: key.nulls_first };
+            SortField::new_with_options(op.input.field(key.column).data_type().clone(), options)
+        };
+        let converter = RowConverter::new(keys.iter().map(field).collect())?;
+        Ok(Arc::new_cyclic(|me: &Weak<Self>| Self {
+            schema: op.input.0.clone(),
+            keys: keys.iter().map(|key| key.column).collect(),
+            fetch: fetch.unwrap_or(usize::MAX),
+            converter,
+            unsorted: Mutex::default(),
+            unsorted_memory: setup.account.reserve(Use::Transit, 0),
+            runs: Mutex::default(),
+            workers: setup.workers,
+            spill: setup.spill(id),
+            claim: Claim::new(setup.account, id, 0.0, me.clone()),
+        }))
+    }
+
+    fn encode(&self, batch: &RecordBatch) -> Result<Rows> {
+        Ok(self.converter.convert_columns(&hash::keys(batch, &self.keys))?)
+    }
+
+    /// The first `fetch` of these rows, in order.
+    fn sort(&self, batches: &[RecordBatch]) -> Result<RecordBatch> {
+        let batch = concat_batches(&self.schema, batches)?;
+        let keys = self.encode(&batch)?;
+        let mut order: Vec<_> = keys.iter().zip(0u32..).map(|(key, row)| (Key::new(key.data()), row)).collect();
+        if self.fetch < order.len() {
+            order.select_nth_unstable(self.fetch);
+            order.truncate(self.fetch);
+        }
+        order.sort_unstable();
+        compact(&take_rows(&batch, &UInt32Array::from_iter_values(order.iter().map(|(_, row)| *row)))?)
+    }
+
+    fn keep_run(&self, run: RecordBatch) -> Result<()> {
+        let keys = self.encode(&run)?;
+        self.claim.held.grow(footprint(&run) + keys.size());
+        self.runs.lock().in_memory.push((run, keys));
+        self.claim.want(self.claim.held.bytes(), self.claim.held.bytes());
+        Ok(())
+    }
+
+    /// Adds rows to those that wait for a run, and takes them all if they are now `enough`.
+    fn gather(&self, batch: RecordBatch, enough: impl Fn(usize, usize) -> bool) -> Option<Vec<RecordBatch>> {
+        let (bytes, mut unsorted) = (footprint(&batch), self.unsorted.lock());
+        self.unsorted_memory.grow(bytes);
+        unsorted.push(batch);
+        enough(unsorted.iter().map(RecordBatch::num_rows).sum(), self.unsorted_memory.bytes()).then(|| {
+            self.unsorted_memory.resize(0);
+            std::mem::take(&mut *unsorted)
+        })
+    }
+}
+
+impl Operator for Sort {
+    fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
+        // Sorting takes three times the size of the rows.
+        let (run_rows, run_bytes) = (RUN_BATCHES * cx.batch_rows(), self.spill.account.portion(32 * self.workers));
+        let Some(batches) = self.gather(compact(&batch)?, |rows, bytes| rows >= run_rows || bytes >= run_bytes) else {
+            return Ok(());
+        };
+        let run = self.sort(&batches)?;
+        if self.fetch > run_rows / 2 || footprint(&run) > run_bytes / 2 {
+            return self.keep_run(run);
+        }
+        // The best so far compete with the next rows, so a top-k never holds more than a run.
+        self.gather(run, |_, _| false);
+        Ok(())
+    }
+
+    fn closing(self: Arc<Self>, _: u32) -> Result<Vec<Activation>> {
+        let unsorted = std::mem::take(&mut *self.unsorted.lock());
+        if !unsorted.is_empty() {
+            self.unsorted_memory.resize(0);
+            return Ok(steps(&self, [unsorted], |sort, unsorted, _| sort.keep_run(sort.sort(&unsorted)?)));
+        }
+        let fan_in = if self.spill.account.is_restless { RESTLESS_FAN_IN } else { FAN_IN };
+        let mut runs = self.runs.lock();
+        let merges = if runs.on_disk.len() > fan_in {
+            // The oldest are the shortest.
+            let mut half = || Merge::into_run(runs.on_disk.drain(..fan_in / 2).collect(), &self);
+            vec![half(), half()]
+        } else {
+            let Runs { in_memory, on_disk, is_merging } =
+                std::mem::replace(&mut *runs, Runs { is_merging: true, ..Runs::default() });
+            self.claim.pin(self.claim.held.bytes());
+            Vec::from_iter((!is_merging).then(|| Merge::into_output(in_memory, on_disk, &self)))
+        };
+        Ok(steps(&self, merges, |sort, merge, cx| merge.go_on(sort, cx)))
+    }
+}
+
+impl Elastic for Sort {
+    fn adjust(&self) -> Result<bool> {
+        let (mut runs, needed) = (self.runs.lock(), self.claim.held.bytes());
+        let Some((run, keys)) = runs.in_memory.pop_if(|_| needed > self.claim.ask(needed)) else { return Ok(false) };
+        self.claim.held.shrink(footprint(&run) + keys.size());
+        runs.on_disk.push(self.spill.write(vec![run]));
+        Ok(true)
+    }
+}
