@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use clap::builder::RangedU64ValueParser;
+use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result, units};
 use evenkeel_coordinator::{Answer, Outcome, Session};
 use tokio::runtime::Handle;
@@ -15,11 +16,11 @@ use crate::local::{LocalCluster, Size, start_scheduler};
 use crate::output::Rows;
 use crate::remote::{Remote, RemoteAnswer};
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct EngineFlags {
     /// Workers per node [default: the cores, divided among the nodes]
     #[arg(long, value_name = "T", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024))]
-    threads: Option<usize>,
+    pub threads: Option<usize>,
     /// Memory per node, such as 512MB [default: 80% of the machine's, divided among the nodes]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_bytes)]
     memory: Option<u64>,
@@ -39,6 +40,11 @@ pub fn pair(text: &str) -> Result<(String, String)> {
     let pair = text.split_once('=').filter(|(name, value)| !name.is_empty() && !value.is_empty());
     pair.map(|(name, value)| (name.to_owned(), value.to_owned()))
         .ok_or_else(|| Error::invalid("it needs a name, '=' and a value"))
+}
+
+/// Reads `KEY=VALUE`, and checks that it is a setting.
+pub fn setting(text: &str) -> Result<(String, String)> {
+    pair(text).and_then(|(name, value)| Settings::default().set(&name, &value).map(|()| (name, value)))
 }
 
 pub enum Engine {

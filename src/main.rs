@@ -40,6 +40,9 @@ enum Command {
     /// Time queries across node counts and settings, and check their answers.
     #[command(subcommand)]
     Bench(commands::bench::Command),
+    /// Simulate joins on machines that you do not have, with the engine's own scheduling and sharing.
+    #[command(subcommand)]
+    Simulate(commands::simulate::Command),
     /// Read a trace that `sql --trace` wrote.
     #[command(subcommand)]
     Trace(commands::trace::Command),
@@ -81,6 +84,7 @@ fn run(command: Command) -> Result<()> {
         Command::Demo => commands::demo::run(),
         Command::Gen(command) => commands::generate::run(command),
         Command::Bench(command) => commands::bench::run(command),
+        Command::Simulate(command) => commands::simulate::run(command),
         Command::Trace(command) => commands::trace::run(command),
         Command::Cluster(command) => commands::cluster::run(command),
         Command::Coordinator(file) => commands::coordinator::run(file),

@@ -63,17 +63,21 @@ impl Series {
     }
 }
 
+/// This machine's processor, and how many cores of it there are.
+pub fn machine() -> String {
+    let cpus = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = cpus.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    format!("{}, {cores} cores", model.unwrap_or(std::env::consts::ARCH))
+}
+
 impl Results {
     /// Results on this machine, without any series yet.
     pub fn new(workload: String, queries: Vec<String>) -> Self {
-        let cpus = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-        let model = cpus.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let machine = format!("{}, {cores} cores", model.unwrap_or(std::env::consts::ARCH));
         Self {
             version: VERSION,
             workload,
-            machine,
+            machine: machine(),
             unoptimized: evenkeel_common::units::UNOPTIMIZED,
             queries,
             series: Vec::new(),

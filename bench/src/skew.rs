@@ -8,11 +8,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
 use evenkeel_common::{Error, Result};
+use rand::Rng;
 use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
 use rand_distr::Zipf;
 
 use crate::Destination;
+use crate::simulator::{self, OneJoin};
 
 const BATCH_ROWS: u64 = 8192;
 /// The pairs in the join of `offers` and `visits`, for each row of `purchases`.
@@ -46,6 +47,19 @@ pub struct Skew {
 impl Default for Skew {
     fn default() -> Self {
         Self { rows: 8_000_000, zipf: 0.0, hot_share: 0.8, product_skew: 0.9, seed: 1 }
+    }
+}
+
+impl Skew {
+    /// [`KEY_QUERY`] and [`PRODUCT_QUERY`] on these tables, partitioned, as the simulator takes them.
+    pub fn joins(&self) -> [OneJoin; 2] {
+        let (rows, pairs) = (self.rows as f64, self.rows as f64 * PAIRS_PER_ROW);
+        let join = |probe_rows, result_rows, hot_rows, hot_pairs| {
+            let skew = simulator::Skew { hot_rows, hot_pairs, ..simulator::Skew::default() };
+            OneJoin { build_rows: rows / 8.0, probe_rows, result_rows, skew, is_replicated: false }
+        };
+        let hot = (self.product_skew * pairs / (rows / 8.0 * rows / 4.0)).sqrt();
+        [join(rows, rows, self.hot_share, self.hot_share), join(rows / 4.0, pairs, hot, self.product_skew)]
     }
 }
 
@@ -91,10 +105,8 @@ fn write(
 ) -> Result<()> {
     let schema =
         Arc::new(Schema::new([key_name, value_name].map(|name| Field::new(name, DataType::Int64, false)).to_vec()));
-    let table_seed = name.bytes().fold(seed, |seed, byte| seed.wrapping_mul(257).wrapping_add(byte.into()));
-    // Each batch has a generator of its own, so that the rows do not depend on the number of files.
     let batch = |number: u64| {
-        let mut random = StdRng::seed_from_u64(table_seed.rotate_left(32) ^ number);
+        let mut random = crate::write::batch_generator(seed, name, number);
         let rows = number * BATCH_ROWS..rows.min((number + 1) * BATCH_ROWS);
         let keys = Int64Array::from_iter_values(rows.clone().map(|row| key(row, &mut random) as i64));
         let values = Int64Array::from_iter_values(rows.map(|_| random.random_range(0..values)));

@@ -16,6 +16,12 @@ const ROW_GROUP_ROWS: usize = 1 << 17;
 
 const QUERIES: &str = "_queries";
 
+/// Each batch has a generator of its own, so that the rows do not depend on the number of files.
+pub(crate) fn batch_generator(seed: u64, table: &str, batch: u64) -> rand::rngs::StdRng {
+    let table_seed = table.bytes().fold(seed, |seed, byte| seed.wrapping_mul(257).wrapping_add(byte.into()));
+    rand::SeedableRng::seed_from_u64(table_seed.rotate_left(32) ^ batch)
+}
+
 /// The kinds of file that can be generated.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FileFormat {

@@ -9,7 +9,7 @@ use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
 use evenkeel_common::policy::homes::Standing;
-use evenkeel_common::settings::{HomeSize, Settings};
+use evenkeel_common::settings::{HomeSize, Settings, Strategy};
 use evenkeel_common::trace::now_ns;
 use evenkeel_common::{Error, Result, catch_panic, units};
 
@@ -59,7 +59,13 @@ impl Attempts {
 
     /// A plan for the cluster as it is now, with the members that it runs on and those that it leaves alone.
     pub async fn plan(&self, ticket: Option<&Ticket>) -> Result<(Planned, Members, Members)> {
-        let (query, members) = (self.with_fresh_tables().await?, self.members());
+        let (query, mut members) = (self.with_fresh_tables().await?, self.members());
+        // A worker cannot carry its batch to another node.
+        let excluded = members.split_off(if self.settings.strategy == Strategy::Sp {
+            members.len().min(1)
+        } else {
+            members.len()
+        });
         if members.is_empty() {
             return Err(Error::cluster("the cluster has no nodes"));
         }
@@ -74,8 +80,8 @@ impl Attempts {
             let chosen = members.iter().enumerate().filter(|(at, _)| planned.nodes.contains(at) == is_used);
             chosen.map(|(_, node)| node.clone()).collect()
         };
-        let (used, spared) = (among(true), among(false));
-        Ok((planned, used, spared))
+        let (used, spared): (Members, Members) = (among(true), among(false));
+        Ok((planned, used, [spared, excluded].concat()))
     }
 
     /// Comes when the statement has had its time.

@@ -237,7 +237,10 @@ impl Execution {
             Notice::Offer { requester, offer } => {
                 self.broker.on_offer(node, requester, offer.ok()).map_or(Ok(()), |step| self.take(step))
             }
-            Notice::Holding { op, buckets } => self.broadcast(&Order::Reroute { op, holder: node, buckets }),
+            Notice::Holding { op, buckets } => {
+                let order = Order::Reroute { op, holder: node, buckets };
+                self.broker.to_tell_of(node).into_iter().try_for_each(|told| self.send(told, order.clone()))
+            }
             Notice::Pong { .. } | Notice::Failed(_) | Notice::Cut { .. } | Notice::Finished(_) => {
                 Err(Error::internal("a message came out of turn"))
             }

@@ -28,4 +28,5 @@ mod worker;
 
 pub use membership::Membership;
 pub use memory::machine_memory_bytes;
+pub use query::Recorder;
 pub use scheduler::Node;

@@ -42,11 +42,9 @@ pub(crate) fn thread_cpu_ns() -> u64 {
 }
 
 /// The other workers in the order that `worker` visits their queues: round the circle, its own NUMA node first.
-pub(crate) fn neighbours(worker: usize, workers: usize, cores: Option<&[Core]>) -> Vec<usize> {
-    let mut others: Vec<usize> = (1..workers).map(|step| (worker + step) % workers).collect();
-    if let Some(cores) = cores {
-        others.sort_by_key(|other| cores[*other].numa != cores[worker].numa);
-    }
+pub fn neighbours(worker: usize, numa: &[usize]) -> Vec<usize> {
+    let mut others: Vec<usize> = (1..numa.len()).map(|step| (worker + step) % numa.len()).collect();
+    others.sort_by_key(|other| numa[*other] != numa[worker]);
     others
 }
 
@@ -64,8 +62,11 @@ mod hwloc {
             cpu: unit.os_index() as usize,
             numa: unit.nodeset().map_or(0, |nodes| nodes.first().max(0) as usize),
         };
-        let cores: Vec<Core> = units.iter().map(core).filter(|core| allowed.contains(&core.cpu)).collect();
-        (cores.len() == allowed.len()).then_some(cores)
+        // A made-up topology is taken at its word, for trying placement out.
+        let is_made_up = std::env::var_os("HWLOC_SYNTHETIC").is_some();
+        let cores: Vec<Core> =
+            units.iter().map(core).filter(|core| is_made_up || allowed.contains(&core.cpu)).collect();
+        (is_made_up || cores.len() == allowed.len()).then_some(cores)
     }
 
     pub fn bind(cpus: &[usize]) -> Option<()> {
@@ -133,8 +134,7 @@ mod tests {
 
     #[test]
     fn a_worker_visits_its_own_numa_node_first() {
-        let cores: Vec<Core> = (0..6).map(|cpu| Core { cpu, numa: cpu / 3 }).collect();
-        assert_eq!(neighbours(1, 6, Some(&cores)), [2, 0, 3, 4, 5]);
+        assert_eq!(neighbours(1, &[0, 0, 0, 1, 1, 1]), [2, 0, 3, 4, 5]);
     }
 
     #[cfg(target_os = "linux")]

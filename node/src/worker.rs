@@ -8,7 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 use crate::query::Listed;
-use crate::scheduling::{CircularList, Cursor};
+use crate::scheduling::{CircularList, Cursor, Seating};
 use crate::topology::{self, Core};
 
 /// Expressions are evaluated by recursion.
@@ -18,6 +18,8 @@ const STACK_BYTES: usize = 64 << 20;
 #[derive(Default)]
 pub struct Pool {
     pub workers: usize,
+    /// Each one's NUMA node.
+    pub numa: Vec<usize>,
     list: Mutex<Arc<CircularList<Listed>>>,
     list_version: AtomicU64,
     /// Counts everything that may have made an activation runnable, so that none is missed on the way to sleep.
@@ -37,11 +39,12 @@ pub struct Pool {
 impl Pool {
     /// Starts the workers. They are pinned if they have the cores to themselves.
     pub fn start(workers: usize) -> Result<Arc<Self>> {
-        let pool = Arc::new(Self { workers, ..Self::default() });
         let cores = Some(topology::cores()).filter(|cores| cores.len() == workers);
+        let numa = (0..workers).map(|worker| cores.as_ref().map_or(0, |cores| cores[worker].numa)).collect();
+        let pool = Arc::new(Self { workers, numa, ..Self::default() });
         for worker in 0..workers {
             let (pool, core) = (pool.clone(), cores.as_ref().map(|cores| cores[worker]));
-            let cursor = Cursor::new(worker, topology::neighbours(worker, workers, cores.as_deref()));
+            let cursor = Cursor::new(worker, topology::neighbours(worker, &pool.numa));
             let thread = std::thread::Builder::new().name(format!("worker-{worker}")).stack_size(STACK_BYTES);
             let started = thread.spawn(move || pool.work(worker, cursor, core));
             started.map_err(|cause| Error::cluster(format!("cannot start worker {worker}: {cause}")))?;
@@ -112,8 +115,8 @@ impl Pool {
     }
 
     /// Replaces a query's entries in the circular list.
-    pub fn set_listed(&self, query: QueryId, entries: Vec<Listed>) {
-        Arc::make_mut(&mut self.list.lock()).set(query, entries);
+    pub fn set_listed(&self, query: QueryId, seating: Option<Seating<Listed>>) {
+        Arc::make_mut(&mut self.list.lock()).set(query, seating);
         self.list_version.fetch_add(1, SeqCst);
         self.wake_all();
     }

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use clap::builder::RangedU64ValueParser;
+use evenkeel_bench::joins::{self, Recipe};
 use evenkeel_bench::skew::{self, Skew};
-use evenkeel_bench::{Destination, FileFormat, tpch};
+use evenkeel_bench::{Destination, FileFormat, tpch, wisconsin};
 use evenkeel_common::{Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -38,6 +39,38 @@ pub enum Command {
         #[command(flatten)]
         files: Files,
     },
+    /// Random acyclic multi-join queries, each with tables of its own.
+    Joins {
+        #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u64).range(1..=99))]
+        queries: u64,
+        /// The tables of each query
+        #[arg(long, default_value_t = Recipe::default().relations)]
+        relations: usize,
+        /// At scale 1, a table has from 10 thousand to 2 million rows
+        #[arg(long, default_value_t = 1.0)]
+        scale: f64,
+        /// The Zipf factor of the keys on the larger side of each join
+        #[arg(long, default_value_t = 0.0)]
+        zipf: f64,
+        /// The share of those that are one and the same key, from 0 to 1
+        #[arg(long, default_value_t = 0.0)]
+        scalar_skew: f64,
+        /// The same seed gives the same queries and rows
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[command(flatten)]
+        files: Files,
+    },
+    /// The relations of the Wisconsin benchmark: a, b, and bprime with a tenth of their rows.
+    Wisconsin {
+        #[arg(long, default_value_t = 1_000_000)]
+        rows: usize,
+        /// The same seed gives the same rows
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[command(flatten)]
+        files: Files,
+    },
 }
 
 #[derive(clap::Args)]
@@ -65,7 +98,10 @@ fn part(text: &str) -> Result<(usize, usize)> {
 }
 
 pub fn run(command: Command) -> Result<()> {
-    let (Command::Tpch { files, .. } | Command::Skew { files, .. }) = &command;
+    let (Command::Tpch { files, .. }
+    | Command::Skew { files, .. }
+    | Command::Joins { files, .. }
+    | Command::Wisconsin { files, .. }) = &command;
     let style = ProgressStyle::with_template("{spinner} {human_pos} rows, now {msg}").expect("the template is valid");
     let bar = ProgressBar::no_length().with_style(style);
     let progress = |table: &str, rows| {
@@ -79,6 +115,10 @@ pub fn run(command: Command) -> Result<()> {
     }
     let generated = match command {
         Command::Tpch { scale, .. } => tpch::generate(scale, &to),
+        Command::Wisconsin { rows, seed, .. } => wisconsin::generate(rows, seed, &to),
+        Command::Joins { queries, relations, scale, zipf, scalar_skew, seed, .. } => {
+            joins::generate(Recipe { relations, scale, zipf, scalar: scalar_skew, seed }, queries, &to).map(drop)
+        }
         Command::Skew { rows, zipf, hot_share, product_skew, seed, .. } => {
             skew::generate(Skew { rows, zipf, hot_share, product_skew, seed }, &to)
         }

@@ -6,6 +6,7 @@ pub mod coordinator;
 pub mod demo;
 pub mod generate;
 pub mod node;
+pub mod simulate;
 pub mod sql;
 pub mod trace;
 

@@ -6,11 +6,10 @@ use std::time::Instant;
 
 use clap::builder::RangedU64ValueParser;
 use clap::error::ErrorKind;
-use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::statements;
 
-use crate::engine::{Engine, EngineFlags, pair};
+use crate::engine::{Engine, EngineFlags, pair, setting};
 use crate::output::{Format, Output, Stats, WholeFile};
 use crate::trace::TraceFile;
 
@@ -53,10 +52,6 @@ pub struct Arguments {
     /// Read the statements from FILE
     #[arg(short, long, value_name = "FILE", conflicts_with = "sql")]
     file: Option<PathBuf>,
-}
-
-fn setting(text: &str) -> Result<(String, String)> {
-    pair(text).and_then(|(name, value)| Settings::default().set(&name, &value).map(|()| (name, value)))
 }
 
 impl Arguments {

@@ -93,3 +93,19 @@ fn three_nodes_always_spilling_and_sharing() {
 fn three_nodes_with_small_homes() {
     run_corpus(3, 1, "home_size=rate_match home_nodes=random placement=fixed");
 }
+
+#[test]
+fn synchronous_pipelining() {
+    assert_eq!(run_corpus(2, 3, &format!("strategy=sp {TINY}")), (0, 0));
+}
+
+#[test]
+fn progressive_sharing() {
+    run_corpus(2, 3, &format!("strategy=ps join_distribution=partitioned {TINY}"));
+}
+
+#[test]
+fn fixed_processing() {
+    run_corpus(1, 5, "strategy=fp");
+    assert!(run_corpus(3, 2, &format!("strategy=fp estimate_error=30 sharing=always {TINY}")).0 > 0);
+}

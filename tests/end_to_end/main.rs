@@ -10,5 +10,6 @@ mod processes;
 mod random_joins;
 mod scans;
 mod sharing;
+mod simulation;
 mod standing;
 mod traces;

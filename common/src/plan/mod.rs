@@ -54,9 +54,9 @@ impl Plan {
 
     /// `op`, and the operators that its rows pass through until one keeps them: the rest of its pipeline chain.
     pub fn chain_from(&self, op: OpId) -> impl Iterator<Item = OpId> {
-        std::iter::successors(Some(op), |op| match (&self[*op].kind, self[*op].output.as_ref()?.to) {
-            (Kind::Combine(_) | Kind::Sort { .. }, _) | (_, Target::Client) => None,
-            (_, Target::Operator(consumer)) => Some(consumer),
+        std::iter::successors(Some(op), move |at| match self[*at].output.as_ref()?.to {
+            Target::Operator(consumer) if *at == op || !self[*at].kind.keeps_rows() => Some(consumer),
+            _ => None,
         })
     }
 
@@ -89,6 +89,8 @@ pub struct Operator {
     pub output: Option<Edge>,
     /// The planner's guess at the rows that leave it.
     pub rows_estimate: f64,
+    /// And at the time that it takes, on one worker.
+    pub work_estimate_ns: f64,
     /// If its home was kept small for its little work, the time on one node that shows the estimate to be wrong.
     pub busy_ns_max: Option<u64>,
     /// What the planner's policies decided for it, and why.
@@ -125,6 +127,13 @@ pub enum Kind {
     Replay { store: OpId },
     /// Runs an operator of DataFusion's.
     Delegate(Delegation),
+}
+
+impl Kind {
+    /// Whether it emits nothing before its input has ended, and so ends one pipeline chain and begins another.
+    pub fn keeps_rows(&self) -> bool {
+        matches!(self, Self::Combine(_) | Self::Sort { .. })
+    }
 }
 
 /// A step that is fused into the operator before it.

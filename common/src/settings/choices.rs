@@ -53,6 +53,8 @@ choice! {
         Coordinator = "coordinator",
         /// The node asks peers itself, in random order.
         Random = "random",
+        /// The node asks peers itself, each after the one before.
+        Sequential = "sequential",
     }
 }
 
@@ -86,6 +88,12 @@ choice! {
         /// Dynamic processing: any worker runs any activation of its node.
         #[default]
         Dp = "dp",
+        /// Progressive sharing: a worker's queues are its own, until others fall idle.
+        Ps = "ps",
+        /// Synchronous pipelining: a worker carries its batch down the whole chain.
+        Sp = "sp",
+        /// Fixed processing: workers are tied to operators.
+        Fp = "fp",
     }
 }
 

@@ -43,6 +43,10 @@ impl Entry for Listed {
                 && station.reading.load(SeqCst) < READS_PER_WORKER * self.query.pool.workers)
     }
 
+    fn is_trigger(activation: &Activation) -> bool {
+        matches!(activation, Activation::Trigger(_) | Activation::Step(_))
+    }
+
     fn is_favoured(&self) -> bool {
         self.query.station(self.op).favour_ns.load(Relaxed) > 0
     }
@@ -163,7 +167,7 @@ impl Context<'_> {
     pub fn suspend(&self, remainder: Activation) {
         self.station.pending.fetch_add(1, SeqCst);
         self.station.queues.suspend(self.worker, remainder);
-        self.query.pool.wake_one();
+        self.query.wake();
     }
 
     /// Goes on with a block's rows: at once if they are at hand, and else when another thread has read them.

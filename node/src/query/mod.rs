@@ -6,6 +6,7 @@ mod lending;
 mod outlet;
 mod post;
 mod recorder;
+mod seating;
 mod sharer;
 mod stages;
 mod station;
@@ -15,7 +16,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use evenkeel_common::plan::{Distribution, Kind, Plan, Target, owner};
 use evenkeel_common::report::NodeReport;
-use evenkeel_common::settings::{Settings, Sharing};
+use evenkeel_common::settings::{Settings, Sharing, Strategy};
 use evenkeel_common::trace::{Happening, now_ns};
 use evenkeel_common::{Error, NodeId, OpId, QueryId, Result, catch_panic};
 use evenkeel_protocol::end::{self, Host, Sent, Tracker, Vertex};
@@ -24,7 +25,7 @@ use parking_lot::Mutex;
 
 pub use self::context::{Context, Listed};
 pub use self::post::Post;
-use self::recorder::Recorder;
+pub use self::recorder::Recorder;
 use self::sharer::Sharer;
 use self::station::Station;
 use crate::activation::Activation;
@@ -32,6 +33,7 @@ use crate::ledger::Ledger;
 use crate::memory::{Account, Budget};
 use crate::operators::join::{Probe, Sweep};
 use crate::operators::{self, Footers, KeyFilters, Setup};
+use crate::scheduling::Tactics;
 use crate::spill::Disks;
 use crate::worker::Pool;
 
@@ -57,6 +59,7 @@ pub struct Query {
     stations: Vec<Station>,
     key_filters: KeyFilters,
     tracker: Mutex<Tracker>,
+    tactics: Mutex<Tactics>,
     sharer: Option<Mutex<Sharer>>,
     recorder: Option<Recorder>,
     began_ns: u64,
@@ -90,6 +93,7 @@ impl Query {
             name: start.members[start.me.index()].name.clone(),
             stations: stations.collect::<Result<_>>()?,
             tracker: Mutex::new(Tracker::new(&Vertex::all(&plan), start.me)),
+            tactics: Mutex::new(Tactics::new(&start.settings, seating::outlines(&plan), &pool.numa, start.query.0)),
             sharer: Sharer::new(&start).map(Mutex::new),
             recorder: start.traced.then(|| Recorder::new(pool.workers)),
             plan,
@@ -114,7 +118,7 @@ impl Query {
 
     fn record(&self, what: impl FnOnce() -> Happening) {
         if let Some(recorder) = &self.recorder {
-            recorder.event(what());
+            recorder.event(now_ns(), what());
         }
     }
 
@@ -192,7 +196,12 @@ impl Query {
     /// Queues an activation, for `worker` or else for each worker in turn.
     fn push(&self, op: OpId, worker: Option<usize>, activation: Activation) {
         self.station(op).push(worker, activation);
-        self.pool.wake_one();
+        self.wake();
+    }
+
+    /// One more activation may be runnable. Only under DP can just any worker run it.
+    fn wake(&self) {
+        if self.settings.strategy == Strategy::Dp { self.pool.wake_one() } else { self.pool.wake_all() }
     }
 
     /// Brings the circular list up to date, and moves on the operators whose predecessors have all ended.
@@ -203,7 +212,8 @@ impl Query {
         let live: Vec<OpId> = self.plan.iter().rev().map(|(op, _)| op).filter(is_live).collect();
         let closing: Vec<OpId> = live.iter().copied().filter(|op| tracker.is_closing(*op)).collect();
         if !self.is_over.load(SeqCst) {
-            self.pool.set_listed(self.id, live.iter().map(|op| Listed::new(self, *op)).collect());
+            let first = self.plan.iter().map(|(op, _)| op).find(|op| !tracker.has_ended(*op));
+            self.pool.set_listed(self.id, first.map(|first| self.seat(&live, first)));
         }
         drop(tracker);
         for op in live.into_iter().filter(|op| !self.station(*op).is_unblocked.swap(true, SeqCst)) {
@@ -245,7 +255,7 @@ impl Query {
     pub fn close(&self) {
         let _no_relisting = self.tracker.lock();
         self.is_over.store(true, SeqCst);
-        self.pool.set_listed(self.id, Vec::new());
+        self.pool.set_listed(self.id, None);
         self.pool.sharing_queries.fetch_sub(self.sharer.is_some().into(), SeqCst);
     }
 
@@ -306,7 +316,8 @@ impl Host for &Query {
             self.check(self.spread_key_filter(op));
             return false;
         }
-        steps.into_iter().for_each(|step| station.push(None, step));
+        let mut crew = self.tactics.lock().crew(op).cycle();
+        steps.into_iter().for_each(|step| station.push(crew.next(), step));
         self.pool.wake_all();
         true
     }

@@ -51,6 +51,7 @@ struct Depths {
     halvings: u32,
 }
 
+/// Makes one node's part of a trace.
 pub struct Recorder {
     tracks: Vec<Mutex<Track>>,
     events: Mutex<Events>,
@@ -59,15 +60,18 @@ pub struct Recorder {
 }
 
 impl Recorder {
+    /// With a track for each worker.
     pub fn new(workers: usize) -> Self {
         let tracks = (0..workers).map(|_| Mutex::default()).collect();
         Self { tracks, events: Mutex::default(), depths: Mutex::default(), next_sample_ns: AtomicU64::new(0) }
     }
 
-    pub fn event(&self, what: Happening) {
-        self.events.lock().push(what);
+    /// Records something that happened.
+    pub fn event(&self, at_ns: u64, what: Happening) {
+        self.events.lock().push_at(at_ns, what);
     }
 
+    /// Records an activation that has been run.
     pub fn activation(&self, worker: usize, op: OpId, start_ns: u64, ns: u64) {
         self.tracks[worker].lock().add(Span { op, start_ns, ns, activations: 1 });
     }
@@ -97,6 +101,7 @@ impl Recorder {
         }
     }
 
+    /// All that it has recorded.
     pub fn take(&self) -> NodeTrace {
         NodeTrace {
             workers: self.tracks.iter().map(|track| std::mem::take(&mut track.lock().spans)).collect(),
@@ -116,7 +121,7 @@ mod tests {
         for step in 0..300_000u64 {
             recorder.activation(0, OpId((step % 3) as u32), step * 100_000, 20_000 * (1 + step % 3));
             recorder.sample_queues(step * 100_000, [step as usize, 1].into_iter());
-            recorder.event(Happening::Starving);
+            recorder.event(0, Happening::Starving);
         }
         let trace = recorder.take();
         let spans = &trace.workers[0];

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use evenkeel_common::plan::Target;
+use evenkeel_common::settings::Strategy;
 use evenkeel_common::trace::{Happening, Refusal, now_ns};
 use evenkeel_common::{BucketId, NodeId, OpId, Result};
 use evenkeel_protocol::message::{Loan, Notice, Parcel, Payload, Start};
@@ -75,7 +76,7 @@ impl Query {
         let thief_deadline_ns = self.is_eager().then(|| self.wait_for_thieves(now_ns));
         let is_starving = (self.pool.has_sleeper() && !self.account.is_held()) || self.is_eager();
         let has_spilled = |op| self.station(op).operator_as::<Probe>().is_some_and(|probe| probe.has_spilled());
-        let is_wanted = |op: &OpId| is_starving && self.has_room(*op) && (self.is_eager() || !has_spilled(*op));
+        let is_wanted = |op: &OpId| is_starving && self.is_short_of(*op) && (self.is_eager() || !has_spilled(*op));
         let wanted: Vec<OpId> = self.movable().filter(is_wanted).collect();
 
         let mut sharer = self.sharer();
@@ -84,7 +85,7 @@ impl Query {
             let busy_ns: u64 = self.stations.iter().map(|station| station.figures.busy_ns.load(Relaxed)).sum();
             let request = Request {
                 node: self.me,
-                workers: self.pool.workers,
+                workers: if self.settings.strategy == Strategy::Fp { 1 } else { self.pool.workers },
                 free_bytes: self.budget.free_bytes() as u64,
                 starved_ns: ((now_ns - self.began_ns) * self.pool.workers as u64)
                     .saturating_sub(busy_ns + sharer.staked_ns),

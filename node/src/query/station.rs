@@ -88,7 +88,7 @@ impl Station {
     ) -> Result<Self> {
         Ok(Self {
             operator: RwLock::new(operator),
-            queues: Queues::new(start.members[start.me.index()].workers, start.settings.queue_batches),
+            queues: Queues::with_settings(start.members[start.me.index()].workers, &start.settings),
             stages: Stages::new(&plan[id])?,
             outlet: plan[id].output.as_ref().map(|edge| Outlet::new(plan, id, edge, start, account)),
             pending: AtomicUsize::new(0),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use evenkeel_common::QueryId;
 
-use super::Queues;
+use super::{Queues, Seating};
 
 /// A worker stays with one query for about this long, so that its tables stay in cache.
 const QUANTUM_NS: u64 = 2_000_000;
@@ -22,6 +22,9 @@ pub trait Entry: Clone {
     /// Flow control: whether there is room for an activation's output.
     fn may_run(&self) -> bool;
 
+    /// Whether an activation is work that no worker has begun on, or made the rows for.
+    fn is_trigger(activation: &Self::Activation) -> bool;
+
     /// Whether it comes before all others just now.
     fn is_favoured(&self) -> bool {
         false
@@ -31,7 +34,7 @@ pub trait Entry: Clone {
 /// The unblocked operators of every running query.
 #[derive(Clone)]
 pub struct CircularList<E> {
-    queries: BTreeMap<QueryId, Vec<E>>,
+    queries: BTreeMap<QueryId, Seating<E>>,
     /// Counts the queries that have come and gone.
     version: u64,
 }
@@ -80,26 +83,22 @@ impl Cursor {
 }
 
 impl<E: Entry> CircularList<E> {
-    /// Replaces a query's operators. `entries` has consumers before their producers. None removes the query.
-    pub fn set(&mut self, query: QueryId, entries: Vec<E>) {
-        let is_listed = !entries.is_empty();
-        let before = if is_listed { self.queries.insert(query, entries) } else { self.queries.remove(&query) };
+    /// Replaces a query's operators, or removes the query.
+    pub fn set(&mut self, query: QueryId, seating: Option<Seating<E>>) {
+        let is_listed = seating.is_some();
+        let before = match seating {
+            Some(seating) => self.queries.insert(query, seating),
+            None => self.queries.remove(&query),
+        };
         self.version += u64::from(before.is_some() != is_listed);
     }
 
-    /// Takes the next activation for a worker, from the query that has had least of its time. Within one, the worker's
-    /// primary queues come before the others', and downstream before upstream, which keeps a batch in cache and the
-    /// queues short.
+    /// Takes the next activation for a worker, from the query that has had least of its time.
     pub fn select(&self, cursor: &mut Cursor) -> Option<(&E, E::Activation)> {
         cursor.follow(self);
         for only_favoured in [true, false] {
             for (turn, (query, _)) in cursor.served.iter().enumerate() {
-                let first_in = |workers: &[usize]| {
-                    let entries = self.queries[query].iter().filter(|entry| !only_favoured || entry.is_favoured());
-                    let mut runnable = entries.filter(|entry| !entry.queues().is_empty() && entry.may_run());
-                    runnable.find_map(|entry| Some((entry, workers.iter().find_map(|at| entry.queues().pop(*at))?)))
-                };
-                if let Some(found) = first_in(&[cursor.worker]).or_else(|| first_in(&cursor.neighbours)) {
+                if let Some(found) = self.queries[query].take(cursor.worker, &cursor.neighbours, only_favoured) {
                     cursor.current = turn;
                     return Some(found);
                 }
@@ -113,7 +112,11 @@ impl<E: Entry> CircularList<E> {
 mod tests {
     use std::rc::Rc;
 
+    use evenkeel_common::OpId;
+    use evenkeel_common::settings::{Settings, Strategy};
+
     use super::*;
+    use crate::scheduling::{Outline, Tactics};
 
     #[derive(Clone)]
     struct Op(Rc<Queues<&'static str>>, bool);
@@ -128,6 +131,19 @@ mod tests {
         fn may_run(&self) -> bool {
             self.1
         }
+
+        fn is_trigger(name: &&'static str) -> bool {
+            name.ends_with("scan")
+        }
+    }
+
+    /// `chain` has consumers first.
+    fn seated(strategy: Strategy, chain: Vec<Op>) -> Option<Seating<Op>> {
+        let count = chain.len();
+        let outline = |at| Outline { work_ns: 1.0, consumer: (at < count).then(|| OpId::at(at)), keeps_rows: false };
+        let settings = Settings { strategy, ..Settings::default() };
+        let mut tactics = Tactics::new(&settings, (1..=count).map(outline).collect(), &[0; 3], 0);
+        Some(tactics.seat((0..count).rev().map(OpId::at).zip(chain).collect(), OpId(0)))
     }
 
     fn op(may_run: bool, activations: &[(usize, &'static str)]) -> Op {
@@ -147,19 +163,25 @@ mod tests {
     }
 
     #[test]
-    fn primary_queues_come_first_then_downstream_then_near_neighbours() {
-        let mut list = CircularList::default();
-        let probe = op(true, &[(1, "far probe"), (2, "near probe"), (0, "own probe")]);
-        let scan = op(true, &[(2, "near scan"), (0, "own scan")]);
-        list.set(QueryId(1), vec![op(false, &[(0, "held back")]), probe, scan]);
-        assert_eq!(order(&list), ["own probe", "own scan", "near probe", "far probe", "near scan"]);
+    fn each_strategy_has_its_own_order_of_the_same_queues() {
+        let under = |strategy| {
+            let mut list = CircularList::default();
+            let probe = op(true, &[(1, "far probe"), (2, "near probe"), (0, "own probe")]);
+            let scan = op(true, &[(2, "near scan"), (0, "own scan")]);
+            list.set(QueryId(1), seated(strategy, vec![op(false, &[(0, "held back")]), probe, scan]));
+            order(&list)
+        };
+        assert_eq!(under(Strategy::Dp), ["own probe", "own scan", "near probe", "far probe", "near scan"]);
+        assert_eq!(under(Strategy::Ps), ["own probe", "own scan", "near scan", "near probe", "far probe"]);
+        assert_eq!(under(Strategy::Sp), ["own probe", "own scan", "near scan"]);
+        assert_eq!(under(Strategy::Fp), ["own scan", "near scan"]);
     }
 
     #[test]
     fn queries_get_equal_time_and_not_equal_turns() {
         let mut list = CircularList::default();
-        list.set(QueryId(1), vec![op(true, &[(0, "long"); 3])]);
-        list.set(QueryId(2), vec![op(true, &[(0, "b"); 4])]);
+        list.set(QueryId(1), seated(Strategy::Dp, vec![op(true, &[(0, "long"); 3])]));
+        list.set(QueryId(2), seated(Strategy::Dp, vec![op(true, &[(0, "b"); 4])]));
         assert_eq!(order(&list), ["long", "b", "b", "b", "b", "long", "long"]);
     }
 

@@ -2,6 +2,8 @@
 
 mod circular_list;
 mod queue;
+mod strategy;
 
 pub use self::circular_list::{CircularList, Cursor, Entry};
 pub use self::queue::Queues;
+pub use self::strategy::{Outline, Seat, Seating, Tactics};

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use crossbeam::utils::CachePadded;
+use evenkeel_common::settings::{Settings, Strategy};
 use parking_lot::Mutex;
 
 struct Queue<A> {
@@ -20,13 +21,21 @@ pub struct Queues<A> {
     queues: Box<[CachePadded<Queue<A>>]>,
     len: AtomicUsize,
     bound: usize,
+    /// Whether what a worker makes stays in its own queue, even if that is full.
+    is_sticky: bool,
 }
 
 impl<A> Queues<A> {
     /// Empty queues for `workers` workers, each for `bound` activations.
     pub fn new(workers: usize, bound: usize) -> Self {
         let queue = |_| CachePadded::new(Queue { activations: Mutex::default(), len: AtomicUsize::new(0) });
-        Self { queues: (0..workers).map(queue).collect(), len: AtomicUsize::new(0), bound }
+        Self { queues: (0..workers).map(queue).collect(), len: AtomicUsize::new(0), bound, is_sticky: false }
+    }
+
+    /// The same, as a statement's settings call for.
+    pub fn with_settings(workers: usize, settings: &Settings) -> Self {
+        let is_sticky = matches!(settings.strategy, Strategy::Sp | Strategy::Ps);
+        Self { is_sticky, ..Self::new(workers, settings.queue_batches) }
     }
 
     /// The number of activations in all the queues.
@@ -53,7 +62,7 @@ impl<A> Queues<A> {
     /// Adds to `worker`'s queue, or to the next one with room.
     pub fn push(&self, worker: usize, activation: A) {
         let mut round = (worker..worker + self.queues.len()).map(|at| at % self.queues.len());
-        let roomy = round.find(|at| self.queues[*at].len.load(SeqCst) < self.bound);
+        let roomy = round.find(|at| self.is_sticky || self.queues[*at].len.load(SeqCst) < self.bound);
         self.change(roomy.unwrap_or(worker % self.queues.len()), |queue| queue.push_back(activation));
     }
 
@@ -68,6 +77,14 @@ impl<A> Queues<A> {
             return None;
         }
         self.change(worker, VecDeque::pop_front)
+    }
+
+    /// Takes the last activation of `worker`'s queue, if it is `wanted`.
+    pub fn pop_last_if(&self, worker: usize, wanted: impl Fn(&A) -> bool) -> Option<A> {
+        if self.queues[worker].len.load(SeqCst) == 0 {
+            return None;
+        }
+        self.change(worker, |queue| queue.pop_back_if(|last| wanted(last)))
     }
 
     /// Takes the activation that would have waited longest, of those that are `wanted`.

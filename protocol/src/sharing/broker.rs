@@ -6,6 +6,14 @@ use evenkeel_common::NodeId;
 
 use super::{Offer, Request};
 
+/// Asking everyone would take a number of messages that grows with the square of the cluster.
+const SOLICITED_MAX: usize = 8;
+/// Those that gave last are asked again, so that one loaded node among hundreds is found by all once it is by one.
+const PROVIDERS_MAX: usize = 4;
+
+/// So would telling everyone of every copy.
+const TOLD_MAX: usize = 16;
+
 /// A message from the broker.
 #[derive(Clone, Debug)]
 pub enum Step {
@@ -29,19 +37,27 @@ struct Auction {
 pub struct Broker {
     nodes: usize,
     auctions: BTreeMap<NodeId, Auction>,
+    /// The latest last.
+    providers: Vec<NodeId>,
+    /// Where the next round of the others begins.
+    next: usize,
 }
 
 impl Broker {
     /// The broker of a query on `nodes` nodes.
     pub fn new(nodes: usize) -> Self {
-        Self { nodes, auctions: BTreeMap::new() }
+        Self { nodes, auctions: BTreeMap::new(), providers: Vec::new(), next: 0 }
     }
 
     /// A node is starving.
     pub fn on_starving(&mut self, request: Request) -> Vec<Step> {
         // A node that is itself waiting for work has none to offer.
-        let others = (0..self.nodes).map(NodeId::at).filter(|n| *n != request.node && !self.auctions.contains_key(n));
-        let steps: Vec<Step> = others.map(|node| Step::Solicit(node, request.clone())).collect();
+        let may_have = |node: &NodeId| *node != request.node && !self.auctions.contains_key(node);
+        let others = (self.next..self.next + self.nodes).map(|at| NodeId::at(at % self.nodes));
+        let asked = self.providers.iter().copied().chain(others.filter(|node| !self.providers.contains(node)));
+        let asked: Vec<NodeId> = asked.filter(may_have).take(SOLICITED_MAX).collect();
+        self.next = asked.last().map_or(self.next, |last| last.index() + 1);
+        let steps: Vec<Step> = asked.into_iter().map(|node| Step::Solicit(node, request.clone())).collect();
         if steps.is_empty() {
             return vec![Step::Refuse(request.node)];
         }
@@ -49,8 +65,17 @@ impl Broker {
         steps
     }
 
+    /// The nodes that are told when `holder` has got copies: itself, and those after it. In a large cluster, the others
+    /// learn of nearer copies instead.
+    pub fn to_tell_of(&self, holder: NodeId) -> Vec<NodeId> {
+        (0..self.nodes.min(TOLD_MAX)).map(|step| NodeId::at((holder.index() + step) % self.nodes)).collect()
+    }
+
     /// `provider` has answered, with an offer or without.
     pub fn on_offer(&mut self, provider: NodeId, requester: NodeId, offer: Option<Offer>) -> Option<Step> {
+        self.providers.retain(|other| *other != provider);
+        self.providers.extend(offer.map(|_| provider));
+        self.providers.drain(..self.providers.len().saturating_sub(PROVIDERS_MAX));
         let auction = self.auctions.get_mut(&requester)?;
         auction.best = auction.best.max(offer.map(|offer| (offer.load_ns, provider)));
         auction.answers_due -= 1;
@@ -65,6 +90,19 @@ impl Broker {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn in_a_large_cluster_few_are_asked_and_a_provider_is_asked_again() {
+        let mut broker = Broker::new(1000);
+        let asked = |broker: &mut Broker, node| {
+            let request = Request { node: NodeId(node), workers: 1, free_bytes: 0, starved_ns: 0, wants: vec![] };
+            let solicited = |step| if let Step::Solicit(node, _) = step { node.0 } else { panic!("{step:?}") };
+            broker.on_starving(request).into_iter().map(solicited).collect::<Vec<_>>()
+        };
+        assert_eq!(asked(&mut broker, 500), [0, 1, 2, 3, 4, 5, 6, 7]);
+        broker.on_offer(NodeId(3), NodeId(500), Some(Offer { load_ns: 9 }));
+        assert_eq!(asked(&mut broker, 501), [3, 8, 9, 10, 11, 12, 13, 14]);
+    }
 
     #[test]
     fn the_most_loaded_provider_is_chosen() {

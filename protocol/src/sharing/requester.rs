@@ -10,6 +10,8 @@ use rand::seq::IteratorRandom;
 const PATIENCE_NS: u64 = 200_000;
 const BACKOFF_NS_MIN: u64 = 1_000_000;
 const BACKOFF_NS_MAX: u64 = 16_000_000;
+/// In a larger cluster, nodes back off for longer in proportion, so that the broker gets no more requests than from these.
+const BRISK_NODES: usize = 16;
 /// The peers that random probing tries before it backs off.
 const PROBES_MAX: usize = 3;
 
@@ -44,6 +46,8 @@ pub struct Requester {
     /// The peers left to try in this round of random probing.
     untried: Vec<NodeId>,
     random: SmallRng,
+    /// The peer that sequential probing asks next.
+    next: usize,
 }
 
 impl Requester {
@@ -58,6 +62,7 @@ impl Requester {
             starving_since_ns: None,
             backoff_ns: BACKOFF_NS_MIN,
             untried: Vec::new(),
+            next: me.index() + 1,
             random: SmallRng::seed_from_u64(seed << 16 | u64::from(me.0)),
         })
     }
@@ -73,10 +78,16 @@ impl Requester {
             return Some(Ask::Coordinator);
         }
         if self.untried.is_empty() {
-            let peers = (0..self.nodes).map(NodeId::at).filter(|node| *node != self.me);
-            self.untried = peers.choose_multiple(&mut self.random, PROBES_MAX);
+            let peers = (self.next..self.next + self.nodes).map(|at| NodeId::at(at % self.nodes));
+            let peers = peers.filter(|node| *node != self.me);
+            self.untried = match self.broker {
+                Broker::Sequential => peers.take(PROBES_MAX).collect(),
+                _ => peers.choose_multiple(&mut self.random, PROBES_MAX),
+            };
         }
-        self.untried.pop().map(Ask::Peer)
+        let peer = self.untried.remove(0);
+        self.next = peer.index();
+        Some(Ask::Peer(peer))
     }
 
     /// When it will ask, if the node starves until then.
@@ -97,11 +108,12 @@ impl Requester {
 
     /// The request was refused.
     pub fn on_refusal(&mut self, now_ns: u64) {
+        self.next += 1;
         if !self.untried.is_empty() {
             self.state = State::Resting { until_ns: now_ns };
             return;
         }
-        self.state = State::Resting { until_ns: now_ns + self.backoff_ns };
+        self.state = State::Resting { until_ns: now_ns + self.backoff_ns * self.nodes.div_ceil(BRISK_NODES) as u64 };
         if !self.eager {
             self.backoff_ns = BACKOFF_NS_MAX.min(self.backoff_ns * 2);
         }
@@ -111,7 +123,7 @@ impl Requester {
     pub fn on_operator_end(&mut self, now_ns: u64) {
         self.backoff_ns = BACKOFF_NS_MIN;
         if let State::Resting { until_ns } = &mut self.state {
-            *until_ns = (*until_ns).min(now_ns + BACKOFF_NS_MIN);
+            *until_ns = (*until_ns).min(now_ns + BACKOFF_NS_MIN * self.nodes.div_ceil(BRISK_NODES) as u64);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! `evenkeel bench`
 
+mod papers;
 mod timing;
 
 use std::path::{Path, PathBuf};
@@ -38,6 +39,8 @@ pub enum Command {
         #[command(flatten)]
         runs: Runs,
     },
+    /// The papers' experiments: on the engine where this machine has the cores, and in the simulator beyond.
+    Papers(papers::Arguments),
     /// Print stored results, and draw their charts again.
     Show { file: PathBuf },
 }
@@ -93,6 +96,7 @@ fn query(name: impl Into<String>, sql: impl Into<String>) -> Query {
 
 pub fn run(command: Command) -> Result<()> {
     match command {
+        Command::Papers(arguments) => papers::run(&arguments),
         Command::Show { file } => report(&Results::read(&file)?, Some(&file)),
         Command::Tpch { scale, runs } => {
             let queries = tpch::queries(scale).into_iter().zip(1..).map(|(sql, number)| Query {

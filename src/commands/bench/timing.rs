@@ -13,7 +13,7 @@ use crate::engine::Engine;
 use crate::output::Rows;
 
 /// The seconds of one run. Turning its answer into text is not counted.
-fn once(engine: &mut Engine, query: &Query) -> Result<f64> {
+pub fn once(engine: &mut Engine, query: &Query) -> Result<f64> {
     engine.runtime().block_on(async {
         let (mut began, mut seconds, mut answer) = (Instant::now(), 0.0, Answer::default());
         let mut reply = engine.execute(&query.sql).await?;

@@ -1,6 +1,6 @@
 //! How many nodes an operator gets, and which.
 
-use evenkeel_common::plan::Kind;
+use evenkeel_common::plan::{Kind, Target};
 use evenkeel_common::policy::homes::{self, Stream, contended};
 use evenkeel_common::settings::{HomeNodes, HomeSize, Sharing};
 use evenkeel_common::{NodeId, OpId, units};
@@ -82,6 +82,20 @@ impl Layout<'_> {
         let size = if by_memory > by_policy { "the memory that it needs" } else { self.home_size().name() };
         let (count, all, nodes) = (home.len(), self.nodes.len(), self.settings.home_nodes.name());
         (home, format!("home: {count} of {all} nodes by {size}, chosen by {nodes}"))
+    }
+
+    pub(super) fn estimate_work(&mut self) {
+        for id in (0..self.plan.operators.len()).map(OpId::at) {
+            let op = &self.plan[id];
+            let rows_in: f64 =
+                self.plan.producers(Target::Operator(id)).map(|from| self.plan[from].rows_estimate).sum();
+            let read: f64 = self.rows_read.iter().filter(|(scan, _)| *scan == id).map(|(_, rows)| rows).sum();
+            self.operator(id).work_estimate_ns = match op.kind {
+                Kind::Scan(_) => read * SCAN_ROW_NS,
+                Kind::Build(_) | Kind::Combine(_) | Kind::Sort { .. } => rows_in * BUILD_ROW_NS,
+                _ => (rows_in + op.rows_estimate) * PROBE_ROW_NS,
+            };
+        }
     }
 
     /// Numbers the nodes that have any work from zero, so that the others never hear of the query. Returns their old ids.

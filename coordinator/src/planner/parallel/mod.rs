@@ -83,6 +83,7 @@ pub fn lay_out(
     for producer in layout.export(result)?.producers {
         layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
     }
+    layout.estimate_work();
     let nodes = layout.renumber();
     Ok((layout.plan, nodes))
 }
@@ -116,6 +117,7 @@ impl Layout<'_> {
             stages,
             output: None,
             rows_estimate,
+            work_estimate_ns: 0.0,
             busy_ns_max: None,
             decisions: Vec::new(),
         });

@@ -1,0 +1,28 @@
+//! Where one coordinator becomes the limit. No paper asks this.
+
+use evenkeel_common::settings::Settings;
+
+use super::{Effort, Figure};
+use crate::simulator::{Machines, OneJoin, Profile, Skew};
+
+pub fn coordinator(effort: Effort) -> Vec<Figure> {
+    let sizes = [16, 64, 256, 512, 1024];
+    let run = |nodes: usize, control_share: f64| {
+        let (rows, skew) = (2e7 * nodes as f64, Skew { hot_rows: 0.001, hot_pairs: 0.5, ..Skew::default() });
+        let join =
+            OneJoin { build_rows: rows / 10.0, probe_rows: rows, result_rows: 10.0 * rows, skew, is_replicated: false };
+        let mut profile = Profile::today();
+        profile.control_ns *= control_share;
+        Machines { profile, nodes, cores: 16, seed: effort.seed }.run(&join.on(nodes, &Settings::default()), false)
+    };
+    let (real, ideal) = (sizes.map(|nodes| run(nodes, 1.0)), sizes.map(|nodes| run(nodes, 0.0)));
+    let figure = Figure::new(
+        "A hot-key join with 20 million rows for each node of 16 cores",
+        "None asks this.",
+        "nodes",
+        &sizes,
+    );
+    let figure = figure.line("seconds", real.iter().map(|run| run.seconds));
+    let figure = figure.line("with a free coordinator", ideal.iter().map(|run| run.seconds));
+    vec![figure.line("coordinator's utilization", real.iter().map(|run| run.coordinator_utilization))]
+}

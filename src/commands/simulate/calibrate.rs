@@ -1,0 +1,138 @@
+//! Measuring what rows cost on this machine, and checking the simulator with those costs against the engine.
+//!
+//! Costs come from data with no skew and with nothing but skew. The check is on other sizes and skews in between.
+
+use std::path::Path;
+use std::time::Instant;
+
+use evenkeel_bench::Destination;
+use evenkeel_bench::simulator::{LABEL, Machines, Profile};
+use evenkeel_bench::skew::{self, KEY_QUERY, PRODUCT_QUERY, Skew};
+use evenkeel_common::settings::{JoinDistribution, Placement, Settings, Sharing};
+use evenkeel_common::{Error, Result, units};
+use evenkeel_coordinator::Session;
+use tempfile::TempDir;
+
+use crate::local::{LocalCluster, Size};
+use crate::output::{WholeFile, aligned, print};
+
+const QUERIES: [(&str, &str); 2] = [("hot key", KEY_QUERY), ("hot topic", PRODUCT_QUERY)];
+/// Every run is made once in each round, so that a machine whose speed drifts slows all alike.
+const ROUNDS: usize = 7;
+
+/// One query on one cluster.
+struct Trial {
+    skew: Skew,
+    query: usize,
+    nodes: usize,
+    sharing: Sharing,
+    session: Session,
+    /// For each round, the nanoseconds in all; and the workers' in scans, in the build, and in all that follows.
+    samples: Vec<[f64; 4]>,
+}
+
+impl Trial {
+    async fn run(&mut self) -> Result<()> {
+        let began = Instant::now();
+        let mut answer = self.session.execute(QUERIES[self.query].1).await?;
+        while answer.next().await?.is_some() {}
+        let mut sample = [began.elapsed().as_nanos() as f64, 0.0, 0.0, 0.0];
+        for node in answer.finish().await?.nodes {
+            // The plan is a scan, the build, a scan, the probe, and what is done with its rows.
+            node.operators
+                .iter()
+                .enumerate()
+                .for_each(|(at, op)| sample[*[1, 2, 1].get(at).unwrap_or(&3)] += op.busy_ns as f64);
+        }
+        self.samples.push(sample);
+        Ok(())
+    }
+
+    /// The medians, without the first round.
+    fn medians(&self) -> [f64; 4] {
+        std::array::from_fn(|figure| {
+            let mut values = Vec::from_iter(self.samples[1..].iter().map(|sample| sample[figure]));
+            values.sort_by(f64::total_cmp);
+            values[values.len() / 2]
+        })
+    }
+}
+
+fn settings(sharing: Sharing) -> Settings {
+    Settings {
+        sharing,
+        join_distribution: JoinDistribution::Partitioned,
+        placement: Placement::Fixed,
+        ..Settings::default()
+    }
+}
+
+fn generate(skew: Skew) -> Result<(Skew, TempDir)> {
+    let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
+    skew::generate(skew, &Destination::new(folder.path())).map(|()| (skew, folder))
+}
+
+pub fn run(output: &Path, rows: u64) -> Result<()> {
+    let file = WholeFile::create(output)?;
+    eprintln!("Generating tables, and timing joins on two cores ...");
+    let skews = [(rows, 0.0, 0.0), (rows, 1.0, 1.0), (rows / 4 * 5, 0.8, 0.9), (rows / 4 * 3, 0.5, 0.6)];
+    let data = skews
+        .map(|(rows, hot_share, product_skew)| generate(Skew { rows, hot_share, product_skew, ..Skew::default() }));
+    let data = data.into_iter().collect::<Result<Vec<_>>>()?;
+    let start =
+        |nodes: usize| LocalCluster::start(Size { nodes: Some(nodes), threads: Some(2 / nodes), ..Size::default() });
+    let clusters = [start(1)?, start(2)?];
+    let (one, apart, shared) = ((1, Sharing::Off), (2, Sharing::Off), (2, Sharing::On));
+    let ways: [&[_]; 4] = [&[one, apart], &[one], &[one, apart, shared], &[one, apart, shared]];
+    let mut trials = Vec::new();
+    for ((skew, folder), ways) in data.iter().zip(ways) {
+        for (query, &(nodes, sharing)) in ways.iter().flat_map(|way| [(0, way), (1, way)]) {
+            let mut session = clusters[nodes - 1].session(Some(folder.path()))?;
+            session.settings = settings(sharing);
+            trials.push(Trial { skew: *skew, query, nodes, sharing, session, samples: Vec::new() });
+        }
+    }
+    for _ in 0..=ROUNDS {
+        trials.iter_mut().try_for_each(|trial| clusters[trial.nodes - 1].runtime.block_on(trial.run()))?;
+    }
+    let (measured, checks) = trials.split_at(6);
+    let profile = fit(measured);
+    file.fill(|sink| Ok(serde_json::to_writer_pretty(sink, &profile)?))?;
+    let header = ["join", "sharing", "rows", "nodes", "measured", "simulated", "error"].map(String::from).to_vec();
+    let row = |trial: &Trial| {
+        let machines = Machines { profile: profile.clone(), nodes: trial.nodes, cores: 2 / trial.nodes, seed: 1 };
+        let workload = trial.skew.joins()[trial.query].on(trial.nodes, &settings(trial.sharing));
+        let (real_ns, simulated_ns) = (trial.medians()[0], machines.run(&workload, false).seconds * 1e9);
+        let about = [
+            QUERIES[trial.query].0.into(),
+            trial.sharing.name().into(),
+            units::count(trial.skew.rows as f64),
+            trial.nodes.to_string(),
+        ];
+        let times = [real_ns, simulated_ns].map(|ns| units::duration(ns as u64));
+        [&about[..], &times, &[format!("{:+.0}%", (simulated_ns / real_ns - 1.0) * 100.0)]].concat()
+    };
+    let table = aligned(&Vec::from_iter([header].into_iter().chain(checks.iter().map(row))), 2);
+    print(&format!("The engine beside times that are {LABEL}{}\n{table}", units::caveat(units::UNOPTIMIZED)))
+}
+
+/// From both queries without skew on one node, the same on two, and both with nothing but skew on one.
+fn fit(trials: &[Trial]) -> Profile {
+    let ([keys, product], mut profile) = (trials[0].skew.joins(), Profile::today());
+    let medians: Vec<[f64; 4]> = trials.iter().map(Trial::medians).collect();
+    profile.name =
+        format!("a calibration on {}{}", evenkeel_bench::results::machine(), units::caveat(units::UNOPTIMIZED));
+    profile.scan_row_ns = medians[0][1] / (keys.build_rows + keys.probe_rows);
+    profile.build_row_ns = (medians[0][2] + medians[1][2]) / (keys.build_rows + product.build_rows);
+    for (is_hot, at) in [(0, 0), (1, 4)] {
+        // The first query has a pair for each row, and the second has so many that its rows hardly count.
+        let row_and_pair_ns = medians[at][3] / keys.probe_rows;
+        profile.pair_ns[is_hot] = medians[at + 1][3] / product.result_rows;
+        profile.probe_row_ns[is_hot] = (row_and_pair_ns - profile.pair_ns[is_hot]).max(0.0);
+    }
+    // On two nodes, half of the rows move, and each node pays for both ends of its half of those.
+    let moved_bytes = (keys.build_rows + keys.probe_rows) / 2.0 * profile.row_bytes;
+    profile.byte_ns = ((medians[2][0] - medians[0][0]) / moved_bytes).max(0.0);
+    profile.wire_byte_ns = [0.0; 2];
+    profile
+}
