@@ -7,6 +7,7 @@ use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 
+use evenkeel_common::files::Options;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::{Cluster, Session, Storage};
 use evenkeel_node::{Membership, Node, machine_memory_bytes, topology};
@@ -14,7 +15,7 @@ use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 use tokio::runtime::{Builder, Handle, Runtime};
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
 const LOOPBACK: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
@@ -30,6 +31,8 @@ pub struct Size {
     pub threads: Option<usize>,
     pub memory_bytes: Option<u64>,
     pub spill: Vec<PathBuf>,
+    /// Whether nodes are threads of this process, since its program is not ours.
+    pub is_embedded: bool,
 }
 
 impl Size {
@@ -58,8 +61,8 @@ struct Briefing {
 }
 
 pub struct LocalCluster {
-    cluster: Arc<Cluster>,
-    pub runtime: Handle,
+    pub cluster: Arc<Cluster>,
+    pub runtime: Scheduler,
     stop: watch::Sender<bool>,
     processes: JoinSet<Error>,
 }
@@ -69,24 +72,39 @@ pub fn scheduler_runtime() -> Result<Runtime> {
     Builder::new_current_thread().enable_all().build().map_err(|cause| Error::cluster(format!("cannot start: {cause}")))
 }
 
-/// Starts the thread that does this process's messaging.
-pub fn start_scheduler() -> Result<Handle> {
-    let runtime = scheduler_runtime()?;
+/// The thread that does this process's messaging. It ends when this is dropped.
+pub struct Scheduler {
+    handle: Handle,
+    _lifeline: oneshot::Sender<()>,
+}
+
+impl std::ops::Deref for Scheduler {
+    type Target = Handle;
+
+    fn deref(&self) -> &Handle {
+        &self.handle
+    }
+}
+
+pub fn start_scheduler() -> Result<Scheduler> {
+    let (runtime, (_lifeline, dropped)) = (scheduler_runtime()?, oneshot::channel());
     let handle = runtime.handle().clone();
     let thread =
         std::thread::Builder::new().name("scheduler".into()).stack_size(SCHEDULER_STACK_BYTES).spawn(move || {
             topology::favour_latency();
-            runtime.block_on(std::future::pending::<()>());
+            runtime.block_on(dropped).ok();
         });
-    thread.map(|_| handle).map_err(|cause| Error::cluster(format!("cannot start a thread: {cause}")))
+    thread
+        .map(|_| Scheduler { handle, _lifeline })
+        .map_err(|cause| Error::cluster(format!("cannot start a thread: {cause}")))
 }
 
 impl LocalCluster {
     pub fn start(size: Size) -> Result<Self> {
-        let runtime = start_scheduler()?;
-        let cluster = Cluster::new(runtime.clone());
+        let scheduler = start_scheduler()?;
+        let (runtime, stop) = (scheduler.clone(), watch::Sender::new(false));
         let mut local =
-            Self { cluster, runtime: runtime.clone(), stop: watch::Sender::new(false), processes: JoinSet::new() };
+            Self { cluster: Cluster::new(runtime.clone()), runtime: scheduler, stop, processes: JoinSet::new() };
         match size.nodes {
             Some(nodes) => runtime.block_on(local.start_processes(nodes, size))?,
             None => {
@@ -114,7 +132,10 @@ impl LocalCluster {
                 spill: size.spill.clone(),
                 cpus: own_cores.map(|cores| cores.iter().map(|core| core.cpu).collect()),
             };
-            self.processes.spawn(supervise(briefing, self.cluster.clone(), self.stop.subscribe()));
+            match size.is_embedded {
+                true => self.processes.spawn(host(briefing, self.stop.subscribe())),
+                false => self.processes.spawn(supervise(briefing, self.cluster.clone(), self.stop.subscribe())),
+            };
         }
         tokio::select! {
             () = self.cluster.wait_for_nodes(nodes) => Ok(()),
@@ -124,8 +145,8 @@ impl LocalCluster {
     }
 
     /// A session in which each entry of `folder` is a table.
-    pub fn session(&self, folder: Option<&Path>) -> Result<Session> {
-        Session::new(self.cluster.clone(), Storage::local(folder)?)
+    pub fn session(&self, folder: Option<&Path>, options: Options) -> Result<Session> {
+        Session::new(self.cluster.clone(), Storage::local(folder, options)?)
     }
 }
 
@@ -168,11 +189,34 @@ pub fn run_node() -> Result<()> {
         crate::commands::exit_now(0);
     });
 
-    let node = Node::new(briefing.threads, briefing.memory_bytes, &briefing.spill)?;
     topology::favour_latency();
-    let Briefing { name, coordinator, credentials, .. } = briefing;
-    let coordinator = coordinator.to_string();
-    let membership =
-        Membership { name, coordinator, listen: LOOPBACK, announce: None, credentials, drain_time_max: Duration::ZERO };
-    scheduler_runtime()?.block_on(membership.run(&node, std::future::pending()))
+    scheduler_runtime()?.block_on(briefing.serve())
+}
+
+/// Runs a node on a thread of its own until it is stopped.
+async fn host(briefing: Briefing, mut stop: watch::Receiver<bool>) -> Error {
+    let run = async {
+        let scheduler = start_scheduler()?;
+        tokio::select! {
+            ending = scheduler.spawn(briefing.serve()) => ending.map_err(Error::internal)?,
+            _ = stop.changed() => Ok(()),
+        }
+    };
+    run.await.err().unwrap_or_else(|| Error::cluster("a node was stopped"))
+}
+
+impl Briefing {
+    async fn serve(self) -> Result<()> {
+        let node = Node::new(self.threads, self.memory_bytes, &self.spill)?;
+        let (coordinator, Self { name, credentials, .. }) = (self.coordinator.to_string(), self);
+        let membership = Membership {
+            name,
+            coordinator,
+            listen: LOOPBACK,
+            announce: None,
+            credentials,
+            drain_time_max: Duration::ZERO,
+        };
+        membership.run(&node, std::future::pending()).await
+    }
 }

@@ -44,6 +44,11 @@ impl Error {
         Self::File { path: path.to_owned(), cause: cause.to_string() }
     }
 
+    /// The same fault, as one in the file at `path` unless it names a file already.
+    pub fn in_file(self, path: &Path) -> Self {
+        if let Self::File { .. } = self { self } else { Self::file(path, self) }
+    }
+
     /// An [`Error::Cluster`].
     pub fn cluster(message: impl Display) -> Self {
         Self::Cluster(message.to_string())

@@ -3,6 +3,7 @@
 pub mod dialect;
 mod error;
 pub mod files;
+pub mod fuzz;
 mod ids;
 pub mod plan;
 pub mod policy;
@@ -13,3 +14,7 @@ pub mod units;
 
 pub use error::{Error, Result, catch_panic};
 pub use ids::{BucketId, NodeId, OpId, QueryId};
+
+#[cfg(test)]
+#[global_allocator]
+static ALLOCATOR: fuzz::Watchful = fuzz::Watchful;

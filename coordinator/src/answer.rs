@@ -87,6 +87,10 @@ impl Answer {
         Ok(Self::ready(&batch.schema(), vec![batch]))
     }
 
+    pub(crate) fn renamed(self, rename: impl FnOnce(&Schema) -> SchemaRef) -> Self {
+        Self { schema: rename(&self.schema), ..self }
+    }
+
     /// The result's columns. There are none for a statement such as SET.
     pub fn schema(&self) -> &SchemaRef {
         &self.schema

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use evenkeel_common::policy::homes::{Assigner, UTILIZATION_STEP};
@@ -53,6 +53,8 @@ pub struct Cluster {
     members: watch::Sender<Members>,
     queries: Mutex<Queries>,
     next_question: AtomicU64,
+    /// How many operators of the latest query have ended, and how many it has.
+    progress: Mutex<(Arc<AtomicUsize>, usize)>,
     pub(crate) admission: Arc<Admission>,
     pub(crate) assigner: Mutex<Assigner>,
 }
@@ -68,6 +70,7 @@ impl Cluster {
             members: watch::Sender::default(),
             queries,
             next_question: AtomicU64::new(0),
+            progress: Mutex::default(),
             admission: Arc::default(),
             assigner: Mutex::new(Assigner::new(next.0)),
         })
@@ -189,6 +192,12 @@ impl Cluster {
         self.members.subscribe().wait_for(|members| members.len() >= count).await.ok();
     }
 
+    /// How many operators of the query that was started last have ended, and how many it has.
+    pub fn progress(&self) -> (usize, usize) {
+        let (ended, operators) = &*self.progress.lock();
+        (ended.load(Relaxed), *operators)
+    }
+
     pub(crate) fn members(&self) -> Members {
         self.members.borrow().clone()
     }
@@ -243,7 +252,9 @@ impl Cluster {
         }
         drop(queries);
 
+        let operators = plan.operators.len();
         let (execution, running) = Execution::new(query, launch, events);
+        *self.progress.lock() = (execution.ended.clone(), operators);
         let cluster = self.clone();
         self.runtime.spawn(async move {
             execution.run(inbox, timeout).await;

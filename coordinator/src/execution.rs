@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use evenkeel_common::plan::{Kind, Plan, Target};
 use evenkeel_common::report::NodeReport;
@@ -120,6 +121,8 @@ pub struct Execution {
     client: UnboundedSender<Result<Delivery, Failure>>,
     events: Option<Events>,
     ticket: Option<Ticket>,
+    /// The operators that have ended.
+    pub ended: Arc<AtomicUsize>,
 }
 
 impl Execution {
@@ -141,7 +144,22 @@ impl Execution {
             }
         }
         let (sated, ticket) = (BTreeSet::new(), Some(ticket));
-        (Self { query, plan, members, detector, broker, sated, result_batches: 0, client, events, ticket }, running)
+        (
+            Self {
+                query,
+                plan,
+                members,
+                detector,
+                broker,
+                sated,
+                result_batches: 0,
+                client,
+                events,
+                ticket,
+                ended: Arc::default(),
+            },
+            running,
+        )
     }
 
     pub async fn run(mut self, mut inbox: UnboundedReceiver<Event>, timeout: impl Future<Output = Error>) {
@@ -215,8 +233,9 @@ impl Execution {
         match notice {
             Notice::End(report) => {
                 let orders = self.detector.on_report(report);
-                if let (Some(events), Some((_, end::Order::Ended { op, .. }))) = (&mut self.events, orders.first()) {
-                    events.push(Happening::Ended { op: *op });
+                if let Some((_, end::Order::Ended { op, .. })) = orders.first() {
+                    self.ended.fetch_add(1, Relaxed);
+                    self.events.iter_mut().for_each(|events| events.push(Happening::Ended { op: *op }));
                 }
                 orders.into_iter().try_for_each(|(node, order)| self.send(node, Order::End(order)))
             }

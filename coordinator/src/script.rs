@@ -2,11 +2,11 @@
 
 use std::ops::ControlFlow;
 
-use datafusion::sql::parser::{DFParser, Statement};
+use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{Expr, Value, ValueWithSpan, visit_expressions_mut};
-use datafusion::sql::sqlparser::dialect::{GenericDialect, PostgreSqlDialect};
+use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, PostgreSqlDialect};
 use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
+use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer, Word};
 use evenkeel_common::{Error, Result};
 
 use crate::amend;
@@ -17,7 +17,7 @@ pub const STATEMENT_BYTES_MAX: usize = 1 << 20;
 /// long. Everything after it walks such trees by recursion, and some of it in quadratic time.
 const OPERATORS_MAX: usize = 2000;
 
-pub(crate) fn parse(sql: &str) -> Result<Statement> {
+pub(crate) fn check_size(sql: &str) -> Result<()> {
     if sql.len() > STATEMENT_BYTES_MAX {
         return Err(Error::invalid(format!(
             "the statement has {} bytes; the limit is {STATEMENT_BYTES_MAX}",
@@ -30,9 +30,25 @@ pub(crate) fn parse(sql: &str) -> Result<Statement> {
             "the statement is too deep: it chains more than {OPERATORS_MAX} operators and keywords"
         )));
     }
+    Ok(())
+}
+
+/// `renamed` gives the name that a word stands for, where that is another.
+pub(crate) fn parse(sql: &str, renamed: &dyn Fn(&Word) -> Option<String>) -> Result<Statement> {
+    check_size(sql)?;
+    let parse_as = |dialect: &dyn Dialect| {
+        let mut tokens = Tokenizer::new(dialect, sql).tokenize_with_location().map_err(Error::invalid)?;
+        for token in &mut tokens {
+            if let Token::Word(word) = &token.token
+                && let Some(name) = renamed(word)
+            {
+                token.token = Token::make_word(&name, Some('"'));
+            }
+        }
+        Ok::<_, Error>(DFParserBuilder::new(tokens).with_dialect(dialect).build()?.parse_statements()?)
+    };
     // Only the second dialect knows MATERIALIZED.
-    let as_postgres = |error| DFParser::parse_sql_with_dialect(sql, &PostgreSqlDialect {}).or(Err(error));
-    let mut statements = DFParser::parse_sql(sql).or_else(as_postgres)?;
+    let mut statements = parse_as(&GenericDialect).or_else(|error| parse_as(&PostgreSqlDialect {}).or(Err(error)))?;
     let (Some(mut statement), None) = (statements.pop_front(), statements.front()) else {
         return Err(Error::invalid("expected exactly one statement"));
     };
@@ -96,6 +112,14 @@ fn depth(tokens: &[Token]) -> usize {
     levels.iter().map(deepest).sum()
 }
 
+/// Whether a script ends where a statement does, so that more lines could not change what it has.
+pub fn is_complete(script: &str) -> bool {
+    let tokens = Tokenizer::new(&GenericDialect, script).tokenize();
+    tokens.is_ok_and(|tokens| {
+        tokens.iter().rfind(|token| !matches!(token, Token::Whitespace(_))).is_none_or(|last| *last == Token::SemiColon)
+    })
+}
+
 /// The statements of a script, without the semicolons between them. Where the text stops being SQL, as in a string
 /// that is never closed, the rest is the last statement, and fails when it is run.
 pub fn statements(script: &str) -> Vec<&str> {
@@ -131,15 +155,19 @@ pub fn statements(script: &str) -> Vec<&str> {
 mod tests {
     use super::{parse, statements};
 
+    fn parsed(sql: &str) -> evenkeel_common::Result<super::Statement> {
+        parse(sql, &|_| None)
+    }
+
     #[test]
     fn a_long_chain_is_refused_and_a_long_list_is_not() {
-        let refusal = |sql: String| parse(&sql).unwrap_err().to_string();
+        let refusal = |sql: String| parsed(&sql).unwrap_err().to_string();
         assert!(refusal(format!("select 1{}", " + 1".repeat(100_000))).contains("too deep"));
         assert!(refusal(format!("select 1, 2{}", " union select 1, 2".repeat(5000))).contains("too deep"));
         assert!(refusal(format!("select {}", "(".repeat(300_000) + &")".repeat(300_000))).contains("too deep"));
         assert!(refusal(format!("select '{}'", "x".repeat(1 << 20))).contains("limit"));
-        assert!(parse(&format!("select 1 in (0{})", ", -1".repeat(5000))).is_ok());
-        assert!(parse(&format!("values (0, null){}", ", (-1, null)".repeat(5000))).is_ok());
+        assert!(parsed(&format!("select 1 in (0{})", ", -1".repeat(5000))).is_ok());
+        assert!(parsed(&format!("values (0, null){}", ", (-1, null)".repeat(5000))).is_ok());
     }
 
     #[test]

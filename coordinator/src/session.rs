@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::ScalarValue;
+use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as Command, TableType};
 use datafusion::physical_plan::collect;
@@ -22,7 +23,7 @@ use crate::answer::{Answer, portable};
 use crate::attempts::Attempts;
 use crate::catalog::{Catalog, Storage};
 use crate::cluster::Cluster;
-use crate::script;
+use crate::{diagnose, script};
 
 /// The catalog and the schema that tables are in.
 pub(crate) const NAMESPACE: (&str, &str) = ("datafusion", "public");
@@ -50,9 +51,9 @@ impl Session {
         Ok(Self { cluster, context, catalog, settings: Settings::default(), traced: false })
     }
 
-    /// Makes a file, or a folder of files, a table. It is read when a statement uses it.
+    /// Makes a file, a folder of files, or those that a pattern matches, a table. It is read when a statement uses it.
     pub fn add_table(&self, name: &str, path: &Path) -> Result<()> {
-        self.catalog.add(name, Source::at(path, &self.catalog.storage.roots)?)
+        self.catalog.add(name, Source::at(path, &self.catalog.storage.roots, self.catalog.storage.options)?)
     }
 
     /// Starts one statement. Planning takes a few milliseconds, and reads file metadata, on the calling thread.
@@ -63,11 +64,11 @@ impl Session {
     /// The same, with values for `$1`, `$2` and so on, or for each `?`.
     pub(crate) async fn execute_with(&mut self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Answer> {
         let began_ns = now_ns();
-        let statement = script::parse(sql)?;
+        let statement = parse(sql)?;
         if let Some(answer) = self.show_settings(&statement)? {
             return Ok(answer);
         }
-        let (state, mut plan) = self.bind(statement).await?;
+        let (state, mut plan) = self.bind(sql, statement).await?;
         if !parameters.is_empty() {
             plan = plan.with_param_values(parameters)?;
         }
@@ -106,7 +107,10 @@ impl Session {
             LogicalPlan::Analyze(query) => {
                 return Answer::start(sql, began_ns, attempts(state, Arc::unwrap_or_clone(query.input)), true).await;
             }
-            query => return Answer::start(sql, began_ns, attempts(state, query), false).await,
+            query => {
+                let answer = Answer::start(sql, began_ns, attempts(state, query), false).await?;
+                return Ok(answer.renamed(|schema| self.catalog.spellings.lock().restored(schema)));
+            }
         }
         Ok(Answer::ready(&Schema::empty(), Vec::new()))
     }
@@ -117,25 +121,34 @@ impl Session {
         }
     }
 
-    async fn bind(&self, statement: Statement) -> Result<(SessionState, LogicalPlan)> {
+    async fn bind(&self, sql: &str, statement: Statement) -> Result<(SessionState, LogicalPlan)> {
         self.refresh().await;
+        self.catalog.spellings.lock().begin_statement();
         let state = self.context.state();
-        let plan = state.statement_to_plan(statement).await?;
-        Ok((state, plan))
+        let mut bound = state.statement_to_plan(statement).await;
+        if bound.as_ref().is_err_and(|error| matches!(error.find_root(), DataFusionError::SchemaError(..))) {
+            // Its tables have been opened now, so it is known which of its words are other spellings of their columns.
+            let respelt = script::parse(sql, &|word| self.catalog.spellings.lock().meant_by(word))?;
+            bound = state.statement_to_plan(respelt).await;
+        }
+        bound.map(|plan| (state, plan)).map_err(|error| diagnose::binding(sql, error, || self.catalog.table_names()))
     }
 
     /// Checks a statement without running it. Returns its parameters, and its result's columns if it is a query.
     pub(crate) async fn prepare(&self, sql: &str) -> Result<(SchemaRef, Option<SchemaRef>)> {
-        let statement = script::parse(sql)?;
+        let statement = parse(sql)?;
         if !matches!(&statement, Statement::Statement(inner) if matches!(**inner, ast::Statement::Query(_))) {
             return Ok((Schema::empty().into(), None));
         }
-        let (_, plan) = self.bind(statement).await?;
+        let (_, plan) = self.bind(sql, statement).await?;
         let mut parameters = Vec::from_iter(plan.get_parameter_types()?);
         parameters.sort_by_key(|(name, _)| (name.len(), name.clone()));
         let fields =
             parameters.into_iter().map(|(name, known)| Field::new(name, known.unwrap_or(DataType::Null), true));
-        Ok((portable(&Schema::new(fields.collect::<Vec<_>>())), Some(portable(plan.schema().as_arrow()))))
+        Ok((
+            portable(&Schema::new(fields.collect::<Vec<_>>())),
+            Some(self.catalog.spellings.lock().restored(&portable(plan.schema().as_arrow()))),
+        ))
     }
 
     /// Each table's name, whether it is a view, and its columns if they are `wanted` and it can be opened.
@@ -165,4 +178,8 @@ impl Session {
         };
         Answer::text(vec![("name", names), ("value", values)]).map(Some)
     }
+}
+
+fn parse(sql: &str) -> Result<Statement> {
+    script::parse(sql, &|_| None).map_err(|error| diagnose::syntax(sql, error))
 }

@@ -30,3 +30,7 @@ pub use membership::Membership;
 pub use memory::machine_memory_bytes;
 pub use query::Recorder;
 pub use scheduler::Node;
+
+#[cfg(test)]
+#[global_allocator]
+static ALLOCATOR: evenkeel_common::fuzz::Watchful = evenkeel_common::fuzz::Watchful;

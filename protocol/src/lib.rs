@@ -11,3 +11,7 @@ pub mod sharing;
 #[cfg(test)]
 mod simulation;
 pub mod transport;
+
+#[cfg(test)]
+#[global_allocator]
+static ALLOCATOR: evenkeel_common::fuzz::Watchful = evenkeel_common::fuzz::Watchful;

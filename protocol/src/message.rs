@@ -296,3 +296,44 @@ impl ShippedBucket {
         self.directory.len() + self.hashes.len() + self.starts.len() + self.rows.bytes()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, BooleanArray, Int64Array, ListArray, StringViewArray};
+    use arrow::datatypes::Int32Type;
+
+    use super::*;
+
+    #[test]
+    fn fuzzed_frames_are_read_or_refused() {
+        let columns: [(&str, ArrayRef); 4] = [
+            ("a", Arc::new(Int64Array::from(vec![Some(1), None, Some(1 << 40)]))),
+            ("b", Arc::new(StringViewArray::from(vec![Some("short"), Some("longer than a view is"), None]))),
+            ("c", Arc::new(BooleanArray::from(vec![Some(true), None, Some(false)]))),
+            (
+                "d",
+                Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>([Some(vec![Some(1)]), None, Some(vec![])])),
+            ),
+        ];
+        let batch = RecordBatch::try_from_iter(columns).unwrap();
+        let (rows, op) = (Packed::new(&batch).unwrap(), OpId(3));
+        let across = |parcel| codec::encode(&Across { query: QueryId(9), from: NodeId(1), parcel }).unwrap().to_vec();
+        let member =
+            Member { name: "n".into(), address: Some(([127, 0, 0, 1], 1).into()), workers: 2, memory_bytes: 9 };
+        let seeds = [
+            across(Parcel::Rows { op, rows: rows.clone() }),
+            across(Parcel::Marks { sweep: op, buckets: vec![(BucketId(1), vec![5, 6])] }),
+            codec::encode(&Up::Query(QueryId(9), NodeId(1), Notice::Rows { op, payload: Payload::Packed(rows) }))
+                .unwrap()
+                .to_vec(),
+            codec::encode(&Down::Members(vec![member])).unwrap().to_vec(),
+        ];
+        evenkeel_common::fuzz::run(20_000, &seeds, |bytes| match (codec::decode(bytes), codec::decode(bytes)) {
+            (Ok(Across { parcel: Parcel::Rows { rows, .. }, .. }), _)
+            | (_, Ok(Up::Query(.., Notice::Rows { payload: Payload::Packed(rows), .. }))) => {
+                rows.unpack(&batch.schema()).is_ok()
+            }
+            (across, up) => across.is_ok() || up.is_ok() || codec::decode::<Down>(bytes).is_ok(),
+        });
+    }
+}

@@ -43,14 +43,19 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
     served
 }
 
-fn storage(Data { folder, roots, owners }: Data, cluster: &Arc<Cluster>) -> Result<Storage> {
+fn storage(Data { folder, roots, owners, options }: Data, cluster: &Arc<Cluster>) -> Result<Storage> {
     if !owners.is_empty() {
         let disks = Disks::new(cluster.clone(), owners.into_iter().map(|name| name.0).collect());
-        return Ok(Storage { folder: None, disks: Some(Arc::new(disks)), roots: Roots::only(&roots)? });
+        return Ok(Storage {
+            folder: None,
+            disks: Some(Arc::new(disks)),
+            roots: Roots::only(&roots)?,
+            options: options.0,
+        });
     }
     let roots = Roots::only(folder.iter().chain(&roots))?;
-    let folder = folder.map(|folder| Folder::new(&folder, roots.clone()).map(Arc::new)).transpose()?;
-    Ok(Storage { folder, disks: None, roots })
+    let folder = folder.map(|folder| Folder::new(&folder, roots.clone(), options.0).map(Arc::new)).transpose()?;
+    Ok(Storage { folder, disks: None, roots, options: options.0 })
 }
 
 fn render(query: QueryTrace) -> Result<String> {

@@ -39,7 +39,7 @@ pub fn run() -> Result<()> {
 
     eprintln!("Starting {NODES} node processes ...");
     let local = LocalCluster::start(Size { nodes: Some(NODES), threads: Some(1), ..Size::default() })?;
-    let mut session = local.session(Some(folder.path()))?;
+    let mut session = local.session(Some(folder.path()), Default::default())?;
     session.traced = true;
     local.runtime.block_on(async {
         print(&format!("\nA join of six tables:\n\n{MULTI_JOIN}\n\n"))?;

@@ -16,6 +16,7 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         threads: spec.threads.as_ref().map(|it| it.0),
         memory_bytes: spec.memory.as_ref().map(|it| it.0),
         spill: spec.spill.clone(),
+        is_embedded: false,
     };
     let membership = Membership {
         name: spec.name(),
@@ -27,7 +28,8 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
     };
     let mut node = Node::new(size.threads(), size.memory_bytes(), &size.spill)?;
     if let Some(folder) = data.folder.as_ref().filter(|_| data.owners.iter().any(|owner| owner.0 == membership.name)) {
-        node.disk = Some(Arc::new(Folder::new(folder, Roots::only([folder].into_iter().chain(&data.roots))?)?));
+        node.disk =
+            Some(Arc::new(Folder::new(folder, Roots::only([folder].into_iter().chain(&data.roots))?, data.options.0)?));
     }
     tracing::info!(
         "{} has {} workers and {} of memory",

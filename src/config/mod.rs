@@ -14,7 +14,7 @@ use serde::Deserialize;
 use toml::{Table, Value};
 
 pub use self::keys::Keys;
-use self::values::{Address, Bytes, Host, Name, Settings, Threads, Version};
+use self::values::{Address, Bytes, Host, Name, ReadOptions, Settings, Threads, Version};
 
 /// What `cluster init` writes.
 pub const TEMPLATE: &str = include_str!("../../cluster-configs/laptop.toml");
@@ -77,6 +77,7 @@ pub struct Data {
     pub roots: Vec<PathBuf>,
     /// If there are any, `folder` is on each of these nodes' own disk.
     pub owners: Vec<Name>,
+    pub options: ReadOptions,
 }
 
 impl Default for Coordinator {
@@ -178,7 +179,9 @@ impl ClusterFile {
             .chain(&mut file.data.roots)
             .chain(&mut file.node.spill)
             .chain([&mut file.keys.folder]);
-        paths.for_each(|relative| *relative = base.join(&relative));
+        paths
+            .filter(|path| !evenkeel_common::files::is_url(path))
+            .for_each(|relative| *relative = base.join(&relative));
         // An owner that is listed twice would be read twice.
         file.data.owners.sort();
         file.data.owners.dedup();

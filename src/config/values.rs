@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use evenkeel_common::{Error, Result, settings, units};
+use evenkeel_common::{Error, Result, files, settings, units};
 use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, Visitor};
 
@@ -80,6 +80,23 @@ impl fmt::Display for Address {
     }
 }
 
+#[derive(Default, Deserialize)]
+#[serde(try_from = "toml::Table")]
+pub struct ReadOptions(pub files::Options);
+
+impl TryFrom<toml::Table> for ReadOptions {
+    type Error = Error;
+
+    fn try_from(table: toml::Table) -> Result<Self> {
+        let mut options = files::Options::default();
+        table.iter().try_for_each(|(name, value)| options.set(name, &text_of(value))).map(|()| Self(options))
+    }
+}
+
+fn text_of(value: &toml::Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), String::from)
+}
+
 #[derive(Default)]
 pub struct Settings(pub settings::Settings);
 
@@ -111,8 +128,6 @@ impl<'de> DeserializeSeed<'de> for Setting<'_> {
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
         let value = toml::Value::deserialize(deserializer)?;
-        self.1
-            .set(&self.0, &value.as_str().map_or_else(|| value.to_string(), String::from))
-            .map_err(serde::de::Error::custom)
+        self.1.set(&self.0, &text_of(&value)).map_err(serde::de::Error::custom)
     }
 }

@@ -1,22 +1,21 @@
 //! Writing results.
 
+mod encode;
 mod stats;
 mod table;
 mod whole_file;
 
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchWriter};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
+use clap::ValueEnum;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Answer;
-use parquet::arrow::ArrowWriter;
-use parquet::basic::Compression;
-use parquet::file::properties::WriterProperties;
 
+use self::encode::{CsvWriter, ParquetWriter};
 pub use self::stats::Stats;
 use self::table::TableWriter;
 pub use self::table::{aligned, printable};
@@ -108,6 +107,21 @@ impl Output {
         })
     }
 
+    pub fn is_on_terminal(&self) -> bool {
+        self.file.is_none() && io::stdout().is_terminal()
+    }
+
+    /// For COPY. `format` is as the statement names it.
+    pub fn for_copy(path: &Path, format: Option<&str>) -> Result<Self> {
+        if evenkeel_common::files::is_url(path) {
+            return Err(Error::file(path, "COPY writes only to this machine's disks"));
+        }
+        let output = Self::new(Some(path), format.map(|name| Format::from_str(name, true).unwrap_or(Format::Table)))?;
+        let unknown =
+            || Error::file(path, "name it .parquet, .csv, .json or .arrow, or add one of those as in STORED AS CSV");
+        Some(output).filter(|output| output.format != Format::Table).ok_or_else(unknown)
+    }
+
     /// Writes a result as it comes, and returns its number of rows. One that fails is left without its ending.
     pub async fn write(&mut self, answer: &mut impl Rows) -> Result<usize> {
         let schema = answer.schema();
@@ -122,13 +136,15 @@ impl Output {
         // Nothing is written for a statement that fails before its first rows.
         let mut next = answer.next().await?;
         let fault = |cause: ArrowError| Error::file(&self.name, cause);
-        let mut stdout = Stdout;
+        let (mut stdout, is_shown) = (Stdout, self.is_on_terminal());
+        let width =
+            console::Term::stdout().size_checked().filter(|_| is_shown).map(|(_, columns)| usize::from(columns));
         let sink: &mut (dyn Write + Send) = match &mut self.file {
             Some(file) => file,
             None => &mut stdout,
         };
         let mut sink = BufWriter::with_capacity(1 << 16, sink);
-        let mut writer = writer(self.format, &schema, &mut sink).map_err(fault)?;
+        let mut writer = writer(self.format, &schema, width, &mut sink).map_err(fault)?;
         let mut rows = 0;
         while let Some(batch) = next {
             rows += batch.num_rows();
@@ -164,41 +180,17 @@ impl<W: RecordBatchWriter> Writer for W {
 fn writer<'a>(
     format: Format,
     schema: &SchemaRef,
+    width: Option<usize>,
     sink: impl Write + Send + 'a,
 ) -> Result<Box<dyn Writer + 'a>, ArrowError> {
     Ok(match format {
-        Format::Table => Box::new(TableWriter::new(schema, sink)),
-        Format::Csv => {
-            let mut writer = CsvWriter(arrow::csv::Writer::new(sink));
-            writer.write(&RecordBatch::new_empty(schema.clone()))?;
-            Box::new(writer)
-        }
+        Format::Table => Box::new(TableWriter::new(schema, width, sink)),
+        Format::Csv => Box::new(CsvWriter::new(schema, sink)?),
         Format::Json => {
             let builder = arrow::json::WriterBuilder::new().with_explicit_nulls(true);
             Box::new(builder.build::<_, arrow::json::writer::LineDelimited>(sink))
         }
         Format::Arrow => Box::new(arrow::ipc::writer::StreamWriter::try_new(sink, schema)?),
-        Format::Parquet => {
-            let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-            Box::new(ArrowWriter::try_new(sink, schema.clone(), Some(properties))?)
-        }
+        Format::Parquet => Box::new(ParquetWriter::new(schema, sink)?),
     })
-}
-
-/// Writes lists and structs as their text, where Arrow's writer refuses them.
-struct CsvWriter<W: Write>(arrow::csv::Writer<W>);
-
-impl<W: Write> RecordBatchWriter for CsvWriter<W> {
-    fn write(&mut self, batch: &RecordBatch) -> Result<(), ArrowError> {
-        let mut columns = Vec::new();
-        for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-            let flat = if field.data_type().is_nested() { Arc::new(table::texts(column)?) } else { column.clone() };
-            columns.push((field.name(), flat));
-        }
-        self.0.write(&RecordBatch::try_from_iter(columns)?)
-    }
-
-    fn close(self) -> Result<(), ArrowError> {
-        Ok(())
-    }
 }

@@ -6,12 +6,18 @@ use arrow::array::{Array, RecordBatch, RecordBatchWriter, StringArray};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
+use console::measure_text_width;
 
 /// Columns are as wide as these first rows need. Later rows are written as they come, and may stick out.
 const MEASURED_ROWS: usize = 10_000;
 
+/// A column is not made narrower than this to fit a terminal. The last columns are left out instead.
+const WIDTH_MIN: usize = 10;
+
 pub struct TableWriter<W> {
     sink: W,
+    /// The terminal's width, if that is where it goes.
+    room: Option<usize>,
     is_number: Vec<bool>,
     /// The header and the rows so far, until the widths are settled.
     held: Vec<Vec<String>>,
@@ -19,20 +25,61 @@ pub struct TableWriter<W> {
 }
 
 impl<W: Write> TableWriter<W> {
-    pub fn new(schema: &SchemaRef, sink: W) -> Self {
+    pub fn new(schema: &SchemaRef, room: Option<usize>, sink: W) -> Self {
         let header = schema.fields().iter().map(|field| printable(field.name())).collect();
         let is_number = schema.fields().iter().map(|field| field.data_type().is_numeric()).collect();
-        Self { sink, is_number, held: vec![header], widths: Vec::new() }
+        // A plan is of no use with its lines cut short.
+        let is_plan = matches!(&schema.fields()[..], [only] if only.name() == "plan");
+        Self { sink, room: room.filter(|_| !is_plan), is_number, held: vec![header], widths: Vec::new() }
     }
 
     fn write_held(&mut self) -> std::io::Result<()> {
         if self.widths.is_empty() {
             self.widths = widths(&self.held);
+            self.room.into_iter().for_each(|room| fit(&mut self.widths, &self.is_number, room));
             self.held.insert(1, self.widths.iter().map(|width| "─".repeat(*width)).collect());
         }
-        self.held
-            .drain(..)
-            .try_for_each(|row| self.sink.write_all(line(&row, &self.widths, &self.is_number).as_bytes()))
+        for mut row in self.held.drain(..) {
+            // Digits are never cut off.
+            let texts = row
+                .iter_mut()
+                .zip(&self.widths)
+                .zip(&self.is_number)
+                .filter(|(_, is_number)| !**is_number && self.room.is_some());
+            texts.for_each(|((cell, width), _)| *cell = shortened(cell, *width));
+            self.sink.write_all(line(&row, &self.widths, &self.is_number).as_bytes())?;
+        }
+        Ok(())
+    }
+}
+
+fn shortened(cell: &str, width: usize) -> String {
+    if measure_text_width(cell) <= width {
+        return cell.to_owned();
+    }
+    let mut used = 0;
+    let fits = |letter: &char| {
+        used += measure_text_width(letter.encode_utf8(&mut [0; 4]));
+        used < width
+    };
+    cell.chars().take_while(fits).chain(['…']).collect()
+}
+
+/// Narrows the widest columns of text, and then leaves the last ones out, until a line has at most `room` characters.
+fn fit(widths: &mut Vec<usize>, is_number: &[bool], room: usize) {
+    let least = |at: usize, width: usize| if is_number[at] { width } else { width.min(WIDTH_MIN) };
+    let ends = widths.iter().enumerate().scan(0, |end, (at, width)| {
+        *end += least(at, *width) + 2;
+        Some(*end)
+    });
+    let fitting = ends.take_while(|end| *end <= room + 2).count();
+    widths.truncate(fitting.max(1));
+    widths.iter_mut().enumerate().for_each(|(at, width)| *width = (*width).min(room).max(least(at, *width)));
+    while widths.iter().map(|width| width + 2).sum::<usize>() > room + 2
+        && let Some(widest) =
+            (0..widths.len()).filter(|at| widths[*at] > least(*at, widths[*at])).max_by_key(|at| widths[*at])
+    {
+        widths[widest] -= 1;
     }
 }
 
@@ -49,7 +96,12 @@ impl<W: Write> RecordBatchWriter for TableWriter<W> {
     }
 
     fn close(mut self) -> Result<(), ArrowError> {
-        Ok(self.write_held()?)
+        self.write_held()?;
+        let hidden = self.is_number.len() - self.widths.len();
+        if hidden > 0 {
+            writeln!(self.sink, "({hidden} more columns do not fit)")?;
+        }
+        Ok(())
     }
 }
 
@@ -82,13 +134,34 @@ pub fn aligned(rows: &[Vec<String>], words: usize) -> String {
 }
 
 fn widths(rows: &[Vec<String>]) -> Vec<usize> {
-    (0..rows[0].len()).map(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)).collect()
+    (0..rows[0].len())
+        .map(|column| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0))
+        .collect()
 }
 
 fn line(cells: &[String], widths: &[usize], is_number: &[bool]) -> String {
     let cells = cells.iter().zip(widths).zip(is_number).map(|((cell, width), is_number)| {
-        let padding = " ".repeat(width.saturating_sub(cell.chars().count()));
+        let padding = " ".repeat(width.saturating_sub(measure_text_width(cell)));
         if *is_number { padding + cell } else { format!("{cell}{padding}") }
     });
     format!("{}\n", cells.collect::<Vec<_>>().join("  ").trim_end())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_is_narrowed_and_then_columns_are_left_out_but_numbers_stay_whole() {
+        let fitted = |room| {
+            let mut widths = vec![15, 60, 20];
+            fit(&mut widths, &[true, false, false], room);
+            widths
+        };
+        assert_eq!(
+            [fitted(99), fitted(69), fitted(30), fitted(5)],
+            [vec![15, 60, 20], vec![15, 30, 20], vec![15, 13], vec![15]]
+        );
+        assert_eq!(shortened("abcdef", 4), "abc…");
+    }
 }

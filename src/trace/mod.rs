@@ -115,3 +115,20 @@ fn is_consistent(query: &QueryTrace) -> bool {
             | Happening::Rerouted { holder: node, op, .. } => is_node(node) && is_op(op),
         })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzzed_traces_are_summed_up_and_drawn_or_refused() {
+        let stored: serde_json::Value = serde_json::from_str(include_str!("../../tests/formats/trace-1.json")).unwrap();
+        let (seed, file) =
+            (serde_json::json!({"evenkeel": stored["evenkeel"]}).to_string(), tempfile::NamedTempFile::new().unwrap());
+        evenkeel_common::fuzz::run(1500, &[seed.into_bytes()], |bytes| {
+            std::fs::write(file.path(), bytes).unwrap();
+            TraceFile::read(file.path())
+                .is_ok_and(|trace| summary::of(&trace, None).is_ok() && html::render(&trace).is_ok())
+        });
+    }
+}

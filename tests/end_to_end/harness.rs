@@ -74,7 +74,8 @@ impl TestCluster {
     }
 
     pub fn client(&self, data: &Path) -> Client<'_> {
-        let mut session = Session::new(self.cluster.clone(), Storage::local(Some(data)).unwrap()).unwrap();
+        let mut session =
+            Session::new(self.cluster.clone(), Storage::local(Some(data), Default::default()).unwrap()).unwrap();
         self.settings.iter().for_each(|(name, value)| session.settings.set(name, value).unwrap());
         Client { session, runtime: &self.runtime, reports: Vec::new() }
     }

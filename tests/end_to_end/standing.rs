@@ -166,6 +166,18 @@ fn clients_get_rows_figures_traces_and_pages() {
 }
 
 #[test]
+fn a_program_connects_and_registers_a_table() {
+    let cluster = Standing::of(&["a"]);
+    let (url, keys) = (format!("grpc://127.0.0.1:{}", cluster.flight_port), cluster.folder.path().join("keys"));
+    let count = futures::executor::block_on(async {
+        let mut connection = evenkeel::Connection::connect(&url, keys).await.unwrap();
+        connection.register("It's", GENERATED.join("nation")).await.unwrap();
+        crate::api::text(&mut connection, "select count(*) from \"It's\"").await
+    });
+    assert_eq!(count.unwrap(), "25");
+}
+
+#[test]
 fn the_doors_are_locked() {
     let mut cluster = Standing::new(None);
     let (data, secret) = (cluster.folder.path().join("data"), cluster.folder.path().join("secret.csv"));
@@ -193,7 +205,8 @@ fn the_doors_are_locked() {
     ] {
         assert_failed(cluster.sql("", &sql).output().unwrap(), 1, "under the cluster's data roots");
     }
-    assert_failed(cluster.sql("", "copy (select 1) to 'data/x.csv'").output().unwrap(), 1, "not supported");
+    assert_failed(cluster.sql("", &external("s3://elsewhere/t.csv")).output().unwrap(), 1, "data roots");
+    assert_failed(cluster.sql("", &external("../*.csv")).output().unwrap(), 1, "data roots");
     assert_failed(cluster.sql("", &format!("select 1{}", "+1".repeat(50_000))).output().unwrap(), 1, "too deep");
     for port in [cluster.flight_port, cluster.http_port] {
         let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();

@@ -1,23 +1,62 @@
 //! What is known about one file of a table, without reading it again.
 
-use std::fs::File;
-use std::io::{Seek, SeekFrom};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
-use crate::files::{self, Stamp};
-use crate::plan::{Format, Piece, Rows, Shape};
-use crate::{Error, Result};
-use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::SchemaRef;
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array, new_null_array};
+use arrow::compute::take;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
 use serde::{Deserialize, Serialize};
 
-use super::csv;
-use super::source::{FileKind, Source};
+use super::source::FileKind;
 use super::statistics::{SAMPLE_ROWS, Sample};
+use super::text::{Layout, Survey};
+use super::{Object, Options, Stamp, folded, slabs};
+use crate::Result;
+use crate::dialect::conform;
+use crate::plan::{Format, Piece, Rows, Shape};
+
+/// What a file shows by itself.
+#[derive(Debug)]
+pub struct Inspection {
+    pub path: PathBuf,
+    stamp: Stamp,
+    pieces: Vec<(Piece, u64)>,
+    contents: Contents,
+}
+
+#[derive(Debug)]
+enum Contents {
+    Parquet(ArrowReaderMetadata),
+    Text(Survey),
+    Arrow(SchemaRef),
+}
+
+impl Inspection {
+    pub fn of(file: &Object, kind: FileKind, options: &Options) -> Result<Self> {
+        let (pieces, contents) = match kind {
+            FileKind::Parquet => {
+                let footer = super::read_footer(file)?;
+                let groups = footer.metadata().row_groups().iter().enumerate();
+                (
+                    groups.map(|(at, group)| (Piece::RowGroup(at), group.num_rows().max(0) as u64)).collect(),
+                    Contents::Parquet(footer),
+                )
+            }
+            FileKind::Csv | FileKind::Json => Survey::of(file, kind == FileKind::Json, options)
+                .map(|survey| (survey.pieces(), Contents::Text(survey)))?,
+            FileKind::Arrow => slabs::survey_arrow(file).map(|(schema, pieces)| (pieces, Contents::Arrow(schema)))?,
+        };
+        Ok(Self { path: file.path.clone(), stamp: file.stamp, pieces, contents })
+    }
+
+    pub fn survey(&self) -> Option<&Survey> {
+        if let Contents::Text(survey) = &self.contents { Some(survey) } else { None }
+    }
+}
 
 /// One file of a table.
 #[derive(Debug)]
@@ -28,13 +67,15 @@ pub struct DataFile {
     pub path: PathBuf,
     /// The version that these facts are of.
     pub stamp: Stamp,
-    /// Its own columns.
+    /// Its own columns, and then those that its folders give it.
     pub schema: SchemaRef,
     /// How to read it.
     pub format: Format,
     /// Each with its number of rows.
     pub pieces: Vec<(Piece, u64)>,
-    footer: Option<ArrowReaderMetadata>,
+    /// One row, with the values of those last columns.
+    constants: Option<Rows>,
+    inspection: Option<Arc<Inspection>>,
     /// By column, found when first needed.
     bounds: Vec<OnceLock<Option<Bounds>>>,
     samples: Vec<OnceLock<Option<Sample>>>,
@@ -59,6 +100,7 @@ pub struct Description {
     shape: Shape,
     format: Format,
     pieces: Vec<(Piece, u64)>,
+    constants: Option<Rows>,
     columns: Vec<(Option<Rows>, Option<Sample>)>,
 }
 
@@ -79,6 +121,7 @@ impl DataFile {
                 shape: Shape(file.schema.clone()),
                 format: file.format.clone(),
                 pieces: file.pieces.clone(),
+                constants: file.constants.clone(),
                 columns: (0..file.schema.fields().len()).map(column).collect(),
             }
         };
@@ -86,7 +129,10 @@ impl DataFile {
     }
 
     /// The file that `owner` has described.
-    pub fn described(owner: &str, Description { path, stamp, shape, format, pieces, columns }: Description) -> Self {
+    pub fn described(
+        owner: &str,
+        Description { path, stamp, shape, format, pieces, constants, columns }: Description,
+    ) -> Self {
         let bounds = |rows: Rows| match rows.columns() {
             [min, max, nulls] => Some(Bounds { min: min.clone(), max: max.clone(), nulls: nulls.clone() }),
             _ => None,
@@ -101,37 +147,51 @@ impl DataFile {
             schema: shape.0,
             format,
             pieces,
-            footer: None,
+            constants,
+            inspection: None,
             bounds,
             samples,
         }
     }
 
-    pub(super) fn inspect(source: &Source, path: &Path, file: &File, stamp: Stamp) -> Result<Self> {
-        let (schema, format, pieces, footer) = match source.kind_of(path, file)? {
-            FileKind::Parquet => {
-                let footer = files::read_footer(path, file)?;
-                let groups = footer.metadata().row_groups().iter().enumerate();
-                let pieces = groups.map(|(at, group)| (Piece::RowGroup(at), group.num_rows().max(0) as u64)).collect();
-                (footer.schema().clone(), Format::Parquet, pieces, Some(footer))
-            }
-            FileKind::Csv { delimiter, has_header } => {
-                let inspected = csv::inspect(file, delimiter, has_header, source.schema.as_ref());
-                let (layout, pieces) = inspected.map_err(|cause| Error::file(path, cause))?;
-                (layout.shape.0.clone(), Format::Csv(layout), pieces, None)
-            }
+    /// `layout` is given for a text file. A column that the file has itself is not taken from its `partitions`.
+    pub(super) fn new(
+        inspection: Arc<Inspection>,
+        layout: Option<Layout>,
+        mut partitions: Vec<(String, ArrayRef)>,
+    ) -> Self {
+        let (own, format) = match (&inspection.contents, layout) {
+            (Contents::Parquet(footer), _) => (footer.schema().clone(), Format::Parquet),
+            (Contents::Arrow(schema), _) => (schema.clone(), Format::Arrow),
+            (_, layout) => layout
+                .map(|layout| (layout.shape.0.clone(), Format::Text(Arc::new(layout))))
+                .expect("text has a layout"),
         };
-        Ok(Self {
+        partitions.retain(|(key, _)| own.fields().iter().all(|field| folded(field.name()) != folded(key)));
+        let keys = partitions.iter().map(|(key, value)| Arc::new(Field::new(key, value.data_type().clone(), true)));
+        let schema = Arc::new(Schema::new(own.fields().iter().cloned().chain(keys).collect::<Vec<_>>()));
+        Self {
             owner: None,
-            path: path.to_owned(),
-            stamp,
+            path: inspection.path.clone(),
+            stamp: inspection.stamp,
             bounds: schema.fields().iter().map(|_| OnceLock::new()).collect(),
             samples: schema.fields().iter().map(|_| OnceLock::new()).collect(),
             schema,
             format,
-            pieces,
-            footer,
-        })
+            pieces: inspection.pieces.clone(),
+            constants: RecordBatch::try_from_iter_with_nullable(
+                partitions.into_iter().map(|(key, value)| (key, value, true)),
+            )
+            .ok()
+            .map(Rows),
+            inspection: Some(inspection),
+        }
+    }
+
+    /// The one value of a column that is from the name of a folder.
+    pub fn constant(&self, column: usize) -> Option<Rows> {
+        let constants = self.constants.as_ref()?;
+        constants.project(&[(column + constants.num_columns()).checked_sub(self.schema.fields().len())?]).ok().map(Rows)
     }
 
     /// Its number of rows.
@@ -142,7 +202,22 @@ impl DataFile {
     /// A column's statistics, if the file has any.
     pub fn bounds(&self, column: usize) -> Option<&Bounds> {
         let read = || {
-            let footer = self.footer.as_ref()?;
+            let (data_type, count) = (self.schema.field(column).data_type(), self.pieces.len());
+            let between = |min, max| Some(Bounds { min, max, nulls: new_null_array(&DataType::UInt64, count) });
+            if let Some(constant) = self.constant(column) {
+                let values = take(constant.column(0), &UInt32Array::from(vec![0; count]), None).ok()?;
+                return between(values.clone(), values);
+            }
+            let footer = match &self.inspection.as_ref()?.contents {
+                Contents::Parquet(footer) => footer,
+                Contents::Text(survey) if matches!(data_type, DataType::Int64 | DataType::Date32) => {
+                    let (least, greatest): (Vec<i64>, Vec<i64>) = survey.ranges(column)?.into_iter().unzip();
+                    let [min, max] =
+                        [least, greatest].map(|ends| conform(Arc::new(Int64Array::from(ends)), data_type).ok());
+                    return between(min?, max?);
+                }
+                _ => return None,
+            };
             let converter =
                 StatisticsConverter::try_new(self.schema.field(column).name(), &self.schema, footer.parquet_schema());
             let converter = converter.ok()?.with_missing_null_counts_as_zero(false);
@@ -158,18 +233,23 @@ impl DataFile {
 
     /// A summary of a column's first values. If they cannot be read, the scan will say why.
     pub fn sample(&self, column: usize) -> Option<&Sample> {
-        self.samples[column].get_or_init(|| Sample::of(self.first_rows(column)?.column(0))).as_ref()
+        self.samples[column].get_or_init(|| Sample::of(&self.first_values(column)?)).as_ref()
     }
 
-    fn first_rows(&self, column: usize) -> Option<RecordBatch> {
-        let mut file = File::open(&self.path).ok()?;
-        if let (Format::Csv(layout), (Piece::Records { bytes, .. }, _)) = (&self.format, self.pieces.first()?) {
-            file.seek(SeekFrom::Start(bytes.start)).ok()?;
-            let reader = layout.reader(vec![column], SAMPLE_ROWS);
-            return reader.build(file).ok()?.next()?.ok();
-        }
-        let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(file, self.footer.clone()?);
-        let only = ProjectionMask::roots(reader.parquet_schema(), [column]);
-        reader.with_projection(only).with_batch_size(SAMPLE_ROWS).build().ok()?.next()?.ok()
+    fn first_values(&self, column: usize) -> Option<ArrayRef> {
+        let file = Object::open(&self.path, self.stamp).ok().filter(|_| self.constant(column).is_none())?;
+        let read = || {
+            let Contents::Parquet(footer) = &self.inspection.as_ref()?.contents else {
+                let mut pulled =
+                    slabs::pull(&file, &self.format, &self.pieces.first()?.0, vec![column], SAMPLE_ROWS).ok()?;
+                return pulled.next()?.ok()?.next()?.ok()?.column(column).ok();
+            };
+            let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(file, footer.clone());
+            let only = ProjectionMask::roots(reader.parquet_schema(), [column]);
+            Some(
+                reader.with_projection(only).with_batch_size(SAMPLE_ROWS).build().ok()?.next()?.ok()?.column(0).clone(),
+            )
+        };
+        crate::catch_panic(|| Ok(read())).ok()?
     }
 }

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::source::{Source, has_data_suffix, visible_entries};
+use super::source::{Source, name_and_kind};
+use super::{Options, is_url, listing};
 use crate::{Error, Result};
 
 /// The folders that files may be read from. By default, any.
@@ -14,17 +15,25 @@ pub struct Roots(Option<Arc<[PathBuf]>>);
 impl Roots {
     /// Only these folders, and what is under them.
     pub fn only<'a>(folders: impl IntoIterator<Item = &'a PathBuf>) -> Result<Self> {
-        let real = folders.into_iter().map(|folder| folder.canonicalize().map_err(|cause| Error::file(folder, cause)));
-        Ok(Self(Some(real.collect::<Result<_>>()?)))
+        let real = |folder: &PathBuf| match is_url(folder) {
+            true => Ok(folder.clone()),
+            false => folder.canonicalize().map_err(|cause| Error::file(folder, cause)),
+        };
+        Ok(Self(Some(folders.into_iter().map(real).collect::<Result<_>>()?)))
     }
 
     /// The absolute path of something that exists and may be read. A relative one starts from the first root.
     pub fn admit(&self, path: &Path) -> Result<PathBuf> {
         let Some(roots) = &self.0 else {
+            if is_url(path) {
+                return Ok(path.to_owned());
+            }
             return path.metadata().and_then(|_| std::path::absolute(path)).map_err(|cause| Error::file(path, cause));
         };
         // With `..` and links resolved. One answer for both faults, so that it does not tell what exists elsewhere.
-        let real = roots.first().and_then(|first| first.join(path).canonicalize().ok());
+        // A key in S3 has no links, and one with `..` is refused when it is read.
+        let whole = roots.first().map(|first| if is_url(path) { path.to_owned() } else { first.join(path) });
+        let real = whole.and_then(|whole| if is_url(&whole) { Some(whole) } else { whole.canonicalize().ok() });
         let inside = real.filter(|real| roots.iter().any(|root| real.starts_with(root)));
         inside.ok_or_else(|| Error::file(path, "there is no such file under the cluster's data roots"))
     }
@@ -35,22 +44,30 @@ impl Roots {
 pub struct Folder {
     path: PathBuf,
     roots: Roots,
+    options: Options,
     /// Kept for what they have learnt of their files.
     sources: Mutex<BTreeMap<PathBuf, Arc<Source>>>,
 }
 
 impl Folder {
     /// The folder at `path`.
-    pub fn new(path: &Path, roots: Roots) -> Result<Self> {
-        let path = std::path::absolute(path).map_err(|cause| Error::file(path, cause))?;
-        let folder = Self { path, roots, sources: Mutex::default() };
+    pub fn new(path: &Path, roots: Roots, options: Options) -> Result<Self> {
+        let path = if is_url(path) {
+            path.to_owned()
+        } else {
+            std::path::absolute(path).map_err(|cause| Error::file(path, cause))?
+        };
+        let folder = Self { path, roots, options, sources: Mutex::default() };
         folder.tables().map(|_| folder)
     }
 
     /// Each data file and each folder in it, by its stem.
     pub fn tables(&self) -> Result<Vec<(String, PathBuf)>> {
-        let entries = visible_entries(&self.path)?.into_iter().filter(|path| path.is_dir() || has_data_suffix(path));
-        Ok(entries.map(|path| (path.file_stem().unwrap_or_default().to_string_lossy().into_owned(), path)).collect())
+        let table = |(path, is_folder): (PathBuf, bool)| {
+            let (name, kind) = name_and_kind(&path);
+            (is_folder || kind.is_some()).then_some((name, path))
+        };
+        Ok(listing::entries(&self.path)?.into_iter().filter_map(table).collect())
     }
 
     /// The table with this name.
@@ -61,9 +78,9 @@ impl Folder {
         match Vec::from_iter(tables.iter().filter(|(other, _)| other == name))[..] {
             [] => Ok(None),
             [(_, path)] if sources.contains_key(path) => Ok(Some(sources[path].clone())),
-            [(_, path)] => {
-                Ok(Some(sources.entry(path.clone()).or_insert(Arc::new(Source::at(path, &self.roots)?)).clone()))
-            }
+            [(_, path)] => Ok(Some(
+                sources.entry(path.clone()).or_insert(Arc::new(Source::at(path, &self.roots, self.options)?)).clone(),
+            )),
             [(_, first), (_, second), ..] => {
                 Err(Error::file(first, format!("{} would be a table of the same name", second.display())))
             }

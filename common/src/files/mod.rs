@@ -2,15 +2,21 @@
 //!
 //! The coordinator does this for files that every node can read, and a node for those on its own disk.
 
-mod csv;
 mod data_file;
 mod folder;
+mod listing;
+mod object;
+mod options;
+mod partitions;
 pub mod read;
+mod s3;
+mod slabs;
 mod source;
 mod statistics;
+pub mod text;
 
 use std::collections::HashMap;
-use std::fs::{File, Metadata};
+use std::fs::Metadata;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
@@ -21,7 +27,11 @@ use serde::{Deserialize, Serialize};
 
 pub use self::data_file::{Bounds, DataFile, Description};
 pub use self::folder::{Folder, Roots};
-pub use self::source::Source;
+pub use self::object::Object;
+pub use self::options::{DateOrder, Options};
+pub use self::s3::is_url;
+pub use self::slabs::{Slab, Slabs, decode, pull};
+pub use self::source::{Source, format_of};
 pub use self::statistics::{ColumnStatistics, Sample, as_number};
 use crate::{Error, Result};
 
@@ -39,12 +49,6 @@ impl From<&Metadata> for Stamp {
     fn from(metadata: &Metadata) -> Self {
         Self { bytes: metadata.len(), modified: metadata.modified().ok().filter(|at| *at >= SystemTime::UNIX_EPOCH) }
     }
-}
-
-/// Opens a file and tells which version it is.
-pub fn open(path: &Path) -> Result<(File, Stamp)> {
-    let opened = File::open(path).and_then(|file| Ok((Stamp::from(&file.metadata()?), file)));
-    opened.map(|(stamp, file)| (file, stamp)).map_err(|cause| Error::file(path, cause))
 }
 
 /// Remembers one fact per file.
@@ -75,13 +79,21 @@ impl<T: Clone> FileCache<T> {
 }
 
 /// Reads a Parquet footer. The schema in it has the types that operators work on.
-pub fn read_footer(path: &Path, file: &File) -> Result<ArrowReaderMetadata> {
-    let fault = |cause| Error::file(path, format!("not a readable Parquet file ({cause})"));
+pub fn read_footer(file: &Object) -> Result<ArrowReaderMetadata> {
+    let fault = |cause| Error::file(&file.path, format!("not a readable Parquet file ({cause})"));
     let footer = ArrowReaderMetadata::load(file, ArrowReaderOptions::new()).map_err(fault)?;
-    let fields = footer.schema().fields().iter();
-    let fields: Vec<Field> = fields.map(|f| f.as_ref().clone().with_data_type(working_type(f.data_type()))).collect();
-    let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
+    let options = ArrowReaderOptions::new().with_schema(working_schema(footer.schema()));
     ArrowReaderMetadata::try_new(footer.metadata().clone(), options).map_err(fault)
+}
+
+fn working_schema(stored: &Schema) -> Arc<Schema> {
+    let field = |field: &Arc<Field>| field.as_ref().clone().with_data_type(working_type(field.data_type()));
+    Arc::new(Schema::new(stored.fields().iter().map(field).collect::<Vec<_>>()))
+}
+
+/// The form in which columns' names are compared.
+pub fn folded(name: &str) -> String {
+    name.trim().to_lowercase()
 }
 
 /// Strings become views, which are gathered without copying their bytes, and dictionaries become their values.

@@ -1,138 +1,166 @@
 //! Where a table's files are, and how they are to be read.
 
-use std::io::Read;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::CreateExternalTable;
 
-use super::{DataFile, FileCache, Roots};
+use super::data_file::Inspection;
+use super::listing::Location;
+use super::text::Guess;
+use super::{DataFile, FileCache, Object, Options, Roots, folded, partitions};
 use crate::{Error, Result, catch_panic};
-
-/// Also ends a circle of symbolic links.
-const FOLDER_DEPTH_MAX: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FileKind {
     Parquet,
-    Csv { delimiter: u8, has_header: bool },
+    Csv,
+    Json,
+    Arrow,
 }
 
-/// A table's files and folders.
+/// A table's files, folders and patterns.
 #[derive(Debug)]
 pub struct Source {
-    paths: Vec<PathBuf>,
+    locations: Vec<Location>,
     roots: Roots,
     /// If not given, each file's name tells, or else its first bytes.
     kind: Option<FileKind>,
-    /// The columns, if they were declared.
+    options: Options,
+    /// The columns, if they were declared, and how many of the last of those are in the names of folders.
     pub schema: Option<SchemaRef>,
-    files: FileCache<Arc<DataFile>>,
+    partition_columns: usize,
+    inspections: FileCache<Arc<Inspection>>,
+    /// A text file's types depend on the table's other files, so this holds for as long as all stay the same.
+    settled: Mutex<Vec<(Arc<Inspection>, Arc<DataFile>)>>,
 }
 
 impl Source {
-    /// A file, or a folder of files.
-    pub fn at(path: &Path, roots: &Roots) -> Result<Self> {
-        let paths = vec![roots.admit(path)?];
-        Ok(Self { paths, roots: roots.clone(), kind: None, schema: None, files: FileCache::default() })
+    /// A file, a folder of files, or a pattern.
+    pub fn at(path: &Path, roots: &Roots, options: Options) -> Result<Self> {
+        let (locations, (inspections, settled)) = (vec![Location::new(path, roots)?], Default::default());
+        Ok(Self {
+            locations,
+            roots: roots.clone(),
+            kind: None,
+            options,
+            schema: None,
+            partition_columns: 0,
+            inspections,
+            settled,
+        })
     }
 
-    /// What CREATE EXTERNAL TABLE names.
-    pub fn declared(statement: &CreateExternalTable, roots: &Roots) -> Result<Self> {
-        if !statement.table_partition_cols.is_empty() {
-            return Err(Error::invalid("PARTITIONED BY is not supported"));
-        }
-        let mut kind = kind_named(&statement.file_type).ok_or_else(|| {
-            Error::invalid(format!("a table cannot be stored as {}; use PARQUET, CSV or TSV", statement.file_type))
+    /// What CREATE EXTERNAL TABLE names. Its own options come on top of `options`.
+    pub fn declared(statement: &CreateExternalTable, roots: &Roots, mut options: Options) -> Result<Self> {
+        let kind = kind_named(&statement.file_type).ok_or_else(|| {
+            Error::invalid(format!(
+                "a table cannot be stored as {}; use PARQUET, CSV, TSV, JSON or ARROW",
+                statement.file_type
+            ))
         })?;
         for (option, value) in &statement.options {
-            match (&mut kind, option.trim_start_matches("format."), value.to_lowercase().as_str(), value.as_bytes()) {
-                (FileKind::Csv { has_header, .. }, "has_header", truth @ ("true" | "false"), _) => {
-                    *has_header = truth == "true"
-                }
-                (FileKind::Csv { delimiter, .. }, "delimiter", _, [byte]) => *delimiter = *byte,
-                (FileKind::Csv { delimiter, .. }, "delimiter", "\\t", _) => *delimiter = b'\t',
-                (_, option, ..) => {
-                    let known = "CSV takes has_header (true or false) and delimiter (one character)";
-                    return Err(Error::invalid(format!("the option {option} cannot be '{value}' here; {known}")));
-                }
+            if matches!(kind, FileKind::Parquet | FileKind::Arrow) {
+                return Err(Error::invalid(format!("the option {option} is for text files")));
             }
+            options.set(option, value)?;
         }
+        let locations = statement.locations.iter().map(|path| Location::new(Path::new(path), roots));
         Ok(Self {
-            paths: statement.locations.iter().map(|path| roots.admit(Path::new(path))).collect::<Result<_>>()?,
+            locations: locations.collect::<Result<_>>()?,
             roots: roots.clone(),
             kind: Some(kind),
+            options,
             schema: Some(statement.schema.inner().clone()).filter(|schema| !schema.fields().is_empty()),
-            files: FileCache::default(),
+            partition_columns: statement.table_partition_cols.len(),
+            inspections: FileCache::default(),
+            settled: Mutex::default(),
         })
     }
 
     /// Its first path, to name it by.
     pub fn path(&self) -> &Path {
-        self.paths.first().map_or(Path::new(""), PathBuf::as_path)
+        self.locations.first().map_or(Path::new(""), |location| &location.base)
     }
 
     /// The files that are there now, in name order.
     pub fn files(&self) -> Result<Vec<Arc<DataFile>>> {
-        let mut paths = Vec::new();
-        self.paths.iter().try_for_each(|path| self.walk(path, 0, &mut paths))?;
-        let inspect = |path: PathBuf| {
-            let (file, stamp) = super::open(&path)?;
-            self.files.get(&path, stamp, || catch_panic(|| DataFile::inspect(self, &path, &file, stamp)).map(Arc::new))
-        };
-        paths.into_iter().map(inspect).collect()
-    }
-
-    fn walk(&self, path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
-        let path = self.roots.admit(path)?;
-        if path.is_file() {
-            files.push(path);
-            Ok(())
-        } else if !path.is_dir() {
-            Err(Error::file(&path, "it is neither a regular file nor a folder"))
-        } else if depth == FOLDER_DEPTH_MAX {
-            Err(Error::file(&path, format!("folders are nested more than {FOLDER_DEPTH_MAX} deep")))
-        } else {
-            visible_entries(&path)?.iter().try_for_each(|entry| self.walk(entry, depth + 1, files))
+        let mut found = Vec::new();
+        for location in &self.locations {
+            for (path, stamp) in location.files(&self.roots)? {
+                let inspect = || {
+                    let file = Object::open(&path, stamp)?;
+                    let inspected = catch_panic(|| Inspection::of(&file, self.kind_of(&file)?, &self.options));
+                    inspected.map(Arc::new).map_err(|cause| cause.in_file(&path))
+                };
+                found.push((self.inspections.get(&path, stamp, inspect)?, location));
+            }
         }
+        let mut settled = self.settled.lock().unwrap_or_else(PoisonError::into_inner);
+        if !settled.iter().map(|(known, _)| Arc::as_ptr(known)).eq(found.iter().map(|(now, _)| Arc::as_ptr(now))) {
+            *settled = self.settle(found)?;
+        }
+        Ok(settled.iter().map(|(_, file)| file.clone()).collect())
     }
 
-    pub(super) fn kind_of(&self, path: &Path, mut file: &std::fs::File) -> Result<FileKind> {
-        if let Some(kind) = self.kind.or_else(|| kind_by_suffix(path)) {
+    fn settle(&self, found: Vec<(Arc<Inspection>, &Location)>) -> Result<Vec<(Arc<Inspection>, Arc<DataFile>)>> {
+        let mut guesses = HashMap::<String, Guess>::new();
+        for column in found.iter().filter_map(|(inspection, _)| inspection.survey()).flat_map(|survey| &survey.columns)
+        {
+            guesses.entry(folded(&column.name)).or_default().merge(&column.guess);
+        }
+        let in_files = |schema: &SchemaRef| {
+            schema.project(&Vec::from_iter(0..schema.fields().len().saturating_sub(self.partition_columns)))
+        };
+        let declared =
+            self.schema.as_ref().map(in_files).transpose()?.map(Arc::new).filter(|schema| !schema.fields().is_empty());
+        let settle = |(inspection, location): (Arc<Inspection>, &Location)| {
+            let path = &inspection.path;
+            let layout = inspection
+                .survey()
+                .map(|survey| survey.layout(&self.options, declared.as_ref(), |name| guesses.get(name).cloned()));
+            let layout = layout.transpose().map_err(|cause| cause.in_file(path))?;
+            let file = DataFile::new(inspection.clone(), layout, partitions::of(location.below(path)));
+            Ok((inspection, Arc::new(file)))
+        };
+        found.into_iter().map(settle).collect()
+    }
+
+    fn kind_of(&self, file: &Object) -> Result<FileKind> {
+        if let Some(kind) = self.kind.or_else(|| name_and_kind(&file.path).1) {
             return Ok(kind);
         }
-        let mut magic = [0; 4];
-        if file.read_exact(&mut magic).is_ok() && &magic == b"PAR1" {
-            return Ok(FileKind::Parquet);
+        match file.first_bytes(6).map_err(Error::invalid)?[..] {
+            [b'P', b'A', b'R', b'1', ..] => Ok(FileKind::Parquet),
+            [b'A', b'R', b'R', b'O', b'W', b'1'] => Ok(FileKind::Arrow),
+            _ => Err(Error::invalid(
+                "its format is not known; name it .parquet, .csv, .tsv, .jsonl or .arrow, or use CREATE EXTERNAL TABLE",
+            )),
         }
-        Err(Error::file(path, "its format is not known; name it .parquet, .csv or .tsv, or use CREATE EXTERNAL TABLE"))
     }
 }
 
 fn kind_named(name: &str) -> Option<FileKind> {
     match name.to_lowercase().as_str() {
         "parquet" | "parq" | "pq" => Some(FileKind::Parquet),
-        "csv" => Some(FileKind::Csv { delimiter: b',', has_header: true }),
-        "tsv" => Some(FileKind::Csv { delimiter: b'\t', has_header: true }),
+        "csv" | "tsv" | "tab" | "psv" | "txt" => Some(FileKind::Csv),
+        "jsonl" | "ndjson" | "json" => Some(FileKind::Json),
+        "arrow" | "arrows" | "feather" | "ipc" => Some(FileKind::Arrow),
         _ => None,
     }
 }
 
-fn kind_by_suffix(path: &Path) -> Option<FileKind> {
-    kind_named(path.extension()?.to_str()?)
+/// A file's name without its suffixes, and the kind that those stand for.
+pub fn name_and_kind(path: &Path) -> (String, Option<FileKind>) {
+    let suffix = |path: &Path| path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    let inner =
+        if ["gz", "gzip", "zst", "zstd"].contains(&suffix(path).as_str()) { &path.with_extension("") } else { path };
+    (inner.file_stem().unwrap_or_default().to_string_lossy().into_owned(), kind_named(&suffix(inner)))
 }
 
-pub fn has_data_suffix(path: &Path) -> bool {
-    kind_by_suffix(path).is_some()
-}
-
-/// What is in a folder, in name order, except hidden files and markers such as `_SUCCESS`.
-pub fn visible_entries(folder: &Path) -> Result<Vec<PathBuf>> {
-    let entries = folder.read_dir().and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
-    let entries = entries.map_err(|cause| Error::file(folder, cause))?.into_iter();
-    let visible = entries.filter(|entry| !entry.file_name().to_string_lossy().starts_with(['.', '_']));
-    let mut paths: Vec<PathBuf> = visible.map(|entry| entry.path()).collect();
-    paths.sort();
-    Ok(paths)
+/// The word after STORED AS for a path. One whose suffix tells nothing is taken to be Parquet.
+pub fn format_of(path: &Path) -> String {
+    format!("{:?}", name_and_kind(path).1.unwrap_or(FileKind::Parquet))
 }

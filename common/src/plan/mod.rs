@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::explain::{describe, explain};
 pub use self::join::{Distribution, Join, JoinKind, Residual, Side, Source};
-pub use self::scan::{CsvLayout, Format, Part, Piece, Scan, ScanFile};
+pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile};
 pub use self::wire::{Expression, Rows, Shape};
 use crate::{BucketId, NodeId, OpId};
 

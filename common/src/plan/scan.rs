@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use arrow::csv::ReaderBuilder;
 use serde::{Deserialize, Serialize};
 
-use super::Shape;
+use super::Rows;
 use crate::files::Stamp;
+use crate::files::text::Layout;
 use crate::{NodeId, OpId};
 
 /// The parts of a table that a query needs.
@@ -38,6 +39,8 @@ pub struct ScanFile {
     pub format: Format,
     /// For each column of the scan, its position in this file. A column that the file lacks is NULL.
     pub columns: Vec<Option<usize>>,
+    /// Unless its folder gives it a value: each such column of the scan, with that value.
+    pub constants: Vec<(usize, Rows)>,
 }
 
 /// The kinds of file.
@@ -45,25 +48,10 @@ pub struct ScanFile {
 pub enum Format {
     /// Describes itself.
     Parquet,
-    /// Delimited text.
-    Csv(CsvLayout),
-}
-
-/// How the records of a CSV file are read.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct CsvLayout {
-    /// The byte between cells.
-    pub delimiter: u8,
-    /// All the file's columns.
-    pub shape: Shape,
-}
-
-impl CsvLayout {
-    /// A reader of records, for the columns at these positions.
-    pub fn reader(&self, columns: Vec<usize>, batch_rows: usize) -> ReaderBuilder {
-        let reader = ReaderBuilder::new(self.shape.0.clone()).with_delimiter(self.delimiter);
-        reader.with_projection(columns).with_batch_size(batch_rows)
-    }
+    /// CSV or JSON Lines.
+    Text(Arc<Layout>),
+    /// An IPC file or stream.
+    Arrow,
 }
 
 /// A piece of a file, dealt to a node.
@@ -82,11 +70,19 @@ pub struct Part {
 pub enum Piece {
     /// A Parquet row group.
     RowGroup(usize),
-    /// Whole CSV records.
-    Records {
-        /// Where they are.
-        bytes: Range<u64>,
-        /// The number of the line that they start on.
-        line: u64,
-    },
+    /// Some of a text file.
+    Records(Records),
+    /// All of a text file that is compressed or not UTF-8, and so is read from its start.
+    Sequence(Vec<Records>),
+    /// Some batches of an Arrow file.
+    Batches(Range<usize>),
+}
+
+/// Whole records of a text file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Records {
+    /// Where they are in its text.
+    pub bytes: Range<u64>,
+    /// The number of the line that they start on.
+    pub line: u64,
 }

@@ -1,6 +1,7 @@
 //! The tables and views of a session. A table's files are listed afresh for each statement that uses it.
 
 mod disks;
+mod spellings;
 mod table;
 
 use std::collections::BTreeMap;
@@ -11,11 +12,12 @@ use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{CreateExternalTable, TableType};
-use evenkeel_common::files::{Folder, Roots, Source};
+use evenkeel_common::files::{Folder, Options, Roots, Source};
 use evenkeel_common::{Error, Result};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 pub use self::disks::Disks;
+pub use self::spellings::Spellings;
 pub use self::table::{Place, Table};
 
 /// The tables that a session starts with. Sessions may share them.
@@ -27,13 +29,15 @@ pub struct Storage {
     pub disks: Option<Arc<Disks>>,
     /// Where the session's own tables may be.
     pub roots: Roots,
+    /// How those are read, unless they say otherwise.
+    pub options: Options,
 }
 
 impl Storage {
     /// The tables in `folder`, for a user who may read any file.
-    pub fn local(folder: Option<&Path>) -> Result<Self> {
-        let folder = folder.map(|folder| Folder::new(folder, Roots::default()).map(Arc::new));
-        Ok(Self { folder: folder.transpose()?, ..Self::default() })
+    pub fn local(folder: Option<&Path>, options: Options) -> Result<Self> {
+        let folder = folder.map(|folder| Folder::new(folder, Roots::default(), options).map(Arc::new));
+        Ok(Self { folder: folder.transpose()?, options, ..Self::default() })
     }
 }
 
@@ -50,11 +54,12 @@ enum Own {
 pub struct Catalog {
     pub storage: Storage,
     own: RwLock<BTreeMap<String, Own>>,
+    pub spellings: Mutex<Spellings>,
 }
 
 impl Catalog {
     pub fn new(storage: Storage) -> Self {
-        Self { storage, own: RwLock::default() }
+        Self { storage, own: RwLock::default(), spellings: Mutex::default() }
     }
 
     pub fn add(&self, name: &str, source: Source) -> Result<()> {
@@ -71,7 +76,7 @@ impl Catalog {
             Some(_) if statement.if_not_exists => Ok(()),
             Some(_) if !statement.or_replace => Err(Error::invalid(format!("there is already a table named '{name}'"))),
             old => {
-                let source = Arc::new(Source::declared(statement, &self.storage.roots)?);
+                let source = Arc::new(Source::declared(statement, &self.storage.roots, self.storage.options)?);
                 Table::open(Place::Files(source.clone())).await?;
                 self.own.write().insert(old.unwrap_or(name.to_owned()), Own::Table(source));
                 Ok(())
@@ -120,7 +125,9 @@ impl SchemaProvider for Catalog {
             None => self.stored(&name)?,
         };
         let Some(place) = place else { return Ok(None) };
-        Ok(Some(Arc::new(Table::open(place).await?)))
+        let table = Table::open(place).await?;
+        self.spellings.lock().note(&table);
+        Ok(Some(Arc::new(table)))
     }
 
     async fn table_type(&self, name: &str) -> DataFusionResult<Option<TableType>> {

@@ -13,7 +13,7 @@ use datafusion::common::{Column, ScalarValue, not_impl_err};
 use datafusion::logical_expr::binary::type_union_resolution;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use evenkeel_common::files::{Bounds, ColumnStatistics, DataFile, Source, as_number};
+use evenkeel_common::files::{Bounds, ColumnStatistics, DataFile, Source, as_number, folded};
 use evenkeel_common::trace::now_ns;
 use evenkeel_common::{Error, Result};
 
@@ -30,7 +30,10 @@ pub enum Place {
 pub struct Table {
     pub place: Place,
     pub opened_ns: u64,
+    /// Its names are in lower case, as SQL makes those that are not quoted.
     pub schema: SchemaRef,
+    /// Each column's name as its first file has it.
+    pub spellings: Arc<[String]>,
     /// In name order.
     pub files: Arc<[Arc<DataFile>]>,
 }
@@ -42,18 +45,23 @@ impl Table {
             Place::Files(source) => (source.files()?, &source.schema, source.path()),
             Place::Disks(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
         };
-        let found = common_schema(&files)?;
+        let (found, mut spellings) = common_schema(&files)?;
         let schema = match declared {
-            Some(declared) => match declared.fields().iter().find(|field| found.index_of(field.name()).is_err()) {
-                Some(lacking) if !files.is_empty() => {
-                    return Err(Error::file(path, format!("it has no column named '{}'", lacking.name())));
+            Some(declared) => {
+                match declared.fields().iter().find(|field| position_of(&found, field.name()).is_none()) {
+                    Some(lacking) if !files.is_empty() => {
+                        return Err(Error::file(path, format!("it has no column named '{}'", lacking.name())));
+                    }
+                    _ => {
+                        spellings = declared.fields().iter().map(|field| field.name().clone()).collect();
+                        declared.clone()
+                    }
                 }
-                _ => declared.clone(),
-            },
+            }
             None if found.fields().is_empty() => return Err(Error::file(path, "it holds no data")),
             None => Arc::new(found),
         };
-        Ok(Self { place, opened_ns, schema, files: files.into() })
+        Ok(Self { place, opened_ns, schema, spellings: spellings.into(), files: files.into() })
     }
 
     pub fn rows(&self) -> f64 {
@@ -62,8 +70,11 @@ impl Table {
 
     /// The position in `file` of the table's column.
     pub fn position_in(&self, file: &DataFile, column: usize) -> Option<usize> {
-        let name = self.schema.field(column).name();
-        file.schema.fields().iter().position(|field| field.name() == name)
+        let (name, fields) = (self.schema.field(column).name(), self.schema.fields());
+        // Where the table has `id` and `ID`, neither stands for the other.
+        let is_its_own =
+            |at: &usize| file.schema.field(*at).name() == name || fields.find(file.schema.field(*at).name()).is_none();
+        position_of(&file.schema, name).filter(is_its_own)
     }
 
     /// A column's bounds in one file, if they are in the table's type.
@@ -118,23 +129,37 @@ impl Table {
     }
 }
 
-/// Columns match by name, in order of first appearance, and take a type that holds all their values.
-fn common_schema(files: &[Arc<DataFile>]) -> Result<Schema> {
-    let mut fields: Vec<Field> = Vec::new();
+fn position_of(schema: &Schema, name: &str) -> Option<usize> {
+    let exact = schema.fields().iter().position(|field| field.name() == name);
+    exact.or_else(|| schema.fields().iter().position(|field| folded(field.name()) == folded(name)))
+}
+
+/// Columns match by name whatever its case, in order of first appearance, and take a type that holds all their values.
+fn common_schema(files: &[Arc<DataFile>]) -> Result<(Schema, Vec<String>)> {
+    let (mut fields, mut spellings) = (Vec::<Field>::new(), Vec::new());
     // The types of a CSV file without records are guesses from nothing.
     let has_rows = files.iter().any(|file| !file.pieces.is_empty());
     let telling = files.iter().filter(|file| !file.pieces.is_empty() || !has_rows);
     let mut last: Option<&SchemaRef> = None;
     for file in telling.filter(|file| last.replace(&file.schema) != Some(&file.schema)) {
-        let mut names = HashSet::new();
+        let (mut names, mut twins) = (HashSet::new(), HashSet::new());
+        for name in file.schema.fields().iter().map(|field| folded(field.name())) {
+            twins.extend(names.replace(name));
+        }
+        names.clear();
         for field in file.schema.fields() {
-            let (name, here) = (field.name(), field.data_type());
-            if !names.insert(name) {
+            let name = Some(folded(field.name())).filter(|name| !twins.contains(name)).unwrap_or(field.name().clone());
+            let (name, here) = (&name, field.data_type());
+            if !names.insert(name.clone()) {
                 return Err(Error::file(&file.path, format!("it has two columns named '{name}'")));
             }
             match fields.iter_mut().find(|known| known.name() == name) {
-                None => fields.push(Field::new(name, here.clone(), true)),
-                Some(known) if known.data_type() == here => {}
+                None => {
+                    fields.push(Field::new(name, here.clone(), true));
+                    spellings.push(field.name().trim().to_owned());
+                }
+                Some(known) if known.data_type() == here || here.is_null() => {}
+                Some(known) if known.data_type().is_null() => known.set_data_type(here.clone()),
                 Some(known) => {
                     let elsewhere = known.data_type().clone();
                     let clash = || {
@@ -152,7 +177,11 @@ fn common_schema(files: &[Arc<DataFile>]) -> Result<Schema> {
             }
         }
     }
-    Ok(Schema::new(fields))
+    fields
+        .iter_mut()
+        .filter(|field| field.data_type().is_null())
+        .for_each(|field| field.set_data_type(DataType::Utf8View));
+    Ok((Schema::new(fields), spellings))
 }
 
 struct Pieces<'a> {

@@ -69,8 +69,7 @@ fn on_the_engine(effort: Effort) -> Result<Vec<Figure>> {
     let figure = |title: &str, paper, queries: &[Query]| {
         let mut seconds = vec![vec![0.0; sizes.len()]; rivals.len()];
         for (at, threads) in sizes.iter().enumerate() {
-            let mut flags = EngineFlags::default();
-            flags.threads = Some(*threads);
+            let flags = EngineFlags { threads: Some(*threads), ..EngineFlags::default() };
             let mut engine = Engine::open(&flags, None, Some(folder.path()), &[])?;
             for query in queries {
                 // In turns, so that a machine whose speed drifts slows all alike.

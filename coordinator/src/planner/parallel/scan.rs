@@ -58,12 +58,16 @@ impl Layout<'_> {
                 scan.parts.push(Part { file: scan.files.len(), piece: piece.clone(), node });
             }
             if scan.parts.last().is_some_and(|part| part.file == scan.files.len()) {
-                let columns = fields.iter().map(|field| table.position_in(file, *field)).collect();
+                let mut columns: Vec<_> = fields.iter().map(|field| table.position_in(file, *field)).collect();
+                let constants: Vec<_> =
+                    (0..columns.len()).filter_map(|at| Some((at, file.constant(columns[at]?)?))).collect();
+                constants.iter().for_each(|(at, _)| columns[*at] = None);
                 scan.files.push(ScanFile {
                     path: file.path.clone(),
                     stamp: file.stamp,
                     format: file.format.clone(),
                     columns,
+                    constants,
                 });
             }
         }

@@ -136,3 +136,49 @@ impl Input {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{Int64Array, StringViewArray};
+    use evenkeel_common::plan::KeyRange;
+    use evenkeel_protocol::codec;
+
+    use super::*;
+    use crate::kernels::hash::Hashed;
+    use crate::operators::join::table::Table;
+
+    #[test]
+    fn fuzzed_shipped_tables_are_probed_safely_or_refused() {
+        let columns: [(&str, ArrayRef); 2] = [
+            ("k", Arc::new(Int64Array::from(vec![1, 5, 5, 9, 40]))),
+            ("v", Arc::new(StringViewArray::from(vec!["a"; 5]))),
+        ];
+        let rows = RecordBatch::try_from_iter(columns).unwrap();
+        let kinds = [None, Some(KeyRange { least: 0, bits: 7 })].map(|range| Keys {
+            columns: vec![0],
+            nulls_match: false,
+            bucket_bits: 0,
+            range,
+        });
+        let shipped = |keys: &Keys| {
+            let chunk = Chunk::new(&rows, &Hashed::new(&rows, keys).unwrap().hashes, None, 0).unwrap();
+            let bucket = Input::new(vec![Arc::new(chunk)]).build(BucketId(0), keys, &[0]).unwrap();
+            codec::encode(&bucket.ship(BucketId(0)).unwrap()).unwrap().to_vec()
+        };
+        let probe = |bytes: &[u8], keys: &Keys| {
+            let bucket = Bucket::receive(codec::decode(bytes)?, keys, rows.schema_ref())?;
+            let (table, hashed) = (
+                Table::empty(keys, rows.schema_ref()).with(vec![(BucketId(0), bucket)], true),
+                Hashed::new(&rows, keys)?,
+            );
+            let mut runs = table.find(&hashed.hashes, None);
+            table.verify(&mut runs, &hashed.keys, &[0])?;
+            let places = Vec::from_iter(runs.iter().flat_map(|run| run.rows().map(|row| Place { row, ..run.first() })));
+            places.iter().for_each(|place| table.buckets[0].mark(place.row));
+            table.columns[1].gather(places.into_iter())
+        };
+        evenkeel_common::fuzz::run(20_000, &kinds.each_ref().map(shipped), |bytes| {
+            kinds.iter().filter(|keys| probe(bytes, keys).is_ok()).count() > 0
+        });
+    }
+}

@@ -1,26 +1,27 @@
 //! Scans. A trigger reads one part's bytes, and becomes a stream that decodes and filters them batch by batch.
 
-mod csv;
 mod hybrid;
 mod pages;
 mod parquet;
 mod sieve;
+mod slabs;
 mod window;
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use ::parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use bytes::Bytes;
-use evenkeel_common::files::{self, FileCache, read};
-use evenkeel_common::plan::{self, Format, Kind, Piece, Plan};
+use evenkeel_common::files::{self, FileCache, Object};
+use evenkeel_common::plan::{self, Format, Kind, Part, Piece, Plan, ScanFile};
 use evenkeel_common::{Error, NodeId, OpId, Result, catch_panic};
 
 use self::sieve::{Sieve, Sifting};
 use super::{Context, Operator, Setup};
 use crate::activation::{Activation, Stream};
-use crate::memory::{Account, Use};
+use crate::memory::{Account, Reservation, Use};
 use crate::spill::Meter;
 
 /// The Parquet footers that a node has read.
@@ -74,48 +75,71 @@ impl Operator for Scan {
 
 impl Scan {
     /// Begins on one part.
-    pub fn trigger(&self, part: u32, cx: &Context) -> Result<()> {
-        let part = &self.spec().parts[part as usize];
+    pub fn trigger(self: Arc<Self>, part: u32, cx: &Context) -> Result<()> {
+        let (part, batch_rows) = (self.spec().parts[part as usize].clone(), cx.batch_rows());
         let source = self.spec().files[part.file].clone();
-        let (file, stamp) = files::open(&source.path)?;
-        if stamp.bytes != source.stamp.bytes {
-            return Err(Error::file(&source.path, "it has changed since the statement began"));
-        }
-        let (columns, sifting) = (source.columns.clone(), Sifting::new(self.sieve.clone()));
-        let Reading { ranges, decode } = match (&source.format, &part.piece) {
-            (Format::Parquet, Piece::RowGroup(group)) => {
-                let footer = self.footers.get(&source.path, stamp, || files::read_footer(&source.path, &file))?;
-                parquet::reading(footer, *group, columns, sifting, cx.batch_rows())
+        if matches!(part.piece, Piece::Sequence(_) | Piece::Batches(_)) {
+            slabs::pull(self.sieve.clone(), source, part.piece, cx);
+        } else if files::is_url(&source.path) {
+            // Even its footer is a request away.
+            cx.off_worker(move || self.wait_for(self.open(&part, batch_rows)?));
+        } else {
+            let opened = self.open(&part, batch_rows)?;
+            match opened.file.read_if_cached(&opened.reading.ranges) {
+                Some(bytes) => cx.stream(opened.decode(bytes)?)?,
+                None => cx.off_worker(move || self.wait_for(opened)),
             }
-            (Format::Csv(layout), Piece::Records { bytes, line }) => {
-                Ok(csv::reading(layout, bytes.clone(), *line, columns, sifting, cx.batch_rows()))
-            }
-            _ => Err(Error::internal("a part does not suit its file's format")),
         }
-        .map_err(|cause| Error::file(&source.path, cause))?;
-        if ranges.iter().any(|range| range.start > range.end || range.end > stamp.bytes) {
-            return Err(Error::file(&source.path, "it is damaged: its footer points outside it"));
-        }
-
-        let length = ranges.iter().map(|range| (range.end - range.start) as usize).sum();
-        let (memory, meter) = (self.account.reserve(Use::Transit, length), self.meter.clone());
-        let cached: Option<Vec<Bytes>> = ranges.iter().map(|range| read::if_cached(&file, range)).collect();
-        let is_cached = cached.is_some();
-        self.disk_bytes.fetch_add(if is_cached { 0 } else { length as u64 }, Relaxed);
-        let open = move || -> Result<Stream> {
-            let wait = || ranges.iter().map(|range| read::waiting(&file, range)).collect();
-            let bytes = cached.map_or_else(|| meter.time(length, wait), Ok);
-            let bytes = bytes.map_err(|cause| Error::file(&source.path, cause))?;
-            let mut batches = decode(bytes).map_err(|cause| Error::file(&source.path, cause))?;
-            // Libraries' decoders can panic on a damaged page, and then too the file must be named.
-            let mut next =
-                move || catch_panic(|| batches.next().transpose()).map_err(|cause| Error::file(&source.path, cause));
-            Ok(Box::new(std::iter::from_fn(move || next().transpose()).inspect(move |_| _ = &memory)))
-        };
-        if is_cached {
-            return cx.stream(open()?);
-        }
-        cx.off_worker(move || open().map(Activation::Stream));
         Ok(())
     }
+
+    fn open(&self, part: &Part, batch_rows: usize) -> Result<Opened> {
+        let source @ ScanFile { path, stamp, format, columns, .. } = &self.spec().files[part.file];
+        let (file, sifting) = (Object::open(path, *stamp)?, Sifting::new(self.sieve.clone(), source));
+        let reading = match (format, &part.piece) {
+            (Format::Parquet, Piece::RowGroup(group)) => {
+                let footer = self.footers.get(path, file.stamp, || files::read_footer(&file))?;
+                parquet::reading(footer, *group, columns.clone(), sifting, batch_rows)
+                    .map_err(|cause| cause.in_file(path))?
+            }
+            (Format::Text(layout), Piece::Records(records)) => {
+                slabs::reading(layout.clone(), records, columns.clone(), sifting, batch_rows)
+            }
+            _ => return Err(Error::internal("a part does not suit its file's format")),
+        };
+        if reading.ranges.iter().any(|range| range.start > range.end || range.end > stamp.bytes) {
+            return Err(Error::file(path, "it is damaged: its footer points outside it"));
+        }
+        let length = reading.ranges.iter().map(|range| (range.end - range.start) as usize).sum();
+        Ok(Opened { file, reading, memory: self.account.reserve(Use::Transit, length) })
+    }
+
+    fn wait_for(&self, opened: Opened) -> Result<Activation> {
+        self.disk_bytes.fetch_add(opened.memory.bytes() as u64, Relaxed);
+        let bytes = self.meter.time(opened.memory.bytes(), || opened.file.read(&opened.reading.ranges));
+        let bytes = bytes.map_err(|cause| Error::file(&opened.file.path, cause))?;
+        Ok(Activation::step(move |cx| cx.stream(opened.decode(bytes)?)))
+    }
+}
+
+/// A part whose bytes are yet to be read.
+struct Opened {
+    file: Object,
+    reading: Reading,
+    memory: Reservation,
+}
+
+impl Opened {
+    fn decode(self, bytes: Vec<Bytes>) -> Result<Stream> {
+        let Self { file: Object { path, .. }, reading, memory } = self;
+        let batches = catch_panic(|| (reading.decode)(bytes)).map_err(|cause| cause.in_file(&path))?;
+        Ok(Box::new(naming(path, batches).inspect(move |_| _ = &memory)))
+    }
+}
+
+/// Libraries' decoders can panic on a damaged page, and then too the file must be named.
+fn naming<T>(path: PathBuf, mut items: impl Iterator<Item = Result<T>>) -> impl Iterator<Item = Result<T>> {
+    std::iter::from_fn(move || {
+        catch_panic(|| items.next().transpose()).map_err(|cause| cause.in_file(&path)).transpose()
+    })
 }

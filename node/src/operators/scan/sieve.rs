@@ -114,16 +114,21 @@ pub struct Sifting {
     sieve: Arc<Sieve>,
     /// By test.
     memories: Vec<Memory>,
+    constants: Vec<(usize, plan::Rows)>,
 }
 
 impl Sifting {
-    pub fn new(sieve: Arc<Sieve>) -> Self {
-        Self { memories: vec![Memory::default(); sieve.tests.len()], sieve }
+    pub fn new(sieve: Arc<Sieve>, file: &plan::ScanFile) -> Self {
+        Self { memories: vec![Memory::default(); sieve.tests.len()], sieve, constants: file.constants.clone() }
     }
 
     /// What passes of `rows` rows. `column` is called at most once for each column.
     pub fn sift(&mut self, rows: usize, mut column: impl FnMut(usize) -> Result<Window>) -> Result<RecordBatch> {
         let mut windows: Vec<Option<Window>> = vec![None; self.sieve.read.fields().len()];
+        for (at, value) in &self.constants {
+            let value = value.column(0);
+            windows[*at] = Some(Window::new(value.clone(), Some(vec![0; rows].into()), value.data_type()));
+        }
         let mut window = |at: usize| {
             Ok::<_, evenkeel_common::Error>(match &windows[at] {
                 Some(window) => window.clone(),

@@ -1,21 +1,29 @@
 //! `evenkeel sql`
 
-use std::io::IsTerminal;
+mod progress;
+mod shell;
+
+use std::io::{BufRead, IsTerminal, Read};
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use clap::builder::RangedU64ValueParser;
-use clap::error::ErrorKind;
 use evenkeel_common::{Error, Result};
-use evenkeel_coordinator::statements;
+use evenkeel_coordinator::{is_complete, statements};
 
+use self::progress::Watched;
 use crate::engine::{Engine, EngineFlags, pair, setting};
-use crate::output::{Format, Output, Stats, WholeFile};
+use crate::output::{Format, Output, Rows, Stats, WholeFile};
 use crate::trace::TraceFile;
 
-/// Run SQL over Parquet and CSV files.
+/// A script that comes through a pipe may have this much between two semicolons that end a line.
+const PENDING_BYTES_MAX: u64 = 64 << 20;
+
+/// Run SQL over files. Without a statement, open a shell.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
+  evenkeel sql --data tpch
+  evenkeel sql --table 't=logs/*.csv.gz' --read date_order=dmy -c \"copy t to 't.parquet'\"
   evenkeel sql --data tpch -c 'select count(*) from orders join customer on o_custkey = c_custkey'
   evenkeel sql --table t=sales.csv --nodes 2 -f report.sql --output report.parquet
   evenkeel sql --connect grpc://localhost:7701 -c 'show tables'")]
@@ -23,7 +31,7 @@ pub struct Arguments {
     /// Make each file or folder in DIR a table, named by its stem
     #[arg(long, value_name = "DIR", conflicts_with = "connect")]
     data: Option<PathBuf>,
-    /// Make a file or a folder of files a table
+    /// Make a table of a file, a folder or a pattern, here or under s3://
     #[arg(long, value_name = "NAME=PATH", value_parser = pair, conflicts_with = "connect")]
     table: Vec<(String, String)>,
     /// Start N node processes on this machine [default: one node inside this process]
@@ -46,27 +54,12 @@ pub struct Arguments {
     /// Write a Chrome trace of the whole cluster to FILE
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
-    /// Statements, separated by ';' [default: read from standard input]
+    /// Statements, separated by ';' [default: the shell, or those from a pipe]
     #[arg(short = 'c', long = "command", value_name = "SQL", allow_hyphen_values = true)]
     sql: Option<String>,
     /// Read the statements from FILE
     #[arg(short, long, value_name = "FILE", conflicts_with = "sql")]
     file: Option<PathBuf>,
-}
-
-impl Arguments {
-    fn script(&self) -> Result<String> {
-        match (&self.sql, &self.file) {
-            (Some(sql), _) => Ok(sql.clone()),
-            (_, Some(path)) => std::fs::read_to_string(path).map_err(|cause| Error::file(path, cause)),
-            _ if std::io::stdin().is_terminal() => {
-                clap::Error::raw(ErrorKind::MissingRequiredArgument, "give statements with -c SQL or -f FILE\n").exit()
-            }
-            _ => {
-                std::io::read_to_string(std::io::stdin()).map_err(|cause| Error::file("standard input".as_ref(), cause))
-            }
-        }
-    }
 }
 
 /// Where what the statements give goes.
@@ -77,44 +70,64 @@ struct Sinks {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    let script = arguments.script()?;
-    let sinks = Sinks {
+    let from_file = |path: &PathBuf| std::fs::read_to_string(path).map_err(|cause| Error::file(path, cause));
+    let script = arguments.file.as_ref().map(from_file).transpose()?.or(arguments.sql);
+    let mut sinks = Sinks {
         output: Output::new(arguments.output.as_deref(), arguments.format)?,
         stats: arguments.stats.as_deref().map(Stats::create).transpose()?,
         trace: arguments.trace.as_deref().map(WholeFile::create).transpose()?.map(|file| (TraceFile::default(), file)),
     };
     let mut engine = Engine::open(&arguments.engine, arguments.nodes, arguments.data.as_deref(), &arguments.set)?;
-    super::exit_on_interrupt(&engine.runtime());
     if let Engine::Local(session, _) = &mut engine {
         session.traced = sinks.trace.is_some();
-        arguments.table.iter().try_for_each(|(name, path)| session.add_table(name, path.as_ref()))?;
     }
-    engine.runtime().block_on(sinks.fill(&mut engine, &script))
+    arguments.table.iter().try_for_each(|(name, path)| engine.add_table(name, path.as_ref()))?;
+    let ran = if script.is_none() && std::io::stdin().is_terminal() {
+        shell::run(&mut engine, &mut sinks)
+    } else {
+        super::exit_on_interrupt(&engine.runtime());
+        let mut run = |script: &str| {
+            statements(script)
+                .iter()
+                .try_for_each(|sql| engine.runtime().block_on(sinks.run(&mut engine, sql)).map(drop))
+        };
+        match script {
+            Some(script) => run(&script),
+            None => from_pipe(run),
+        }
+    };
+    // The statements before a failed one may be just what the trace was wanted for.
+    let traced = sinks.trace.map_or(Ok(()), |(trace, file)| trace.write(file));
+    ran.and(traced).and_then(|()| sinks.output.finish())
+}
+
+/// Runs statements as soon as they are whole, so that a program at the other end can wait for each answer.
+fn from_pipe(mut run: impl FnMut(&str) -> Result<()>) -> Result<()> {
+    let (mut input, mut pending) = (std::io::stdin().lock().take(PENDING_BYTES_MAX), String::new());
+    let fault = |cause: &dyn std::fmt::Display| Error::file("standard input".as_ref(), cause);
+    while input.read_line(&mut pending).map_err(|cause| fault(&cause))? > 0 {
+        if pending.trim_end().ends_with(';') && is_complete(&pending) {
+            run(&std::mem::take(&mut pending))?;
+            input.set_limit(PENDING_BYTES_MAX);
+        }
+    }
+    if input.limit() == 0 { Err(fault(&"a statement is too long")) } else { run(&pending) }
 }
 
 impl Sinks {
-    async fn fill(mut self, engine: &mut Engine, script: &str) -> Result<()> {
-        let mut ran = Ok(());
-        for sql in statements(script) {
-            ran = self.run(engine, sql).await;
-            if ran.is_err() {
-                break;
-            }
-        }
-        // The statements before a failed one may be just what the trace was wanted for.
-        let traced = self.trace.map_or(Ok(()), |(trace, file)| trace.write(file));
-        ran.and(traced).and_then(|()| self.output.finish())
-    }
-
-    async fn run(&mut self, engine: &mut Engine, sql: &str) -> Result<()> {
-        let began = Instant::now();
+    /// Returns its rows, if it has any columns, and its time.
+    async fn run(&mut self, engine: &mut Engine, sql: &str) -> Result<(Option<usize>, Duration)> {
+        let (began, progress) = (Instant::now(), progress::Progress::start(engine));
         let mut reply = engine.execute(sql).await?;
-        let (rows, elapsed) = (self.output.write(&mut reply).await?, began.elapsed());
+        let has_columns = !reply.schema().fields().is_empty();
+        let mut watched = Watched { rows: &mut reply, progress, stays: !self.output.is_on_terminal() };
+        let (rows, elapsed) = (self.output.write(&mut watched).await?, began.elapsed());
+        drop(watched);
         let outcome = engine.finish(reply, self.stats.is_some(), self.trace.is_some()).await?;
         self.stats.iter_mut().try_for_each(|stats| stats.write(elapsed, rows, &outcome))?;
         if let Some((trace, _)) = &mut self.trace {
             trace.extend(outcome.trace);
         }
-        Ok(())
+        Ok((has_columns.then_some(rows), elapsed))
     }
 }

@@ -1,0 +1,123 @@
+//! A file that is open for reading, on a disk or in S3.
+
+use std::fs::File;
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, Length};
+
+use super::{Stamp, read, s3};
+use crate::{Error, Result};
+
+/// What one request asks for, where a file is read from end to end.
+const BUFFER_BYTES: [usize; 2] = [256 << 10, 8 << 20];
+
+/// One version of a file.
+#[derive(Clone, Debug)]
+pub struct Object {
+    /// A path, or a URL.
+    pub path: PathBuf,
+    /// Which version.
+    pub stamp: Stamp,
+    /// None in S3.
+    file: Option<Arc<File>>,
+}
+
+impl Object {
+    /// Opens a file that was `listed` with that stamp. A file in S3 is not looked at until it is read.
+    pub fn open(path: &Path, listed: Stamp) -> Result<Self> {
+        if s3::is_url(path) {
+            return Ok(Self { path: path.to_owned(), stamp: listed, file: None });
+        }
+        let opened = File::open(path).and_then(|file| Ok((Stamp::from(&file.metadata()?), file)));
+        let (stamp, file) = opened.map_err(|cause| Error::file(path, cause))?;
+        // Nodes may have copies of a file, which were made at different times.
+        if stamp.bytes != listed.bytes {
+            return Err(Error::file(path, "it has changed since the statement began"));
+        }
+        Ok(Self { path: path.to_owned(), stamp, file: Some(Arc::new(file)) })
+    }
+
+    /// The ranges, unless reading them might take a while.
+    pub fn read_if_cached(&self, ranges: &[Range<u64>]) -> Option<Vec<Bytes>> {
+        ranges.iter().map(|range| read::if_cached(self.file.as_ref()?, range)).collect()
+    }
+
+    /// The ranges, however long that takes.
+    pub fn read(&self, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+        if ranges.iter().any(|range| range.start > range.end || range.end > self.stamp.bytes) {
+            return Err(io::Error::other("it is damaged: it points outside itself"));
+        }
+        match &self.file {
+            Some(file) => ranges.iter().map(|range| read::waiting(file, range)).collect(),
+            None => s3::read(&self.path, self.stamp, ranges).map_err(io::Error::other),
+        }
+    }
+
+    pub(super) fn first_bytes(&self, count: u64) -> io::Result<Bytes> {
+        self.get_bytes(0, count.min(self.stamp.bytes) as usize).map_err(io::Error::other)
+    }
+
+    /// Reads from `position` on.
+    pub fn reader(&self, position: u64) -> BufReader<Reader> {
+        BufReader::with_capacity(
+            BUFFER_BYTES[usize::from(self.file.is_none())],
+            Reader { object: self.clone(), position },
+        )
+    }
+}
+
+pub struct Reader {
+    object: Object,
+    position: u64,
+}
+
+impl Read for Reader {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let length = self.object.stamp.bytes.saturating_sub(self.position).min(into.len() as u64);
+        let (range, into) = (self.position..self.position + length, &mut into[..length as usize]);
+        match &self.object.file {
+            _ if length == 0 => {}
+            Some(file) => std::os::unix::fs::FileExt::read_exact_at(&**file, into, range.start)?,
+            None => into.copy_from_slice(&self.object.read(&[range])?[0]),
+        }
+        self.position += length;
+        Ok(into.len())
+    }
+}
+
+impl Seek for Reader {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            SeekFrom::Start(position) => Some(position),
+            SeekFrom::End(by) => self.object.stamp.bytes.checked_add_signed(by),
+            SeekFrom::Current(by) => self.position.checked_add_signed(by),
+        };
+        self.position = position.ok_or_else(|| io::Error::other("it is too short"))?;
+        Ok(self.position)
+    }
+}
+
+impl Length for Object {
+    fn len(&self) -> u64 {
+        self.stamp.bytes
+    }
+}
+
+impl ChunkReader for Object {
+    type T = BufReader<Reader>;
+
+    /// Parquet reads only headers this way.
+    fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
+        Ok(BufReader::new(Reader { object: self.clone(), position: start }))
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
+        let range = start..start.saturating_add(length as u64);
+        Ok(if length == 0 { Bytes::new() } else { self.read(&[range])?.remove(0) })
+    }
+}

@@ -1,0 +1,151 @@
+//! Finding a CSV file's delimiter and header in its first rows. Where rows might be lost by a guess, it asks instead.
+
+use super::records::{Dialect, Records, Span};
+use super::{Fault, Guess};
+use crate::files::Options;
+use crate::files::options::advice;
+
+const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
+const SAMPLE_ROWS: usize = 200;
+const TITLE_ROWS_MAX: usize = 30;
+const COLUMNS_MAX: usize = 20_000;
+
+struct Row {
+    start: usize,
+    end: usize,
+    cells: Vec<Vec<u8>>,
+}
+
+impl Row {
+    fn filled(&self) -> usize {
+        self.cells.iter().filter(|cell| !cell.trim_ascii().is_empty()).count()
+    }
+
+    fn typed(&self) -> usize {
+        self.cells.iter().filter(|cell| Guess::of(cell).is_typed()).count()
+    }
+
+    fn fits(&self, width: usize) -> bool {
+        self.cells.len() >= width && self.cells[width..].iter().all(|cell| cell.trim_ascii().is_empty())
+    }
+}
+
+/// The first rows, cut by one delimiter.
+struct Sample {
+    dialect: Dialect,
+    rows: Vec<Row>,
+    /// Which of them is the table's first.
+    top: usize,
+}
+
+impl Sample {
+    fn new(text: &[u8], from: usize, delimiter: u8, options: &Options) -> Self {
+        let quote = if options.ignores_quotes { b'\n' } else { b'"' };
+        let dialect = Dialect { delimiter, quote, trims: false, keeps_blank_rows: options.keeps_blank_rows, width: 0 };
+        let (mut records, mut spans, mut rows) = (Records::new(text, from, dialect), Vec::<Span>::new(), Vec::new());
+        let wanted = SAMPLE_ROWS + options.skip_rows.unwrap_or(0) + options.header_rows.unwrap_or(0);
+        while rows.len() < wanted && records.next_raw(&mut spans).unwrap_or(false) {
+            let start = spans[0][0] as usize;
+            let cells = spans.drain(..).take(COLUMNS_MAX + 1).map(|span| dialect.content(text, span).into_owned());
+            rows.push(Row { start, end: records.position, cells: cells.collect() });
+        }
+        let mut sample = Self { dialect, rows, top: 0 };
+        let first = sample.filled_from(options.skip_rows.unwrap_or(0)).next().unwrap_or(sample.rows.len());
+        let is_open = options.skip_rows.is_none() && options.header_rows != Some(0);
+        sample.top = sample.under_title(first).filter(|_| is_open).unwrap_or(first);
+        sample
+    }
+
+    fn filled_from(&self, first: usize) -> impl Iterator<Item = usize> + Clone {
+        (first..self.rows.len()).filter(|at| self.rows[*at].filled() > 0)
+    }
+
+    /// The share of the rows after `at` that have its number of cells.
+    fn agreement(&self, at: usize) -> f64 {
+        let below = self.filled_from(at + 1);
+        let fitting = below.clone().filter(|other| self.rows[*other].fits(self.rows[at].cells.len())).count();
+        (fitting + 1) as f64 / (below.count() + 1) as f64
+    }
+
+    /// For each column under row `at`, whether it is of some type other than text.
+    fn typed_below(&self, at: usize) -> impl Iterator<Item = bool> {
+        (0..self.rows[at].cells.len()).map(move |column| {
+            let mut guess = Guess::default();
+            self.filled_from(at + 1)
+                .filter_map(|row| self.rows[row].cells.get(column))
+                .for_each(|cell| guess.add(cell));
+            guess.is_typed()
+        })
+    }
+
+    /// The header, if there are rows above it that are plainly no part of the table.
+    fn under_title(&self, first: usize) -> Option<usize> {
+        let is_full = |at: &usize| {
+            let row = &self.rows[*at];
+            (2 * row.filled() > row.cells.len() || row.cells[0].is_empty() && row.cells.len() == 2)
+                && self.agreement(*at) > 0.5
+        };
+        let at = self.filled_from(first).take(TITLE_ROWS_MAX).find(is_full).filter(|at| *at > first)?;
+        let (header, above) = (&self.rows[at], &self.rows[at - 1]);
+        let is_set_off = above.filled() == 0 || above.cells[0].starts_with(b"#");
+        (header.typed() < header.filled().div_ceil(2) && (is_set_off || self.typed_below(at).any(|is_typed| is_typed)))
+            .then_some(at)
+    }
+
+    fn width(&self) -> usize {
+        self.rows.get(self.top).map_or(0, |row| row.cells.len())
+    }
+}
+
+/// A file's dialect, its columns' names, and where its records begin. `text` is whole records.
+pub(super) fn sniff(text: &[u8], mut from: usize, options: &Options) -> Result<(Dialect, Vec<String>, usize), Fault> {
+    let mut given = options.delimiter;
+    // Excel's way of naming the delimiter.
+    if let [b's', b'e', b'p', b'=', delimiter @ 1..=127, b'\r' | b'\n', ..] = text[from..] {
+        (given, from) = (given.or(Some(delimiter).filter(|byte| !b"\"\r\n".contains(byte))), from + 6);
+    }
+    let delimiters = given.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
+    let samples = delimiters.iter().rev().map(|delimiter| Sample::new(text, from, *delimiter, options));
+    let rank = |sample: &Sample| {
+        let agreement = if sample.width() == 0 { 0.0 } else { sample.agreement(sample.top) };
+        (sample.width() > 1, agreement.to_bits(), sample.width())
+    };
+    let sample = samples.max_by_key(rank).expect("there is a delimiter");
+    let mut dialect = Dialect { width: sample.width(), ..sample.dialect };
+    let Some(header) = sample.rows.get(sample.top) else {
+        // Either there is nothing, or the first record is at fault.
+        let mut records = Records::new(text, sample.rows.last().map_or(from, |row| row.end), dialect);
+        return records.next_raw(&mut Vec::new()).map(|_| (dialect, Vec::new(), text.len()));
+    };
+    if dialect.width > COLUMNS_MAX {
+        return Err(Fault(header.start, format!("it has more than {COLUMNS_MAX} cells")));
+    }
+    if options.header_rows.is_none() {
+        if header.typed() == header.filled() {
+            return Err(Fault(
+                header.start,
+                format!("it has values, and not names; {}", advice("has_header", "false or true")),
+            ));
+        }
+        if let Some(second) = sample.filled_from(sample.top + 1).next().filter(|at| sample.rows[*at].typed() == 0) {
+            let cells = sample.rows[second].cells.iter().zip(sample.typed_below(second));
+            if cells.filter(|(cell, is_typed)| *is_typed && Guess::of(cell).is_text()).count() >= 2 {
+                let advice =
+                    advice("header_rows", "2 to pass over it or 1 to keep it, or skip_rows to make it the header");
+                return Err(Fault(
+                    sample.rows[second].start,
+                    format!("it looks like units, or a second header; {advice}"),
+                ));
+            }
+        }
+    }
+    let header_rows = options.header_rows.unwrap_or(1);
+    let raw = &text[header.start..header.end];
+    dialect.trims = header_rows > 0
+        && dialect.width > 1
+        && raw.split(|byte| *byte == dialect.delimiter).skip(1).all(|name| name.starts_with(b" "));
+    let name =
+        |cell: &Vec<u8>| if header_rows == 0 { String::new() } else { String::from_utf8_lossy(cell).trim().to_owned() };
+    let start = sample.rows[sample.top..].iter().take(header_rows).next_back().map_or(header.start, |row| row.end);
+    Ok((dialect, header.cells.iter().map(name).collect(), start))
+}

@@ -1,0 +1,68 @@
+//! Scanning text and Arrow files.
+
+use std::sync::Arc;
+
+use evenkeel_common::Result;
+use evenkeel_common::files::text::Layout;
+use evenkeel_common::files::{self, Object, Slabs};
+use evenkeel_common::plan::{Piece, Records, ScanFile};
+
+use super::sieve::{Sieve, Sifting};
+use super::window::{Absent, Column};
+use super::{Reading, naming};
+use crate::activation::{Activation, Stream};
+use crate::operators::Context;
+
+fn sifted(slabs: Slabs, columns: Vec<Option<usize>>, mut sifting: Sifting) -> Stream {
+    Box::new(slabs.map(move |slab| {
+        let slab = slab?;
+        sifting.sift(slab.rows(), |at| {
+            columns[at].map_or_else(|| Absent.read(0, slab.rows()), |at| Ok(slab.column(at)?.into()))
+        })
+    }))
+}
+
+pub fn reading(
+    layout: Arc<Layout>,
+    records: &Records,
+    columns: Vec<Option<usize>>,
+    sifting: Sifting,
+    batch_rows: usize,
+) -> Reading {
+    let (line, wanted) = (records.line, Vec::from_iter(columns.iter().flatten().copied()));
+    Reading {
+        ranges: vec![records.bytes.clone()],
+        decode: Box::new(move |mut bytes| {
+            Ok(sifted(files::decode(&layout, bytes.remove(0), line, &wanted, batch_rows)?, columns, sifting))
+        }),
+    }
+}
+
+/// Has another thread read a piece from end to end, a few megabytes ahead of the workers that decode it.
+pub fn pull(sieve: Arc<Sieve>, source: ScanFile, piece: Piece, cx: &Context) {
+    let batch_rows = cx.batch_rows();
+    cx.off_worker(move || {
+        let (file, wanted) =
+            (Object::open(&source.path, source.stamp)?, source.columns.iter().flatten().copied().collect());
+        let pulled = files::pull(&file, &source.format, &piece, wanted, batch_rows)
+            .map_err(|cause| cause.in_file(&source.path))?;
+        let streams = naming(source.path.clone(), pulled).map(move |slabs| {
+            let batches = sifted(slabs?, source.columns.clone(), Sifting::new(sieve.clone(), &source));
+            Ok(Box::new(naming(source.path.clone(), batches)) as Stream)
+        });
+        next(Box::new(streams))
+    });
+}
+
+fn next(mut streams: Box<dyn Iterator<Item = Result<Stream>> + Send>) -> Result<Activation> {
+    let stream = streams.next().transpose()?;
+    Ok(Activation::step(move |cx| {
+        let Some(stream) = stream else { return Ok(()) };
+        // It is queued behind the stream, so more is read only when some worker has nothing of this left to decode.
+        cx.suspend(Activation::step(move |cx| {
+            cx.off_worker(move || next(streams));
+            Ok(())
+        }));
+        cx.stream(stream)
+    }))
+}

@@ -1,0 +1,182 @@
+//! Files as people save them.
+
+use std::fs;
+use std::io::Write;
+use std::path::Path;
+
+use crate::harness::{assert_failed, evenkeel, succeeds};
+
+type Files<'a> = &'a [(&'a str, &'a [u8])];
+
+fn command(folder: &Path, files: Files, flags: &str, sql: &str) -> std::process::Command {
+    for (name, bytes) in files {
+        fs::create_dir_all(folder.join(name).parent().unwrap()).unwrap();
+        fs::write(folder.join(name), bytes).unwrap();
+    }
+    let mut command = evenkeel(folder, &format!("sql --data . --format csv {flags} -c"));
+    command.arg(sql);
+    command
+}
+
+fn rows(files: Files, flags: &str, sql: &str) -> String {
+    succeeds(&mut command(tempfile::tempdir().unwrap().path(), files, flags, sql))
+}
+
+fn refused(files: Files, sql: &str, words: &str) {
+    assert_failed(command(tempfile::tempdir().unwrap().path(), files, "", sql).output().unwrap(), 1, words);
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+const CLEAN: &str = "id,city,amount,day,code\n1,Köln,1234.5,2024-02-01,007\n2,\"A, B\",,2024-03-25,12\n";
+
+#[test]
+fn every_way_of_saving_a_table_gives_the_same_rows() {
+    let utf16 = |text: &str| Vec::from_iter(format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes));
+    let json = "{\"id\":1,\"city\":\"Köln\",\"amount\":1234.5,\"day\":\"2024-02-01\",\"code\":\"007\"}\r\n\r\n\
+        {\"code\":\"12\",\"id\":2,\"city\":\"A, B\",\"amount\":\"n/a\",\"day\":\"25/03/2024\"}";
+    let saved: [(&str, Vec<u8>); 11] = [
+        ("t.csv", format!("\u{feff}{}\r\n,,,,\r\n", CLEAN.replace('\n', "\r\n")).into()),
+        ("t.CSV", CLEAN.replace('\n', ",\r").into()),
+        (
+            "t.csv",
+            b"sep=;\nid;city;amount;day;code\n1;K\xf6ln;1.234,5;01.02.2024;007\n \n2;A, B;NA;25.03.2024;12".into(),
+        ),
+        (
+            "t.txt",
+            utf16(
+                "Export\r\n\r\nid\tcity\tamount\tday\tcode\r\n1\tKöln\t1,234.5\t2/1/2024\t007\r\n2\tA, B\t#N/A\t3/25/2024\t12\r\n",
+            ),
+        ),
+        (
+            "t.csv",
+            "id, city, amount, day, code\n1, Köln, 1.2345e3, 1 Feb 2024, 007\n2, \"A, B\", -, 25-Mar-24, 12\n".into(),
+        ),
+        ("t.csv", format!("Sales,,,,\nMade by:,finance,,,\n{CLEAN}").into()),
+        ("t.csv.gz", gzip(CLEAN.as_bytes())),
+        ("t.tsv.zst", zstd::encode_all(CLEAN.replace(',', "\t").replace("A\t", "A,").as_bytes(), 1).unwrap()),
+        ("t.jsonl", json.into()),
+        ("t.ndjson", utf16(json)),
+        ("t.json.gz", gzip(json.as_bytes())),
+    ];
+    for (name, bytes) in &saved {
+        let sql = "select id + 0 as id, city, amount + 0 as amount, day + 0 as day, code from t order by 1";
+        assert_eq!(rows(&[(name, bytes)], "", sql), CLEAN, "{}", String::from_utf8_lossy(bytes));
+    }
+}
+
+#[test]
+fn what_is_ambiguous_names_its_option_and_that_settles_it() {
+    let cases: [(&[u8], &str, &str); 7] = [
+        (b"n,v\n1,01/02/2024\n", "date_order=dmy", "2024-02-01"),
+        (b"n;v\n1;1.234\n", "decimal=comma", "1234.0"),
+        (b"n,v\n1,\"1,234\"\n", "decimal=point", "1234.0"),
+        (b"n,v\n1,\xcc\xee\xf1\xea\xe2\xe0\n", "encoding=windows-1251", "Москва"),
+        (b"n,v\n1,5\nTotal,5\n", "footer_rows=1", "5"),
+        (b"n,v\npcs,kg\n1,5\n", "header_rows=2", "5"),
+        (b"n,v\n\"1,5\"x\n", "quotes=off", "\"5\"\"x\""),
+    ];
+    for (bytes, option, value) in cases {
+        refused(&[("t.csv", bytes)], "select v from t", option.split_once('=').unwrap().0);
+        assert_eq!(rows(&[("t.csv", bytes)], &format!("--read {option}"), "select v from t"), format!("v\n{value}\n"));
+    }
+    refused(&[("t.csv", b"1,2\n3,4\n")], "select * from t", "has_header");
+    assert_eq!(rows(&[("t.csv", cases[0].0)], "", "select n from t"), "n\n1\n");
+}
+
+#[test]
+fn a_bad_row_is_reported_with_its_file_and_line() {
+    let cases: [(&str, &[u8], &str); 6] = [
+        ("t.csv", b"a,b\n1,\"x\ny\"\n\n5,6,7\n", "t.csv: line 5"),
+        ("t.csv", b"a,b\r\n1,2\r\n3\r\n", "t.csv: line 3"),
+        ("t.csv", b"a,b\n1,2\n3,\"4\n5,6\n", "t.csv: line 3"),
+        ("t.csv", b"a,b\n1,2,3\n4,5,6\n7,8,9\n", "t.csv: line 2"),
+        ("t.csv", b"a\n\xc3\xa9\n\xe9\n", "t.csv: line 3"),
+        ("t.jsonl", b"{\"a\":1}\n{\"a\":2,}\n", "t.jsonl: line 2"),
+    ];
+    cases.iter().for_each(|(name, bytes, words)| refused(&[(name, bytes)], "select a from t", words));
+    refused(&[("t.csv.gz", &gzip(CLEAN.as_bytes())[..40])], "select id from t", "t.csv.gz");
+    let declared = "create external table d (a int, b text) stored as csv location 't.csv'; select sum(a) from d";
+    refused(&[("t.csv", b"a,b\n1,x\n2.5,y\n")], declared, "t.csv: line 3");
+}
+
+#[test]
+fn a_large_file_is_cut_between_records_and_typed_by_all_of_them() {
+    let row = |n: u32| format!("{n},\"line \"\"{n}\"\"\n{n},x\",{}\n", if n == 149_990 { "0.5" } else { "1" });
+    let text = String::from("n,text,v\n") + &(0..150_000).map(row).collect::<String>();
+    let sql = "select count(*), sum(v), sum(n), count(distinct text) from t where text = 'line \"' || n || '\"' || chr(10) || n || ',x'";
+    for (name, bytes) in [("t.csv", text.clone().into_bytes()), ("t.csv.gz", gzip(text.as_bytes()))] {
+        assert!(rows(&[(name, &bytes)], "--nodes 2", sql).ends_with("\n150000,149999.5,11249925000,150000\n"));
+    }
+    assert!(rows(&[("t.csv", text.as_bytes())], "", "explain select v from t where n = 7").contains("1 of 3 parts"));
+    refused(&[("t.csv", (text + "1,2,3,4\n").as_bytes())], "select count(*) from t", "line 300002");
+}
+
+#[test]
+fn files_of_one_table_settle_its_names_and_types_together() {
+    let files: Files = &[
+        ("t/a.csv", b"Code,Day,N\n7,01/02/2024,NA\n"),
+        ("t/b.csv", b"n ,code,DAY\n5,007,25/03/2024\n"),
+        ("t/_SUCCESS", b""),
+        ("t/.a.csv.crc", b"?"),
+        ("u.csv", "code,År,a,A\n7x,1,2,3\n".as_bytes()),
+    ];
+    assert_eq!(
+        rows(files, "", "select code, \"Day\", N + 1 as n1 from t order by 2"),
+        "Code,Day,n1\n7,2024-02-01,\n007,2024-03-25,6\n"
+    );
+    assert_eq!(rows(files, "", "select ÅR, a, \"A\" from u left join t on u.CODE = t.\"Code\""), "År,a,A\n1,2,3\n");
+}
+
+#[test]
+fn partitions_are_columns_and_prune_and_patterns_choose_files() {
+    let files: Files = &[
+        ("t/year=2023/city=S%C3%A3o/0.csv", b"v\n1\n"),
+        ("t/year=2024/city=__HIVE_DEFAULT_PARTITION__/0.csv", b"v\n2\n"),
+        ("t/year=2024/city=Oslo/0.jsonl", b"{\"v\": 4, \"tags\": [{\"k\": 1}]}"),
+    ];
+    assert_eq!(
+        rows(files, "--nodes 2", "select year + 1 as y, city, v from t order by v"),
+        "y,city,v\n2024,São,1\n2025,,2\n2025,Oslo,4\n"
+    );
+    assert!(rows(files, "", "explain select v from t where year = 2023").contains("1 of 3 parts"));
+    assert_eq!(rows(files, "", "select tags[1].k as k from t where city = 'Oslo'"), "k\n1\n");
+    assert_eq!(rows(files, "--table g=t/**/*.csv", "select sum(v) as v, max(year) as y from g"), "v,y\n3,2024\n");
+}
+
+#[test]
+fn copy_writes_each_format_in_order_and_whole_or_not_at_all() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |sql: &str| command(folder.path(), &[], "", sql).output().unwrap();
+    let query = "select value as n, 'x,' || value as text from range(300000) order by 1 desc";
+    for target in ["'a.parquet'", "'b.csv'", "'c.arrow'", "'d.jsonl'", "'e.pq' (format parquet)"] {
+        assert_eq!(run(&format!("copy ({query}) to {target}")).stdout, b"count\n300000\n");
+        let read = run(&format!("select count(*) as rows, sum(n) as n, max(text) as text from {}", &target[1..2]));
+        assert_eq!(String::from_utf8_lossy(&read.stdout), "rows,n,text\n300000,44999850000,\"x,99999\"\n");
+    }
+    let written = fs::read_to_string(folder.path().join("b.csv")).unwrap();
+    assert!(written.lines().skip(1).zip((0..300_000).rev()).all(|(line, n)| line.starts_with(&format!("{n},"))));
+    assert_failed(run("copy (select 1 / (value - 200000) from range(300000)) to 'b.csv'"), 1, "zero");
+    assert_eq!(fs::read_to_string(folder.path().join("b.csv")).unwrap(), written);
+    assert_eq!(folder.path().read_dir().unwrap().count(), 5);
+}
+
+#[test]
+fn an_error_points_at_its_place_and_the_nearest_name() {
+    let files: Files = &[("sales.csv", CLEAN.as_bytes())];
+    refused(
+        files,
+        "select id,\n  amuont from sales",
+        "did you mean 'amount'?\n  line 2:   amuont from sales\n            ^^^^^^",
+    );
+    refused(files, "select 1 from sale", "did you mean 'sales'?");
+    refused(
+        files,
+        "select 1 from sales where )",
+        "line 1: select 1 from sales where )\n                                    ^",
+    );
+}
