@@ -20,6 +20,8 @@ pub fn new_session() -> SessionState {
     // Parallelism is ours: what DataFusion runs, it runs on the calling thread.
     let mut config = SessionConfig::new().with_target_partitions(1).with_information_schema(true);
     config.options_mut().optimizer.enable_leaf_expression_pushdown = false;
+    // Its sorts never spill, so they need keep nothing back for that.
+    config.options_mut().execution.sort_spill_reservation_bytes = 0;
     SessionStateBuilder::new_with_default_features().with_config(config).build()
 }
 

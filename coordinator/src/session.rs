@@ -63,6 +63,10 @@ impl Session {
 
     /// The same, with values for `$1`, `$2` and so on, or for each `?`.
     pub(crate) async fn execute_with(&mut self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Answer> {
+        self.start(sql, parameters).await.map_err(|error| self.catalog.spellings.lock().explained(sql, error))
+    }
+
+    async fn start(&mut self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Answer> {
         let began_ns = now_ns();
         let statement = parse(sql)?;
         if let Some(answer) = self.show_settings(&statement)? {

@@ -144,7 +144,7 @@ fn partitions_are_columns_and_prune_and_patterns_choose_files() {
         "y,city,v\n2024,São,1\n2025,,2\n2025,Oslo,4\n"
     );
     assert!(rows(files, "", "explain select v from t where year = 2023").contains("1 of 3 parts"));
-    assert_eq!(rows(files, "", "select tags[1].k as k from t where city = 'Oslo'"), "k\n1\n");
+    assert_eq!(rows(files, "", "select tags[1]['k'] as k from t where city = 'Oslo'"), "k\n1\n");
     assert_eq!(rows(files, "--table g=t/**/*.csv", "select sum(v) as v, max(year) as y from g"), "v,y\n3,2024\n");
 }
 
@@ -172,6 +172,11 @@ fn an_error_points_at_its_place_and_the_nearest_name() {
         files,
         "select id,\n  amuont from sales",
         "did you mean 'amount'?\n  line 2:   amuont from sales\n            ^^^^^^",
+    );
+    refused(
+        &[("t.csv", b"n\n1\n2.5\nabout 3\n")],
+        "select sum(n) from t",
+        "column 'n' is text, since it has 'about 3'",
     );
     refused(files, "select 1 from sale", "did you mean 'sales'?");
     refused(

@@ -48,10 +48,8 @@ fn one_key_larger_than_the_memory_is_joined_in_passes() {
     let on = "a.k = b.k and v % 9 = 1";
     let full =
         format!("select count(*), count(a.k), max(text), max(x || y || z) from {probe} a full join {build} b on {on}");
-    let mark = format!(
-        "select max(x || y || z) from {probe} a where k = 0 or exists (select 1 from {build} b where {on} and text > x)"
-    );
-    compare(1, &[full, mark]);
+    let left = format!("select count(*), max(text), max(x || y || z) from {probe} a left join {build} b on a.k = b.k");
+    compare(1, &[full, left]);
 }
 
 #[test]

@@ -11,9 +11,9 @@ use crate::simulator::{Array, Disks, Machines, Profile, Workload};
 
 const NODES: usize = 128;
 const ROWS: f64 = 5e6;
-const CLIENTS: [usize; 3] = [10, 20, 40];
-/// Its buffers of 32 pages, in our activations of eight.
-const BUFFER_BATCHES: usize = 4;
+const CLIENTS: [usize; 2] = [10, 40];
+/// Its buffers have 32 pages, as an activation does here.
+const BUFFER_BATCHES: usize = 1;
 
 fn plan(
     profile: &Profile,
@@ -45,7 +45,7 @@ fn plan(
         Vec::from_iter(Assigner::new(0).rank(HomeNodes::CpuUtil, standings).into_iter().take(size).map(NodeId::at));
     home.sort();
     let settings =
-        Settings { sharing: Sharing::Off, pairing: false, queue_batches: BUFFER_BATCHES, ..Settings::default() };
+        Settings { sharing: Sharing::Off, pairing: false, queue_batches: 2 * BUFFER_BATCHES, ..Settings::default() };
     let mut workload = Workload { settings, ..Workload::default() };
     let inner = workload.scan(&readers[0], ROWS, selectivity);
     let build = workload.build(inner, &home, false);
@@ -70,7 +70,7 @@ pub fn home_sizes(effort: Effort) -> Vec<Figure> {
             let mut random = SmallRng::seed_from_u64(effort.seed);
             let mut plan =
                 |standings: &[Standing]| plan(&machines.profile, policy, selectivity, standings, &mut random);
-            let latencies = machines.serve(clients, clients + 8 * effort.plans as usize, &mut plan).latencies;
+            let latencies = machines.serve(clients, clients + 3 * effort.plans as usize, &mut plan).latencies;
             latencies.iter().sum::<f64>() / latencies.len() as f64
         };
         let reference = CLIENTS.map(|clients| latency(HomeSize::RateMatch, clients));

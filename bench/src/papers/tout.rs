@@ -6,9 +6,13 @@ use super::{Effort, Figure};
 use crate::simulator::{Machines, OneJoin, Profile, Skew};
 use crate::sizing;
 
-/// Nodes of one processor with their rows in memory, where a remote access takes 13 µs, and an activation is 50 rows.
+/// Nodes of one processor with their rows in memory, and the times of the thesis's table 3.1. An activation is a block.
 fn machines(nodes: usize, seed: u64) -> Machines {
     let mut profile = Profile::papers();
+    (profile.scan_row_ns, profile.build_row_ns, profile.probe_row_ns, profile.pair_ns) =
+        (3e3, 11.6e3, [6.6e3; 2], [10e3; 2]);
+    // A row that moves is put on a list, and its block is allocated and copied: 13.2 µs, for both ends.
+    profile.byte_ns = 6.6e3 / profile.row_bytes;
     (profile.batch_rows, profile.part_rows, profile.disks) = (50.0, 50.0, None);
     (profile.latency_ns, profile.control_ns, profile.operator_ns, profile.shared_queue_ns) = (13e3, 13e3, 0.0, 0.0);
     Machines { profile, nodes, cores: 1, seed }

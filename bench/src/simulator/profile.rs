@@ -74,10 +74,13 @@ pub struct Profile {
 
 impl Profile {
     /// The machine of Bouganim et al. (1996): 40 MIPS, with their network and disks. They give no costs for operators,
-    /// so those are Mehta and DeWitt's, in instructions. The cost of a shared queue is a guess.
+    /// but say that a plan took half an hour to an hour on one processor, which Mehta and DeWitt's costs come to when they
+    /// are taken twelve times. The cost of a shared queue is a guess.
     pub fn papers() -> Self {
         let disks = Disks { count: None, array: Array::Striped, request_ns: 22e6, byte_ns: 1e9 / 6e6 };
-        Self { name: "the papers' machine".into(), ..Self::with_mips(40.0, 100.0, disks) }
+        let Self { scan_row_ns, build_row_ns, probe_row_ns, pair_ns, .. } = Self::with_mips(40.0 / 12.0, 100.0, disks);
+        let name = "the papers' machine".into();
+        Self { name, scan_row_ns, build_row_ns, probe_row_ns, pair_ns, ..Self::with_mips(40.0, 100.0, disks) }
     }
 
     /// A machine of the papers' time, whose activations are eight pages of 8 KB.

@@ -73,7 +73,7 @@ impl Entry for Listed {
     }
 
     fn is_trigger(work: &Work) -> bool {
-        work.stage == Stage::Part
+        matches!(work.stage, Stage::Part | Stage::Read)
     }
 
     fn is_favoured(&self) -> bool {

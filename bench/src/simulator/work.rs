@@ -22,7 +22,9 @@ pub enum Stage {
     Setup,
     /// A trigger.
     Part,
-    /// A part that has been read.
+    /// A part that has come from disk.
+    Read,
+    /// What is left of a part.
     Stream,
     Rows,
     /// Rows that have been looked up, and have pairs left.
@@ -81,7 +83,7 @@ impl World {
         let (mut rows, mut rest) = (0.0, None);
         match work.stage {
             Stage::Part if on_disk => self.read(share, op, worker, work),
-            Stage::Part | Stage::Stream => {
+            Stage::Part | Stage::Read | Stage::Stream => {
                 rows = work.rows.min(profile.batch_rows);
                 rest = (work.rows > rows).then_some(Work { stage: Stage::Stream, rows: work.rows - rows, ..work });
             }
@@ -161,7 +163,7 @@ impl World {
         station.figures.borrow_mut().parts_read += 1.0;
         self.at(done_ns, move |world| {
             share.station(op).reading.update(|reading| reading - 1);
-            world.retire(&share, op, worker, Some(Work { stage: Stage::Stream, ..part }));
+            world.retire(&share, op, worker, Some(Work { stage: Stage::Read, ..part }));
         });
     }
 

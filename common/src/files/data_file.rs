@@ -188,6 +188,11 @@ impl DataFile {
         }
     }
 
+    /// If a column looks as if it was meant to be numbers, the cell that made it text.
+    pub fn odd_cell(&self, column: usize) -> Option<&str> {
+        self.inspection.as_ref()?.survey()?.columns.get(column)?.guess.odd_one()
+    }
+
     /// The one value of a column that is from the name of a folder.
     pub fn constant(&self, column: usize) -> Option<Rows> {
         let constants = self.constants.as_ref()?;

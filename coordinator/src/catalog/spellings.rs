@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::sql::sqlparser::tokenizer::Word;
+use evenkeel_common::Error;
 use evenkeel_common::files::folded;
+use evenkeel_common::plan::Format;
 
 use super::Table;
 
@@ -18,11 +20,14 @@ pub struct Spellings {
     shown: BTreeMap<String, String>,
     /// The names that are spelt otherwise, in any table so far. A view opens none when it is used.
     changed: BTreeSet<String>,
+    /// For the tables of this statement, why some columns are text.
+    remarks: BTreeMap<String, String>,
 }
 
 impl Spellings {
     pub fn begin_statement(&mut self) {
         self.shown.clear();
+        self.remarks.clear();
         if self.changed.len() > REMEMBERED_MAX {
             self.changed.clear();
         }
@@ -33,6 +38,24 @@ impl Spellings {
             self.changed.extend((field.name() != spelling).then(|| field.name().clone()));
             self.shown.entry(field.name().clone()).or_insert_with(|| spelling.clone());
         }
+        for (at, field) in table.schema.fields().iter().enumerate().filter(|(_, field)| field.data_type().is_string()) {
+            let mut texts = table.files.iter().filter(|file| matches!(file.format, Format::Text(_)));
+            if let Some((cell, path)) =
+                texts.find_map(|file| Some((file.odd_cell(table.position_in(file, at)?)?, file.path.display())))
+            {
+                self.remarks.insert(
+                    field.name().clone(),
+                    format!("\n  column '{}' is text, since it has '{cell}' in {path}", field.name()),
+                );
+            }
+        }
+    }
+
+    /// An error about text where numbers were wanted, with the likely reason.
+    pub fn explained(&self, sql: &str, error: Error) -> Error {
+        let (Error::Invalid(message), sql) = (&error, sql.to_lowercase()) else { return error };
+        let remarks = self.remarks.iter().filter(|(name, _)| message.contains("Utf8") && sql.contains(*name));
+        Error::Invalid(remarks.fold(message.clone(), |message, (_, remark)| message + remark))
     }
 
     /// The name that a word means, if that is not the word itself. SQL lowers only the case of ASCII letters.

@@ -20,7 +20,7 @@ use tokio::runtime::Runtime;
 use super::relay::Store;
 use super::{Context, Operator, Setup, steps};
 use crate::activation::Activation;
-use crate::kernels::batches::{compact, slices};
+use crate::kernels::batches::{compact, slices, take_rows};
 use crate::kernels::partition;
 use crate::memory::{Account, Reservation, Use, task_within};
 use crate::spill::{Block, Hoard};
@@ -59,7 +59,11 @@ impl Delegate {
         let memory = self.account.reserve(Use::Rigid, spilled().map(|block| block.bytes).sum());
         self.account.check_rigid(&self.spec.label)?;
         let must_wait = spilled().next().is_some();
-        let read = move || inputs.iter().map(|blocks| blocks.iter().map(Block::read).collect()).collect::<Result<_>>();
+        // DataFusion counts every buffer that a batch shares, so none may be a sliver of a larger one.
+        let own = |block: &Block| {
+            block.read().and_then(|rows| compact(&take_rows(&rows, &Vec::from_iter(0..rows.num_rows() as u32).into())?))
+        };
+        let read = move || inputs.iter().map(|blocks| blocks.iter().map(own).collect()).collect::<Result<_>>();
         if !must_wait {
             return self.run(read()?, memory, cx);
         }
@@ -144,7 +148,7 @@ impl Iterator for Run {
     fn next(&mut self) -> Option<Self::Item> {
         match self.runtime.as_ref()?.block_on(async { tokio::time::timeout(TIME_SLICE, self.batches.next()).await }) {
             Ok(batch) => {
-                // A table function's encoding loses its projection, and gives its one column though none is wanted.
+                // A table function gives its column even if none is wanted.
                 let wanted =
                     |batch: &RecordBatch| batch.columns().iter().take(self.made.fields().len()).cloned().collect();
                 Some(

@@ -61,7 +61,7 @@ impl<E: Entry> Seating<E> {
             Strategy::Dp | Strategy::Fp => up_to(usize::MAX, neighbours),
             // What a worker has begun is its own, to the end of the chain.
             Strategy::Sp => runnable().find_map(|(entry, _)| {
-                Some((entry, neighbours.iter().find_map(|at| entry.queues().pop_last_if(*at, E::is_trigger))?))
+                Some((entry, neighbours.iter().find_map(|at| entry.queues().pop_if(*at, E::is_trigger))?))
             }),
             Strategy::Ps => up_to(self.sharing_level.load(SeqCst), neighbours).or_else(|| {
                 let first_with_work = runnable().map(|(_, seat)| seat.rank).min()?;

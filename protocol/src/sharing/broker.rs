@@ -6,12 +6,13 @@ use evenkeel_common::NodeId;
 
 use super::{Offer, Request};
 
-/// Asking everyone would take a number of messages that grows with the square of the cluster.
-const SOLICITED_MAX: usize = 8;
-/// Those that gave last are asked again, so that one loaded node among hundreds is found by all once it is by one.
-const PROVIDERS_MAX: usize = 4;
+/// Asking everyone would take a number of messages that grows with the square of the cluster. The larger that is, the
+/// more requests there are, and the fewer nodes are asked for each.
+fn solicited_max(nodes: usize) -> usize {
+    (256 / nodes).clamp(3, 8)
+}
 
-/// So would telling everyone of every copy.
+/// Nor is everyone told of every copy.
 const TOLD_MAX: usize = 16;
 
 /// A message from the broker.
@@ -37,7 +38,7 @@ struct Auction {
 pub struct Broker {
     nodes: usize,
     auctions: BTreeMap<NodeId, Auction>,
-    /// The latest last.
+    /// Those that made the latest offers are asked again, so a loaded node among hundreds need be found only once.
     providers: Vec<NodeId>,
     /// Where the next round of the others begins.
     next: usize,
@@ -55,7 +56,7 @@ impl Broker {
         let may_have = |node: &NodeId| *node != request.node && !self.auctions.contains_key(node);
         let others = (self.next..self.next + self.nodes).map(|at| NodeId::at(at % self.nodes));
         let asked = self.providers.iter().copied().chain(others.filter(|node| !self.providers.contains(node)));
-        let asked: Vec<NodeId> = asked.filter(may_have).take(SOLICITED_MAX).collect();
+        let asked: Vec<NodeId> = asked.filter(may_have).take(solicited_max(self.nodes)).collect();
         self.next = asked.last().map_or(self.next, |last| last.index() + 1);
         let steps: Vec<Step> = asked.into_iter().map(|node| Step::Solicit(node, request.clone())).collect();
         if steps.is_empty() {
@@ -75,7 +76,7 @@ impl Broker {
     pub fn on_offer(&mut self, provider: NodeId, requester: NodeId, offer: Option<Offer>) -> Option<Step> {
         self.providers.retain(|other| *other != provider);
         self.providers.extend(offer.map(|_| provider));
-        self.providers.drain(..self.providers.len().saturating_sub(PROVIDERS_MAX));
+        self.providers.drain(..self.providers.len().saturating_sub(solicited_max(self.nodes).div_ceil(2)));
         let auction = self.auctions.get_mut(&requester)?;
         auction.best = auction.best.max(offer.map(|offer| (offer.load_ns, provider)));
         auction.answers_due -= 1;
@@ -99,9 +100,9 @@ mod tests {
             let solicited = |step| if let Step::Solicit(node, _) = step { node.0 } else { panic!("{step:?}") };
             broker.on_starving(request).into_iter().map(solicited).collect::<Vec<_>>()
         };
-        assert_eq!(asked(&mut broker, 500), [0, 1, 2, 3, 4, 5, 6, 7]);
-        broker.on_offer(NodeId(3), NodeId(500), Some(Offer { load_ns: 9 }));
-        assert_eq!(asked(&mut broker, 501), [3, 8, 9, 10, 11, 12, 13, 14]);
+        assert_eq!(asked(&mut broker, 500), [0, 1, 2]);
+        broker.on_offer(NodeId(1), NodeId(500), Some(Offer { load_ns: 9 }));
+        assert_eq!(asked(&mut broker, 501), [1, 3, 4]);
     }
 
     #[test]

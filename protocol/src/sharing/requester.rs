@@ -11,7 +11,7 @@ const PATIENCE_NS: u64 = 200_000;
 const BACKOFF_NS_MIN: u64 = 1_000_000;
 const BACKOFF_NS_MAX: u64 = 16_000_000;
 /// In a larger cluster, nodes back off for longer in proportion, so that the broker gets no more requests than from these.
-const BRISK_NODES: usize = 16;
+const BRISK_NODES: usize = 32;
 /// The peers that random probing tries before it backs off.
 const PROBES_MAX: usize = 3;
 

@@ -104,7 +104,7 @@ fn misfit(row: usize, cell: &[u8], field: &Field) -> Misfit {
 /// The same for cells that are strings already.
 pub fn read_strings(strings: &ArrayRef, reading: &Reading, field: &Field) -> Result<ArrayRef> {
     let views = strings.as_string_view_opt().filter(|_| *reading != Reading::Text);
-    let Some(views) = views else { return conform(strings.clone(), field.data_type()) };
+    let Some(views) = views else { return cast(strings.clone(), field).map_err(|(_, cause)| Error::Invalid(cause)) };
     let cell = |row| if views.is_valid(row) { views.value(row).as_bytes() } else { b"" }.into();
     read(views.len(), cell, reading, field).map_err(|(_, cause)| Error::Invalid(cause))
 }

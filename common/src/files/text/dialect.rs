@@ -128,8 +128,10 @@ pub(super) fn sniff(text: &[u8], mut from: usize, options: &Options) -> Result<(
             ));
         }
         if let Some(second) = sample.filled_from(sample.top + 1).next().filter(|at| sample.rows[*at].typed() == 0) {
-            let cells = sample.rows[second].cells.iter().zip(sample.typed_below(second));
-            if cells.filter(|(cell, is_typed)| *is_typed && Guess::of(cell).is_text()).count() >= 2 {
+            let (row, below) = (&sample.rows[second], sample.typed_below(second));
+            let misfits =
+                row.cells.iter().zip(below).filter(|(cell, is_typed)| *is_typed && Guess::of(cell).is_text()).count();
+            if misfits >= 2 || (misfits == 1 && row.filled() == 1 && dialect.width > 2) {
                 let advice =
                     advice("header_rows", "2 to pass over it or 1 to keep it, or skip_rows to make it the header");
                 return Err(Fault(

@@ -25,13 +25,24 @@ pub struct Guess {
     has_markers: bool,
     /// A cell that the ways left would read differently.
     doubt: Option<String>,
+    /// How many more of the cells that were looked at are numbers than are not, and the first that is not.
+    surplus: i64,
+    odd_one: Option<String>,
     /// The least and the greatest value, while it may be integers or dates.
     pub range: (i64, i64),
 }
 
 impl Default for Guess {
     fn default() -> Self {
-        Self { ways: !0, has_values: false, has_markers: false, doubt: None, range: (i64::MAX, i64::MIN) }
+        Self {
+            ways: !0,
+            has_values: false,
+            has_markers: false,
+            doubt: None,
+            surplus: 0,
+            odd_one: None,
+            range: (i64::MAX, i64::MIN),
+        }
     }
 }
 
@@ -65,7 +76,11 @@ impl Guess {
         let cell = cell.trim_ascii();
         if let Some(value) = numbers::integer(cell) {
             let ways = if value.unsigned_abs() > 1 << 53 { INTEGER } else { INTEGER | POINT | COMMA };
+            self.surplus += 1;
             self.note(if numbers::is_code(cell) { 0 } else { ways }, value);
+            if self.ways == 0 && self.odd_one.is_none() {
+                self.odd_one = Some(shown(cell));
+            }
         } else if let Some(days) = dates::iso_date(cell) {
             self.note(DATES | TIMESTAMPS, days.into());
         } else if self.ways != POINT || numbers::is_code(cell) || numbers::short_decimal(cell, b'.').is_none() {
@@ -77,6 +92,11 @@ impl Guess {
         if numbers::is_missing(cell) {
             self.has_markers |= !cell.is_empty();
             return;
+        }
+        let is_decimal = [b'.', b','].iter().any(|mark| numbers::short_decimal(cell, *mark).is_some());
+        self.surplus += if is_decimal { 1 } else { -1 };
+        if !is_decimal && self.odd_one.is_none() {
+            self.odd_one = Some(shown(cell));
         }
         let is_too_long = cell.len() > 18 && cell[1..].iter().all(u8::is_ascii_digit);
         let is_number = self.ways & (POINT | COMMA) != 0 && !numbers::is_code(cell) && !is_too_long;
@@ -106,8 +126,10 @@ impl Guess {
     /// Adds a JSON string, which is not taken for a number or a truth. JSON has no other way to write NaN.
     pub fn add_string(&mut self, text: &str) {
         self.add(text.as_bytes());
+        self.has_markers = true;
         if !numbers::is_missing(text.trim().as_bytes()) && !["NaN", "Infinity", "-Infinity"].contains(&text) {
             self.ways &= DATES | TIMESTAMPS | TIME;
+            self.odd_one.get_or_insert_with(|| shown(format!("\"{text}\"").as_bytes()));
         }
     }
 
@@ -117,6 +139,14 @@ impl Guess {
         (self.has_values, self.has_markers) =
             (self.has_values || other.has_values, self.has_markers || other.has_markers);
         self.doubt = self.doubt.take().or_else(|| other.doubt.clone());
+        (self.surplus, self.odd_one) =
+            (self.surplus + other.surplus, self.odd_one.take().or_else(|| other.odd_one.clone()));
+    }
+
+    /// The cell that made it text, if it looks as if it was meant to be numbers.
+    pub fn odd_one(&self) -> Option<&str> {
+        let begins_as_number = |cell: &&str| cell.starts_with(char::is_numeric);
+        self.odd_one.as_deref().filter(|cell| self.is_text() && (self.surplus >= 0 || begins_as_number(cell)))
     }
 
     /// Whether its decimal mark is a comma, if it can only be one of the two.

@@ -40,6 +40,8 @@ impl Lowering<'_> {
         let columns = self.columns_for(&scan.projected_schema);
         let source = ready(provider.scan(self.state, scan.projection.as_deref(), &scan.filters, None))?;
         if source.exists(|node| Ok(node.name() == "LazyMemoryExec"))? {
+            // Its encoding cannot say that no column is wanted, so a series always gives its one.
+            let source = ready(provider.scan(self.state, None, &scan.filters, None))?;
             let (label, program) = (scan.table_name.to_string(), Program::Physical(physical_plan_to_bytes(source)?));
             let node = Node::Delegate { label, program, inputs: Vec::new(), split: Split::Whole };
             return Ok(Relation::new(node, columns, FUNCTION_ROWS).into());
