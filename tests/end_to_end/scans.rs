@@ -88,6 +88,29 @@ fn every_layout_reads_back_under_every_filter() {
 }
 
 #[test]
+fn a_row_group_that_a_join_has_no_keys_for_is_not_read() {
+    let (cluster, folder) = (TestCluster::start(1, 2, ""), tempfile::tempdir().unwrap());
+    let path = folder.path().join("t.parquet");
+    for data_type in [DataType::Int64, DataType::Int32, DataType::Date32] {
+        let keys = cast(&Int64Array::from_iter_values(0..30_000), &data_type).unwrap();
+        let batch = RecordBatch::try_from_iter([("k", keys)]).unwrap();
+        let properties = WriterProperties::builder().set_max_row_group_row_count(Some(10_000)).build();
+        let mut writer = ArrowWriter::try_new(File::create(&path).unwrap(), batch.schema(), Some(properties)).unwrap();
+        let footer = writer.write(&batch).and_then(|()| writer.close()).unwrap();
+        let ((start, length), mut bytes) = (footer.row_group(1).column(0).byte_range(), std::fs::read(&path).unwrap());
+        bytes[start as usize..][..length as usize].fill(0xff);
+        std::fs::write(&path, bytes).unwrap();
+
+        let matches = |keys: &str| {
+            let keys = format!("select arrow_cast(column1, '{data_type}') from (values {keys})");
+            cluster.client(folder.path()).try_rows(&format!("select count(*) from t where k in ({keys})"))
+        };
+        assert_eq!(matches("(-5), (29999)").unwrap(), [["1"]], "{data_type}");
+        assert!(matches("(0), (19999)").is_err(), "{data_type}");
+    }
+}
+
+#[test]
 fn a_damaged_page_is_an_error_or_rows_but_never_a_panic() {
     let cluster = TestCluster::start(1, 1, "");
     let (mut random, folder) = (SmallRng::seed_from_u64(1), tempfile::tempdir().unwrap());

@@ -52,3 +52,13 @@ pub fn compact(batch: &RecordBatch) -> Result<RecordBatch> {
     });
     batch_of(batch.schema_ref(), columns.collect(), batch.num_rows())
 }
+
+/// A copy of a slice, which holds on to nothing else of the batch that it was cut from.
+pub fn detach(slice: &RecordBatch) -> Result<RecordBatch> {
+    compact(&take_rows(slice, &UInt32Array::from_iter_values(0..slice.num_rows() as u32))?)
+}
+
+/// What a batch takes beside its values. It matters for slivers.
+pub fn overhead(batch: &RecordBatch) -> usize {
+    192 * (1 + batch.num_columns())
+}

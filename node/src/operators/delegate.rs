@@ -20,7 +20,7 @@ use tokio::runtime::Runtime;
 use super::relay::Store;
 use super::{Context, Operator, Setup, steps};
 use crate::activation::Activation;
-use crate::kernels::batches::{compact, slices, take_rows};
+use crate::kernels::batches::{compact, detach, slices};
 use crate::kernels::partition;
 use crate::memory::{Account, Reservation, Use, task_within};
 use crate::spill::{Block, Hoard};
@@ -60,9 +60,7 @@ impl Delegate {
         self.account.check_rigid(&self.spec.label)?;
         let must_wait = spilled().next().is_some();
         // DataFusion counts every buffer that a batch shares, so none may be a sliver of a larger one.
-        let own = |block: &Block| {
-            block.read().and_then(|rows| compact(&take_rows(&rows, &Vec::from_iter(0..rows.num_rows() as u32).into())?))
-        };
+        let own = |block: &Block| detach(&block.read()?);
         let read = move || inputs.iter().map(|blocks| blocks.iter().map(own).collect()).collect::<Result<_>>();
         if !must_wait {
             return self.run(read()?, memory, cx);

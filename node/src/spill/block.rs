@@ -37,10 +37,6 @@ impl Block {
         Self { schema, rows, bytes, place: Arc::new(Mutex::new(Place::Memory(slivers))) }
     }
 
-    pub fn is(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.place, &other.place)
-    }
-
     pub(super) fn write(&self, spill: &Spill) {
         let (place, Spill { account, op, .. }) = (Arc::downgrade(&self.place), spill.clone());
         let backlog = account.reserve(Use::Backlog, self.bytes);

@@ -4,7 +4,7 @@ use arrow::array::RecordBatch;
 use parking_lot::Mutex;
 
 use super::{Block, Spill};
-use crate::kernels::batches::footprint;
+use crate::kernels::batches::{footprint, overhead};
 use crate::memory::{Reservation, Use};
 
 const WAITING_BYTES_MAX: usize = 16 << 20;
@@ -36,8 +36,8 @@ impl Piles {
             if piles.len() <= at {
                 piles.resize_with(at + 1, Pile::default);
             }
-            // What a batch takes beside its values counts too, or rows without columns would wait for ever.
-            let bytes = bytes + 128 * (1 + rows.num_columns());
+            // Without the overhead, rows without columns would wait for ever.
+            let bytes = bytes + overhead(&rows);
             piles[at].waiting.push(rows);
             piles[at].waiting_bytes += bytes;
             self.waiting.grow(bytes);

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::groups::{Groups, Recipe};
 use super::spilled::Spilled;
 use crate::activation::Activation;
-use crate::kernels::batches::{compact, footprint, slices};
+use crate::kernels::batches::{compact, detach, footprint, overhead, slices};
 use crate::kernels::partition;
 use crate::memory::{Claim, Elastic, Reservation, Use};
 use crate::operators::{Context, Operator, Setup, steps};
@@ -129,8 +129,12 @@ impl Combine {
 impl Operator for Combine {
     fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
         let mut to_disk = Vec::new();
+        // One sliver that waits keeps its whole batch alive, uncounted. A copy is worth its cost once memory matters.
+        let must_detach = self.claim.held.bytes() > self.spill.account.portion(16);
         for (at, states) in partition::by_keys(&compact(&batch)?, &self.keys, self.parts.len(), 0)? {
-            let (part, bytes) = (&self.parts[at], footprint(&states));
+            let part = &self.parts[at];
+            let states = if must_detach && !part.is_spilled.load(SeqCst) { detach(&states)? } else { states };
+            let bytes = footprint(&states) + overhead(&states);
             let mut waiting = part.waiting.lock();
             if part.is_spilled.load(SeqCst) {
                 to_disk.push((at, states));

@@ -72,6 +72,10 @@ impl KeyFilter {
         Ok(())
     }
 
+    pub fn nulls_match(&self) -> bool {
+        self.keys.nulls_match
+    }
+
     /// For a batch of just the key columns.
     pub fn may_match(&self, keys: &RecordBatch) -> Result<BooleanBuffer> {
         let Hashed { hashes, valid, .. } = Hashed::new(keys, &self.keys)?;

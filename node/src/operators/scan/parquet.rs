@@ -1,7 +1,9 @@
 //! Decoding a Parquet row group from its column chunks.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use bytes::{Buf, Bytes};
 use evenkeel_common::{Error, Result};
 use parquet::arrow::ProjectionMask;
@@ -9,6 +11,7 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReader
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 use parquet::file::serialized_reader::SerializedPageReader;
+use parquet::file::statistics::Statistics;
 
 use super::Reading;
 use super::hybrid::cut_short;
@@ -26,6 +29,9 @@ pub fn reading(
     let mask = ProjectionMask::roots(footer.parquet_schema(), columns.iter().flatten().copied());
     let about = footer.metadata().row_groups().get(group).ok_or_else(|| Error::invalid("a row group is missing"))?;
     let rows = usize::try_from(about.num_rows()).map_err(Error::invalid)?;
+    if sifting.rules_out(|at| narrow_span(&footer, group, columns[at]?)) {
+        return Ok(Reading { ranges: Vec::new(), decode: Box::new(|_| Ok(Box::new(std::iter::empty()))) });
+    }
     let chunks = about.columns().iter().enumerate().filter(|(leaf, _)| mask.leaf_included(*leaf));
     let ranges = chunks.map(|(_, chunk)| {
         let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset()) as u64;
@@ -46,6 +52,24 @@ pub fn reading(
     })
 }
 
+fn leaf_of(footer: &ArrowReaderMetadata, root: usize) -> Option<usize> {
+    let schema = footer.parquet_schema();
+    (0..schema.num_columns()).find(|leaf| schema.get_column_root_idx(*leaf) == root)
+}
+
+/// The bounds and type of a column of integers or dates, if trying all values between them beats decoding it.
+fn narrow_span(footer: &ArrowReaderMetadata, group: usize, root: usize) -> Option<(RangeInclusive<i64>, &DataType)> {
+    let (about, data_type) = (footer.metadata().row_group(group), footer.schema().fields().get(root)?.data_type());
+    let (least, most) = match (about.columns().get(leaf_of(footer, root)?)?.statistics()?, data_type) {
+        (Statistics::Int64(values), DataType::Int64) => (*values.min_opt()?, *values.max_opt()?),
+        (Statistics::Int32(values), DataType::Int16 | DataType::Int32 | DataType::Date32) => {
+            ((*values.min_opt()?).into(), (*values.max_opt()?).into())
+        }
+        _ => return None,
+    };
+    (least <= most && most.abs_diff(least) / 4 < about.num_rows() as u64).then_some((least..=most, data_type))
+}
+
 fn column(
     footer: &ArrowReaderMetadata,
     group: usize,
@@ -55,7 +79,7 @@ fn column(
 ) -> Result<Box<dyn Column>, ParquetError> {
     let (schema, about) = (footer.parquet_schema(), footer.metadata().row_group(group));
     let (data_type, rows) = (footer.schema().field(root).data_type(), about.num_rows() as usize);
-    if let Some(leaf) = (0..schema.num_columns()).find(|leaf| schema.get_column_root_idx(*leaf) == root)
+    if let Some(leaf) = leaf_of(footer, root)
         && let Some(stored_type) = pages::stored_type(about.column(leaf), data_type)
     {
         let reader = SerializedPageReader::new(Arc::new(chunks.clone()), about.column(leaf), rows, None)?;

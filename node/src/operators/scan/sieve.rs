@@ -1,9 +1,10 @@
 //! Filtering while scanning. Each test sees only the rows that passed those before it, and only its own columns; the
 //! other columns are decoded last, for the rows that are left.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, RecordBatch, UInt32Array, new_null_array};
+use arrow::array::{Array, AsArray, Int64Array, RecordBatch, UInt32Array, new_null_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::logical_expr::Expr;
@@ -23,6 +24,8 @@ use crate::operators::join::KeyFilter;
 const PASSING_SHARE_MAX: f64 = 0.75;
 /// A larger dictionary is likely to have about as many values as there are rows left to test.
 const TESTED_DICTIONARY_MAX: usize = 16_384;
+/// A part's possible keys are tried this many at a time. Mostly one of the first matches.
+const TRIED_KEYS: usize = 1024;
 
 enum Check {
     Predicate { predicate: Arc<dyn PhysicalExpr>, is_volatile: bool },
@@ -45,6 +48,18 @@ impl Test {
                 Ok(valid.map_or_else(|| truths.clone(), |valid| &truths & valid.inner()))
             }
         }
+    }
+
+    /// Whether any of these keys, which their file has as `stored`, might match.
+    fn passes_any(&self, keys: RangeInclusive<i64>, stored: &DataType) -> Result<bool> {
+        for first in keys.clone().step_by(TRIED_KEYS) {
+            let tried = Arc::new(Int64Array::from_iter_values((first..=*keys.end()).take(TRIED_KEYS)));
+            let (rows, tried) = (tried.len(), conform(conform(tried, stored)?, self.schema.field(0).data_type())?);
+            if self.passing(&batch_of(&self.schema, vec![tried], rows)?)?.count_set_bits() > 0 {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The verdict on each value of a dictionary, and then on NULL. A value that makes the test fail may be one that an
@@ -120,6 +135,18 @@ pub struct Sifting {
 impl Sifting {
     pub fn new(sieve: Arc<Sieve>, file: &plan::ScanFile) -> Self {
         Self { memories: vec![Memory::default(); sieve.tests.len()], sieve, constants: file.constants.clone() }
+    }
+
+    /// Whether a join has none of the keys that a part can have, so that it need not be read. `span` gives a column's
+    /// least and greatest value and its type in the file. Trying each key between them also finds a build side's gaps.
+    pub fn rules_out<'a>(&self, span: impl Fn(usize) -> Option<(RangeInclusive<i64>, &'a DataType)>) -> bool {
+        let is_stored = |column: &usize| self.constants.iter().all(|(at, _)| at != column);
+        self.sieve.tests.iter().any(|test| match (&test.check, &test.columns[..]) {
+            (Check::Keys(filter), [column]) if !filter.nulls_match() && is_stored(column) => {
+                span(*column).is_some_and(|(keys, stored)| test.passes_any(keys, stored).is_ok_and(|any| !any))
+            }
+            _ => false,
+        })
     }
 
     /// What passes of `rows` rows. `column` is called at most once for each column.
