@@ -66,7 +66,7 @@ pub fn setting(text: &str) -> Result<(String, String)> {
 
 pub enum Engine {
     Local(Box<Session>, Arc<LocalCluster>),
-    Remote(Remote, Scheduler),
+    Remote(Box<Remote>, Scheduler),
 }
 
 pub enum Reply {
@@ -103,7 +103,7 @@ impl Engine {
             for (name, value) in settings {
                 remote.execute(&format!("set {name} = '{value}'")).await?.next().await?;
             }
-            Ok(Self::Remote(remote, runtime))
+            Ok(Self::Remote(Box::new(remote), runtime))
         })
     }
 

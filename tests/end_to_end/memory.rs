@@ -27,9 +27,9 @@ fn compare(nodes: usize, statements: &[String]) -> Vec<String> {
 
 #[test]
 fn a_build_side_of_many_times_the_memory_is_cut_again() {
-    let side = |rows| format!("(select value * 3 as k, {WIDE} as text from range({rows}))");
+    let side = |rows| format!("(select value * 3 as k, repeat('y', 150) || {WIDE} as text from range({rows}))");
     let join = |kind| {
-        let (a, b) = (side(220_000), side(200_000));
+        let (a, b) = (side(130_000), side(120_000));
         format!("select count(*), count(a.k), max(a.text), min(b.text) from {a} a {kind} join {b} b on a.k = b.k * 2")
     };
     let decisions = compare(1, &[join("full")]);

@@ -97,16 +97,17 @@ fn a_row_group_that_a_join_has_no_keys_for_is_not_read() {
         let properties = WriterProperties::builder().set_max_row_group_row_count(Some(10_000)).build();
         let mut writer = ArrowWriter::try_new(File::create(&path).unwrap(), batch.schema(), Some(properties)).unwrap();
         let footer = writer.write(&batch).and_then(|()| writer.close()).unwrap();
+        std::fs::copy(&path, folder.path().join("whole.parquet")).unwrap();
         let ((start, length), mut bytes) = (footer.row_group(1).column(0).byte_range(), std::fs::read(&path).unwrap());
         bytes[start as usize..][..length as usize].fill(0xff);
         std::fs::write(&path, bytes).unwrap();
 
         let matches = |keys: &str| {
-            let keys = format!("select arrow_cast(column1, '{data_type}') from (values {keys})");
+            let keys = format!("select k from whole where cast(k as int) + 1 in ({keys})");
             cluster.client(folder.path()).try_rows(&format!("select count(*) from t where k in ({keys})"))
         };
-        assert_eq!(matches("(-5), (29999)").unwrap(), [["1"]], "{data_type}");
-        assert!(matches("(0), (19999)").is_err(), "{data_type}");
+        assert_eq!(matches("10000, 20001").unwrap(), [["2"]], "{data_type}");
+        assert!(matches("10000, 20000").is_err(), "{data_type}");
     }
 }
 

@@ -117,7 +117,7 @@ pub fn read(url: &Path, stamp: Stamp, ranges: &[Range<u64>]) -> Result<Vec<Bytes
             };
             if is_same && bytes.len() as u64 == range.end - range.start { Ok(bytes) } else { Err(changed()) }
         };
-        coalesce_ranges(&ranges, |range| fetch(range), GAP_BYTES_MAX).await
+        coalesce_ranges(&ranges, &fetch, GAP_BYTES_MAX).await
     })
 }
 

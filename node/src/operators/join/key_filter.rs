@@ -72,8 +72,9 @@ impl KeyFilter {
         Ok(())
     }
 
-    pub fn nulls_match(&self) -> bool {
-        self.keys.nulls_match
+    /// Whether it passes only values that the build side has. A Bloom filter would pass some of any long run of them.
+    pub fn is_exact(&self) -> bool {
+        self.keys.range.is_some() && !self.keys.nulls_match
     }
 
     /// For a batch of just the key columns.

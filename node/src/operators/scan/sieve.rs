@@ -142,7 +142,7 @@ impl Sifting {
     pub fn rules_out<'a>(&self, span: impl Fn(usize) -> Option<(RangeInclusive<i64>, &'a DataType)>) -> bool {
         let is_stored = |column: &usize| self.constants.iter().all(|(at, _)| at != column);
         self.sieve.tests.iter().any(|test| match (&test.check, &test.columns[..]) {
-            (Check::Keys(filter), [column]) if !filter.nulls_match() && is_stored(column) => {
+            (Check::Keys(filter), [column]) if filter.is_exact() && is_stored(column) => {
                 span(*column).is_some_and(|(keys, stored)| test.passes_any(keys, stored).is_ok_and(|any| !any))
             }
             _ => false,

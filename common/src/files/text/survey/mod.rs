@@ -1,17 +1,18 @@
 //! Reading a text file through: its pieces, its faults, and what its columns hold.
 
+mod layout;
+
 use std::collections::VecDeque;
 use std::io::Read;
-use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::DataType;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
 use super::records::{Dialect, Records};
-use super::{Fault, Guess, Layout, Reading, csv, dialect, encoding, json, lines_in};
+use super::{Fault, Guess, csv, dialect, encoding, json, lines_in};
 use crate::files::options::advice;
-use crate::files::{Object, Options, folded};
-use crate::plan::{Piece, Records as Cut, Shape};
+use crate::files::{Object, Options};
+use crate::plan::Records as Cut;
 use crate::{Error, Result};
 
 const PIECE_BYTES: usize = 2 << 20;
@@ -229,74 +230,5 @@ impl Survey {
                 column.name += &format!("_{number}");
             }
         }
-    }
-
-    /// How to read the file. `guess_for` gives what all the table's files show of a column, by its folded name.
-    pub fn layout(
-        &self,
-        options: &Options,
-        declared: Option<&SchemaRef>,
-        guess_for: impl Fn(&str) -> Option<Guess>,
-    ) -> Result<Layout> {
-        let is_twin = |name: &String| self.columns.iter().filter(|other| folded(&other.name) == *name).count() > 1;
-        let shared = |column: &Column| {
-            Some(folded(&column.name))
-                .filter(|name| self.columns.len() > 1000 || !is_twin(name))
-                .and_then(|name| guess_for(&name))
-        };
-        let guesses = Vec::from_iter(self.columns.iter().map(|column| shared(column).unwrap_or(column.guess.clone())));
-        let mut marks = guesses.iter().filter_map(Guess::has_decimal_comma);
-        let usual_comma = marks.next().filter(|first| marks.all(|other| other == *first));
-        let delimiter = self.dialect.map_or(b',', |dialect| if dialect.width == 1 { b',' } else { dialect.delimiter });
-        let options = &Options {
-            has_decimal_comma: if self.dialect.is_some() { options.has_decimal_comma } else { Some(false) },
-            ..*options
-        };
-        let column = |(column, guess): (&Column, &Guess)| match &column.json_type {
-            nested if nested.is_nested() => (Reading::Nested, nested.clone()),
-            _ => guess.choose(&column.name, options, usual_comma, delimiter),
-        };
-        let mut chosen: Vec<_> = self.columns.iter().zip(&guesses).map(column).collect();
-        let mut names: Vec<String> = self.columns.iter().map(|column| column.name.clone()).collect();
-        // Declared columns match a CSV file's by position.
-        if let Some((declared, dialect)) = declared.zip(self.dialect).filter(|_| !self.cuts.is_empty()) {
-            let count = declared.fields().len();
-            if !(chosen.len()..=dialect.width).contains(&count) {
-                return Err(Error::invalid(format!("it has {} columns, and {count} were declared", chosen.len())));
-            }
-            chosen.resize(count, (Reading::Text, DataType::Null));
-            let as_declared = |(field, found): (&Arc<Field>, _)| {
-                (Guess::choose_as(field.data_type(), options, found), super::super::working_type(field.data_type()))
-            };
-            chosen = declared.fields().iter().zip(chosen).map(as_declared).collect();
-            names = declared.fields().iter().map(|field| field.name().clone()).collect();
-        }
-        let fields =
-            names.into_iter().zip(&chosen).map(|(name, (_, data_type))| Field::new(name, data_type.clone(), true));
-        Ok(Layout {
-            dialect: self.dialect,
-            encoding: self.encoding.map(|encoding| encoding.name().to_owned()),
-            shape: Shape(Arc::new(Schema::new(fields.collect::<Vec<_>>()))),
-            readings: chosen.into_iter().map(|(reading, _)| reading).collect(),
-        })
-    }
-
-    /// Its pieces, each with its rows.
-    pub fn pieces(&self) -> Vec<(Piece, u64)> {
-        if !self.is_sequential || self.cuts.is_empty() {
-            return self.cuts.iter().map(|(cut, rows)| (Piece::Records(cut.clone()), *rows)).collect();
-        }
-        let (cuts, rows): (Vec<Cut>, Vec<u64>) = self.cuts.iter().cloned().unzip();
-        vec![(Piece::Sequence(cuts), rows.iter().sum())]
-    }
-
-    /// The least and the greatest value of a column in each piece, if it is all integers or plain dates.
-    pub fn ranges(&self, column: usize) -> Option<Vec<(i64, i64)>> {
-        let whole = self.columns.get(column)?.guess.range;
-        let of_piece = |ranges: &Vec<(i64, i64)>| {
-            ranges.get(column).copied().filter(|(least, most)| least <= most).unwrap_or(whole)
-        };
-        let ranges = if self.is_sequential { vec![whole] } else { self.ranges.iter().map(of_piece).collect() };
-        (whole.0 <= whole.1 && whole.0 > i64::MIN).then_some(ranges)
     }
 }

@@ -4,6 +4,8 @@
 //! by another hash. One that cannot be cut, because it is mostly one key, is joined in several passes over its probe
 //! rows.
 
+mod cut;
+
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -14,6 +16,7 @@ use evenkeel_common::plan::{Keys, Side};
 use evenkeel_common::{BucketId, Result};
 use parking_lot::Mutex;
 
+use self::cut::Cut;
 use super::bucket::Bucket;
 use super::chunk::{Chunk, Input, hashes_of, origins_of};
 use super::probe::Pass;
@@ -21,15 +24,11 @@ use super::residence::Size;
 use super::table::Table;
 use super::{Join, Probe};
 use crate::activation::Activation;
-use crate::kernels::hash::{self, Hashed};
-use crate::kernels::partition;
+use crate::kernels::hash;
 use crate::memory::{Claim, Reservation, Use};
 use crate::operators::{Context, block_steps, steps};
-use crate::spill::{Block, Piles, Spill};
+use crate::spill::{Block, Spill};
 
-const FAN_OUT_MAX: usize = 32;
-/// A piece that has this share of what it was cut from is not cut again.
-const LUMP_SHARE: f64 = 0.9;
 const DEPTH_MAX: u32 = 6;
 
 /// Which rows of a block have matched in some pass.
@@ -84,15 +83,6 @@ pub struct Overflow {
     hollow: OnceLock<Vec<Bucket>>,
     /// Tables built, and jobs cut.
     counts: Mutex<[usize; 2]>,
-}
-
-struct Cut {
-    probe_keys: Keys,
-    rows: usize,
-    depth: u32,
-    parts: usize,
-    /// Of build rows, and of probe rows.
-    piles: [Piles; 2],
 }
 
 struct Round {
@@ -178,15 +168,8 @@ impl Overflow {
         let is_too_large = used > room && build.len() > 1;
         if let Some(depth) = depth.filter(|depth| is_too_large && *depth < DEPTH_MAX && join.is_own.len() > 1) {
             self.count(1);
-            let parts = (2 * used).div_ceil(room.max(1)).clamp(2, FAN_OUT_MAX);
-            let piles = [(); 2].map(|()| Piles::new(&self.spill));
-            let cut = Arc::new(Cut {
-                probe_keys: join.spec.probe_keys.clone(),
-                rows: size_of(&build).rows,
-                depth: depth + 1,
-                parts,
-                piles,
-            });
+            let parts = (2 * used).div_ceil(room.max(1));
+            let cut = Cut::new(&self.spill, &join.spec.probe_keys, size_of(&build).rows, depth + 1, parts);
             return Some((Stage::Cutting(cut.clone()), cut.steps(build, probed)));
         }
         if is_too_large || probed.iter().any(|(_, tally)| tally.is_some()) {
@@ -235,30 +218,6 @@ impl Overflow {
 
 fn job(build: Vec<Block>, probe: Vec<Block>, depth: Option<u32>) -> Job {
     Job { build, probe: probe.into_iter().map(|block| (block, None)).collect(), depth }
-}
-
-impl Cut {
-    fn steps(self: &Arc<Self>, build: Vec<Block>, probed: Probed) -> Vec<Activation> {
-        let mut steps = block_steps(self, build, |cut, rows, _| cut.deal(0, &rows, hashes_of(&rows)));
-        let probed = probed.into_iter().map(|(block, _)| block).collect();
-        steps.extend(block_steps(self, probed, |cut, rows, _| {
-            cut.deal(1, &rows, &Hashed::new(&rows, &cut.probe_keys)?.hashes)
-        }));
-        steps
-    }
-
-    fn deal(&self, side: usize, rows: &RecordBatch, hashes: &[u64]) -> Result<()> {
-        self.piles[side].add(partition::by_hashes(rows, hashes, self.parts, self.depth)?);
-        Ok(())
-    }
-
-    fn pieces(&self) -> impl Iterator<Item = Job> {
-        let pieces = (0..self.parts).map(|part| (self.piles[0].take(part), self.piles[1].take(part)));
-        pieces.filter(|(build, probe)| build.len() + probe.len() > 0).map(|(build, probe)| {
-            let is_lump = size_of(&build).rows as f64 > LUMP_SHARE * self.rows as f64;
-            job(build, probe, (!is_lump).then_some(self.depth))
-        })
-    }
 }
 
 impl Round {
