@@ -11,6 +11,7 @@ mod engine;
 mod local;
 mod output;
 mod remote;
+mod resident;
 mod trace;
 
 /// The version of Arrow that results are in.

@@ -108,6 +108,9 @@ impl LocalCluster {
         match size.nodes {
             Some(nodes) => runtime.block_on(local.start_processes(nodes, size))?,
             None => {
+                if !size.is_embedded {
+                    crate::resident::keep_near(size.memory_bytes());
+                }
                 let (node, (near, far)) = (Node::new(size.threads(), size.memory_bytes(), &size.spill)?, Link::pair());
                 local.cluster.attach(node.member("node-1", None), near);
                 runtime.spawn(async move { node.serve(far, None).await });
@@ -183,6 +186,7 @@ pub fn run_node() -> Result<()> {
     let briefing: Briefing =
         serde_json::from_str(&line).map_err(|_| Error::invalid("this command is for evenkeel's own use"))?;
     briefing.cpus.iter().for_each(|cpus| topology::confine(cpus));
+    crate::resident::keep_near(briefing.memory_bytes);
     // However the parent ends, even by SIGKILL, the system closes its end of the pipe.
     std::thread::spawn(|| {
         std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok();

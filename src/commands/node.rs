@@ -26,6 +26,7 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         credentials: keys.credentials()?,
         drain_time_max: coordinator.drain_time_max(),
     };
+    crate::resident::keep_near(size.memory_bytes());
     let mut node = Node::new(size.threads(), size.memory_bytes(), &size.spill)?;
     if let Some(folder) = data.folder.as_ref().filter(|_| data.owners.iter().any(|owner| owner.0 == membership.name)) {
         node.disk =
