@@ -3,7 +3,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use arrow::array::RecordBatch;
@@ -66,7 +66,11 @@ type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 
 /// A session, with its own tables, views and settings. Dropping it ends a local cluster.
 #[derive(Debug)]
-pub struct Connection(mpsc::Sender<Job>);
+pub struct Connection {
+    jobs: mpsc::Sender<Job>,
+    /// Dropping it cancels the last statement, whose batches can outlive their borrow unread.
+    last_statement: Option<oneshot::Sender<()>>,
+}
 
 impl Connection {
     /// Starts a cluster inside this process.
@@ -102,7 +106,7 @@ impl Connection {
         };
         let thread = std::thread::Builder::new().name("evenkeel".into()).stack_size(crate::STACK_BYTES).spawn(serve);
         thread.map_err(|cause| Error(evenkeel_common::Error::cluster(format!("cannot start a thread: {cause}"))))?;
-        outcome.await.map_err(|_| gone())?.map(|()| Self(jobs))
+        outcome.await.map_err(|_| gone())?.map(|()| Self { jobs, last_statement: None })
     }
 
     /// Makes a table of a file, a folder, a pattern such as `logs/*.csv`, or any of those under `s3://`. On a standing
@@ -110,13 +114,16 @@ impl Connection {
     pub async fn register(&mut self, name: &str, path: impl AsRef<Path>) -> Result<(), Error> {
         let (name, path, (done, outcome)) = (name.to_owned(), path.as_ref().to_owned(), oneshot::channel());
         let job = move |engine: &mut Engine| _ = done.send(catch_panic(|| engine.add_table(&name, &path)));
-        self.0.send(Box::new(job)).await.map_err(|_| gone())?;
+        self.last_statement = None;
+        self.jobs.send(Box::new(job)).await.map_err(|_| gone())?;
         outcome.await.map_err(|_| gone())?.map_err(Error)
     }
 
-    /// Starts one statement. The nodes wait for its rows to be taken, and dropping them cancels it.
+    /// Starts one statement. The nodes wait for its rows to be taken, and dropping them cancels it. So does the next call.
     pub async fn sql(&mut self, sql: &str) -> Result<Batches<'_>, Error> {
-        let (sql, (started, schema), (sender, batches)) = (sql.to_owned(), oneshot::channel(), mpsc::channel(1));
+        let (sql, (started, schema), (sender, mut batches)) = (sql.to_owned(), oneshot::channel(), mpsc::channel(1));
+        let (statement, superseded) = oneshot::channel();
+        self.last_statement = Some(statement);
         let job = move |engine: &mut Engine| {
             let (runtime, mut started) = (engine.runtime(), Some(started));
             let pump = async {
@@ -127,15 +134,21 @@ impl Connection {
                 }
                 Ok(())
             };
-            let until_dropped = async {
-                tokio::select! { biased; () = sender.closed() => Ok(()), ending = pump => ending }
+            let mut abandoned = pin!(async {
+                tokio::select! { () = sender.closed() => {}, _ = superseded => {} }
+            });
+            let while_wanted = async {
+                tokio::select! { biased; () = &mut abandoned => Ok(()), ending = pump => ending }
             };
-            let ending = catch_panic(|| runtime.block_on(until_dropped));
+            let ending = catch_panic(|| runtime.block_on(while_wanted));
             drop(started);
-            ending.or_else(|error| sender.blocking_send(Err(Error(error)))).ok();
+            if let Err(error) = ending {
+                runtime.block_on(async {
+                    tokio::select! { () = abandoned => {}, _ = sender.send(Err(Error(error))) => {} }
+                });
+            }
         };
-        self.0.send(Box::new(job)).await.map_err(|_| gone())?;
-        let mut batches = batches;
+        self.jobs.send(Box::new(job)).await.map_err(|_| gone())?;
         match schema.await {
             Ok(schema) => Ok(Batches { schema, batches, _connection: PhantomData }),
             Err(_) => Err(batches.recv().await.and_then(Result::err).unwrap_or_else(gone)),

@@ -20,6 +20,8 @@ use crate::execution::{Failure, Launch, Running};
 use crate::planner::{self, Outlook, Planned};
 
 const RETRIES_MAX: u32 = 4;
+/// How long the first in the queue waits for memory, before it makes do with what it can get.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A query, with all that it takes to run it again.
 pub struct Attempts {
@@ -101,18 +103,21 @@ impl Attempts {
     /// Starts the query when there is memory for it. One that has run already does not wait again.
     pub async fn start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
         let (mut planned, mut members, mut spared) = self.plan(None).await?;
-        let needs = members.iter().zip(planned.memory_needs());
-        let needs = needs.map(|(node, bytes)| Need::new(&node.member.name, bytes, node.member.memory_bytes));
+        let needs = |planned: &Planned, members: &Members| -> Vec<Need> {
+            let needs = members.iter().zip(planned.memory_needs());
+            needs.map(|(node, bytes)| Need::new(&node.member.name, bytes, node.member.memory_bytes)).collect()
+        };
         let queue_max = (self.settings.admission && !is_rerun).then_some(self.settings.admission_queue);
-        let (mut ticket, applied_ns) = (self.cluster.admission.apply(needs.collect(), queue_max)?, now_ns());
+        let (mut ticket, applied_ns) = (self.cluster.admission.apply(needs(&planned, &members), queue_max)?, now_ns());
         let has_waited = tokio::select! {
             biased;
-            has_waited = ticket.wait() => has_waited,
+            has_waited = ticket.wait(PATIENCE) => has_waited,
             error = self.timeout() => return Err(error),
         };
         if has_waited {
             let waited = units::duration(now_ns() - applied_ns);
             (planned, members, spared) = self.plan(Some(&ticket)).await?;
+            ticket = self.cluster.admission.apply(needs(&planned, &members), None)?;
             planned.plan.decisions.push(format!("admission: waited {waited} for memory, and was planned again"));
         }
         let launch = Launch { plan: Arc::new(planned.plan), members, spared, traced: self.traced, ticket };

@@ -26,14 +26,12 @@ impl CopyTo {
             return Ok(None);
         }
         script::check_size(sql)?;
-        Self::rest(&mut parser).map(Some).map_err(|cause| diagnose::syntax(sql, Error::invalid(cause)))
+        Self::rest(&mut parser, sql).map(Some).map_err(|cause| diagnose::syntax(sql, Error::invalid(cause)))
     }
 
-    fn rest(parser: &mut Parser) -> Result<Self, ParserError> {
+    fn rest(parser: &mut Parser, sql: &str) -> Result<Self, ParserError> {
         let query = match parser.consume_token(&Token::LParen) {
-            true => {
-                parser.parse_query().and_then(|query| parser.expect_token(&Token::RParen).map(|_| query.to_string()))?
-            }
+            true => enclosed_query(parser, sql)?.to_owned(),
             false => format!("select * from {}", parser.parse_object_name(false)?),
         };
         parser.expect_keyword(Keyword::TO)?;
@@ -55,5 +53,27 @@ impl CopyTo {
         _ = parser.consume_token(&Token::SemiColon);
         parser.expect_token(&Token::EOF)?;
         Ok(Self { query, path, format: format.map(|format| format.to_lowercase()) })
+    }
+}
+
+/// The text up to the closing parenthesis, as it was written: a syntax tree is not always printed as it was read.
+fn enclosed_query<'a>(parser: &mut Parser, sql: &'a str) -> Result<&'a str, ParserError> {
+    let first = parser.peek_token();
+    match &first.token {
+        Token::Word(word)
+            if matches!(word.keyword, Keyword::SELECT | Keyword::WITH | Keyword::VALUES | Keyword::FROM) => {}
+        Token::LParen => {}
+        _ => return parser.expected("a query", first),
+    }
+    let (mut offset_of, mut depth) = (script::offsets(sql), 0);
+    loop {
+        let next = parser.next_token();
+        match next.token {
+            Token::LParen => depth += 1,
+            Token::RParen if depth == 0 => return Ok(&sql[offset_of(first.span.start)..offset_of(next.span.start)]),
+            Token::RParen => depth -= 1,
+            Token::EOF => return parser.expected(")", next),
+            _ => {}
+        }
     }
 }

@@ -120,6 +120,18 @@ pub fn is_complete(script: &str) -> bool {
     })
 }
 
+/// Finds where tokens are in `text`. They must be asked for in order.
+pub(crate) fn offsets(text: &str) -> impl FnMut(Location) -> usize {
+    let (mut characters, mut here) = (text.char_indices(), Location::new(1, 1));
+    move |wanted| {
+        let found = characters.find(|(_, character)| {
+            let next = if *character == '\n' { (here.line + 1, 1) } else { (here.line, here.column + 1) };
+            std::mem::replace(&mut here, next.into()) == wanted
+        });
+        found.map_or(text.len(), |(offset, _)| offset)
+    }
+}
+
 /// The statements of a script, without the semicolons between them. Where the text stops being SQL, as in a string
 /// that is never closed, the rest is the last statement, and fails when it is run.
 pub fn statements(script: &str) -> Vec<&str> {
@@ -127,14 +139,7 @@ pub fn statements(script: &str) -> Vec<&str> {
     let mut tokens = Vec::new();
     let is_broken = Tokenizer::new(&GenericDialect, script).tokenize_with_location_into_buf(&mut tokens).is_err();
 
-    let (mut characters, mut here) = (script.char_indices(), Location::new(1, 1));
-    let mut offset_of = |wanted: Location| {
-        let found = characters.find(|(_, character)| {
-            let next = if *character == '\n' { (here.line + 1, 1) } else { (here.line, here.column + 1) };
-            std::mem::replace(&mut here, next.into()) == wanted
-        });
-        found.map_or(script.len(), |(offset, _)| offset)
-    };
+    let mut offset_of = offsets(script);
     let (mut statements, mut start, mut has_words) = (Vec::new(), 0, false);
     for token in tokens {
         match token.token {

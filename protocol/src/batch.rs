@@ -5,8 +5,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, StringArray, make_array};
+use arrow::array::{
+    Array, ArrayData, ArrayRef, AsArray, BinaryViewArray, RecordBatch, StringArray, StringViewArray, UInt32Array,
+    make_array,
+};
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer, ScalarBuffer};
+use arrow::compute::take;
 use arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
 use bytes::Bytes;
 use evenkeel_common::Result;
@@ -94,8 +98,32 @@ fn pack(array: &ArrayRef) -> Result<Column> {
     };
     Ok(match values {
         Some(values) => Column::Numbers { valid, values },
-        None => Column::Other(Rows(RecordBatch::try_from_iter([("", array.clone())])?).to_ipc()?),
+        None => Column::Other(Rows(RecordBatch::try_from_iter([("", without_pages(array)?)])?).to_ipc()?),
     })
+}
+
+/// IPC writes every page that an array's views could point into, however few rows it has.
+fn without_pages(array: &ArrayRef) -> Result<ArrayRef> {
+    fn has_views(data: &ArrayData) -> bool {
+        matches!(data.data_type(), DataType::Utf8View | DataType::BinaryView) || data.child_data().iter().any(has_views)
+    }
+    fn dense(data: ArrayData) -> Result<ArrayData> {
+        Ok(match data.data_type() {
+            DataType::Utf8View => StringViewArray::from(data).gc().into_data(),
+            DataType::BinaryView => BinaryViewArray::from(data).gc().into_data(),
+            _ if data.child_data().is_empty() => data,
+            _ => {
+                let children = data.child_data().iter().cloned().map(dense).collect::<Result<Vec<_>>>()?;
+                data.into_builder().child_data(children).build()?
+            }
+        })
+    }
+    if !has_views(&array.to_data()) {
+        return Ok(array.clone());
+    }
+    // Taking its rows leaves behind the children of other slices.
+    let own = take(array, &UInt32Array::from_iter_values(0..array.len() as u32), None)?;
+    dense(own.to_data()).map(make_array)
 }
 
 /// The size of a value, if it can be read as one integer. Intervals are structs, and are not aligned like one.

@@ -87,6 +87,8 @@ pub struct Output {
     name: PathBuf,
     format: Format,
     results: usize,
+    /// The results that were begun and not ended. The shell goes on after one.
+    torn: usize,
 }
 
 impl Output {
@@ -104,6 +106,7 @@ impl Output {
             name,
             format: format.unwrap_or(by_suffix),
             results: 0,
+            torn: 0,
         })
     }
 
@@ -135,6 +138,7 @@ impl Output {
         }
         // Nothing is written for a statement that fails before its first rows.
         let mut next = answer.next().await?;
+        self.torn += 1;
         let fault = |cause: ArrowError| Error::file(&self.name, cause);
         let (mut stdout, is_shown) = (Stdout, self.is_on_terminal());
         let width =
@@ -153,10 +157,14 @@ impl Output {
         }
         writer.end().map_err(fault)?;
         sink.flush().map_err(|cause| fault(cause.into()))?;
+        self.torn -= 1;
         Ok(rows)
     }
 
     pub fn finish(self) -> Result<()> {
+        if self.torn > 0 && self.file.is_some() {
+            return Err(Error::file(&self.name, "it was not written, since a statement ended before its last row"));
+        }
         self.file.map_or(Ok(()), WholeFile::commit)
     }
 }

@@ -23,6 +23,8 @@ fn a_connection_streams_rows_and_outlives_errors_and_cancellation() {
         assert_eq!(endless.schema().field(0).name(), "value");
         assert!(endless.next().await.unwrap().unwrap().num_rows() > 0);
         drop(endless);
+        let mut unread = connection.sql("select value from range(90000000000)").await.unwrap();
+        assert!(unread.next().await.unwrap().is_ok());
         assert_eq!(text(&mut connection, "select count(*) from r join regions using (r_id)").await.unwrap(), "5");
         assert!(Connection::open(Local::default().threads(0)).await.is_err());
     });

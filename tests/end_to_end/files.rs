@@ -89,6 +89,40 @@ fn what_is_ambiguous_names_its_option_and_that_settles_it() {
 }
 
 #[test]
+fn decimal_commas_are_not_taken_for_delimiters() {
+    for text in ["n;a;b\nx;1,5;2,5\ny;3,5;4,5\n", "n;a, EUR\nx;1,5\ny;3,5\n", "n;a, EUR;b, kg\nx;1,5;2,5\ny;3,5;4,5\n"]
+    {
+        assert_eq!(rows(&[("t.csv", text.as_bytes())], "", "select n from t order by 1"), "n\nx\ny\n");
+    }
+    assert_eq!(rows(&[("t.csv", b"n,\"a;b\"\n1,\"x;y\"\n")], "", "select n from t"), "n\n1\n");
+}
+
+#[test]
+fn totals_are_noticed_where_a_piece_ends() {
+    let text = format!("n,v\n{}Total,5\n", "x,1\n".repeat((2 << 20) / 4 - 3));
+    for text in [text.clone(), text + &",\n".repeat(100)] {
+        refused(&[("t.csv", text.as_bytes())], "select sum(v) from t", "footer_rows");
+    }
+}
+
+#[test]
+fn codes_that_are_declared_as_numbers_are_all_found() {
+    let text = String::from("n,v\n") + &(1..20_000).map(|n| format!("{n:05},x\n")).collect::<String>();
+    let sql =
+        "create external table d (n bigint, v text) stored as csv location 't.csv'; select n from d where n = 19000";
+    assert_eq!(rows(&[("t.csv", text.as_bytes())], "", sql), "n\n19000\n");
+}
+
+#[test]
+fn types_widen_across_files_without_changing_a_value() {
+    let files: Files = &[("j/a.jsonl", b"{\"u\":{\"a\":1}}"), ("j/b.jsonl", b"{\"u\":{\"b\":2,\"a\":1.5}}")];
+    assert_eq!(rows(files, "", "select u['a'] as a, u['b'] as b from j order by 1"), "a,b\n1.0,\n1.5,2\n");
+    let sql = "copy (select 16777217 as v) to '1.parquet'; copy (select cast(1.5 as real) as v) to '2.parquet';
+        create external table t stored as parquet location '*.parquet'; select sum(v) as v from t";
+    assert!(rows(&[], "", sql).ends_with("v\n16777218.5\n"));
+}
+
+#[test]
 fn a_bad_row_is_reported_with_its_file_and_line() {
     let cases: [(&str, &[u8], &str); 6] = [
         ("t.csv", b"a,b\n1,\"x\ny\"\n\n5,6,7\n", "t.csv: line 5"),
@@ -163,6 +197,9 @@ fn copy_writes_each_format_in_order_and_whole_or_not_at_all() {
     assert_failed(run("copy (select 1 / (value - 200000) from range(300000)) to 'b.csv'"), 1, "zero");
     assert_eq!(fs::read_to_string(folder.path().join("b.csv")).unwrap(), written);
     assert_eq!(folder.path().read_dir().unwrap().count(), 5);
+    run("copy (with w as materialized (select 'é'''')' as a) select a, - -2 as b from w) to 'f.csv'");
+    assert_eq!(fs::read_to_string(folder.path().join("f.csv")).unwrap(), "a,b\né''),2\n");
+    assert_failed(run("copy (drop table a) to 'g.csv'"), 1, "a query");
 }
 
 #[test]

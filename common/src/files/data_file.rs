@@ -215,8 +215,8 @@ impl DataFile {
             }
             let footer = match &self.inspection.as_ref()?.contents {
                 Contents::Parquet(footer) => footer,
-                Contents::Text(survey) if matches!(data_type, DataType::Int64 | DataType::Date32) => {
-                    let (least, greatest): (Vec<i64>, Vec<i64>) = survey.ranges(column)?.into_iter().unzip();
+                Contents::Text(survey) => {
+                    let (least, greatest): (Vec<i64>, Vec<i64>) = survey.ranges(column, data_type)?.into_iter().unzip();
                     let [min, max] =
                         [least, greatest].map(|ends| conform(Arc::new(Int64Array::from(ends)), data_type).ok());
                     return between(min?, max?);

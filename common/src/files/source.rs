@@ -9,7 +9,7 @@ use datafusion::logical_expr::CreateExternalTable;
 
 use super::data_file::Inspection;
 use super::listing::Location;
-use super::text::Guess;
+use super::text::Column;
 use super::{DataFile, FileCache, Object, Options, Roots, folded, partitions};
 use crate::{Error, Result, catch_panic};
 
@@ -106,10 +106,10 @@ impl Source {
     }
 
     fn settle(&self, found: Vec<(Arc<Inspection>, &Location)>) -> Result<Vec<(Arc<Inspection>, Arc<DataFile>)>> {
-        let mut guesses = HashMap::<String, Guess>::new();
+        let mut columns = HashMap::<String, Column>::new();
         for column in found.iter().filter_map(|(inspection, _)| inspection.survey()).flat_map(|survey| &survey.columns)
         {
-            guesses.entry(folded(&column.name)).or_default().merge(&column.guess);
+            columns.entry(folded(&column.name)).or_default().merge(column);
         }
         let in_files = |schema: &SchemaRef| {
             schema.project(&Vec::from_iter(0..schema.fields().len().saturating_sub(self.partition_columns)))
@@ -118,9 +118,7 @@ impl Source {
             self.schema.as_ref().map(in_files).transpose()?.map(Arc::new).filter(|schema| !schema.fields().is_empty());
         let settle = |(inspection, location): (Arc<Inspection>, &Location)| {
             let path = &inspection.path;
-            let layout = inspection
-                .survey()
-                .map(|survey| survey.layout(&self.options, declared.as_ref(), |name| guesses.get(name).cloned()));
+            let layout = inspection.survey().map(|survey| survey.layout(&self.options, declared.as_ref(), &columns));
             let layout = layout.transpose().map_err(|cause| cause.in_file(path))?;
             let file = DataFile::new(inspection.clone(), layout, partitions::of(location.below(path)));
             Ok((inspection, Arc::new(file)))

@@ -169,8 +169,11 @@ fn common_schema(files: &[Arc<DataFile>]) -> Result<(Schema, Vec<String>)> {
                         )
                     };
                     let is_text = here.is_string() || elsewhere.is_string();
+                    let is_number = here.is_numeric() && elsewhere.is_numeric();
+                    let is_inexact = here.is_floating() || elsewhere.is_floating();
                     let wider = is_text
                         .then_some(DataType::Utf8View)
+                        .or((is_number && is_inexact).then_some(DataType::Float64))
                         .or_else(|| type_union_resolution(&[elsewhere.clone(), here.clone()]));
                     known.set_data_type(wider.ok_or_else(clash)?);
                 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, RecordBatch, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, OffsetSizeTrait, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::{ByteViewType, DataType};
 use evenkeel_common::Result;
@@ -24,19 +24,42 @@ pub fn slices(batch: RecordBatch, rows: usize) -> Stream {
 
 /// The bytes that a batch's values take, leaving out the rest of any buffers that it shares.
 pub fn footprint(batch: &RecordBatch) -> usize {
-    let bytes = |column: &ArrayRef| match (column.data_type(), column.data_type().primitive_width()) {
+    batch.columns().iter().map(|column| bytes_of(column)).sum()
+}
+
+fn bytes_of(column: &dyn Array) -> usize {
+    fn list_bytes<O: OffsetSizeTrait>(offsets: &[O], values: &dyn Array) -> usize {
+        let (first, last) = (offsets[0].as_usize(), offsets[offsets.len() - 1].as_usize());
+        size_of_val(offsets) + bytes_of(&values.slice(first, last - first))
+    }
+    match (column.data_type(), column.data_type().primitive_width()) {
         (_, Some(width)) => width * column.len(),
         (DataType::Utf8View, _) => 16 * column.len() + column.as_string_view().total_buffer_bytes_used(),
         (DataType::BinaryView, _) => 16 * column.len() + column.as_binary_view().total_buffer_bytes_used(),
+        (DataType::List(_), _) => list_bytes(column.as_list::<i32>().value_offsets(), column.as_list::<i32>().values()),
+        (DataType::LargeList(_), _) => {
+            list_bytes(column.as_list::<i64>().value_offsets(), column.as_list::<i64>().values())
+        }
+        (DataType::Map(..), _) => list_bytes(column.as_map().value_offsets(), column.as_map().entries()),
+        (DataType::FixedSizeList(..), _) => bytes_of(column.as_fixed_size_list().values()),
+        (DataType::Struct(_), _) => column.as_struct().columns().iter().map(|field| bytes_of(field)).sum(),
         _ => column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size()),
-    };
-    batch.columns().iter().map(bytes).sum()
+    }
 }
 
-/// A guess at the same that takes no time.
+/// A guess at a batch's footprint, from a few of its strings.
 pub fn rough_footprint(batch: &RecordBatch) -> usize {
-    let width = |column: &ArrayRef| column.data_type().primitive_width().unwrap_or(48);
-    batch.num_rows() * batch.columns().iter().map(width).sum::<usize>()
+    const SAMPLES: usize = 8;
+    let of_views = |views: &[u128]| {
+        let sampled = views.iter().step_by(views.len().div_ceil(SAMPLES).max(1));
+        views.len() * (16 + sampled.clone().map(|view| *view as u32 as usize).sum::<usize>() / sampled.len().max(1))
+    };
+    let bytes = |column: &ArrayRef| match column.data_type() {
+        DataType::Utf8View => of_views(column.as_string_view().views()),
+        DataType::BinaryView => of_views(column.as_binary_view().views()),
+        _ => bytes_of(column),
+    };
+    batch.columns().iter().map(bytes).sum()
 }
 
 /// A batch that is fit to be kept: its strings no longer pin pages that are mostly of no use to it.
@@ -61,4 +84,25 @@ pub fn detach(slice: &RecordBatch) -> Result<RecordBatch> {
 /// What a batch takes beside its values. It matters for slivers.
 pub fn overhead(batch: &RecordBatch) -> usize {
     192 * (1 + batch.num_columns())
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{BinaryViewArray, ListBuilder, StringViewBuilder};
+    use evenkeel_protocol::batch::Packed;
+
+    use super::*;
+
+    #[test]
+    fn a_slice_is_counted_and_packed_without_the_rest_of_its_batch() {
+        let (text, mut lists) = ("x".repeat(100), ListBuilder::new(StringViewBuilder::new()));
+        (0..1000).for_each(|_| lists.append_value([Some(&text)]));
+        let blobs = BinaryViewArray::from_iter_values(std::iter::repeat_n(text.as_bytes(), 1000));
+        let columns: [(_, ArrayRef); 2] = [("lists", Arc::new(lists.finish())), ("blobs", Arc::new(blobs))];
+        let slice = RecordBatch::try_from_iter(columns).unwrap().slice(500, 10);
+        assert_eq!([footprint(&slice), rough_footprint(&slice)], [44 + 2 * 1160; 2]);
+        let packed = Packed::new(&slice).unwrap();
+        assert!(packed.bytes() < 6000, "{}", packed.bytes());
+        assert_eq!(packed.unpack(slice.schema_ref()).unwrap(), slice);
+    }
 }

@@ -68,6 +68,7 @@ pub struct Replay(pub Arc<Store>);
 
 impl Operator for Replay {
     fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
+        self.0.0.pin();
         let blocks = if round == 0 { self.0.0.blocks(0..1) } else { Vec::new() };
         Ok(block_steps(&self, blocks, |_, rows, cx| cx.emit(rows)))
     }

@@ -49,6 +49,11 @@ impl Hoard {
         self.bytes.load(Relaxed)
     }
 
+    /// Keeps what is in memory there, for one who takes it all at once: writing it out would then free nothing.
+    pub fn pin(&self) {
+        self.claim.pin(self.claim.held.bytes());
+    }
+
     /// All of some parts. The blocks keep their rows where they are now.
     pub fn blocks(&self, parts: Range<usize>) -> Vec<Block> {
         let held = self.held.lock();

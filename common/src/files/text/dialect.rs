@@ -1,5 +1,7 @@
 //! Finding a CSV file's delimiter and header in its first rows. Where rows might be lost by a guess, it asks instead.
 
+use std::cmp::Reverse;
+
 use super::records::{Dialect, Records, Span};
 use super::{Fault, Guess};
 use crate::files::Options;
@@ -95,6 +97,15 @@ impl Sample {
     fn width(&self) -> usize {
         self.rows.get(self.top).map_or(0, |row| row.cells.len())
     }
+
+    /// Of two delimiters that both give a table, the right one passes over fewer rows and leaves more values whole. At a
+    /// tie the comma loses, since it also stands in numbers and in names.
+    fn rank(&self) -> Option<(bool, u64, Reverse<usize>, u64, usize, bool)> {
+        let width = Some(self.width()).filter(|width| *width > 0)?;
+        let typed = self.typed_below(self.top).filter(|is_typed| *is_typed).count() as f64 / width as f64;
+        let is_rare = width > 1 && self.dialect.delimiter != b',';
+        Some((width > 1, self.agreement(self.top).to_bits(), Reverse(self.top), typed.to_bits(), width, is_rare))
+    }
 }
 
 /// A file's dialect, its columns' names, and where its records begin. `text` is whole records.
@@ -106,11 +117,7 @@ pub(super) fn sniff(text: &[u8], mut from: usize, options: &Options) -> Result<(
     }
     let delimiters = given.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
     let samples = delimiters.iter().rev().map(|delimiter| Sample::new(text, from, *delimiter, options));
-    let rank = |sample: &Sample| {
-        let agreement = if sample.width() == 0 { 0.0 } else { sample.agreement(sample.top) };
-        (sample.width() > 1, agreement.to_bits(), sample.width())
-    };
-    let sample = samples.max_by_key(rank).expect("there is a delimiter");
+    let sample = samples.max_by_key(Sample::rank).expect("there is a delimiter");
     let mut dialect = Dialect { width: sample.width(), ..sample.dialect };
     let Some(header) = sample.rows.get(sample.top) else {
         // Either there is nothing, or the first record is at fault.

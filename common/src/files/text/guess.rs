@@ -143,6 +143,16 @@ impl Guess {
             (self.surplus + other.surplus, self.odd_one.take().or_else(|| other.odd_one.clone()));
     }
 
+    /// Whether its range is that of all its cells, read as `data_type`.
+    pub fn has_range_as(&self, data_type: &DataType) -> bool {
+        let ways = match data_type {
+            DataType::Int64 => INTEGER,
+            DataType::Date32 => DATES,
+            _ => 0,
+        };
+        self.ways & ways != 0 && self.range.0 <= self.range.1 && self.range.0 > i64::MIN
+    }
+
     /// The cell that made it text, if it looks as if it was meant to be numbers.
     pub fn odd_one(&self) -> Option<&str> {
         let begins_as_number = |cell: &&str| cell.starts_with(char::is_numeric);

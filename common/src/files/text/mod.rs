@@ -20,10 +20,10 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::cells::{Cells, read_strings};
 pub(super) use self::encoding::open;
-pub(super) use self::guess::Guess;
+use self::guess::Guess;
 pub(super) use self::json::batches as json_batches;
 pub(super) use self::records::Dialect;
-pub(super) use self::survey::Survey;
+pub(super) use self::survey::{Column, Survey};
 use super::DateOrder;
 use crate::plan::Shape;
 

@@ -271,6 +271,11 @@ impl Operator for Probe {
         if !self.may_borrow {
             self.join.release();
         }
+        // A late loan brings a partition again, and no table may have its build rows twice.
+        let steps = self.overflow.next(&self)?;
+        if !steps.is_empty() {
+            return Ok(steps);
+        }
         self.overflow.add(self.join.spilled().into_iter().filter(|(_, probe)| !probe.is_empty()));
         self.overflow.next(&self)
     }

@@ -1,42 +1,45 @@
 //! What a survey tells the planner: how a file's columns are read, and its pieces.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
 use super::{Column, Survey};
-use crate::files::text::{Guess, Layout, Reading};
+use crate::files::text::{Guess, Layout, Reading, json};
 use crate::files::{Options, folded, working_type};
 use crate::plan::{Piece, Records as Cut, Shape};
 use crate::{Error, Result};
 
 impl Survey {
-    /// How to read the file. `guess_for` gives what all the table's files show of a column, by its folded name.
+    /// How to read the file. `in_table` has what all the table's files show of a column, by its folded name.
     pub fn layout(
         &self,
         options: &Options,
         declared: Option<&SchemaRef>,
-        guess_for: impl Fn(&str) -> Option<Guess>,
+        in_table: &HashMap<String, Column>,
     ) -> Result<Layout> {
         let is_twin = |name: &String| self.columns.iter().filter(|other| folded(&other.name) == *name).count() > 1;
         let shared = |column: &Column| {
             Some(folded(&column.name))
                 .filter(|name| self.columns.len() > 1000 || !is_twin(name))
-                .and_then(|name| guess_for(&name))
+                .and_then(|name| in_table.get(&name))
         };
-        let guesses = Vec::from_iter(self.columns.iter().map(|column| shared(column).unwrap_or(column.guess.clone())));
-        let mut marks = guesses.iter().filter_map(Guess::has_decimal_comma);
+        let merged = Vec::from_iter(self.columns.iter().map(|column| shared(column).unwrap_or(column)));
+        let mut marks = merged.iter().filter_map(|column| column.guess.has_decimal_comma());
         let usual_comma = marks.next().filter(|first| marks.all(|other| other == *first));
         let delimiter = self.dialect.map_or(b',', |dialect| if dialect.width == 1 { b',' } else { dialect.delimiter });
         let options = &Options {
             has_decimal_comma: if self.dialect.is_some() { options.has_decimal_comma } else { Some(false) },
             ..*options
         };
-        let column = |(column, guess): (&Column, &Guess)| match &column.json_type {
-            nested if nested.is_nested() => (Reading::Nested, nested.clone()),
-            _ => guess.choose(&column.name, options, usual_comma, delimiter),
+        let column = |(own, all): (&Column, &&Column)| match &own.json_type {
+            nested if nested.is_nested() => {
+                (Reading::Nested, json::wider(&all.json_type, nested).unwrap_or_else(|| nested.clone()))
+            }
+            _ => all.guess.choose(&own.name, options, usual_comma, delimiter),
         };
-        let mut chosen: Vec<_> = self.columns.iter().zip(&guesses).map(column).collect();
+        let mut chosen: Vec<_> = self.columns.iter().zip(&merged).map(column).collect();
         let mut names: Vec<String> = self.columns.iter().map(|column| column.name.clone()).collect();
         // Declared columns match a CSV file's by position.
         if let Some((declared, dialect)) = declared.zip(self.dialect).filter(|_| !self.cuts.is_empty()) {
@@ -71,12 +74,11 @@ impl Survey {
     }
 
     /// The least and the greatest value of a column in each piece, if it is all integers or plain dates.
-    pub fn ranges(&self, column: usize) -> Option<Vec<(i64, i64)>> {
-        let whole = self.columns.get(column)?.guess.range;
+    pub fn ranges(&self, column: usize, data_type: &DataType) -> Option<Vec<(i64, i64)>> {
+        let whole = self.columns.get(column).filter(|column| column.guess.has_range_as(data_type))?.guess.range;
         let of_piece = |ranges: &Vec<(i64, i64)>| {
             ranges.get(column).copied().filter(|(least, most)| least <= most).unwrap_or(whole)
         };
-        let ranges = if self.is_sequential { vec![whole] } else { self.ranges.iter().map(of_piece).collect() };
-        (whole.0 <= whole.1 && whole.0 > i64::MIN).then_some(ranges)
+        Some(if self.is_sequential { vec![whole] } else { self.ranges.iter().map(of_piece).collect() })
     }
 }

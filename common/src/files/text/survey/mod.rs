@@ -32,6 +32,16 @@ impl Default for Column {
     }
 }
 
+impl Column {
+    /// Takes in what another file shows of it. Types that clash are reported when the table's columns are matched.
+    pub fn merge(&mut self, other: &Self) {
+        self.guess.merge(&other.guess);
+        if let Some(wider) = json::wider(&self.json_type, &other.json_type) {
+            self.json_type = wider;
+        }
+    }
+}
+
 /// What one piece holds.
 pub(super) struct Findings {
     pub rows: u64,
@@ -129,7 +139,12 @@ impl Survey {
             let mut running = VecDeque::new();
             loop {
                 let end = match (has_more, survey.dialect) {
-                    (true, Some(dialect)) => csv::last_end(&text, dialect),
+                    (true, Some(dialect)) => {
+                        // The last row with anything in it waits for the next piece, since it may be the footer.
+                        let is_filled = |byte: &u8| !b" \t\r\n\"".contains(byte) && *byte != dialect.delimiter;
+                        let filled = text.iter().rposition(is_filled).filter(|_| text.len() <= RECORD_BYTES_MAX);
+                        csv::last_end(&text[..filled.map_or(text.len(), |at| at + 1)], dialect)
+                    }
                     (true, None) => {
                         memchr::memrchr(b'\n', &text).or_else(|| memchr::memrchr(b'\r', &text)).map_or(0, |at| at + 1)
                     }
