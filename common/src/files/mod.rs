@@ -4,6 +4,7 @@
 
 mod data_file;
 mod folder;
+mod footer;
 mod listing;
 mod object;
 mod options;
@@ -18,22 +19,22 @@ pub mod text;
 use std::collections::HashMap;
 use std::fs::Metadata;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::SystemTime;
 
-use arrow::datatypes::{DataType, Field, Schema};
-use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
 
 pub use self::data_file::{Bounds, DataFile, Description};
 pub use self::folder::{Folder, Roots};
+pub use self::footer::read_footer;
 pub use self::object::Object;
 pub use self::options::{DateOrder, Options};
 pub use self::s3::is_url;
 pub use self::slabs::{Slab, Slabs, decode, pull};
 pub use self::source::{Source, format_of};
 pub use self::statistics::{ColumnStatistics, Sample, as_number};
-use crate::{Error, Result};
+use crate::Result;
 
 const CACHED_FILES_MAX: usize = 16_384;
 
@@ -76,19 +77,6 @@ impl<T: Clone> FileCache<T> {
         facts.insert(path.to_owned(), (stamp, fact.clone()));
         Ok(fact)
     }
-}
-
-/// Reads a Parquet footer. The schema in it has the types that operators work on.
-pub fn read_footer(file: &Object) -> Result<ArrowReaderMetadata> {
-    let fault = |cause| Error::file(&file.path, format!("not a readable Parquet file ({cause})"));
-    let footer = ArrowReaderMetadata::load(file, ArrowReaderOptions::new()).map_err(fault)?;
-    let options = ArrowReaderOptions::new().with_schema(working_schema(footer.schema()));
-    ArrowReaderMetadata::try_new(footer.metadata().clone(), options).map_err(fault)
-}
-
-fn working_schema(stored: &Schema) -> Arc<Schema> {
-    let field = |field: &Arc<Field>| field.as_ref().clone().with_data_type(working_type(field.data_type()));
-    Arc::new(Schema::new(stored.fields().iter().map(field).collect::<Vec<_>>()))
 }
 
 /// The form in which columns' names are compared.

@@ -83,6 +83,9 @@ impl Pages {
             }
             let (levels, body, rows, encoding) =
                 match self.reader.get_next_page().map_err(Error::invalid)?.ok_or_else(cut_short)? {
+                    Page::DictionaryPage { .. } if self.dictionary.is_some() => {
+                        return Err(Error::invalid("it is damaged: a column has two dictionaries"));
+                    }
                     Page::DictionaryPage { buf, num_values, .. } => {
                         let values = self.plain(buf, num_values as usize)?;
                         let widened =
@@ -156,7 +159,7 @@ impl Pages {
     fn plain(&self, bytes: Bytes, count: usize) -> Result<ArrayRef> {
         if let Some(width) = self.stored_type.primitive_width() {
             let values = bytes.get(..count * width).ok_or_else(cut_short)?;
-            let is_aligned = values.as_ptr().addr().is_multiple_of(width);
+            let is_aligned = !values.is_empty() && values.as_ptr().addr().is_multiple_of(width);
             let values = if is_aligned { bytes.slice_ref(values).into() } else { Buffer::from(values) };
             return fixed_width(&self.stored_type, values, count, None);
         }
