@@ -1,4 +1,5 @@
 # A coordinator without data, and three nodes that each have a third of the TPC-H tables on a volume of their own.
+# The volume at /tmp is for spilling.
 x-service: &service
   image: ${EVENKEEL_IMAGE:-evenkeel}
   read_only: true
@@ -47,7 +48,7 @@ services:
   disk-1:
     <<: *node
     hostname: disk-1
-    volumes: [*cluster-file, "keys:/keys:ro", "data-1:/data:ro"]
+    volumes: [*cluster-file, "keys:/keys:ro", "data-1:/data:ro", /tmp]
     depends_on: {keys: *done, data-1: *done}
 
   data-2:
@@ -58,7 +59,7 @@ services:
   disk-2:
     <<: *node
     hostname: disk-2
-    volumes: [*cluster-file, "keys:/keys:ro", "data-2:/data:ro"]
+    volumes: [*cluster-file, "keys:/keys:ro", "data-2:/data:ro", /tmp]
     depends_on: {keys: *done, data-2: *done}
 
   data-3:
@@ -69,7 +70,7 @@ services:
   disk-3:
     <<: *node
     hostname: disk-3
-    volumes: [*cluster-file, "keys:/keys:ro", "data-3:/data:ro"]
+    volumes: [*cluster-file, "keys:/keys:ro", "data-3:/data:ro", /tmp]
     depends_on: {keys: *done, data-3: *done}
 
 volumes:

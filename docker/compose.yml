@@ -15,6 +15,8 @@ x-member: &member
     - ../cluster-configs/compose.toml:/etc/cluster.toml:ro
     - keys:/keys:ro
     - data:/data:ro
+    # Each gets a volume of its own to spill to.
+    - /tmp
   depends_on:
     keys: {condition: service_completed_successfully}
     data: {condition: service_completed_successfully}

@@ -49,6 +49,9 @@ class Reference:
 
     def check(self, cluster: Cluster) -> None:
         with cluster.connect() as connection:
+            # On small data, the defaults use one node and no disk. The command tries those.
+            rows(connection, "set home_size = maximum")
+            rows(connection, "set spilling = always")
             for name, sql in self.queries.items():
                 remote = ("sql", "--connect", "grpc://localhost:7701", "--format", "json")
                 assert cluster.inside(*remote, text=sql) == self.answers[name], f"{name} by --connect"
@@ -167,6 +170,7 @@ def leaks(cluster: Cluster, nodes: list[Container], queries: int) -> None:
     usage = []
     with cluster.connect() as connection:
         rows(connection, "set join_distribution = partitioned")
+        rows(connection, "set home_size = maximum")
         for number in range(1, queries + 1):
             if number % 10 == 0:
                 cancelled(connection, 0.05)

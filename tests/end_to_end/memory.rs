@@ -85,3 +85,28 @@ fn a_full_disk_fails_the_query_with_its_cause_and_leaves_nothing() {
     assert_failed(output, 1, "does not fit in memory, and cannot spill here");
     assert!(["a", "b"].iter().all(|spill| folder.path().join(spill).read_dir().unwrap().next().is_none()));
 }
+
+#[test]
+fn fixed_processing_ends_when_queues_fill_and_memory_is_tight() {
+    let union = "select value % 7 as k from range(3000) union all select value % 9 from range(3000) group by 1";
+    let matches =
+        format!("select count(*) from ({union}) u join (select value % 10 as k from range(2000)) t using (k)");
+    let groups = format!("select count(*) from (select distinct value % 5000, {WIDE} > 'x' from range(200000))");
+    for (memory, queue_batches) in [(MEMORY / 16, 16), (MEMORY, 1)] {
+        let settings = format!("strategy=fp batch_rows=64 queue_batches={queue_batches} statement_timeout=120s");
+        let cluster = TestCluster::with_memory(1, 2, memory, &settings);
+        assert_eq!([&matches, &groups].map(|sql| cluster.client(&GENERATED).text(sql)), ["601800", "5000"]);
+    }
+}
+
+#[test]
+fn loans_that_come_while_spilled_partitions_are_joined_double_no_rows() {
+    let side = |rows| format!("(select value % 30000 as k, {WIDE} as text from range({rows}))");
+    let sql =
+        format!("select count(*), count(a.text || b.text) from {} a join {} b using (k)", side(90_000), side(30_000));
+    for distribution in ["replicated", "partitioned"] {
+        let settings = format!("batch_rows=512 sharing=always join_distribution={distribution}");
+        let cluster = TestCluster::with_memory(3, 1, MEMORY, &settings);
+        assert_eq!(cluster.client(&GENERATED).text(&sql), "90000 90000");
+    }
+}

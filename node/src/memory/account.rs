@@ -114,7 +114,12 @@ impl Reservation {
     fn count(&self, change: usize) {
         let account = &*self.account;
         account.peak.fetch_max(account.used.fetch_add(change, Relaxed).wrapping_add(change), Relaxed);
-        account.budget.used[self.purpose as usize].fetch_add(change, SeqCst);
+        let before = account.budget.used[self.purpose as usize].fetch_add(change, SeqCst);
+        let tight = account.budget.transit_max();
+        if self.purpose == Use::Transit && before > tight && before.wrapping_add(change) <= tight {
+            // Queues have room again, though nothing has left them.
+            account.wake();
+        }
         if self.purpose == Use::Backlog {
             account.backlog.fetch_add(change, SeqCst);
         }

@@ -82,7 +82,11 @@ impl Budget {
 
     /// Whether queues must be kept as short as they can be.
     pub fn is_tight(&self) -> bool {
-        self.used_for(Use::Transit) > self.limit / 8
+        self.used_for(Use::Transit) > self.transit_max()
+    }
+
+    fn transit_max(&self) -> usize {
+        self.limit / 8
     }
 
     /// Whether the limit has been passed, and waiting will mend that.

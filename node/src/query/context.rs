@@ -89,7 +89,10 @@ impl Listed {
 impl Query {
     /// Whether there is room for the output of one more activation.
     pub(super) fn has_room(&self, op: OpId) -> bool {
-        self.station(op).outlet.as_ref().is_none_or(|outlet| outlet.has_room(self))
+        let station = self.station(op);
+        // It emits nothing yet, and under `fp` no worker may be draining its consumer.
+        let is_gathering = self.plan[op].kind.keeps_rows() && !station.is_closing.load(SeqCst);
+        is_gathering || station.outlet.as_ref().is_none_or(|outlet| outlet.has_room(self))
     }
 }
 

@@ -185,7 +185,6 @@ impl Query {
                 self.record(|| Happening::Lent { to, loan: sharer.loans_to[to.index()], op, moved });
                 station.figures.bytes_sent.fetch_add(self.post.send(to, Parcel::Loan(loan))?, Relaxed);
                 station.awaits_thief.store(false, SeqCst);
-                self.pool.wake_all();
             }
             None => {
                 self.record(|| Happening::Refused { to, reason: Refusal::NoWork });
@@ -193,6 +192,8 @@ impl Query {
             }
         }
         if held.is_ok() {
+            // What was not lent has been out of its queues for a while.
+            self.pool.wake_all();
             self.retire(op);
         }
         Ok(())

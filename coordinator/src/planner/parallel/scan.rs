@@ -5,7 +5,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
 use evenkeel_common::dialect::compile;
 use evenkeel_common::plan::{Kind, Part, Scan, ScanFile};
-use evenkeel_common::settings::Placement;
+use evenkeel_common::settings::{Placement, Strategy};
 use evenkeel_common::{Error, NodeId, Result};
 
 use super::{Flow, Layout};
@@ -41,7 +41,12 @@ impl Layout<'_> {
         let (mut rows, mut readers) = (0.0, Vec::new());
         for (number, file) in table.files.iter().enumerate() {
             let owner = file.owner.as_ref().map(|owner| {
-                let absent = || Error::cluster(format!("{owner}'s part of table {name} is out of reach"));
+                let absent = || match self.settings.strategy {
+                    Strategy::Sp => {
+                        Error::invalid(format!("the strategy sp uses one node, and {owner} has a part of table {name}"))
+                    }
+                    _ => Error::cluster(format!("{owner}'s part of table {name} is out of reach")),
+                };
                 self.nodes.iter().position(|node| node.name == *owner).ok_or_else(absent)
             });
             let reader = owner.transpose()?.unwrap_or(number);
