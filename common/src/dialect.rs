@@ -22,7 +22,10 @@ pub fn new_session() -> SessionState {
     config.options_mut().optimizer.enable_leaf_expression_pushdown = false;
     // Its sorts never spill, so they need keep nothing back for that.
     config.options_mut().execution.sort_spill_reservation_bytes = 0;
-    SessionStateBuilder::new_with_default_features().with_config(config).build()
+    SessionStateBuilder::new_with_default_features()
+        .with_config(config)
+        .with_optimizer_rules(crate::optimizer::rules())
+        .build()
 }
 
 /// The session that resolves functions when a plan arrives.

@@ -5,6 +5,7 @@ mod error;
 pub mod files;
 pub mod fuzz;
 mod ids;
+pub mod optimizer;
 pub mod plan;
 pub mod policy;
 pub mod report;

@@ -18,6 +18,7 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use evenkeel_common::Result;
+use evenkeel_common::optimizer::optimize;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Shape};
 use evenkeel_common::policy::homes::Standing;
 use evenkeel_common::settings::Settings;
@@ -79,7 +80,7 @@ pub fn plan(
     settings: &Settings,
     overgrown: &[String],
 ) -> Result<Planned> {
-    let optimized = state.optimize(&crate::amend::count_copies(query.clone())?)?;
+    let optimized = optimize(state, &crate::amend::count_copies(query.clone())?)?;
     let mut lowering = lower::Lowering::new(state, &optimized)?;
     let result = lowering.export(&optimized)?;
     let lower::Lowering { columns, stores, .. } = lowering;

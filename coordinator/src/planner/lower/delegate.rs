@@ -17,9 +17,13 @@ use crate::planner::relation::{Export, Node, Relation};
 impl Lowering<'_> {
     pub(super) fn delegate(&mut self, plan: &LogicalPlan) -> Result<Open> {
         let (mut inputs, mut is_root) = (Vec::<Export>::new(), true);
+        let is_recursive = matches!(plan, LogicalPlan::RecursiveQuery(_));
         let cut = plan.clone().transform_down_with_subqueries(|node| {
             // The recursive term of a query is run again and again, so all that depends on its last rows goes along.
-            if std::mem::take(&mut is_root) || matches!(node, LogicalPlan::Subquery(_)) || reads_work_table(&node)? {
+            if std::mem::take(&mut is_root)
+                || matches!(node, LogicalPlan::Subquery(_))
+                || (is_recursive && reads_work_table(&node)?)
+            {
                 return Ok(Transformed::no(node));
             }
             let input = self.export(&node)?;
