@@ -97,7 +97,7 @@ pub fn main() -> ExitCode {
     match thread.map_err(Error::internal).and_then(|thread| thread.join().expect("panics are caught")) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error}");
+            crate::output::complain(&error);
             ExitCode::FAILURE
         }
     }

@@ -11,7 +11,7 @@ use arrow_flight::sql::{CommandStatementQuery, ProstMessageExt};
 use arrow_flight::{Action, FlightClient, FlightDescriptor, Ticket};
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Outcome;
-use evenkeel_coordinator::server::{OUTCOME_ACTION, STATUS_ACTION, Status};
+use evenkeel_coordinator::server::{OUTCOME_ACTION, SESSION_HEADER, STATUS_ACTION, Status};
 use evenkeel_protocol::codec::MESSAGE_BYTES_MAX;
 use evenkeel_protocol::transport::SERVER_NAME;
 use futures::TryStreamExt;
@@ -81,6 +81,7 @@ impl Remote {
             .get_flight_info(FlightDescriptor::new_cmd(command))
             .await
             .map_err(|error| fault(&self.url, error))?;
+        self.client.add_header(SESSION_HEADER, "true").map_err(Error::invalid)?;
         let ticket = info.endpoint.first().and_then(|endpoint| endpoint.ticket.clone()).unwrap_or_default();
         let batches = self.client.do_get(ticket.clone()).await.map_err(|error| fault(&self.url, error))?;
         Ok(RemoteAnswer { url: self.url.clone(), schema: info.try_decode_schema()?.into(), ticket, batches })

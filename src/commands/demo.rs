@@ -6,7 +6,7 @@ use std::time::Instant;
 use evenkeel_bench::skew::{self, Skew};
 use evenkeel_bench::{Destination, tpch};
 use evenkeel_common::units::{self, UNOPTIMIZED};
-use evenkeel_common::{Error, Result};
+use evenkeel_common::Result;
 use evenkeel_coordinator::{Outcome, Session};
 
 use crate::local::{LocalCluster, Size};
@@ -31,7 +31,7 @@ group by n_name
 order by revenue desc";
 
 pub fn run() -> Result<()> {
-    let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
+    let folder = crate::commands::scratch()?;
     eprintln!("Making TPC-H data at scale {TPCH_SCALE}, and some skewed tables ...");
     let to = Destination::new(folder.path());
     tpch::generate(TPCH_SCALE, &to)?;

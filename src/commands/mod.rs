@@ -10,13 +10,36 @@ pub mod simulate;
 pub mod sql;
 pub mod trace;
 
+use std::path::PathBuf;
+use std::sync::{Mutex, OnceLock, PoisonError};
+
 use evenkeel_common::{Error, Result};
+use tempfile::TempDir;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 
-/// Ends the process whatever its other threads are doing. Nothing needs undoing: unfinished files have no name yet,
+use crate::local::{Scheduler, start_scheduler};
+
+/// The folders that [`scratch`] has made.
+static SCRATCH: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+/// A temporary folder that goes also after Ctrl-C or a closed pipe.
+fn scratch() -> Result<TempDir> {
+    static WATCHER: OnceLock<Option<Scheduler>> = OnceLock::new();
+    WATCHER.get_or_init(|| start_scheduler().ok().inspect(|runtime| exit_on_interrupt(runtime)));
+    let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
+    SCRATCH.lock().unwrap_or_else(PoisonError::into_inner).push(folder.path().to_owned());
+    Ok(folder)
+}
+
+/// Ends the process whatever its other threads are doing. Little needs undoing: unfinished files have no name yet,
 /// and node processes end when this one does.
 pub fn exit_now(status: i32) -> ! {
+    SCRATCH
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .iter()
+        .for_each(|folder| _ = std::fs::remove_dir_all(folder));
     // SAFETY: `_exit` takes no pointers, and runs no handlers that other threads could be racing with.
     unsafe { libc::_exit(status) }
 }

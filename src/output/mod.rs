@@ -1,12 +1,14 @@
 //! Writing results.
 
 mod encode;
+mod fitting;
 mod stats;
 mod table;
 mod whole_file;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchWriter};
 use arrow::datatypes::SchemaRef;
@@ -16,6 +18,7 @@ use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Answer;
 
 use self::encode::{CsvWriter, ParquetWriter};
+use self::fitting::{ExactJson, Fitted};
 pub use self::stats::Stats;
 use self::table::TableWriter;
 pub use self::table::{aligned, printable};
@@ -169,6 +172,15 @@ impl Output {
     }
 }
 
+/// Tells of a failure, which may quote a file's bytes.
+pub fn complain(error: &Error) {
+    let shown = |character: char| match character {
+        '\n' | '\t' => character.to_string(),
+        _ => printable(&character.to_string()),
+    };
+    eprintln!("error: {}", error.to_string().chars().map(shown).collect::<String>());
+}
+
 /// A [`RecordBatchWriter`] that can be ended from a box.
 trait Writer {
     fn add(&mut self, batch: &RecordBatch) -> Result<(), ArrowError>;
@@ -195,10 +207,11 @@ fn writer<'a>(
         Format::Table => Box::new(TableWriter::new(schema, width, sink)),
         Format::Csv => Box::new(CsvWriter::new(schema, sink)?),
         Format::Json => {
-            let builder = arrow::json::WriterBuilder::new().with_explicit_nulls(true);
-            Box::new(builder.build::<_, arrow::json::writer::LineDelimited>(sink))
+            let builder =
+                arrow::json::WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(ExactJson));
+            Box::new(Fitted::new(schema, |_| Ok(builder.build::<_, arrow::json::writer::LineDelimited>(sink)))?)
         }
         Format::Arrow => Box::new(arrow::ipc::writer::StreamWriter::try_new(sink, schema)?),
-        Format::Parquet => Box::new(ParquetWriter::new(schema, sink)?),
+        Format::Parquet => Box::new(Fitted::new(schema, |schema| ParquetWriter::new(schema, sink))?),
     })
 }

@@ -203,6 +203,15 @@ fn copy_writes_each_format_in_order_and_whole_or_not_at_all() {
 }
 
 #[test]
+fn json_and_parquet_keep_every_value_and_column() {
+    let twins = "select * from (select cast('NaN' as double) v, from_unixtime(86400) t) a, (select 2 v) b";
+    let sql = format!("copy ({twins}) to 'a.jsonl'; copy ({twins}) to 'b.parquet'; select * from a; select * from b");
+    assert!(rows(&[], "", &sql).ends_with(&"v,t,v_3\nNaN,1970-01-02T00:00:00,2\n".repeat(2)));
+    refused(&[], "copy (select to_timestamp_seconds(1700000000000000) t) to 'a.jsonl'", "a.jsonl");
+    refused(&[("t.csv", b"v\n\x1b[2J\n")], "select cast(v as int) from t", "\\u{1b}[2J");
+}
+
+#[test]
 fn an_error_points_at_its_place_and_the_nearest_name() {
     let files: Files = &[("sales.csv", CLEAN.as_bytes())];
     refused(

@@ -96,10 +96,10 @@ impl Location {
         if !(is_wanted || path.is_dir() && self.pattern.as_ref().is_some_and(leads_on)) {
             return Ok(());
         }
-        let real = roots.admit(path)?;
-        let about = real.metadata().map_err(|cause| Error::file(path, cause))?;
+        let about = roots.admit(path)?.metadata().map_err(|cause| Error::file(path, cause))?;
         if about.is_file() {
-            files.push((real, Stamp::from(&about)));
+            // A link keeps its own name, which may be a partition's.
+            files.push((path.to_owned(), Stamp::from(&about)));
             Ok(())
         } else if !about.is_dir() {
             Err(Error::file(path, "it is neither a regular file nor a folder"))

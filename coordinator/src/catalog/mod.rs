@@ -96,7 +96,7 @@ impl Catalog {
 
     fn stored(&self, name: &str) -> Result<Option<Place>> {
         if let Some(folder) = &self.storage.folder {
-            return Ok(folder.source(name)?.map(Place::Files));
+            return Ok(blocking(|| folder.source(name))?.map(Place::Files));
         }
         // While an owner is away, nobody can say that there is no such table. Opening it will say what is missing.
         let disks = self.storage.disks.clone().filter(|disks| disks.may_have(name));
@@ -107,7 +107,7 @@ impl Catalog {
 #[async_trait]
 impl SchemaProvider for Catalog {
     fn table_names(&self) -> Vec<String> {
-        let in_folders = self.storage.folder.iter().flat_map(|folder| folder.tables().unwrap_or_default());
+        let in_folders = self.storage.folder.iter().flat_map(|folder| blocking(|| folder.tables()).unwrap_or_default());
         let stored =
             in_folders.map(|(name, _)| name).chain(self.storage.disks.iter().flat_map(|disks| disks.table_names()));
         let mut names: BTreeMap<String, bool> = stored.map(|name| (name, true)).collect();
@@ -158,5 +158,13 @@ impl SchemaProvider for Catalog {
 
     fn table_exist(&self, name: &str) -> bool {
         self.resolve(name).is_some()
+    }
+}
+
+/// Reading a text file through, or waiting for S3, must not hold up a server's other clients.
+fn blocking<T>(work: impl FnOnce() -> T) -> T {
+    match tokio::runtime::Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+        Ok(tokio::runtime::RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
     }
 }

@@ -17,7 +17,7 @@ use evenkeel_common::files::{Bounds, ColumnStatistics, DataFile, Source, as_numb
 use evenkeel_common::trace::now_ns;
 use evenkeel_common::{Error, Result};
 
-use super::Disks;
+use super::{Disks, blocking};
 
 /// Where a table's files are.
 #[derive(Clone, Debug)]
@@ -42,7 +42,7 @@ impl Table {
     pub async fn open(place: Place) -> Result<Self> {
         let opened_ns = now_ns();
         let (files, declared, path) = match &place {
-            Place::Files(source) => (source.files()?, &source.schema, source.path()),
+            Place::Files(source) => (blocking(|| source.files())?, &source.schema, source.path()),
             Place::Disks(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
         };
         let (found, mut spellings) = common_schema(&files)?;

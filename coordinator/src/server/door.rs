@@ -14,12 +14,15 @@ use evenkeel_protocol::transport::Credentials;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, Sleep};
 use tokio_rustls::TlsAcceptor;
 
 use crate::Session;
 
 const CONNECTIONS_MAX: usize = 400;
 const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(5);
+/// A connection that has been sent nothing for so long loses its place. A live Flight client is sent pings.
+const QUIET_TIME_MAX: Duration = Duration::from_secs(30);
 const TOKEN_BYTES_MIN: usize = 16;
 
 /// The secret that clients present. It has no `Debug` or `Display`, so that it cannot stray into a log.
@@ -77,6 +80,7 @@ pub type Seat = Arc<Mutex<Option<Session>>>;
 pub struct Visitor {
     stream: Box<dyn Duplex>,
     seat: Seat,
+    quiet: Pin<Box<Sleep>>,
     _place: OwnedSemaphorePermit,
 }
 
@@ -106,7 +110,8 @@ impl Door {
                 let (tls, admit) = (tls.clone(), admit.clone());
                 tokio::spawn(async move {
                     let stream = tokio::time::timeout(HANDSHAKE_TIME_MAX, greet(stream, tls)).await.ok()?.ok()?;
-                    admit.send(Visitor { stream, seat: Seat::default(), _place: place }).await.ok()
+                    let quiet = Box::pin(tokio::time::sleep(QUIET_TIME_MAX));
+                    admit.send(Visitor { stream, seat: Seat::default(), quiet, _place: place }).await.ok()
                 });
             }
         });
@@ -151,12 +156,16 @@ impl tonic::transport::server::Connected for Visitor {
 
 impl AsyncRead for Visitor {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        if self.quiet.as_mut().poll(cx).is_ready() {
+            return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+        }
         Pin::new(&mut self.stream).poll_read(cx, buffer)
     }
 }
 
 impl AsyncWrite for Visitor {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.quiet.as_mut().reset(Instant::now() + QUIET_TIME_MAX);
         Pin::new(&mut self.stream).poll_write(cx, bytes)
     }
 

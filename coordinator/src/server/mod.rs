@@ -19,7 +19,7 @@ use evenkeel_protocol::transport::Credentials;
 
 use self::door::Door;
 pub use self::door::Token;
-pub use self::flight::{OUTCOME_ACTION, STATUS_ACTION};
+pub use self::flight::{OUTCOME_ACTION, SESSION_HEADER, STATUS_ACTION};
 use self::history::History;
 pub use self::status::{NodeStatus, QueryStatus, State, Status};
 use self::tickets::Tickets;

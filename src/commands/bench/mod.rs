@@ -146,7 +146,7 @@ impl Runs {
         let file = self.output.as_deref().map(WholeFile::create).transpose()?;
         let mut generated = None;
         if self.data.is_none() && self.engine.connect.is_none() {
-            let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
+            let folder = crate::commands::scratch()?;
             eprintln!("Generating the tables; --data would use your own ...");
             generate(&Destination::new(generated.insert(folder).path()))?;
         }

@@ -61,7 +61,7 @@ pub fn run(Arguments { output, only, plans, seed }: &Arguments) -> Result<()> {
 fn on_the_engine(effort: Effort) -> Result<Vec<Figure>> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let sizes = Vec::from_iter([2, 4, 8, 16, 32, 64].into_iter().filter(|size| *size <= cores.max(2)));
-    let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
+    let folder = crate::commands::scratch()?;
     let recipe = Recipe { seed: effort.seed, scale: if units::UNOPTIMIZED { 0.02 } else { 1.0 }, ..Recipe::default() };
     let texts = joins::generate(recipe, effort.plans, &Destination::new(folder.path()))?;
     let random: Vec<Query> = texts.into_iter().map(|(name, sql)| query(name, sql)).collect();

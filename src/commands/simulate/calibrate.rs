@@ -9,7 +9,7 @@ use evenkeel_bench::Destination;
 use evenkeel_bench::simulator::{LABEL, Machines, Profile};
 use evenkeel_bench::skew::{self, KEY_QUERY, PRODUCT_QUERY, Skew};
 use evenkeel_common::settings::{JoinDistribution, Placement, Settings, Sharing};
-use evenkeel_common::{Error, Result, units};
+use evenkeel_common::{Result, units};
 use evenkeel_coordinator::Session;
 use tempfile::TempDir;
 
@@ -68,7 +68,7 @@ fn settings(sharing: Sharing) -> Settings {
 }
 
 fn generate(skew: Skew) -> Result<(Skew, TempDir)> {
-    let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
+    let folder = crate::commands::scratch()?;
     skew::generate(skew, &Destination::new(folder.path())).map(|()| (skew, folder))
 }
 

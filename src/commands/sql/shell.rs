@@ -142,7 +142,7 @@ pub fn run(engine: &mut Engine, sinks: &mut Sinks) -> Result<()> {
                     }
                     Ok::<_, Error>(())
                 });
-                ran.unwrap_or_else(|error| eprintln!("error: {error}"));
+                ran.unwrap_or_else(|error| crate::output::complain(&error));
             }
         }
     }
