@@ -178,6 +178,20 @@ fn a_program_connects_and_registers_a_table() {
 }
 
 #[test]
+fn a_program_is_told_when_its_session_is_lost() {
+    let mut cluster = Standing::of(&["a"]);
+    let (url, keys) = (format!("grpc://127.0.0.1:{}", cluster.flight_port), cluster.folder.path().join("keys"));
+    let mut connection = futures::executor::block_on(evenkeel::Connection::connect(&url, keys)).unwrap();
+    let mut run = |sql| futures::executor::block_on(crate::api::text(&mut connection, sql));
+    assert_eq!(run("select 1").unwrap(), "1");
+    cluster.signal("coordinator", libc::SIGKILL);
+    cluster.processes.get_mut("coordinator").unwrap().wait().unwrap();
+    cluster.start("coordinator");
+    cluster.wait_for(1);
+    eventually("it is told", || run("select 1").unwrap_err().to_string().contains("connect again").then_some(()));
+}
+
+#[test]
 fn the_doors_are_locked() {
     let mut cluster = Standing::new(None);
     let (data, secret) = (cluster.folder.path().join("data"), cluster.folder.path().join("secret.csv"));
