@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{Field, Schema};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::Type;
 use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
 
-use super::{Object, working_type};
+use super::{Object, working_schema};
 use crate::{Error, Result};
 
 /// Reads a Parquet footer. The schema in it has the types that operators work on.
@@ -27,11 +26,6 @@ pub fn read_footer(file: &Object) -> Result<ArrowReaderMetadata> {
         ArrowReaderMetadata::try_new(metadata, ArrowReaderOptions::new().with_schema(schema))
     };
     read().map_err(|cause| Error::file(&file.path, format!("not a readable Parquet file ({cause})")))
-}
-
-fn working_schema(stored: &Schema) -> Arc<Schema> {
-    let field = |field: &Arc<Field>| field.as_ref().clone().with_data_type(working_type(field.data_type()));
-    Arc::new(Schema::new(stored.fields().iter().map(field).collect::<Vec<_>>()))
 }
 
 fn mend(chunk: &mut ColumnChunkMetaData, rows: i64) -> Result<(), ParquetError> {
@@ -57,7 +51,7 @@ fn mend(chunk: &mut ColumnChunkMetaData, rows: i64) -> Result<(), ParquetError> 
 
 #[cfg(test)]
 mod tests {
-    use arrow::datatypes::DataType;
+    use arrow::datatypes::{DataType, Field, Schema};
     use parquet::arrow::ArrowSchemaConverter;
     use parquet::data_type::ByteArray;
     use parquet::file::statistics::Statistics;

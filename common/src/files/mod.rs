@@ -19,10 +19,10 @@ pub mod text;
 use std::collections::HashMap;
 use std::fs::Metadata;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Field, Schema};
 use serde::{Deserialize, Serialize};
 
 pub use self::data_file::{Bounds, DataFile, Description};
@@ -82,6 +82,11 @@ impl<T: Clone> FileCache<T> {
 /// The form in which columns' names are compared.
 pub fn folded(name: &str) -> String {
     name.trim().to_lowercase()
+}
+
+fn working_schema(stored: &Schema) -> Arc<Schema> {
+    let field = |field: &Arc<Field>| field.as_ref().clone().with_data_type(working_type(field.data_type()));
+    Arc::new(Schema::new(stored.fields().iter().map(field).collect::<Vec<_>>()))
 }
 
 /// Strings become views, which are gathered without copying their bytes, and dictionaries become their values.
