@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use evenkeel_bench::skew::{self, Skew};
 use evenkeel_bench::{Destination, tpch};
-use evenkeel_common::units::{self, UNOPTIMIZED};
 use evenkeel_common::Result;
+use evenkeel_common::units::{self, UNOPTIMIZED};
 use evenkeel_coordinator::{Outcome, Session};
 
 use crate::local::{LocalCluster, Size};

@@ -26,12 +26,22 @@ const PART_GROUPS: f64 = 32_768.0;
 const PARTS_MAX: usize = 128;
 /// A part's states wait until there are this many batches of them, so that its table is brought into cache seldom.
 const WAITING_BATCHES_MAX: usize = 8;
+/// Batches are gathered before they are cut, until a part gets so many rows. A thinner sliver is mostly overhead.
+const SLIVER_ROWS: usize = 256;
+const GATHERED_BYTES_MAX: usize = 2 << 20;
 
 #[derive(Default)]
 struct Waiting {
     batches: Vec<RecordBatch>,
     rows: usize,
     bytes: usize,
+}
+
+impl Waiting {
+    fn push(&mut self, batch: RecordBatch, bytes: usize) {
+        (self.rows, self.bytes) = (self.rows + batch.num_rows(), self.bytes + bytes);
+        self.batches.push(batch);
+    }
 }
 
 #[derive(Default)]
@@ -53,6 +63,7 @@ pub struct Combine {
     pub(super) keys: Vec<usize>,
     pub(super) states: SchemaRef,
     made: SchemaRef,
+    gathered: Mutex<Waiting>,
     parts: Vec<Part>,
     pub(super) workers: usize,
     pub(super) spill: Spill,
@@ -73,6 +84,7 @@ impl Combine {
             recipe,
             states: op.input.0.clone(),
             made: op.made.0.clone(),
+            gathered: Mutex::default(),
             parts: (0..parts).map(|_| Part::default()).collect(),
             workers: setup.workers,
             claim: Claim::new(setup.account, id, MEMORY_COEFFICIENT, me.clone()),
@@ -85,6 +97,37 @@ impl Combine {
 
     fn memory(&self) -> &Reservation {
         if self.keys.is_empty() { &self.whole } else { &self.claim.held }
+    }
+
+    /// Gives each part its states. Returns the parts that have enough to merge.
+    fn deal(&self, batches: &[RecordBatch]) -> Result<Vec<&Part>> {
+        let batch = match batches {
+            [] => return Ok(Vec::new()),
+            [only] => only.clone(),
+            [first, ..] => concat_batches(first.schema_ref(), batches)?,
+        };
+        // One sliver that waits keeps its whole batch alive, uncounted. A copy is worth its cost once memory matters.
+        let must_detach = self.claim.held.bytes() > self.spill.account.portion(16);
+        let (mut to_disk, mut due) = (Vec::new(), Vec::new());
+        for (at, states) in partition::by_keys(&batch, &self.keys, self.parts.len(), 0)? {
+            let part = &self.parts[at];
+            let states = if must_detach && !part.is_spilled.load(SeqCst) { detach(&states)? } else { states };
+            let bytes = footprint(&states) + overhead(&states);
+            let mut waiting = part.waiting.lock();
+            if part.is_spilled.load(SeqCst) {
+                to_disk.push((at, states));
+                continue;
+            }
+            self.memory().grow(bytes);
+            waiting.push(states, bytes);
+            if waiting.rows >= WAITING_BATCHES_MAX * self.spill.batch_rows || self.keys.is_empty() {
+                due.push(part);
+            }
+        }
+        if !to_disk.is_empty() {
+            self.piles.add(to_disk);
+        }
+        Ok(due)
     }
 
     fn merge(&self, part: &Part, table: &mut Table) -> Result<()> {
@@ -127,31 +170,21 @@ impl Combine {
 }
 
 impl Operator for Combine {
-    fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
-        let mut to_disk = Vec::new();
-        // One sliver that waits keeps its whole batch alive, uncounted. A copy is worth its cost once memory matters.
-        let must_detach = self.claim.held.bytes() > self.spill.account.portion(16);
-        for (at, states) in partition::by_keys(&compact(&batch)?, &self.keys, self.parts.len(), 0)? {
-            let part = &self.parts[at];
-            let states = if must_detach && !part.is_spilled.load(SeqCst) { detach(&states)? } else { states };
-            let bytes = footprint(&states) + overhead(&states);
-            let mut waiting = part.waiting.lock();
-            if part.is_spilled.load(SeqCst) {
-                to_disk.push((at, states));
-                continue;
-            }
-            self.memory().grow(bytes);
-            (waiting.rows, waiting.bytes) = (waiting.rows + states.num_rows(), waiting.bytes + bytes);
-            waiting.batches.push(states);
-            let is_due = waiting.rows >= WAITING_BATCHES_MAX * cx.batch_rows() || self.keys.is_empty();
-            drop(waiting);
-            // If another worker is merging this part, these states are left for the next time.
-            if is_due && let Some(mut table) = part.table.try_lock().filter(|_| !part.is_spilled.load(SeqCst)) {
+    fn consume(&self, batch: RecordBatch, _: &Context) -> Result<()> {
+        let (batch, mut gathered) = (compact(&batch)?, self.gathered.lock());
+        let bytes = footprint(&batch);
+        gathered.push(batch, bytes);
+        let bytes_max = GATHERED_BYTES_MAX.min(self.spill.account.portion(64));
+        if gathered.rows < SLIVER_ROWS * (self.parts.len() - 1) && gathered.bytes < bytes_max {
+            return Ok(());
+        }
+        let batches = std::mem::take(&mut *gathered).batches;
+        drop(gathered);
+        for part in self.deal(&batches)? {
+            // If another worker is merging this part, its states are left for the next time.
+            if let Some(mut table) = part.table.try_lock().filter(|_| !part.is_spilled.load(SeqCst)) {
                 self.merge(part, &mut table)?;
             }
-        }
-        if !to_disk.is_empty() {
-            self.piles.add(to_disk);
         }
         self.claim.want(self.claim.held.bytes(), self.claim.held.bytes());
         Ok(())
@@ -159,6 +192,7 @@ impl Operator for Combine {
 
     fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
         if round == 0 {
+            self.deal(&std::mem::take(&mut *self.gathered.lock()).batches)?;
             // A part that is being spilled just now has its table locked.
             let has_rows = |part: &Part| {
                 part.table.try_lock().is_none_or(|table| table.groups.is_some() || part.waiting.lock().rows > 0)

@@ -93,6 +93,14 @@ impl Sort {
         Ok(())
     }
 
+    /// Sends a run to disk. Returns whether there was one.
+    fn evict(&self, runs: &mut Runs) -> bool {
+        let Some((run, keys)) = runs.in_memory.pop() else { return false };
+        self.claim.held.shrink(footprint(&run) + keys.size());
+        runs.on_disk.push(self.spill.write(vec![run]));
+        true
+    }
+
     /// Adds rows to those that wait for a run, and takes them all if they are now `enough`.
     fn gather(&self, batch: RecordBatch, enough: impl Fn(usize, usize) -> bool) -> Option<Vec<RecordBatch>> {
         let (bytes, mut unsorted) = (footprint(&batch), self.unsorted.lock());
@@ -129,6 +137,11 @@ impl Operator for Sort {
         }
         let fan_in = if self.spill.account.is_restless { RESTLESS_FAN_IN } else { FAN_IN };
         let mut runs = self.runs.lock();
+        // Merging from disk takes memory too, and no run can leave once it has begun.
+        while !runs.on_disk.is_empty()
+            && self.claim.held.bytes() > self.spill.account.portion(2)
+            && self.evict(&mut runs)
+        {}
         let merges = if runs.on_disk.len() > fan_in {
             // The oldest are the shortest.
             let mut half = || Merge::into_run(runs.on_disk.drain(..fan_in / 2).collect(), &self);
@@ -146,9 +159,6 @@ impl Operator for Sort {
 impl Elastic for Sort {
     fn adjust(&self) -> Result<bool> {
         let (mut runs, needed) = (self.runs.lock(), self.claim.held.bytes());
-        let Some((run, keys)) = runs.in_memory.pop_if(|_| needed > self.claim.ask(needed)) else { return Ok(false) };
-        self.claim.held.shrink(footprint(&run) + keys.size());
-        runs.on_disk.push(self.spill.write(vec![run]));
-        Ok(true)
+        Ok(!runs.in_memory.is_empty() && needed > self.claim.ask(needed) && self.evict(&mut runs))
     }
 }
