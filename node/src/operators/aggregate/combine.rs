@@ -1,6 +1,6 @@
 //! The second phase. States are cut into parts by key, so that each part merges on its own in a small table.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use arrow::array::RecordBatch;
@@ -25,7 +25,7 @@ const MEMORY_COEFFICIENT: f64 = 0.0;
 const PART_GROUPS: f64 = 32_768.0;
 const PARTS_MAX: usize = 128;
 /// A part's states wait until there are this many batches of them, so that its table is brought into cache seldom.
-const WAITING_BATCHES_MAX: usize = 8;
+const WAITING_BATCHES: usize = 8;
 /// Batches are gathered before they are cut, until a part gets so many rows. A thinner sliver is mostly overhead.
 const SLIVER_ROWS: usize = 256;
 const GATHERED_BYTES_MAX: usize = 2 << 20;
@@ -65,6 +65,8 @@ pub struct Combine {
     made: SchemaRef,
     gathered: Mutex<Waiting>,
     parts: Vec<Part>,
+    /// The waiting rows at which a part is merged. It rises when a merge takes more memory than it frees.
+    due_rows: AtomicUsize,
     pub(super) workers: usize,
     pub(super) spill: Spill,
     pub(super) claim: Claim,
@@ -86,6 +88,7 @@ impl Combine {
             made: op.made.0.clone(),
             gathered: Mutex::default(),
             parts: (0..parts).map(|_| Part::default()).collect(),
+            due_rows: AtomicUsize::new(WAITING_BATCHES * spill.batch_rows),
             workers: setup.workers,
             claim: Claim::new(setup.account, id, MEMORY_COEFFICIENT, me.clone()),
             whole: setup.account.reserve(Use::Rigid, 0),
@@ -97,6 +100,10 @@ impl Combine {
 
     fn memory(&self) -> &Reservation {
         if self.keys.is_empty() { &self.whole } else { &self.claim.held }
+    }
+
+    fn is_due(&self, waiting: &Waiting) -> bool {
+        self.keys.is_empty() || waiting.rows >= self.due_rows.load(SeqCst)
     }
 
     /// Gives each part its states. Returns the parts that have enough to merge.
@@ -120,7 +127,7 @@ impl Combine {
             }
             self.memory().grow(bytes);
             waiting.push(states, bytes);
-            if waiting.rows >= WAITING_BATCHES_MAX * self.spill.batch_rows || self.keys.is_empty() {
+            if self.is_due(&waiting) {
                 due.push(part);
             }
         }
@@ -138,6 +145,9 @@ impl Combine {
             groups.merge(&concat_batches(slivers[0].schema_ref(), slivers)?)?;
         }
         let before = bytes + std::mem::replace(&mut table.bytes, groups.bytes());
+        if table.bytes > before {
+            self.due_rows.fetch_max(4 * rows, SeqCst);
+        }
         self.memory().grow(table.bytes);
         self.memory().shrink(before);
         table.groups = Some(groups);
@@ -182,7 +192,8 @@ impl Operator for Combine {
         drop(gathered);
         for part in self.deal(&batches)? {
             // If another worker is merging this part, its states are left for the next time.
-            if let Some(mut table) = part.table.try_lock().filter(|_| !part.is_spilled.load(SeqCst)) {
+            let is_still_due = || !part.is_spilled.load(SeqCst) && self.is_due(&part.waiting.lock());
+            if let Some(mut table) = part.table.try_lock().filter(|_| is_still_due()) {
                 self.merge(part, &mut table)?;
             }
         }
