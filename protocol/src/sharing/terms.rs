@@ -114,7 +114,13 @@ fn terms_for(provider: Provider, candidate: &Candidate, request: &Request) -> Re
     for position in order {
         let lot = &candidate.lots[position];
         let work_ns = if rows_move(lot) { lot.queued_ns.min(queued_ns * fair_share - terms.work_ns) } else { 0.0 };
-        let bytes = lot.table_bytes + lot.queued_bytes * work_ns / lot.queued_ns.max(f64::MIN_POSITIVE);
+        let row_bytes = lot.queued_bytes * work_ns / lot.queued_ns.max(f64::MIN_POSITIVE);
+        // A hot bucket may have more rows from hundreds of producers than one loan holds. Then some of them go.
+        let room = bytes_left - lot.table_bytes;
+        let (work_ns, bytes) = match room > 0.0 && row_bytes > room {
+            true => (work_ns * room / row_bytes, bytes_left),
+            false => (work_ns, lot.table_bytes + row_bytes),
+        };
         let (benefit_ns, cost_ns) = (work_ns + lot.coming_ns * fair_share, bytes * ns_per_byte);
         // What the queued rows do not repay is a bet on later ones. Staking no more than starving has already cost
         // keeps the loss on a balanced query small, and still moves a hot bucket within moments.
@@ -166,6 +172,12 @@ mod tests {
         let queues = [queue(0, &[lot(100.0, 10.0)]), queue(1, &[lot(2.0, 1.0), lot(98.0, 1.0)])];
         let terms = choose(PROVIDER, &queues, &request()).unwrap();
         assert_eq!((terms.op, terms.lots, terms.work_ns), (OpId(1), vec![1], 50e6));
+    }
+
+    #[test]
+    fn a_bucket_with_more_rows_than_a_loan_holds_is_lent_in_part() {
+        let long = [queue(0, &[Lot { queued_bytes: 4.0 * LOAN_BYTES_MAX, ..lot(8000.0, 0.0) }])];
+        assert_eq!(choose(PROVIDER, &long, &request()).unwrap().work_ns, 2000e6);
     }
 
     #[test]
