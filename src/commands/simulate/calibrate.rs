@@ -19,6 +19,7 @@ use crate::output::{WholeFile, aligned, print};
 const QUERIES: [(&str, &str); 2] = [("hot key", KEY_QUERY), ("hot topic", PRODUCT_QUERY)];
 /// Every run is made once in each round, so that a machine whose speed drifts slows all alike.
 const ROUNDS: usize = 7;
+const LATENCIES_NS: [f64; 6] = [5e4, 1e5, 2e5, 4e5, 8e5, 1.6e6];
 
 /// One query on one cluster.
 struct Trial {
@@ -46,6 +47,11 @@ impl Trial {
         }
         self.samples.push(sample);
         Ok(())
+    }
+
+    fn simulated_ns(&self, profile: &Profile) -> f64 {
+        let machines = Machines { profile: profile.clone(), nodes: self.nodes, cores: 2 / self.nodes, seed: 1 };
+        machines.run(&self.skew.joins()[self.query].on(self.nodes, &settings(self.sharing)), false).seconds * 1e9
     }
 
     /// The medians, without the first round.
@@ -83,7 +89,7 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
         |nodes: usize| LocalCluster::start(Size { nodes: Some(nodes), threads: Some(2 / nodes), ..Size::default() });
     let clusters = [start(1)?, start(2)?];
     let (one, apart, shared) = ((1, Sharing::Off), (2, Sharing::Off), (2, Sharing::On));
-    let ways: [&[_]; 4] = [&[one, apart], &[one], &[one, apart, shared], &[one, apart, shared]];
+    let ways: [&[_]; 4] = [&[one, apart], &[one, shared], &[one, apart, shared], &[one, apart, shared]];
     let mut trials = Vec::new();
     for ((skew, folder), ways) in data.iter().zip(ways) {
         for (query, &(nodes, sharing)) in ways.iter().flat_map(|way| [(0, way), (1, way)]) {
@@ -95,14 +101,12 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
     for _ in 0..=ROUNDS {
         trials.iter_mut().try_for_each(|trial| clusters[trial.nodes - 1].runtime.block_on(trial.run()))?;
     }
-    let (measured, checks) = trials.split_at(6);
+    let (measured, checks) = trials.split_at(8);
     let profile = fit(measured);
     file.fill(|sink| Ok(serde_json::to_writer_pretty(sink, &profile)?))?;
     let header = ["join", "sharing", "rows", "nodes", "measured", "simulated", "error"].map(String::from).to_vec();
     let row = |trial: &Trial| {
-        let machines = Machines { profile: profile.clone(), nodes: trial.nodes, cores: 2 / trial.nodes, seed: 1 };
-        let workload = trial.skew.joins()[trial.query].on(trial.nodes, &settings(trial.sharing));
-        let (real_ns, simulated_ns) = (trial.medians()[0], machines.run(&workload, false).seconds * 1e9);
+        let (real_ns, simulated_ns) = (trial.medians()[0], trial.simulated_ns(&profile));
         let about = [
             QUERIES[trial.query].0.into(),
             trial.sharing.name().into(),
@@ -116,7 +120,7 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
     print(&format!("The engine beside times that are {LABEL}{}\n{table}", units::caveat(units::UNOPTIMIZED)))
 }
 
-/// From both queries without skew on one node, the same on two, and both with nothing but skew on one.
+/// From both queries without skew on one node, the same on two, and both with nothing but skew on one and shared by two.
 fn fit(trials: &[Trial]) -> Profile {
     let ([keys, product], mut profile) = (trials[0].skew.joins(), Profile::today());
     let medians: Vec<[f64; 4]> = trials.iter().map(Trial::medians).collect();
@@ -134,5 +138,13 @@ fn fit(trials: &[Trial]) -> Profile {
     let moved_bytes = (keys.build_rows + keys.probe_rows) / 2.0 * profile.row_bytes;
     profile.byte_ns = ((medians[2][0] - medians[0][0]) / moved_bytes).max(0.0);
     profile.wire_byte_ns = [0.0; 2];
+    // A message to a busy node waits for its core. That shows only where one node lives on what it steals.
+    let error = |latency_ns: &f64| {
+        let mut profile = profile.clone();
+        profile.latency_ns = *latency_ns;
+        (trials[7].simulated_ns(&profile) - medians[7][0]).abs()
+    };
+    let best = LATENCIES_NS.into_iter().min_by(|a, b| error(a).total_cmp(&error(b)));
+    profile.latency_ns = best.expect("there are some to try");
     profile
 }
