@@ -140,8 +140,14 @@ impl Engine {
 
     /// Starts a statement. A COPY is run to its end, and its file is written on this machine.
     pub async fn execute(&mut self, sql: &str) -> Result<Reply> {
+        self.execute_with(sql, false).await
+    }
+
+    /// The same, with a say in how a COPY writes CSV.
+    pub async fn execute_with(&mut self, sql: &str, escapes_formulas: bool) -> Result<Reply> {
         let Some(CopyTo { query, path, format }) = CopyTo::parse(sql)? else { return self.start(sql).await };
         let mut output = Output::for_copy(path.as_ref(), format.as_deref())?;
+        output.escapes_formulas = escapes_formulas;
         let mut reply = self.start(&query).await?;
         let rows = output.write(&mut reply).await?;
         output.finish()?;

@@ -3,8 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::DFSchema;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::logical_expr::Expr;
@@ -14,18 +13,18 @@ use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::prelude::SessionConfig;
 
 use crate::Result;
+pub use crate::cast::conform;
 
-/// A fresh DataFusion session with all its functions and no tables.
+/// A fresh DataFusion session with its functions and ours, and no tables.
 pub fn new_session() -> SessionState {
     // Parallelism is ours: what DataFusion runs, it runs on the calling thread.
     let mut config = SessionConfig::new().with_target_partitions(1).with_information_schema(true);
     config.options_mut().optimizer.enable_leaf_expression_pushdown = false;
     // Its sorts never spill, so they need keep nothing back for that.
     config.options_mut().execution.sort_spill_reservation_bytes = 0;
-    SessionStateBuilder::new_with_default_features()
-        .with_config(config)
-        .with_optimizer_rules(crate::optimizer::rules())
-        .build()
+    let mut state = SessionStateBuilder::new_with_default_features().with_config(config).build();
+    crate::functions::register(&mut state).expect("DataFusion has the functions that ours replace");
+    state
 }
 
 /// The session that resolves functions when a plan arrives.
@@ -43,14 +42,6 @@ pub fn compile(expr: &Expr, schema: &SchemaRef) -> Result<Arc<dyn PhysicalExpr>>
 /// Evaluates `expr` to one value per row.
 pub fn evaluate(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<ArrayRef> {
     Ok(expr.evaluate(batch)?.into_array(batch.num_rows())?)
-}
-
-/// Casts `array` if it is not of type `to`. A value that does not fit is an error, never a NULL.
-pub fn conform(array: ArrayRef, to: &DataType) -> Result<ArrayRef> {
-    if array.data_type() == to {
-        return Ok(array);
-    }
-    Ok(cast_with_options(&array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
 }
 
 /// Makes a batch of `schema`, casting where needed. It has `rows` rows even if it has no columns.

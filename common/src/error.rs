@@ -25,6 +25,9 @@ pub enum Error {
         /// What is wrong with it.
         cause: String,
     },
+    /// A file is no longer the version that a statement was planned for.
+    #[error("{}: it has changed since the statement began", .0.display())]
+    Changed(PathBuf),
     /// A process or a link between processes failed.
     #[error("{0}")]
     Cluster(String),
@@ -46,7 +49,7 @@ impl Error {
 
     /// The same fault, as one in the file at `path` unless it names a file already.
     pub fn in_file(self, path: &Path) -> Self {
-        if let Self::File { .. } = self { self } else { Self::file(path, self) }
+        if let Self::File { .. } | Self::Changed(_) = self { self } else { Self::file(path, self) }
     }
 
     /// An [`Error::Cluster`].
@@ -58,6 +61,20 @@ impl Error {
     pub fn internal(message: impl Display) -> Self {
         Self::Internal(message.to_string())
     }
+
+    /// Arrow and DataFusion say in many ways that a value does not fit its type. Each is made to say "overflow".
+    fn from_library(message: impl Display) -> Self {
+        const WORDINGS: [&str; 5] = [
+            "Can't cast value",
+            "too large to store",
+            "too small to store",
+            "out of range",
+            "exceeds the representable",
+        ];
+        let message = message.to_string();
+        let is_unnamed = WORDINGS.iter().any(|words| message.contains(words)) && !message.contains("overflow");
+        Self::Invalid(if is_unnamed { format!("overflow: {message}") } else { message })
+    }
 }
 
 impl From<DataFusionError> for Error {
@@ -65,9 +82,9 @@ impl From<DataFusionError> for Error {
         // The outer layers name optimizer rules, which tell a user nothing.
         match error.find_root() {
             DataFusionError::External(cause) => cause.downcast_ref().cloned().unwrap_or_else(|| Self::invalid(cause)),
-            DataFusionError::ArrowError(cause, _) => Self::invalid(cause),
+            DataFusionError::ArrowError(cause, _) => Self::from_library(cause),
             DataFusionError::SQL(cause, _) => Self::invalid(cause),
-            root => Self::invalid(root.message()),
+            root => Self::from_library(root.message()),
         }
     }
 }
@@ -80,7 +97,7 @@ impl From<Error> for DataFusionError {
 
 impl From<ArrowError> for Error {
     fn from(error: ArrowError) -> Self {
-        Self::invalid(error)
+        Self::from_library(error)
     }
 }
 

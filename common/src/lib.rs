@@ -1,11 +1,12 @@
 //! What every part of evenkeel agrees on: ids, settings, errors, the parallel plan, and what a node reports.
 
+mod cast;
 pub mod dialect;
 mod error;
 pub mod files;
+pub mod functions;
 pub mod fuzz;
 mod ids;
-pub mod optimizer;
 pub mod plan;
 pub mod policy;
 pub mod report;

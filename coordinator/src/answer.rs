@@ -87,8 +87,11 @@ impl Answer {
         Ok(Self::ready(&batch.schema(), vec![batch]))
     }
 
-    pub(crate) fn renamed(self, rename: impl FnOnce(&Schema) -> SchemaRef) -> Self {
-        Self { schema: rename(&self.schema), ..self }
+    /// The same rows, with the columns named as in `names`.
+    pub(crate) fn renamed(self, names: &Schema) -> Self {
+        let fields = self.schema.fields().iter().zip(names.fields());
+        let fields = fields.map(|(field, named)| field.as_ref().clone().with_name(named.name()));
+        Self { schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), ..self }
     }
 
     /// The result's columns. There are none for a statement such as SET.
@@ -129,7 +132,7 @@ impl Query {
             match self.running.next().await {
                 Ok(payload) => return payload.map(|payload| payload.open(&self.schema)).transpose(),
                 // Another run would give the rows in another order, so there is no going on from where this one ended.
-                Err(Failure::Error(Error::Cluster(cause)) | Failure::Cut(_, Error::Cluster(cause)))
+                Err(Failure::Error(cause @ (Error::Cluster(_) | Error::Changed(_))) | Failure::Cut(_, cause))
                     if self.has_given_rows =>
                 {
                     return Err(Error::Cluster(format!(

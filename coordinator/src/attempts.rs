@@ -1,10 +1,10 @@
-//! Starting a query on the nodes that are there, and again on those that are left if one is lost.
+//! Starting a query on the nodes that are there, and again if one of them is lost or a file changes.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
@@ -142,7 +142,7 @@ impl Attempts {
             }
             Failure::Error(error) => error,
         };
-        if !matches!(error, Error::Cluster(_)) || self.retries == RETRIES_MAX {
+        if !matches!(error, Error::Cluster(_) | Error::Changed(_)) || self.retries == RETRIES_MAX {
             return Err(error);
         }
         tracing::info!("running a query again: {error}");
@@ -157,7 +157,7 @@ impl Attempts {
             provider.downcast_ref::<Table>().filter(|table| table.opened_ns < self.fresh_from_ns).cloned()
         };
         let mut tables = Vec::new();
-        self.query.apply_with_subqueries(|plan| {
+        self.query.apply(|plan| {
             if let LogicalPlan::TableScan(scan) = plan {
                 tables.extend(stale(scan).map(|table| (scan.table_name.clone(), table)));
             }
@@ -170,11 +170,13 @@ impl Attempts {
         for (name, table) in tables {
             let reopened = Table::open(table.place.clone()).await?;
             if reopened.schema != table.schema {
-                return Err(Error::invalid(format!("the columns of {name} have changed; create its views again")));
+                return Err(Error::invalid(format!(
+                    "the columns of {name} have changed since the statement or its view was made"
+                )));
             }
             fresh.push((table.files, Arc::new(reopened)));
         }
-        let replaced = self.query.clone().transform_up_with_subqueries(|mut plan| {
+        let replaced = self.query.clone().transform_up(|mut plan| {
             if let LogicalPlan::TableScan(scan) = &mut plan
                 && let Some((_, table)) =
                     stale(scan).and_then(|old| fresh.iter().find(|(files, _)| Arc::ptr_eq(files, &old.files)))

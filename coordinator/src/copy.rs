@@ -6,7 +6,8 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use evenkeel_common::{Error, Result};
 
-use crate::{diagnose, script};
+use crate::diagnose;
+use crate::sql::script;
 
 /// A statement that writes a query's result to a file.
 pub struct CopyTo {

@@ -3,27 +3,30 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::ScalarValue;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as Command, TableType};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder, Statement as Command, TableType};
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast;
 use evenkeel_common::files::Source;
 use evenkeel_common::plan::explain;
 use evenkeel_common::settings::Settings;
 use evenkeel_common::trace::now_ns;
-use evenkeel_common::{Error, Result, dialect};
+use evenkeel_common::{Error, Result, catch_panic, dialect};
 
 use crate::answer::{Answer, portable};
 use crate::attempts::Attempts;
 use crate::catalog::{Catalog, Storage};
 use crate::cluster::Cluster;
-use crate::{diagnose, script};
+use crate::diagnose;
+use crate::sql::request::{Purpose, Request};
+use crate::sql::{self, BoundQuery, View, script};
 
 /// The catalog and the schema that tables are in.
 pub(crate) const NAMESPACE: (&str, &str) = ("datafusion", "public");
@@ -69,17 +72,17 @@ impl Session {
     async fn start(&mut self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Answer> {
         let began_ns = now_ns();
         let statement = parse(sql)?;
-        if let Some(answer) = self.show_settings(&statement)? {
-            return Ok(answer);
-        }
-        let (state, mut plan) = self.bind(sql, statement).await?;
-        if !parameters.is_empty() {
-            plan = plan.with_param_values(parameters)?;
-        }
-        let attempts = |state, query| Attempts {
+        let (query, purpose) = match Request::of(&statement)? {
+            Request::Query(query, purpose) => (query, purpose),
+            Request::CreateView(create) => return self.create_view(sql, create).await,
+            Request::ShowSettings(name) => return self.show_settings(&name),
+            Request::Other => return self.run_command(sql, statement).await,
+        };
+        let (state, BoundQuery { plan, schema, .. }) = self.bind(sql, query, Some(&parameters)).await?;
+        let attempts = Attempts {
             cluster: self.cluster.clone(),
             state,
-            query,
+            query: plan,
             settings: self.settings.clone(),
             traced: self.traced,
             began_ns,
@@ -88,35 +91,69 @@ impl Session {
             overgrown: Vec::new(),
             retries: 0,
         };
-        match plan {
-            LogicalPlan::Statement(Command::SetVariable(set)) => self.settings.set(&set.variable, &set.value)?,
-            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(_) | DdlStatement::CreateView(_))
-                if self.catalog.table_names().len() >= NAMES_MAX =>
-            {
-                return Err(Error::invalid(format!("a session may have {NAMES_MAX} tables and views")));
+        match purpose {
+            Purpose::Rows => {
+                let answer = Answer::start(sql, began_ns, attempts, false).await?;
+                Ok(answer.renamed(&self.catalog.spellings.lock().restored(&schema)))
             }
-            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(create)) => self.catalog.create(&create).await?,
-            LogicalPlan::Ddl(DdlStatement::CreateView(_) | DdlStatement::DropView(_) | DdlStatement::DropTable(_)) => {
+            Purpose::Analyze => Answer::start(sql, began_ns, attempts, true).await,
+            Purpose::Explain => {
+                let (planned, members, _) = attempts.plan(None).await?;
+                let names: Vec<String> = members.iter().map(|node| node.member.name.clone()).collect();
+                Answer::text(vec![("plan", explain(&planned.plan, &names, &[]))])
+            }
+            Purpose::Describe => list(&attempts.state, &LogicalPlanBuilder::describe(schema)?.build()?).await,
+        }
+    }
+
+    /// The statements that have no query in them, which DataFusion binds.
+    async fn run_command(&mut self, sql: &str, statement: Statement) -> Result<Answer> {
+        let state = self.begin_statement().await;
+        match state.statement_to_plan(statement).await.map_err(|error| self.diagnosed(sql, error))? {
+            LogicalPlan::Statement(Command::SetVariable(set)) => self.settings.set(&set.variable, &set.value)?,
+            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(create)) => {
+                self.check_room()?;
+                self.catalog.create(&create).await?;
+            }
+            plan @ LogicalPlan::Ddl(DdlStatement::DropView(_) | DdlStatement::DropTable(_)) => {
                 self.context.execute_logical_plan(plan).await?;
             }
-            LogicalPlan::Show(_) => {
-                let listing = state.create_physical_plan(&plan).await?;
-                return Ok(Answer::ready(&listing.schema(), collect(listing, state.task_ctx()).await?));
-            }
-            LogicalPlan::Explain(query) => {
-                let (planned, members, _) = attempts(state, Arc::unwrap_or_clone(query.plan)).plan(None).await?;
-                let names: Vec<String> = members.iter().map(|node| node.member.name.clone()).collect();
-                return Answer::text(vec![("plan", explain(&planned.plan, &names, &[]))]);
-            }
-            LogicalPlan::Analyze(query) => {
-                return Answer::start(sql, began_ns, attempts(state, Arc::unwrap_or_clone(query.input)), true).await;
-            }
-            query => {
-                let answer = Answer::start(sql, began_ns, attempts(state, query), false).await?;
-                return Ok(answer.renamed(|schema| self.catalog.spellings.lock().restored(schema)));
+            plan @ LogicalPlan::Show(_) => return list(&state, &plan).await,
+            other => {
+                let what = other.display().to_string();
+                let what = what.split([':', ' ']).next().unwrap_or_default();
+                return Err(Error::invalid(format!(
+                    "this kind of statement ({what}) is not supported; evenkeel queries files"
+                )));
             }
         }
         Ok(Answer::ready(&Schema::empty(), Vec::new()))
+    }
+
+    async fn create_view(&self, sql: &str, create: &ast::CreateView) -> Result<Answer> {
+        self.check_room()?;
+        let (state, name) = (self.begin_statement().await, object_name_to_table_reference(create.name.clone(), true)?);
+        let (schema, name) = (state.schema_for_ref(name.clone())?, name.table());
+        match schema.table_exist(name) {
+            true if create.if_not_exists => {}
+            true if !create.or_replace => {
+                return Err(Error::invalid(format!("a table or view named '{name}' already exists")));
+            }
+            _ => {
+                let tables = sql::open_tables(&state, &create.query).await?;
+                let view = View::new(&state, create, tables, sql).map_err(|error| self.diagnosed(sql, error))?;
+                schema.deregister_table(name)?;
+                schema.register_table(name.to_owned(), Arc::new(view))?;
+            }
+        }
+        Ok(Answer::ready(&Schema::empty(), Vec::new()))
+    }
+
+    fn check_room(&self) -> Result<()> {
+        match self.catalog.table_names().len() {
+            NAMES_MAX.. => Err(Error::invalid(format!("a session may have {NAMES_MAX} tables and views"))),
+            _ => Ok(()),
+        }
     }
 
     async fn refresh(&self) {
@@ -125,34 +162,39 @@ impl Session {
         }
     }
 
-    async fn bind(&self, sql: &str, statement: Statement) -> Result<(SessionState, LogicalPlan)> {
+    async fn begin_statement(&self) -> SessionState {
         self.refresh().await;
         self.catalog.spellings.lock().begin_statement();
-        let state = self.context.state();
-        let mut bound = state.statement_to_plan(statement).await;
-        if bound.as_ref().is_err_and(|error| matches!(error.find_root(), DataFusionError::SchemaError(..))) {
-            // Its tables have been opened now, so it is known which of its words are other spellings of their columns.
-            let respelt = script::parse(sql, &|word| self.catalog.spellings.lock().meant_by(word))?;
-            bound = state.statement_to_plan(respelt).await;
-        }
-        bound.map(|plan| (state, plan)).map_err(|error| diagnose::binding(sql, error, || self.catalog.table_names()))
+        self.context.state()
+    }
+
+    fn diagnosed(&self, sql: &str, error: DataFusionError) -> Error {
+        diagnose::binding(sql, error, || self.catalog.table_names())
+    }
+
+    async fn bind(
+        &self,
+        sql: &str,
+        query: &ast::Query,
+        parameters: Option<&[ScalarValue]>,
+    ) -> Result<(SessionState, BoundQuery)> {
+        let state = self.begin_statement().await;
+        let tables = sql::open_tables(&state, query).await?;
+        let bound =
+            catch_panic(|| sql::bind(&state, query, &tables, parameters).map_err(|error| self.diagnosed(sql, error)))?;
+        Ok((state, bound))
     }
 
     /// Checks a statement without running it. Returns its parameters, and its result's columns if it is a query.
     pub(crate) async fn prepare(&self, sql: &str) -> Result<(SchemaRef, Option<SchemaRef>)> {
         let statement = parse(sql)?;
-        if !matches!(&statement, Statement::Statement(inner) if matches!(**inner, ast::Statement::Query(_))) {
+        let Request::Query(query, Purpose::Rows) = Request::of(&statement)? else {
             return Ok((Schema::empty().into(), None));
-        }
-        let (_, plan) = self.bind(sql, statement).await?;
-        let mut parameters = Vec::from_iter(plan.get_parameter_types()?);
-        parameters.sort_by_key(|(name, _)| (name.len(), name.clone()));
-        let fields =
-            parameters.into_iter().map(|(name, known)| Field::new(name, known.unwrap_or(DataType::Null), true));
-        Ok((
-            portable(&Schema::new(fields.collect::<Vec<_>>())),
-            Some(self.catalog.spellings.lock().restored(&portable(plan.schema().as_arrow()))),
-        ))
+        };
+        let (_, BoundQuery { schema, parameters, .. }) = self.bind(sql, query, None).await?;
+        let mut fields = Vec::from_iter(parameters.into_iter().map(|(name, known)| Field::new(name, known, true)));
+        fields.sort_by_key(|field| field.name().len());
+        Ok((portable(&Schema::new(fields)), Some(self.catalog.spellings.lock().restored(&portable(&schema)))))
     }
 
     /// Each table's name, whether it is a view, and its columns if they are `wanted` and it can be opened.
@@ -172,18 +214,21 @@ impl Session {
     }
 
     /// Answers `SHOW ALL` and `SHOW setting` with our settings, where DataFusion would list its own.
-    fn show_settings(&self, statement: &Statement) -> Result<Option<Answer>> {
-        let Statement::Statement(statement) = statement else { return Ok(None) };
-        let ast::Statement::ShowVariable { variable } = &**statement else { return Ok(None) };
-        let name = variable.iter().map(|word| word.value.to_lowercase()).collect::<Vec<_>>().join(".");
-        let (names, values) = match name.as_str() {
+    fn show_settings(&self, name: &str) -> Result<Answer> {
+        let (names, values) = match name {
             "all" => self.settings.list().into_iter().map(|(name, value)| (name.to_owned(), value)).unzip(),
-            _ => (vec![name.clone()], vec![self.settings.get(&name)?]),
+            _ => (vec![name.to_owned()], vec![self.settings.get(name)?]),
         };
-        Answer::text(vec![("name", names), ("value", values)]).map(Some)
+        Answer::text(vec![("name", names), ("value", values)])
     }
 }
 
+/// Runs a listing of the catalog, which needs no node.
+async fn list(state: &SessionState, plan: &LogicalPlan) -> Result<Answer> {
+    let listing = state.create_physical_plan(plan).await?;
+    Ok(Answer::ready(&listing.schema(), collect(listing, state.task_ctx()).await?))
+}
+
 fn parse(sql: &str) -> Result<Statement> {
-    script::parse(sql, &|_| None).map_err(|error| diagnose::syntax(sql, error))
+    script::parse(sql).map_err(|error| diagnose::syntax(sql, error))
 }

@@ -10,7 +10,7 @@ use arrow::error::ArrowError;
 use arrow::json::writer::{Encoder, EncoderFactory, EncoderOptions, NullableEncoder};
 use evenkeel_common::dialect::batch_of;
 
-use super::table::texts;
+use super::cells::texts;
 
 type Result<T> = std::result::Result<T, ArrowError>;
 

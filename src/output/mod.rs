@@ -1,7 +1,11 @@
 //! Writing results.
 
+mod cells;
+mod csv;
 mod encode;
 mod fitting;
+mod format;
+mod parquet;
 mod stats;
 mod table;
 mod whole_file;
@@ -14,29 +18,18 @@ use arrow::array::{RecordBatch, RecordBatchWriter};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use clap::ValueEnum;
+use evenkeel_common::files::{Compression, Compressor};
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Answer;
 
-use self::encode::{CsvWriter, ParquetWriter};
+use self::csv::{CsvWriter, Style};
 use self::fitting::{ExactJson, Fitted};
+pub use self::format::Format;
+use self::parquet::ParquetWriter;
 pub use self::stats::Stats;
 use self::table::TableWriter;
 pub use self::table::{aligned, printable};
 pub use self::whole_file::WholeFile;
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Format {
-    /// Aligned columns, for reading
-    Table,
-    /// With a header
-    Csv,
-    /// An object on each line
-    Json,
-    /// An Arrow IPC stream
-    Arrow,
-    /// One result only
-    Parquet,
-}
 
 /// Standard output. When its reader has gone, as `head` does, the command ends quietly.
 struct Stdout;
@@ -86,9 +79,11 @@ impl Rows for Answer {
 
 /// Where the results of a command's statements go.
 pub struct Output {
-    file: Option<WholeFile>,
+    file: Option<Compressor<WholeFile>>,
     name: PathBuf,
     format: Format,
+    /// Whether CSV is to be safe to open in a spreadsheet.
+    pub escapes_formulas: bool,
     results: usize,
     /// The results that were begun and not ended. The shell goes on after one.
     torn: usize,
@@ -96,21 +91,15 @@ pub struct Output {
 
 impl Output {
     pub fn new(path: Option<&Path>, format: Option<Format>) -> Result<Self> {
-        let by_suffix = match path.and_then(Path::extension).and_then(|suffix| suffix.to_str()) {
-            Some("csv") => Format::Csv,
-            Some("json" | "jsonl" | "ndjson") => Format::Json,
-            Some("arrow" | "arrows") => Format::Arrow,
-            Some("parquet") => Format::Parquet,
-            _ => Format::Table,
+        let format = format.or(path.map(Format::of_file)).unwrap_or(Format::Table);
+        let create = |path: &Path| {
+            if format.is_binary() && Compression::strip(path).1.is_some() {
+                return Err(Error::file(path, "only text is compressed as a whole file; leave out the last suffix"));
+            }
+            Compressor::for_file(path, WholeFile::create(path)?).map_err(|cause| Error::file(path, cause))
         };
         let name = path.unwrap_or("standard output".as_ref()).to_owned();
-        Ok(Self {
-            file: path.map(WholeFile::create).transpose()?,
-            name,
-            format: format.unwrap_or(by_suffix),
-            results: 0,
-            torn: 0,
-        })
+        Ok(Self { file: path.map(create).transpose()?, name, format, escapes_formulas: false, results: 0, torn: 0 })
     }
 
     pub fn is_on_terminal(&self) -> bool {
@@ -123,8 +112,12 @@ impl Output {
             return Err(Error::file(path, "COPY writes only to this machine's disks"));
         }
         let output = Self::new(Some(path), format.map(|name| Format::from_str(name, true).unwrap_or(Format::Table)))?;
-        let unknown =
-            || Error::file(path, "name it .parquet, .csv, .json or .arrow, or add one of those as in STORED AS CSV");
+        let unknown = || {
+            Error::file(
+                path,
+                "name it .parquet, .csv, .tsv, .json, .arrow or .feather, or add one of those as in STORED AS CSV",
+            )
+        };
         Some(output).filter(|output| output.format != Format::Table).ok_or_else(unknown)
     }
 
@@ -136,8 +129,8 @@ impl Output {
             return Ok(0);
         }
         self.results += 1;
-        if self.format == Format::Parquet && self.results > 1 {
-            return Err(Error::invalid("a Parquet file holds one result, and this is the second"));
+        if matches!(self.format, Format::Parquet | Format::Feather) && self.results > 1 {
+            return Err(Error::invalid("a Parquet or Feather file holds one result, and this is the second"));
         }
         // Nothing is written for a statement that fails before its first rows.
         let mut next = answer.next().await?;
@@ -151,7 +144,7 @@ impl Output {
             None => &mut stdout,
         };
         let mut sink = BufWriter::with_capacity(1 << 16, sink);
-        let mut writer = writer(self.format, &schema, width, &mut sink).map_err(fault)?;
+        let mut writer = writer(self.format, self.escapes_formulas, &schema, width, &mut sink).map_err(fault)?;
         let mut rows = 0;
         while let Some(batch) = next {
             rows += batch.num_rows();
@@ -164,11 +157,13 @@ impl Output {
         Ok(rows)
     }
 
+    /// Without a result, a file that is there already stays as it is.
     pub fn finish(self) -> Result<()> {
         if self.torn > 0 && self.file.is_some() {
             return Err(Error::file(&self.name, "it was not written, since a statement ended before its last row"));
         }
-        self.file.map_or(Ok(()), WholeFile::commit)
+        let Some(file) = self.file.filter(|_| self.results > 0 || !self.name.exists()) else { return Ok(()) };
+        file.finish().map_err(|cause| Error::file(&self.name, cause))?.commit()
     }
 }
 
@@ -199,19 +194,25 @@ impl<W: RecordBatchWriter> Writer for W {
 
 fn writer<'a>(
     format: Format,
+    escapes_formulas: bool,
     schema: &SchemaRef,
     width: Option<usize>,
     sink: impl Write + Send + 'a,
 ) -> Result<Box<dyn Writer + 'a>, ArrowError> {
     Ok(match format {
         Format::Table => Box::new(TableWriter::new(schema, width, sink)),
-        Format::Csv => Box::new(CsvWriter::new(schema, sink)?),
+        Format::Csv => Box::new(CsvWriter::new(schema, Style { delimiter: b',', escapes_formulas }, sink)),
+        Format::Tsv => Box::new(CsvWriter::new(schema, Style { delimiter: b'\t', escapes_formulas }, sink)),
+        Format::Psv => Box::new(CsvWriter::new(schema, Style { delimiter: b'|', escapes_formulas }, sink)),
         Format::Json => {
             let builder =
                 arrow::json::WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(ExactJson));
             Box::new(Fitted::new(schema, |_| Ok(builder.build::<_, arrow::json::writer::LineDelimited>(sink)))?)
         }
         Format::Arrow => Box::new(arrow::ipc::writer::StreamWriter::try_new(sink, schema)?),
+        Format::Feather => {
+            Box::new(Fitted::new(schema, |schema| arrow::ipc::writer::FileWriter::try_new(sink, schema))?)
+        }
         Format::Parquet => Box::new(Fitted::new(schema, |schema| ParquetWriter::new(schema, sink))?),
     })
 }

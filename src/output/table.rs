@@ -5,8 +5,9 @@ use std::io::Write;
 use arrow::array::{Array, RecordBatch, RecordBatchWriter, StringArray};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
-use arrow::util::display::{ArrayFormatter, FormatOptions};
 use console::measure_text_width;
+
+use super::cells::texts;
 
 /// Columns are as wide as these first rows need. Later rows are written as they come, and may stick out.
 const MEASURED_ROWS: usize = 10_000;
@@ -105,18 +106,10 @@ impl<W: Write> RecordBatchWriter for TableWriter<W> {
     }
 }
 
-/// Each value as text.
-pub fn texts(column: &dyn Array) -> Result<StringArray, ArrowError> {
-    let options = FormatOptions::new().with_null("NULL").with_display_error(false);
-    let (formatter, nulls) = (ArrayFormatter::try_new(column, &options)?, column.logical_nulls());
-    let is_valid = |row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
-    (0..column.len()).map(|row| is_valid(row).then(|| formatter.value(row).try_to_string()).transpose()).collect()
-}
-
-/// Spells out the characters that a terminal would act on.
+/// Spells out the characters that a terminal would act on: controls, and those that turn the direction of text.
 pub fn printable(text: &str) -> String {
     text.chars().fold(String::new(), |mut shown, character| {
-        if character.is_control() {
+        if character.is_control() || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
             shown.extend(character.escape_default())
         } else {
             shown.push(character)

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::source::FileKind;
 use super::statistics::{SAMPLE_ROWS, Sample};
 use super::text::{Layout, Survey};
+use super::types::with_uuids_as_text;
 use super::{Object, Options, Stamp, folded, slabs};
 use crate::Result;
 use crate::dialect::conform;
@@ -23,7 +24,7 @@ use crate::plan::{Format, Piece, Rows, Shape};
 #[derive(Debug)]
 pub struct Inspection {
     pub path: PathBuf,
-    stamp: Stamp,
+    pub stamp: Stamp,
     pieces: Vec<(Piece, u64)>,
     contents: Contents,
 }
@@ -51,6 +52,15 @@ impl Inspection {
             FileKind::Arrow => slabs::survey_arrow(file).map(|(schema, pieces)| (pieces, Contents::Arrow(schema)))?,
         };
         Ok(Self { path: file.path.clone(), stamp: file.stamp, pieces, contents })
+    }
+
+    /// The columns of a file that tells its own.
+    pub fn schema(&self) -> Option<&SchemaRef> {
+        match &self.contents {
+            Contents::Parquet(footer) => Some(footer.schema()),
+            Contents::Arrow(schema) => Some(schema),
+            Contents::Text(_) => None,
+        }
     }
 
     pub fn survey(&self) -> Option<&Survey> {
@@ -161,8 +171,8 @@ impl DataFile {
         mut partitions: Vec<(String, ArrayRef)>,
     ) -> Self {
         let (own, format) = match (&inspection.contents, layout) {
-            (Contents::Parquet(footer), _) => (footer.schema().clone(), Format::Parquet),
-            (Contents::Arrow(schema), _) => (schema.clone(), Format::Arrow),
+            (Contents::Parquet(footer), _) => (with_uuids_as_text(footer.schema()), Format::Parquet),
+            (Contents::Arrow(schema), _) => (with_uuids_as_text(schema), Format::Arrow),
             (_, layout) => layout
                 .map(|layout| (layout.shape.0.clone(), Format::Text(Arc::new(layout))))
                 .expect("text has a layout"),
@@ -223,8 +233,11 @@ impl DataFile {
                 }
                 _ => return None,
             };
-            let converter =
-                StatisticsConverter::try_new(self.schema.field(column).name(), &self.schema, footer.parquet_schema());
+            let converter = StatisticsConverter::try_new(
+                self.schema.field(column).name(),
+                footer.schema(),
+                footer.parquet_schema(),
+            );
             let converter = converter.ok()?.with_missing_null_counts_as_zero(false);
             let groups = footer.metadata().row_groups();
             Some(Bounds {

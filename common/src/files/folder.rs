@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::source::{Source, name_and_kind};
-use super::{Options, is_url, listing};
+use super::compression::SPREADSHEET;
+use super::source::{Source, is_spreadsheet, name_and_kind};
+use super::{Compression, Options, folded, is_url, listing};
 use crate::{Error, Result};
 
 /// The folders that files may be read from. By default, any.
@@ -63,11 +64,20 @@ impl Folder {
 
     /// Each data file and each folder in it, by its stem.
     pub fn tables(&self) -> Result<Vec<(String, PathBuf)>> {
-        let table = |(path, is_folder): (PathBuf, bool)| {
-            let (name, kind) = name_and_kind(&path);
-            (is_folder || kind.is_some()).then_some((name, path))
-        };
-        Ok(listing::entries(&self.path)?.into_iter().filter_map(table).collect())
+        let (mut tables, mut archives) = (Vec::new(), Vec::new());
+        for (path, is_folder) in listing::entries(&self.path)? {
+            match (name_and_kind(&path), Compression::strip(&path).1) {
+                ((name, _), _) if is_folder => tables.push((name, path)),
+                ((name, Some(_)), Some(Compression::Bzip2 | Compression::Xz)) | ((name, _), Some(Compression::Zip)) => {
+                    archives.push((name, path));
+                }
+                ((name, Some(_)), _) => tables.push((name, path)),
+                _ => {}
+            }
+        }
+        // An archive is often kept beside what was unpacked from it.
+        archives.retain(|(name, _)| tables.iter().all(|(other, _)| other != name));
+        Ok([tables, archives].concat())
     }
 
     /// The table with this name.
@@ -76,7 +86,11 @@ impl Folder {
         let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
         sources.retain(|known, _| tables.iter().any(|(_, path)| path == known));
         match Vec::from_iter(tables.iter().filter(|(other, _)| other == name))[..] {
-            [] => Ok(None),
+            [] => {
+                let is_meant = |path: &PathBuf| is_spreadsheet(path) && folded(&name_and_kind(path).0) == folded(name);
+                let sheet = listing::entries(&self.path)?.into_iter().map(|(path, _)| path).find(is_meant);
+                sheet.map_or(Ok(None), |path| Err(Error::file(&path, SPREADSHEET)))
+            }
             [(_, path)] if sources.contains_key(path) => Ok(Some(sources[path].clone())),
             [(_, path)] => Ok(Some(
                 sources.entry(path.clone()).or_insert(Arc::new(Source::at(path, &self.roots, self.options)?)).clone(),

@@ -2,30 +2,55 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
-use parquet::basic::Type;
+use parquet::basic::{LogicalType, Type};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::ColumnChunkMetaData;
+use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, ParquetMetaData};
 
-use super::{Object, working_schema};
+use super::Object;
+use super::types::{UUID_MARK, map_leaves, working_schema};
 use crate::{Error, Result};
 
-/// Reads a Parquet footer. The schema in it has the types that operators work on.
+/// Reads a Parquet footer. The schema in it has the types that its columns are decoded as.
 pub fn read_footer(file: &Object) -> Result<ArrowReaderMetadata> {
     let read = || {
         let stored = ArrowReaderMetadata::load(file, ArrowReaderOptions::new())?;
-        let (schema, metadata) = (working_schema(stored.schema()), stored.metadata().clone());
+        let (schema, metadata) = (decoded_schema(&stored), stored.metadata().clone());
         drop(stored);
-        let mut builder = Arc::unwrap_or_clone(metadata).into_builder();
-        let mut groups = builder.take_row_groups();
+        let about = metadata.file_metadata().clone();
+        let mut groups = Arc::unwrap_or_clone(metadata).into_builder().take_row_groups();
         for group in &mut groups {
             let rows = group.num_rows();
             group.columns_mut().iter_mut().try_for_each(|chunk| mend(chunk, rows))?;
         }
-        let metadata = Arc::new(builder.set_row_groups(groups).build());
+        // Some writers leave the file's own count of rows at zero.
+        let rows = groups.iter().fold(0i64, |rows, group| rows.saturating_add(group.num_rows()));
+        let (writer, orders) = (about.created_by().map(str::to_owned), about.column_orders().cloned());
+        let about = FileMetaData::new(about.version(), rows, writer, None, about.schema_descr_ptr(), orders);
+        let metadata = Arc::new(ParquetMetaData::new(about, groups));
         ArrowReaderMetadata::try_new(metadata, ArrowReaderOptions::new().with_schema(schema))
     };
-    read().map_err(|cause| Error::file(&file.path, format!("not a readable Parquet file ({cause})")))
+    read().map_err(|cause| file.fault(Error::invalid(format!("not a readable Parquet file ({cause})"))))
+}
+
+fn decoded_schema(stored: &ArrowReaderMetadata) -> SchemaRef {
+    let mut columns = stored.parquet_schema().columns().iter();
+    let mut decoded = |field: &Field| {
+        let (Some(column), mut field) = (columns.next(), field.clone()) else { return field.clone() };
+        match (column.physical_type(), field.data_type()) {
+            // INT96 holds any year, and nanoseconds end in 2262.
+            (Type::INT96, DataType::Timestamp(TimeUnit::Nanosecond, zone)) => {
+                field.set_data_type(DataType::Timestamp(TimeUnit::Microsecond, zone.clone()));
+            }
+            (_, DataType::FixedSizeBinary(16)) if column.logical_type_ref() == Some(&LogicalType::Uuid) => {
+                field.metadata_mut().insert(UUID_MARK.0.to_owned(), UUID_MARK.1.to_owned());
+            }
+            _ => {}
+        }
+        field
+    };
+    Arc::new(Schema::new(map_leaves(working_schema(stored.schema()).fields(), &mut decoded)))
 }
 
 fn mend(chunk: &mut ColumnChunkMetaData, rows: i64) -> Result<(), ParquetError> {
@@ -51,7 +76,6 @@ fn mend(chunk: &mut ColumnChunkMetaData, rows: i64) -> Result<(), ParquetError> 
 
 #[cfg(test)]
 mod tests {
-    use arrow::datatypes::{DataType, Field, Schema};
     use parquet::arrow::ArrowSchemaConverter;
     use parquet::data_type::ByteArray;
     use parquet::file::statistics::Statistics;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use glob::{MatchOptions, Pattern};
 
-use super::{Roots, Stamp, s3};
+use super::{Roots, Stamp, lake, s3, strays};
 use crate::{Error, Result};
 
 /// Also ends a circle of symbolic links.
@@ -59,16 +59,21 @@ impl Location {
 
     /// The files that are there now, in name order.
     pub fn files(&self, roots: &Roots) -> Result<Vec<(PathBuf, Stamp)>> {
-        let mut files = Vec::new();
+        let (mut files, mut keys) = (Vec::new(), None);
         if s3::is_url(&self.base) {
             let is_seen = |path: &Path| !self.below(path).iter().any(is_passed_over);
             // An empty object without a suffix stands for a folder.
             let is_data = |path: &Path, stamp: &Stamp| stamp.bytes > 0 || path.extension().is_some();
             files = s3::objects(&self.base)?;
+            keys = Some(files.iter().map(|(path, _)| path.clone()).collect());
             files.retain(|(path, stamp)| is_seen(path) && is_data(path, stamp) && self.matches(path));
         } else {
             self.walk(&self.base, 0, roots, &mut files)?;
         }
+        // A file that is named by itself is read as a file, wherever it is.
+        let in_folders = files.iter().map(|(path, _)| path.as_path()).filter(|path| *path != self.base);
+        lake::refuse(&self.base, in_folders, keys.as_ref())?;
+        strays::pass_over_descriptions(&mut files);
         match &self.pattern {
             Some(pattern) if files.is_empty() => Err(Error::file(&self.base.join(pattern.as_str()), "no file matches")),
             _ => Ok(files),
@@ -99,7 +104,7 @@ impl Location {
         let about = roots.admit(path)?.metadata().map_err(|cause| Error::file(path, cause))?;
         if about.is_file() {
             // A link keeps its own name, which may be a partition's.
-            files.push((path.to_owned(), Stamp::from(&about)));
+            files.push((path.to_owned(), Stamp::of_file(&about)));
             Ok(())
         } else if !about.is_dir() {
             Err(Error::file(path, "it is neither a regular file nor a folder"))

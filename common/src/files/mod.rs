@@ -2,9 +2,11 @@
 //!
 //! The coordinator does this for files that every node can read, and a node for those on its own disk.
 
+mod compression;
 mod data_file;
 mod folder;
 mod footer;
+mod lake;
 mod listing;
 mod object;
 mod options;
@@ -13,18 +15,17 @@ pub mod read;
 mod s3;
 mod slabs;
 mod source;
+mod stamp;
 mod statistics;
+mod strays;
 pub mod text;
+mod types;
 
 use std::collections::HashMap;
-use std::fs::Metadata;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::SystemTime;
+use std::sync::{Mutex, PoisonError};
 
-use arrow::datatypes::{DataType, Field, Schema};
-use serde::{Deserialize, Serialize};
-
+pub use self::compression::{Compression, Compressor};
 pub use self::data_file::{Bounds, DataFile, Description};
 pub use self::folder::{Folder, Roots};
 pub use self::footer::read_footer;
@@ -33,24 +34,12 @@ pub use self::options::{DateOrder, Options};
 pub use self::s3::is_url;
 pub use self::slabs::{Slab, Slabs, decode, pull};
 pub use self::source::{Source, format_of};
+pub use self::stamp::Stamp;
 pub use self::statistics::{ColumnStatistics, Sample, as_number};
+pub use self::types::common_type;
 use crate::Result;
 
 const CACHED_FILES_MAX: usize = 16_384;
-
-/// Tells one version of a file from another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Stamp {
-    /// The file's length.
-    pub bytes: u64,
-    modified: Option<SystemTime>,
-}
-
-impl From<&Metadata> for Stamp {
-    fn from(metadata: &Metadata) -> Self {
-        Self { bytes: metadata.len(), modified: metadata.modified().ok().filter(|at| *at >= SystemTime::UNIX_EPOCH) }
-    }
-}
 
 /// Remembers one fact per file.
 #[derive(Debug)]
@@ -82,19 +71,4 @@ impl<T: Clone> FileCache<T> {
 /// The form in which columns' names are compared.
 pub fn folded(name: &str) -> String {
     name.trim().to_lowercase()
-}
-
-fn working_schema(stored: &Schema) -> Arc<Schema> {
-    let field = |field: &Arc<Field>| field.as_ref().clone().with_data_type(working_type(field.data_type()));
-    Arc::new(Schema::new(stored.fields().iter().map(field).collect::<Vec<_>>()))
-}
-
-/// Strings become views, which are gathered without copying their bytes, and dictionaries become their values.
-fn working_type(stored: &DataType) -> DataType {
-    match stored {
-        DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
-        DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
-        DataType::Dictionary(_, values) => working_type(values),
-        other => other.clone(),
-    }
 }

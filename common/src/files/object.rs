@@ -3,20 +3,24 @@
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 
+use super::stamp::is_newer_than;
 use super::{Stamp, read, s3};
 use crate::{Error, Result};
 
 /// What one request asks for, where a file is read from end to end.
 const BUFFER_BYTES: [usize; 2] = [256 << 10, 8 << 20];
 
-/// One version of a file.
+/// One version of a file. A read fails if the file has become another.
 #[derive(Clone, Debug)]
 pub struct Object {
     /// A path, or a URL.
@@ -25,26 +29,35 @@ pub struct Object {
     pub stamp: Stamp,
     /// None in S3.
     file: Option<Arc<File>>,
+    has_changed: Arc<AtomicBool>,
 }
 
 impl Object {
-    /// Opens a file that was `listed` with that stamp. A file in S3 is not looked at until it is read.
-    pub fn open(path: &Path, listed: Stamp) -> Result<Self> {
+    /// Opens that version of a file. A file in S3 is not looked at until it is read.
+    pub fn open(path: &Path, stamp: Stamp) -> Result<Self> {
+        Self::open_or_copy(path, stamp, None)
+    }
+
+    /// A node may have a copy of the file that was `listed`, with another stamp. That must have been there all along.
+    pub(crate) fn open_or_copy(path: &Path, wanted: Stamp, listed: Option<SystemTime>) -> Result<Self> {
+        let object = |stamp, file| Self { path: path.to_owned(), stamp, file, has_changed: Arc::default() };
         if s3::is_url(path) {
-            return Ok(Self { path: path.to_owned(), stamp: listed, file: None });
+            return Ok(object(wanted, None));
         }
-        let opened = File::open(path).and_then(|file| Ok((Stamp::from(&file.metadata()?), file)));
-        let (stamp, file) = opened.map_err(|cause| Error::file(path, cause))?;
-        // Nodes may have copies of a file, which were made at different times.
-        if stamp.bytes != listed.bytes {
-            return Err(Error::file(path, "it has changed since the statement began"));
+        let opened = File::open(path).and_then(|file| Ok((Stamp::of_file(&file.metadata()?), file)));
+        let (found, file) = opened.map_err(|cause| Error::file(path, cause))?;
+        let is_copy = || found.bytes == wanted.bytes && listed.is_some_and(|listed| !is_newer_than(path, listed));
+        match found.matches(wanted) || is_copy() {
+            true => Ok(object(found, Some(Arc::new(file)))),
+            false => Err(Error::Changed(path.to_owned())),
         }
-        Ok(Self { path: path.to_owned(), stamp, file: Some(Arc::new(file)) })
     }
 
     /// The ranges, unless reading them might take a while.
     pub fn read_if_cached(&self, ranges: &[Range<u64>]) -> Option<Vec<Bytes>> {
-        ranges.iter().map(|range| read::if_cached(self.file.as_ref()?, range)).collect()
+        let file = self.file.as_ref()?;
+        let bytes = ranges.iter().map(|range| read::if_cached(file, range)).collect::<Option<_>>()?;
+        self.check_file(file).ok().map(|()| bytes)
     }
 
     /// The ranges, however long that takes.
@@ -52,10 +65,26 @@ impl Object {
         if ranges.iter().any(|range| range.start > range.end || range.end > self.stamp.bytes) {
             return Err(io::Error::other("it is damaged: it points outside itself"));
         }
-        match &self.file {
-            Some(file) => ranges.iter().map(|range| read::waiting(file, range)).collect(),
-            None => s3::read(&self.path, self.stamp, ranges).map_err(io::Error::other),
-        }
+        let Some(file) = &self.file else {
+            return s3::read(&self.path, self.stamp, ranges).map_err(io::Error::other)?.ok_or_else(|| self.changed());
+        };
+        let bytes = ranges.iter().map(|range| read::waiting(file, range)).collect();
+        self.check_file(file).and(bytes)
+    }
+
+    /// A write changes a file's stamp before its bytes, so this comes after a read.
+    fn check_file(&self, file: &File) -> io::Result<()> {
+        if Stamp::of_file(&file.metadata()?).matches(self.stamp) { Ok(()) } else { Err(self.changed()) }
+    }
+
+    fn changed(&self) -> io::Error {
+        self.has_changed.store(true, Relaxed);
+        io::Error::other("it has changed")
+    }
+
+    /// What to report when reading it has failed. Decoders pass on only the text of a read's error.
+    pub fn fault(&self, cause: Error) -> Error {
+        if self.has_changed.load(Relaxed) { Error::Changed(self.path.clone()) } else { cause.in_file(&self.path) }
     }
 
     pub(super) fn first_bytes(&self, count: u64) -> io::Result<Bytes> {
@@ -82,7 +111,10 @@ impl Read for Reader {
         let (range, into) = (self.position..self.position + length, &mut into[..length as usize]);
         match &self.object.file {
             _ if length == 0 => {}
-            Some(file) => std::os::unix::fs::FileExt::read_exact_at(&**file, into, range.start)?,
+            Some(file) => {
+                let read = file.read_exact_at(into, range.start);
+                self.object.check_file(file).and(read)?;
+            }
             None => into.copy_from_slice(&self.object.read(&[range])?[0]),
         }
         self.position += length;

@@ -27,7 +27,8 @@ pub struct Options {
     pub(super) date_order: Option<DateOrder>,
     pub(super) has_decimal_comma: Option<bool>,
     pub(super) ignores_quotes: bool,
-    pub(super) keeps_blank_rows: bool,
+    pub(super) escapes_by_backslash: Option<bool>,
+    pub(super) keeps_blank_rows: Option<bool>,
 }
 
 impl Options {
@@ -40,7 +41,7 @@ impl Options {
             ("has_header", "true" | "false", _) => self.header_rows = Some(usize::from(word == "true")),
             ("header_rows", ..) if count.is_some() => self.header_rows = count,
             ("skip_rows", ..) if count.is_some() => self.skip_rows = count,
-            ("footer_rows", "0" | "1", _) => self.footer_rows = count,
+            ("footer_rows", ..) if count.is_some() => self.footer_rows = count,
             ("encoding", _, label) if Encoding::for_label_no_replacement(label).is_some() => {
                 self.encoding = Encoding::for_label(label)
             }
@@ -49,12 +50,14 @@ impl Options {
             ("date_order", "ymd", _) => self.date_order = Some(DateOrder::Ymd),
             ("decimal", "point" | "comma", _) => self.has_decimal_comma = Some(word == "comma"),
             ("quotes", "on" | "off", _) => self.ignores_quotes = word == "off",
-            ("blank_rows", "skip" | "keep", _) => self.keeps_blank_rows = word == "keep",
+            ("escape", "backslash" | "\\", _) => self.escapes_by_backslash = Some(true),
+            ("escape", "quote" | "\"", _) => self.escapes_by_backslash = Some(false),
+            ("blank_rows", "skip" | "keep", _) => self.keeps_blank_rows = Some(word == "keep"),
             _ => {
                 return Err(Error::invalid(format!(
                     "the option {name} cannot be '{value}'; the options are delimiter (one character), has_header (true, false), \
-                     header_rows, skip_rows, footer_rows (0, 1), encoding (such as windows-1251), date_order (dmy, mdy, ymd), \
-                     decimal (point, comma), quotes (on, off) and blank_rows (skip, keep)"
+                     header_rows, skip_rows, footer_rows, encoding (such as windows-1251), date_order (dmy, mdy, ymd), \
+                     decimal (point, comma), quotes (on, off), escape (quote, backslash) and blank_rows (skip, keep)"
                 )));
             }
         }

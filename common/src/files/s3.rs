@@ -99,25 +99,25 @@ fn with_bucket<T: Send + 'static, F: Future<Output = object_store::Result<T>> + 
 
 /// A listing gives times to the millisecond, and a header to the second.
 fn stamp_of(object: &ObjectMeta) -> Stamp {
-    let seconds = u64::try_from(object.last_modified.timestamp()).ok();
-    Stamp { bytes: object.size, modified: seconds.map(|seconds| std::time::UNIX_EPOCH + Duration::from_secs(seconds)) }
+    Stamp::of_object(object.size, object.last_modified.timestamp(), object.e_tag.as_deref())
 }
 
-pub fn read(url: &Path, stamp: Stamp, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, String> {
+/// None if the object is no longer that version.
+pub fn read(url: &Path, stamp: Stamp, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>, String> {
     let ranges = ranges.to_vec();
     with_bucket(url, |bucket, _, key| async move {
         let fetch = async |range: Range<u64>| {
-            let got = bucket
-                .get_opts(&key, GetOptions { range: Some(range.clone().into()), ..GetOptions::default() })
-                .await?;
-            let (is_same, bytes) = (stamp_of(&got.meta) == stamp, got.bytes().await?);
-            let changed = || object_store::Error::Generic {
-                store: "S3",
-                source: "it has changed since the statement began".into(),
-            };
+            let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
+            let got = bucket.get_opts(&key, options).await?;
+            let (is_same, bytes) = (stamp_of(&got.meta).matches(stamp), got.bytes().await?);
+            let changed =
+                || object_store::Error::Precondition { path: key.to_string(), source: "it has changed".into() };
             if is_same && bytes.len() as u64 == range.end - range.start { Ok(bytes) } else { Err(changed()) }
         };
-        coalesce_ranges(&ranges, &fetch, GAP_BYTES_MAX).await
+        match coalesce_ranges(&ranges, &fetch, GAP_BYTES_MAX).await {
+            Err(object_store::Error::Precondition { .. }) => Ok(None),
+            other => other.map(Some),
+        }
     })
 }
 

@@ -89,7 +89,7 @@ pub(super) fn survey_arrow(file: &Object) -> Result<(SchemaRef, Vec<(Piece, u64)
             _ => pieces.push((Piece::Batches(at..at + 1), more)),
         }
     }
-    Ok((super::working_schema(&schema), pieces))
+    Ok((super::types::working_schema(&schema), pieces))
 }
 
 /// A piece, a few megabytes at a time. Each of those may wait for the disk, and can then be decoded by any thread.

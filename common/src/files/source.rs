@@ -7,10 +7,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::CreateExternalTable;
 
+use super::compression::{SPREADSHEET, ZipEntry};
 use super::data_file::Inspection;
 use super::listing::Location;
 use super::text::Column;
-use super::{DataFile, FileCache, Object, Options, Roots, folded, partitions};
+use super::{Compression, DataFile, FileCache, Object, Options, Roots, folded, partitions, strays};
 use crate::{Error, Result, catch_panic};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -93,7 +94,7 @@ impl Source {
                 let inspect = || {
                     let file = Object::open(&path, stamp)?;
                     let inspected = catch_panic(|| Inspection::of(&file, self.kind_of(&file)?, &self.options));
-                    inspected.map(Arc::new).map_err(|cause| cause.in_file(&path))
+                    inspected.map(Arc::new).map_err(|cause| file.fault(cause))
                 };
                 found.push((self.inspections.get(&path, stamp, inspect)?, location));
             }
@@ -106,6 +107,7 @@ impl Source {
     }
 
     fn settle(&self, found: Vec<(Arc<Inspection>, &Location)>) -> Result<Vec<(Arc<Inspection>, Arc<DataFile>)>> {
+        strays::refuse(found.iter().map(|(inspection, _)| &**inspection))?;
         let mut columns = HashMap::<String, Column>::new();
         for column in found.iter().filter_map(|(inspection, _)| inspection.survey()).flat_map(|survey| &survey.columns)
         {
@@ -116,28 +118,45 @@ impl Source {
         };
         let declared =
             self.schema.as_ref().map(in_files).transpose()?.map(Arc::new).filter(|schema| !schema.fields().is_empty());
-        let settle = |(inspection, location): (Arc<Inspection>, &Location)| {
+        let partitions = partitions::of(found.iter().map(|(inspection, location)| location.below(&inspection.path)));
+        let settle = |((inspection, _), partitions): ((Arc<Inspection>, _), _)| {
             let path = &inspection.path;
             let layout = inspection.survey().map(|survey| survey.layout(&self.options, declared.as_ref(), &columns));
             let layout = layout.transpose().map_err(|cause| cause.in_file(path))?;
-            let file = DataFile::new(inspection.clone(), layout, partitions::of(location.below(path)));
+            let file = DataFile::new(inspection.clone(), layout, partitions);
             Ok((inspection, Arc::new(file)))
         };
-        found.into_iter().map(settle).collect()
+        found.into_iter().zip(partitions).map(settle).collect()
     }
 
     fn kind_of(&self, file: &Object) -> Result<FileKind> {
+        if is_spreadsheet(&file.path) {
+            return Err(Error::invalid(SPREADSHEET));
+        }
         if let Some(kind) = self.kind.or_else(|| name_and_kind(&file.path).1) {
             return Ok(kind);
         }
         match file.first_bytes(6).map_err(Error::invalid)?[..] {
             [b'P', b'A', b'R', b'1', ..] => Ok(FileKind::Parquet),
             [b'A', b'R', b'R', b'O', b'W', b'1'] => Ok(FileKind::Arrow),
+            [b'P', b'K', 3, 4, ..] => match name_and_kind(&ZipEntry::only(file).map_err(Error::invalid)?.name).1 {
+                Some(kind @ (FileKind::Csv | FileKind::Json)) => Ok(kind),
+                _ => Err(Error::invalid("the file in it is not named as CSV or JSON; unpack it first")),
+            },
             _ => Err(Error::invalid(
                 "its format is not known; name it .parquet, .csv, .tsv, .jsonl or .arrow, or use CREATE EXTERNAL TABLE",
             )),
         }
     }
+}
+
+pub(super) fn is_spreadsheet(path: &Path) -> bool {
+    ["xlsx", "xlsm", "xlsb", "xls", "ods"].contains(&suffix(path).as_str())
+}
+
+/// In lower case.
+pub(super) fn suffix(path: &Path) -> String {
+    path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
 }
 
 fn kind_named(name: &str) -> Option<FileKind> {
@@ -152,13 +171,12 @@ fn kind_named(name: &str) -> Option<FileKind> {
 
 /// A file's name without its suffixes, and the kind that those stand for.
 pub fn name_and_kind(path: &Path) -> (String, Option<FileKind>) {
-    let suffix = |path: &Path| path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-    let inner =
-        if ["gz", "gzip", "zst", "zstd"].contains(&suffix(path).as_str()) { &path.with_extension("") } else { path };
+    let inner = &Compression::strip(path).0;
     (inner.file_stem().unwrap_or_default().to_string_lossy().into_owned(), kind_named(&suffix(inner)))
 }
 
-/// The word after STORED AS for a path. One whose suffix tells nothing is taken to be Parquet.
+/// The word after STORED AS for a path. One whose suffix tells nothing is taken to be Parquet, or CSV if compressed.
 pub fn format_of(path: &Path) -> String {
-    format!("{:?}", name_and_kind(path).1.unwrap_or(FileKind::Parquet))
+    let usual = if Compression::strip(path).1.is_some() { FileKind::Csv } else { FileKind::Parquet };
+    format!("{:?}", name_and_kind(path).1.unwrap_or(usual))
 }

@@ -1,9 +1,11 @@
 //! A plan as text, for EXPLAIN.
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::logical_expr::{Expr, ident};
+use datafusion::logical_expr::{Expr, binary_expr, ident};
 
 use super::{Distribution, Join, JoinKind, Kind, Operator, Plan, Route, Shape, Side, Split, Stage, Target};
+use crate::functions::comparable::COMPARABLE;
+use crate::functions::{Internal, arithmetic};
 use crate::report::NodeReport;
 use crate::{NodeId, OpId, units};
 
@@ -124,7 +126,6 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
             fetch.map_or_else(|| format!("sort by {keys}"), |fetch| format!("top {fetch} by {keys}"))
         }
         Kind::Union => "union".into(),
-        Kind::Single => "single row".into(),
         Kind::Store => "store".into(),
         Kind::Replay { store } => format!("replay #{store}"),
         Kind::Delegate(delegation) => match &delegation.split {
@@ -167,21 +168,35 @@ fn stage(stage: &Stage) -> Option<String> {
     }
 }
 
-/// The planner makes column names unique with a suffix, which a reader has no use for.
-fn plain(name: &str) -> &str {
-    name.rsplit_once('#').map_or(name, |(name, _)| name)
+/// The binder and the planner make column names unique with suffixes such as `#7`, which a reader has no use for.
+fn plain(name: &str) -> String {
+    let mut pieces = name.split('#');
+    let first = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(first, |plain, piece| match piece.trim_start_matches(|letter: char| letter.is_ascii_digit()) {
+        rest if rest.len() < piece.len() => plain + rest,
+        rest => plain + "#" + rest,
+    })
 }
 
+/// An expression with plain names, and with operators in place of the functions that check them.
 fn readable(expr: &Expr) -> String {
-    let renamed = expr.clone().transform(|expr| match &expr {
-        Expr::Column(column) => Ok(Transformed::yes(ident(plain(&column.name)))),
-        _ => Ok(Transformed::no(expr)),
-    });
-    renamed.map_or_else(|_| expr.to_string(), |renamed| renamed.data.to_string())
+    let as_written = |expr: &Expr| {
+        let binary = |(operator, checked): &(_, Internal)| match checked.arguments(expr)? {
+            [left, right] => Some(binary_expr(left.clone(), *operator, right.clone())),
+            _ => None,
+        };
+        let column = expr.try_as_col().map(|column| ident(plain(&column.name)));
+        column
+            .or_else(|| arithmetic::OPERATORS.iter().find_map(binary))
+            .or_else(|| Some(-arithmetic::NEGATE.arguments(expr)?[0].clone()))
+            .or_else(|| Some(COMPARABLE.arguments(expr)?[0].clone()))
+    };
+    let written = expr.clone().transform(|expr| Ok(as_written(&expr).map_or(Transformed::no(expr), Transformed::yes)));
+    written.map_or_else(|_| expr.to_string(), |written| written.data.to_string())
 }
 
 fn names(shape: &Shape, columns: &[usize]) -> String {
-    list(columns.iter().map(|column| plain(shape.field(*column).name()).to_owned()))
+    list(columns.iter().map(|column| plain(shape.field(*column).name())))
 }
 
 fn list(items: impl Iterator<Item = String>) -> String {

@@ -119,8 +119,6 @@ pub enum Kind {
     Sort { keys: Vec<SortKey>, fetch: Option<usize> },
     /// Passes on the rows of its producers.
     Union,
-    /// Holds a scalar subquery to one row: none becomes NULL, and two are an error.
-    Single,
     /// Keeps rows for several readers.
     Store,
     /// Emits the rows that `store` kept on this node.

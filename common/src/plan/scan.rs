@@ -3,13 +3,14 @@
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
 use super::Rows;
-use crate::files::Stamp;
 use crate::files::text::Layout;
-use crate::{NodeId, OpId};
+use crate::files::{Object, Stamp};
+use crate::{NodeId, OpId, Result};
 
 /// The parts of a table that a query needs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,12 +36,21 @@ pub struct ScanFile {
     pub path: PathBuf,
     /// The version that the plan was made for.
     pub stamp: Stamp,
+    /// When that version was seen, if the reader may have a copy of the file in its place.
+    pub listed: Option<SystemTime>,
     /// How to read it.
     pub format: Format,
     /// For each column of the scan, its position in this file. A column that the file lacks is NULL.
     pub columns: Vec<Option<usize>>,
     /// Unless its folder gives it a value: each such column of the scan, with that value.
     pub constants: Vec<(usize, Rows)>,
+}
+
+impl ScanFile {
+    /// Opens the version that the plan was made for.
+    pub fn open(&self) -> Result<Object> {
+        Object::open_or_copy(&self.path, self.stamp, self.listed)
+    }
 }
 
 /// The kinds of file.

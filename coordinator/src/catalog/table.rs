@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt64Array};
 use arrow::compute::cast;
@@ -10,10 +11,9 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::pruning::PruningStatistics;
 use datafusion::common::{Column, ScalarValue, not_impl_err};
-use datafusion::logical_expr::binary::type_union_resolution;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use evenkeel_common::files::{Bounds, ColumnStatistics, DataFile, Source, as_number, folded};
+use evenkeel_common::files::{Bounds, ColumnStatistics, DataFile, Source, as_number, common_type, folded};
 use evenkeel_common::trace::now_ns;
 use evenkeel_common::{Error, Result};
 
@@ -30,6 +30,8 @@ pub enum Place {
 pub struct Table {
     pub place: Place,
     pub opened_ns: u64,
+    /// The same moment, to compare with the times of files.
+    pub listed: SystemTime,
     /// Its names are in lower case, as SQL makes those that are not quoted.
     pub schema: SchemaRef,
     /// Each column's name as its first file has it.
@@ -40,7 +42,7 @@ pub struct Table {
 
 impl Table {
     pub async fn open(place: Place) -> Result<Self> {
-        let opened_ns = now_ns();
+        let (opened_ns, listed) = (now_ns(), SystemTime::now());
         let (files, declared, path) = match &place {
             Place::Files(source) => (blocking(|| source.files())?, &source.schema, source.path()),
             Place::Disks(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
@@ -61,7 +63,7 @@ impl Table {
             None if found.fields().is_empty() => return Err(Error::file(path, "it holds no data")),
             None => Arc::new(found),
         };
-        Ok(Self { place, opened_ns, schema, spellings: spellings.into(), files: files.into() })
+        Ok(Self { place, opened_ns, listed, schema, spellings: spellings.into(), files: files.into() })
     }
 
     pub fn rows(&self) -> f64 {
@@ -81,12 +83,6 @@ impl Table {
     fn bounds<'a>(&self, file: &'a DataFile, column: usize) -> Option<&'a Bounds> {
         let bounds = file.bounds(self.position_in(file, column)?)?;
         (bounds.min.data_type() == self.schema.field(column).data_type()).then_some(bounds)
-    }
-
-    /// Whether the files' own statistics show that a column has no NULL.
-    pub fn is_never_null(&self, column: usize) -> bool {
-        let is_free = |bounds: &Bounds| *bounds.nulls == UInt64Array::from(vec![0; bounds.nulls.len()]);
-        self.files.iter().all(|file| self.bounds(file, column).is_some_and(is_free))
     }
 
     /// The least and the greatest value of a column of integers or dates, if every piece of every file tells its own.
@@ -158,24 +154,10 @@ fn common_schema(files: &[Arc<DataFile>]) -> Result<(Schema, Vec<String>)> {
                     fields.push(Field::new(name, here.clone(), true));
                     spellings.push(field.name().trim().to_owned());
                 }
-                Some(known) if known.data_type() == here || here.is_null() => {}
-                Some(known) if known.data_type().is_null() => known.set_data_type(here.clone()),
                 Some(known) => {
-                    let elsewhere = known.data_type().clone();
-                    let clash = || {
-                        Error::file(
-                            &file.path,
-                            format!("column '{name}' is {here} here and {elsewhere} in other files"),
-                        )
-                    };
-                    let is_text = here.is_string() || elsewhere.is_string();
-                    let is_number = here.is_numeric() && elsewhere.is_numeric();
-                    let is_inexact = here.is_floating() || elsewhere.is_floating();
-                    let wider = is_text
-                        .then_some(DataType::Utf8View)
-                        .or((is_number && is_inexact).then_some(DataType::Float64))
-                        .or_else(|| type_union_resolution(&[elsewhere.clone(), here.clone()]));
-                    known.set_data_type(wider.ok_or_else(clash)?);
+                    let elsewhere = known.data_type();
+                    let clash = || format!("column '{name}' is {here} here and {elsewhere} in other files");
+                    known.set_data_type(common_type(elsewhere, here).ok_or_else(|| Error::file(&file.path, clash()))?);
                 }
             }
         }

@@ -6,10 +6,12 @@ use std::collections::BTreeMap;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Operator};
 use evenkeel_common::files::as_number;
+use evenkeel_common::functions::comparable::COMPARABLE;
+use evenkeel_common::functions::markers::LENIENT;
 use evenkeel_common::plan::{JoinKind, Side};
 
-use super::columns::{Col, Columns};
 use super::relation::{Join, Relation};
+use crate::columns::{Col, Columns};
 
 const EQUALITY: f64 = 0.05;
 const PATTERN: f64 = 0.1;
@@ -51,7 +53,7 @@ fn kept_range(term: &Expr, columns: &Columns) -> Option<(Col, f64, f64)> {
 fn column_within(expr: &Expr, columns: &Columns) -> Option<Col> {
     match expr {
         Expr::Cast(Cast { expr, .. }) => Col::of(expr).filter(|column| columns.data_type(*column).is_numeric()),
-        _ => Col::of(expr),
+        _ => Col::of(COMPARABLE.arguments(expr).map_or(expr, |compared| &compared[0])),
     }
 }
 
@@ -69,7 +71,7 @@ fn term_selectivity(term: &Expr, columns: &Columns) -> f64 {
         },
         Expr::InList(list) => negate((list.list.len() as f64 * equality(&[&list.expr])).min(0.9), list.negated),
         Expr::Like(like) => negate(PATTERN, like.negated),
-        Expr::ScalarFunction(_) => PATTERN,
+        Expr::ScalarFunction(_) => LENIENT.arguments(term).map_or(PATTERN, |copy| selectivity(&copy[0], columns)),
         Expr::Not(inner) => 1.0 - selectivity(inner, columns),
         Expr::IsNull(_) => EQUALITY,
         Expr::IsNotNull(_) => 1.0 - EQUALITY,

@@ -5,7 +5,6 @@
 //! 2. `parallel` picks each join's build side and distribution, drops unused columns, and lays out the operators with
 //!    their homes, edges and scheduling constraints.
 
-mod columns;
 mod estimate;
 mod lower;
 mod order;
@@ -18,11 +17,13 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use evenkeel_common::Result;
-use evenkeel_common::optimizer::optimize;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Shape};
 use evenkeel_common::policy::homes::Standing;
 use evenkeel_common::settings::Settings;
 use evenkeel_protocol::message::Member;
+
+use crate::columns;
+use crate::sql::optimizer::optimize;
 
 /// What a row takes in a table beside its values.
 const INDEX_ROW_BYTES: f64 = 24.0;
@@ -80,7 +81,7 @@ pub fn plan(
     settings: &Settings,
     overgrown: &[String],
 ) -> Result<Planned> {
-    let optimized = optimize(state, &crate::amend::count_copies(query.clone())?)?;
+    let optimized = optimize(state, query)?;
     let mut lowering = lower::Lowering::new(state, &optimized)?;
     let result = lowering.export(&optimized)?;
     let lower::Lowering { columns, stores, .. } = lowering;

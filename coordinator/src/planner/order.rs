@@ -8,9 +8,9 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 use evenkeel_common::Result;
 use evenkeel_common::plan::{JoinKind, Side};
 
-use super::columns::{Col, Columns};
 use super::estimate;
 use super::relation::{Join, Relation};
+use crate::columns::{Col, Columns};
 
 /// Dynamic programming looks at `3^n` pairs of sets.
 const EXHAUSTIVE_INPUTS_MAX: usize = 13;

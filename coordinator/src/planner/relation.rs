@@ -6,9 +6,9 @@ use datafusion::logical_expr::utils::conjunction;
 use evenkeel_common::Result;
 use evenkeel_common::plan::{JoinKind, Program, Side, Split};
 
-use super::columns::{Col, ColSet, Columns};
 use super::estimate;
 use crate::catalog::Table;
+use crate::columns::{Col, ColSet, Columns};
 
 pub struct Relation {
     pub node: Box<Node>,
@@ -56,7 +56,6 @@ pub enum Node {
     },
     /// Each input's columns go to the union's by position.
     Union(Vec<(Relation, Vec<Col>)>),
-    Single(Relation),
     /// Reads one of the statement's stores.
     Replay(usize),
     Delegate {
@@ -173,21 +172,5 @@ impl Relation {
     pub fn limit(self, skip: usize, fetch: Option<usize>) -> Self {
         let rows = (self.rows - skip as f64).min(fetch.map_or(f64::MAX, |fetch| fetch as f64));
         self.under(rows, |input| Node::Limit { input, skip, fetch })
-    }
-
-    /// Whether it is certain that `column` holds no NULL here.
-    pub fn is_never_null(&self, column: Col) -> bool {
-        match &*self.node {
-            Node::Scan { table, fields, .. } => {
-                self.columns.iter().position(|other| *other == column).is_some_and(|at| table.is_never_null(fields[at]))
-            }
-            Node::Filter { input, .. } | Node::Map { input, .. } | Node::Aggregate { input, .. } => {
-                input.is_never_null(column)
-            }
-            Node::Join { left, right, join } if !matches!(join.kind, JoinKind::Outer(_) | JoinKind::Full) => {
-                left.is_never_null(column) || right.is_never_null(column)
-            }
-            _ => false,
-        }
     }
 }

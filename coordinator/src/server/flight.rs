@@ -84,7 +84,7 @@ fn status(error: impl Into<Error>) -> Status {
     let message: String = error.to_string().chars().take(ERROR_CHARACTERS_MAX).collect();
     match error {
         Error::Invalid(_) | Error::File { .. } => Status::invalid_argument(message),
-        Error::Cluster(_) => Status::unavailable(message),
+        Error::Cluster(_) | Error::Changed(_) => Status::unavailable(message),
         Error::Internal(_) => Status::internal(message),
     }
 }

@@ -3,12 +3,11 @@
 //! Keys that fit in 64 bits together are packed into one word and mixed by a bijection. Equal hashes then mean equal
 //! keys, so a table of such keys neither stores nor compares them.
 
-use std::sync::Arc;
-
-use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, AsArray, RecordBatch};
+use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
-use arrow::datatypes::{ArrowNativeType, ArrowPrimitiveType, DataType, Float16Type, Float32Type, Float64Type};
+use arrow::datatypes::{ArrowNativeType, DataType};
 use datafusion::common::hash_utils::{RandomState, create_hashes};
+use evenkeel_common::functions::comparable::canonical;
 use evenkeel_common::plan::{KeyRange, Keys};
 use evenkeel_common::{BucketId, Result};
 use evenkeel_protocol::batch::{values, word_width};
@@ -51,23 +50,6 @@ pub fn is_exact<'a>(types: impl IntoIterator<Item = &'a DataType>) -> bool {
 /// A batch's key columns, made [`canonical`].
 pub fn keys(batch: &RecordBatch, columns: &[usize]) -> Vec<ArrayRef> {
     columns.iter().map(|column| canonical(batch.column(*column))).collect()
-}
-
-/// The column with every zero and every NaN in one form, since SQL takes them to be equal.
-pub fn canonical(column: &ArrayRef) -> ArrayRef {
-    fn floats<T: ArrowPrimitiveType>(column: &ArrayRef) -> ArrayRef {
-        let one_form = |value: T::Native| match value.partial_cmp(&T::Native::ZERO) {
-            None => T::Native::MAX_TOTAL_ORDER,
-            Some(_) => value.add_wrapping(T::Native::ZERO),
-        };
-        Arc::new(column.as_primitive::<T>().unary::<_, T>(one_form))
-    }
-    match column.data_type() {
-        DataType::Float16 => floats::<Float16Type>(column),
-        DataType::Float32 => floats::<Float32Type>(column),
-        DataType::Float64 => floats::<Float64Type>(column),
-        _ => column.clone(),
-    }
 }
 
 /// A batch's keys, hashed as the plan says.
@@ -165,6 +147,8 @@ fn fold<T: ArrowNativeType>(hashes: &mut [u64], key: &ArrayRef, packed: bool, wi
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use arrow::array::{Float64Array, Int64Array, StringViewArray};
 
     use super::*;

@@ -5,6 +5,7 @@ pub mod expression;
 pub mod gather;
 pub mod hash;
 pub mod partition;
+pub mod segment_tree;
 
 /// Starts loading the cache line that `values[at]` is in. `at` may be out of bounds.
 #[inline(always)]

@@ -118,7 +118,6 @@ fn create_one(setup: &Setup, id: OpId, earlier: &[Option<Arc<dyn Operator>>]) ->
         Kind::Combine(spec) => aggregate::Combine::new(setup, id, spec)?,
         Kind::Sort { keys, fetch } => sort::Sort::new(setup, id, keys, *fetch)?,
         Kind::Union => Arc::new(relay::Union),
-        Kind::Single => Arc::new(relay::Single::new(op)),
         Kind::Store => Arc::new(relay::Store(Hoard::new(setup.spill(id)))),
         Kind::Replay { store } => Arc::new(relay::Replay(partner(earlier, *store)?)),
         Kind::Delegate(spec) => {

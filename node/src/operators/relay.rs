@@ -1,12 +1,9 @@
 //! Operators that pass rows on as they are, at once or later.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use arrow::array::{RecordBatch, new_null_array};
-use arrow::datatypes::SchemaRef;
-use evenkeel_common::dialect::batch_of;
-use evenkeel_common::{Error, Result, plan};
+use arrow::array::RecordBatch;
+use evenkeel_common::Result;
 
 use super::{Context, Operator, block_steps, steps};
 use crate::activation::Activation;
@@ -18,32 +15,6 @@ pub struct Union;
 impl Operator for Union {
     fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
         cx.emit(batch)
-    }
-}
-
-pub struct Single {
-    schema: SchemaRef,
-    rows: AtomicUsize,
-}
-
-impl Single {
-    pub fn new(op: &plan::Operator) -> Self {
-        Self { schema: op.made.0.clone(), rows: AtomicUsize::new(0) }
-    }
-}
-
-impl Operator for Single {
-    fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
-        if self.rows.fetch_add(batch.num_rows(), Relaxed) + batch.num_rows() > 1 {
-            return Err(Error::invalid("a subquery that is used as a value returned more than one row"));
-        }
-        cx.emit(batch)
-    }
-
-    fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
-        let nulls = self.schema.fields().iter().map(|field| new_null_array(field.data_type(), 1));
-        let nulls = (round == 0 && self.rows.load(Relaxed) == 0).then(|| batch_of(&self.schema, nulls.collect(), 1));
-        Ok(steps(&self, nulls, |_, nulls, cx| cx.emit(nulls?)))
     }
 }
 

@@ -48,6 +48,9 @@ pub struct Arguments {
     /// Write results to FILE, which appears only if every statement succeeds
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// In CSV, put an apostrophe before text that a spreadsheet would run as a formula
+    #[arg(long)]
+    escape_formulas: bool,
     /// Write a line of JSON figures for each statement to FILE
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
@@ -77,6 +80,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         stats: arguments.stats.as_deref().map(Stats::create).transpose()?,
         trace: arguments.trace.as_deref().map(WholeFile::create).transpose()?.map(|file| (TraceFile::default(), file)),
     };
+    sinks.output.escapes_formulas = arguments.escape_formulas;
     let mut engine = Engine::open(&arguments.engine, arguments.nodes, arguments.data.as_deref(), &arguments.set)?;
     if let Engine::Local(session, _) = &mut engine {
         session.traced = sinks.trace.is_some();
@@ -118,7 +122,7 @@ impl Sinks {
     /// Returns its rows, if it has any columns, and its time.
     async fn run(&mut self, engine: &mut Engine, sql: &str) -> Result<(Option<usize>, Duration)> {
         let (began, progress) = (Instant::now(), progress::Progress::start(engine));
-        let mut reply = engine.execute(sql).await?;
+        let mut reply = engine.execute_with(sql, self.output.escapes_formulas).await?;
         let has_columns = !reply.schema().fields().is_empty();
         let mut watched = Watched { rows: &mut reply, progress, stays: !self.output.is_on_terminal() };
         let (rows, elapsed) = (self.output.write(&mut watched).await?, began.elapsed());

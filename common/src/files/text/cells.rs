@@ -12,7 +12,7 @@ use arrow::datatypes::{
 };
 use bytes::Bytes;
 
-use super::records::{Dialect, Records, Span};
+use super::records::{Dialect, Records, Span, is_quoted};
 use super::{Fault, Layout, Reading, dates, numbers, shown};
 use crate::dialect::conform;
 use crate::{Error, Result};
@@ -64,7 +64,12 @@ impl Cells {
         let span = |row: usize| self.spans[row * self.dialect.width + at];
         let cell = |row| self.dialect.content(&self.text, span(row));
         let column = match reading {
-            Reading::Text => cast(Arc::new(self.strings((0..self.rows()).map(cell))), field),
+            Reading::Text => {
+                // An empty cell is NULL, but a pair of quotes is empty text.
+                let is_text = |row| field.data_type().is_string() && is_quoted(&self.text, span(row));
+                let cells = (0..self.rows()).map(|row| Some(cell(row)).filter(|cell| !cell.is_empty() || is_text(row)));
+                cast(Arc::new(self.strings(cells)), field)
+            }
             _ => read(self.rows(), cell, reading, field),
         };
         column.map_err(|(row, cause)| match row {
@@ -73,21 +78,21 @@ impl Cells {
         })
     }
 
-    fn strings<'a>(&self, cells: impl Iterator<Item = Cow<'a, [u8]>>) -> StringViewArray {
+    fn strings<'a>(&self, cells: impl Iterator<Item = Option<Cow<'a, [u8]>>>) -> StringViewArray {
         let mut strings = StringViewBuilder::with_capacity(self.rows());
         let block = strings.append_block(self.text.clone().into());
         for cell in cells {
             match cell {
-                _ if cell.is_empty() => strings.append_null(),
+                None => strings.append_null(),
                 // SAFETY: the cell is in the block, which is UTF-8, and it was cut at ASCII characters.
-                Cow::Borrowed(cell) => unsafe {
+                Some(Cow::Borrowed(cell)) => unsafe {
                     strings.append_view_unchecked(
                         block,
                         cell.as_ptr().offset_from(self.text.as_ptr()) as u32,
                         cell.len() as u32,
                     );
                 },
-                Cow::Owned(cell) => strings.append_value(String::from_utf8_lossy(&cell)),
+                Some(Cow::Owned(cell)) => strings.append_value(String::from_utf8_lossy(&cell)),
             }
         }
         strings.finish()

@@ -1,9 +1,8 @@
 //! What a survey learns from one piece of a CSV file.
 
-use super::records::{Dialect, Records, UNCLOSED};
+use super::Fault;
+use super::records::{Dialect, Records, UNCLOSED, is_quoted};
 use super::survey::{Column, Findings};
-use super::{Fault, Guess};
-use crate::files::options::advice;
 
 const BATCH_CELLS: usize = 16_384;
 
@@ -11,13 +10,17 @@ const BATCH_CELLS: usize = 16_384;
 pub(super) fn last_end(text: &[u8], dialect: Dialect) -> usize {
     // A line feed may yet follow a last carriage return.
     let lines = memchr::memrchr2(b'\n', b'\r', text.strip_suffix(b"\r").unwrap_or(text)).map_or(0, |at| at + 1);
-    if dialect.quote != b'"' || memchr::memchr(b'"', text).is_none() {
+    let has_quotes = dialect.quote == b'"' && memchr::memchr(b'"', text).is_some();
+    if !has_quotes && dialect.escapes_by_backslash != Some(true) {
         return lines;
     }
     let (mut records, mut spans) = (Records::new(&text[..lines], 0, dialect), Vec::new());
     loop {
         spans.clear();
+        let start = records.position;
         match records.next_raw(&mut spans) {
+            // The last line end was escaped.
+            Ok(true) if spans.last().is_some_and(|[_, end]| *end as usize == lines) => return start,
             Ok(true) => {}
             Err(Fault(_, cause)) if cause == UNCLOSED => return records.position,
             // Any other fault is reported when the piece is examined.
@@ -31,7 +34,7 @@ pub(super) fn examine(text: &[u8], dialect: Dialect) -> Result<Findings, Fault> 
     let (mut records, mut spans) = (Records::new(text, 0, dialect), Vec::new());
     loop {
         spans.clear();
-        while spans.len() < BATCH_CELLS && records.next(&mut spans)? {}
+        while spans.len() < BATCH_CELLS && records.next(&mut spans).map_err(|fault| dialect.advise(text, fault))? {}
         if spans.is_empty() {
             return Ok(findings);
         }
@@ -39,32 +42,12 @@ pub(super) fn examine(text: &[u8], dialect: Dialect) -> Result<Findings, Fault> 
         for (at, Column { guess, .. }) in
             findings.columns.iter_mut().enumerate().filter(|(_, column)| !column.guess.is_text())
         {
-            spans[at..].iter().step_by(dialect.width).for_each(|span| guess.add(&dialect.content(text, *span)));
+            for span in spans[at..].iter().step_by(dialect.width) {
+                match dialect.content(text, *span) {
+                    cell if cell.is_empty() && is_quoted(text, *span) => guess.add_empty_text(),
+                    cell => guess.add(&cell),
+                }
+            }
         }
-    }
-}
-
-/// Where the rows end in a file's last piece.
-pub(super) fn before_footer(text: &[u8], dialect: Dialect, footer_rows: Option<usize>) -> Result<usize, Fault> {
-    let (mut records, mut spans, mut last) = (Records::new(text, 0, dialect), Vec::new(), Vec::new());
-    while footer_rows != Some(0) && records.next_raw(&mut spans).unwrap_or(false) {
-        if spans.iter().any(|span| !dialect.content(text, *span).trim_ascii().is_empty()) {
-            std::mem::swap(&mut spans, &mut last);
-        }
-        spans.clear();
-    }
-    let Some([start, _]) = last.first().map(|span| span.map(|at| at as usize)) else { return Ok(text.len()) };
-    let cells = Vec::from_iter(last.iter().map(|span| dialect.content(text, *span).to_ascii_lowercase()));
-    let words: [&[u8]; 5] = [b"total", b"totals", b"grand total", b"subtotal", b"sum"];
-    let label = cells.iter().map(|cell| cell.trim_ascii()).find(|cell| !cell.is_empty()).unwrap_or_default();
-    let is_total = words.contains(&label.strip_suffix(b":").unwrap_or(label))
-        && cells.iter().any(|cell| Guess::of(cell).is_typed());
-    match footer_rows {
-        None if is_total => Err(Fault(
-            start,
-            format!("it looks like a row of totals; {}", advice("footer_rows", "1 to leave it out or 0 to keep it")),
-        )),
-        None => Ok(text.len()),
-        Some(_) => Ok(start),
     }
 }

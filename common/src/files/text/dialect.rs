@@ -2,7 +2,8 @@
 
 use std::cmp::Reverse;
 
-use super::records::{Dialect, Records, Span};
+use super::header::{self, Looks};
+use super::records::{Dialect, Records, Span, is_quoted};
 use super::{Fault, Guess};
 use crate::files::Options;
 use crate::files::options::advice;
@@ -16,6 +17,8 @@ struct Row {
     start: usize,
     end: usize,
     cells: Vec<Vec<u8>>,
+    /// How many of them are in quotes that they have no need of.
+    quoted: usize,
 }
 
 impl Row {
@@ -25,6 +28,10 @@ impl Row {
 
     fn typed(&self) -> usize {
         self.cells.iter().filter(|cell| Guess::of(cell).is_typed()).count()
+    }
+
+    fn is_comment(&self) -> bool {
+        self.cells[0].starts_with(b"#")
     }
 
     fn fits(&self, width: usize) -> bool {
@@ -43,18 +50,33 @@ struct Sample {
 impl Sample {
     fn new(text: &[u8], from: usize, delimiter: u8, options: &Options) -> Self {
         let quote = if options.ignores_quotes { b'\n' } else { b'"' };
-        let dialect = Dialect { delimiter, quote, trims: false, keeps_blank_rows: options.keeps_blank_rows, width: 0 };
+        let dialect = Dialect {
+            delimiter,
+            quote,
+            escapes_by_backslash: options.escapes_by_backslash,
+            trims: false,
+            keeps_blank_rows: false,
+            width: 0,
+        };
         let (mut records, mut spans, mut rows) = (Records::new(text, from, dialect), Vec::<Span>::new(), Vec::new());
         let wanted = SAMPLE_ROWS + options.skip_rows.unwrap_or(0) + options.header_rows.unwrap_or(0);
         while rows.len() < wanted && records.next_raw(&mut spans).unwrap_or(false) {
             let start = spans[0][0] as usize;
+            let needs_quotes =
+                |cell: &[u8]| cell.is_empty() || cell.iter().any(|byte| *byte == delimiter || b"\"\r\n".contains(byte));
+            let quoted = spans
+                .iter()
+                .filter(|span| is_quoted(text, **span) && !needs_quotes(&dialect.content(text, **span)))
+                .count();
             let cells = spans.drain(..).take(COLUMNS_MAX + 1).map(|span| dialect.content(text, span).into_owned());
-            rows.push(Row { start, end: records.position, cells: cells.collect() });
+            rows.push(Row { start, end: records.position, cells: cells.collect(), quoted });
         }
         let mut sample = Self { dialect, rows, top: 0 };
         let first = sample.filled_from(options.skip_rows.unwrap_or(0)).next().unwrap_or(sample.rows.len());
         let is_open = options.skip_rows.is_none() && options.header_rows != Some(0);
         sample.top = sample.under_title(first).filter(|_| is_open).unwrap_or(first);
+        sample.top =
+            sample.under_comments().filter(|at| is_open && sample.looks(*at) == Looks::Names).unwrap_or(sample.top);
         sample
     }
 
@@ -80,6 +102,24 @@ impl Sample {
         })
     }
 
+    fn looks(&self, at: usize) -> Looks {
+        let below = Vec::from_iter(self.filled_from(at + 1).map(|row| &self.rows[row].cells[..]));
+        header::looks(&self.rows[at].cells, &below)
+    }
+
+    /// If the top row starts with `#`, the first that does not.
+    fn under_comments(&self) -> Option<usize> {
+        self.filled_from(self.top).find(|at| !self.rows[*at].is_comment()).filter(|at| *at > self.top)
+    }
+
+    /// Our own CSV says that its blank rows are rows of NULLs by quoting one name, and nothing else, without need.
+    fn declares_blank_rows(&self) -> bool {
+        self.top == 0
+            && self.rows.len() > 1
+            && self.rows[0].quoted == 1
+            && self.rows[1..].iter().all(|row| row.quoted == 0)
+    }
+
     /// The header, if there are rows above it that are plainly no part of the table.
     fn under_title(&self, first: usize) -> Option<usize> {
         let is_full = |at: &usize| {
@@ -88,10 +128,13 @@ impl Sample {
                 && self.agreement(*at) > 0.5
         };
         let at = self.filled_from(first).take(TITLE_ROWS_MAX).find(is_full).filter(|at| *at > first)?;
-        let (header, above) = (&self.rows[at], &self.rows[at - 1]);
-        let is_set_off = above.filled() == 0 || above.cells[0].starts_with(b"#");
-        (header.typed() < header.filled().div_ceil(2) && (is_set_off || self.typed_below(at).any(|is_typed| is_typed)))
-            .then_some(at)
+        let above = &self.rows[at - 1];
+        let is_set_off = above.filled() == 0 || above.is_comment();
+        match self.looks(at) {
+            Looks::Names => Some(at),
+            Looks::Either => is_set_off.then_some(at),
+            Looks::Values => None,
+        }
     }
 
     fn width(&self) -> usize {
@@ -118,17 +161,27 @@ pub(super) fn sniff(text: &[u8], mut from: usize, options: &Options) -> Result<(
     let delimiters = given.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
     let samples = delimiters.iter().rev().map(|delimiter| Sample::new(text, from, *delimiter, options));
     let sample = samples.max_by_key(Sample::rank).expect("there is a delimiter");
-    let mut dialect = Dialect { width: sample.width(), ..sample.dialect };
+    let keeps_blank_rows = options.keeps_blank_rows.unwrap_or_else(|| from == 0 && sample.declares_blank_rows());
+    let mut dialect = Dialect { width: sample.width(), keeps_blank_rows, ..sample.dialect };
     let Some(header) = sample.rows.get(sample.top) else {
         // Either there is nothing, or the first record is at fault.
         let mut records = Records::new(text, sample.rows.last().map_or(from, |row| row.end), dialect);
-        return records.next_raw(&mut Vec::new()).map(|_| (dialect, Vec::new(), text.len()));
+        let first = records.next_raw(&mut Vec::new()).map_err(|fault| dialect.advise(text, fault));
+        return first.map(|_| (dialect, Vec::new(), text.len()));
     };
     if dialect.width > COLUMNS_MAX {
         return Err(Fault(header.start, format!("it has more than {COLUMNS_MAX} cells")));
     }
+    // A header may start with `#` too, as `#id,name` does.
+    if let Some(next) = sample.under_comments().filter(|_| options.skip_rows.is_none())
+        && (sample.filled_from(sample.top).nth(1) != Some(next)
+            || header.cells[0].starts_with(b"# ") && sample.looks(next) == Looks::Either)
+    {
+        let advice = advice("skip_rows", &format!("the number of rows above the header, which may be {next}"));
+        return Err(Fault(header.start, format!("it looks like a comment; {advice}")));
+    }
     if options.header_rows.is_none() {
-        if header.typed() == header.filled() {
+        if sample.looks(sample.top) == Looks::Values {
             return Err(Fault(
                 header.start,
                 format!("it has values, and not names; {}", advice("has_header", "false or true")),

@@ -123,6 +123,11 @@ impl Guess {
         }
     }
 
+    /// Adds a pair of quotes with nothing in it, which is text unless the column has values of another type.
+    pub fn add_empty_text(&mut self) {
+        self.has_markers = true;
+    }
+
     /// Adds a JSON string, which is not taken for a number or a truth. JSON has no other way to write NaN.
     pub fn add_string(&mut self, text: &str) {
         self.add(text.as_bytes());
@@ -187,7 +192,18 @@ impl Guess {
             (COMMA, _) if delimiter == b',' && marks != COMMA => (either_mark(), Some(Reading::Number(true))),
             (mark @ (POINT | COMMA), _) => (Reading::Number(mark == COMMA), None),
             (1.., _) => {
-                match usual_comma.or((delimiter != b';' && !doubt.contains(',') || doubt.is_empty()).then_some(false)) {
+                // Another column's commas may be lists, so they never make this column's points mere separators.
+                let is_evidence = |comma: &bool| {
+                    if *comma {
+                        delimiter == b';' && doubt.contains(',')
+                    } else {
+                        delimiter != b';' || !doubt.contains(',')
+                    }
+                };
+                match usual_comma
+                    .filter(is_evidence)
+                    .or((delimiter != b';' && !doubt.contains(',') || doubt.is_empty()).then_some(false))
+                {
                     Some(has_comma) => (Reading::Number(has_comma), None),
                     None => (either_mark(), Some(Reading::Number(true))),
                 }

@@ -10,7 +10,7 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 
 use super::survey::{Column, Findings};
-use super::{Fault, Layout, Reading};
+use super::{Fault, Layout, Reading, json_array};
 use crate::{Error, Result};
 
 const KEYS_MAX: usize = 20_000;
@@ -103,7 +103,7 @@ pub(super) fn examine(text: &[u8]) -> Result<Findings, Fault> {
         let members =
             reader.deserialize_map(Members).and_then(|members| reader.end().map(|()| members)).map_err(|cause| {
                 let cause = cause.to_string().replace(" at line 1 column", " at column");
-                Fault(offset, format!("JSON Lines has one whole object on each line, and this is not one ({cause})"))
+                Fault(offset, format!("each row must be one whole JSON object, and this is not ({cause})"))
             })?;
         findings.rows += 1;
         for (key, value) in members {
@@ -138,7 +138,8 @@ pub fn batches(
         _ => Field::new(layout.shape.field(*at).name(), DataType::Utf8View, true),
     };
     let reader = arrow::json::ReaderBuilder::new(Arc::new(Schema::new(wanted.iter().map(field).collect::<Vec<_>>())));
-    let text = std::io::Cursor::new(mended(text).into_owned());
+    let lines = if layout.spans_lines { Cow::Owned(json_array::as_lines(text)) } else { text.into() };
+    let text = std::io::Cursor::new(mended(&lines).into_owned());
     Ok(reader
         .with_batch_size(batch_rows)
         .with_coerce_primitive(true)

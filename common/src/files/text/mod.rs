@@ -10,10 +10,13 @@ mod dates;
 mod dialect;
 mod encoding;
 mod guess;
+mod header;
 mod json;
+mod json_array;
 mod numbers;
 mod records;
 mod survey;
+mod totals;
 
 use arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
@@ -55,6 +58,8 @@ pub enum Reading {
 pub struct Layout {
     /// None for JSON Lines.
     pub(super) dialect: Option<Dialect>,
+    /// Whether its JSON objects are not one to a line.
+    pub(super) spans_lines: bool,
     /// Given unless it is UTF-8.
     pub(super) encoding: Option<String>,
     /// Its columns.

@@ -5,12 +5,15 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use super::Fault;
+use crate::files::options::advice;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Dialect {
     pub delimiter: u8,
     /// A line feed, where quotes mean nothing.
     pub quote: u8,
+    /// Whether a backslash takes the meaning from a quote, a delimiter or a line end. None if nobody has said.
+    pub escapes_by_backslash: Option<bool>,
     /// Whether spaces around text are no part of it, as where the header has one after each delimiter.
     pub trims: bool,
     pub keeps_blank_rows: bool,
@@ -58,6 +61,17 @@ impl<'a> Records<'a> {
 
     #[inline(always)]
     fn next_mark(&mut self) -> Option<usize> {
+        let is_escaped = |before: &[u8]| before.iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 1;
+        loop {
+            let at = self.next_mark_escaped_or_not()?;
+            if self.dialect.escapes_by_backslash != Some(true) || !is_escaped(&self.text[..at]) {
+                return Some(at);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn next_mark_escaped_or_not(&mut self) -> Option<usize> {
         while self.marks == 0 {
             let rest = self.text.get(self.block.wrapping_add(64)..).filter(|rest| !rest.is_empty())?;
             let wanted = [self.dialect.delimiter, self.dialect.quote, b'\n', b'\r'];
@@ -111,11 +125,14 @@ impl<'a> Records<'a> {
                 // `"Big" Joe` is read as it stands. But a stray quote must not swallow cells and rows.
                 let after = self.text[at + 1..].iter().find(|byte| **byte != b' ' || **byte == self.dialect.delimiter);
                 let is_end = after.is_none_or(|byte| [self.dialect.delimiter, b'\n', b'\r'].contains(byte));
-                let advice = || super::super::options::advice("quotes", "off if they mean nothing");
-                return if is_end || !has_marks {
+                let may_be_escaped = self.text[at - 1] == b'\\';
+                return if !is_end && may_be_escaped && self.dialect.escapes_by_backslash.is_none() {
+                    Err(Fault(opening, AFTER_BACKSLASH.into()))
+                } else if is_end || !has_marks {
                     Ok(())
                 } else {
-                    Err(Fault(opening, format!("a quote opens here, and text follows its end; {}", advice())))
+                    let advice = advice("quotes", "off if they mean nothing");
+                    Err(Fault(opening, format!("a quote opens here, and text follows its end; {advice}")))
                 };
             }
         }
@@ -143,6 +160,7 @@ impl<'a> Records<'a> {
     }
 }
 
+const AFTER_BACKSLASH: &str = "a quote in this cell follows a backslash";
 pub const UNCLOSED: &str = "a quote opens here, and is never closed";
 
 impl Dialect {
@@ -150,11 +168,49 @@ impl Dialect {
     #[inline(always)]
     pub fn content<'a>(&self, text: &'a [u8], [start, end]: Span) -> Cow<'a, [u8]> {
         let raw = &text[start as usize..end as usize];
+        if self.escapes_by_backslash == Some(true) && raw.contains(&b'\\') {
+            return self.without_backslashes(raw).into();
+        }
         match raw.trim_ascii() {
             [b'"', inner @ .., b'"'] if self.quote == b'"' => unescaped(inner).unwrap_or(raw.into()),
             trimmed => if self.trims { trimmed } else { raw }.into(),
         }
     }
+
+    /// Before any other character, as in `\N`, a backslash stays.
+    fn without_backslashes(&self, raw: &[u8]) -> Vec<u8> {
+        let (mut rest, mut plain) = match raw.trim_ascii() {
+            [b'"', inner @ .., b'"'] if self.quote == b'"' => (inner, Vec::new()),
+            trimmed => (if self.trims { trimmed } else { raw }, Vec::new()),
+        };
+        loop {
+            let (byte, length) = match *rest {
+                [b'\\', byte, ..] if byte == self.delimiter || b"\\\"\r\n".contains(&byte) => (byte, 2),
+                [b'"', b'"', ..] => (b'"', 2),
+                [byte, ..] => (byte, 1),
+                [] => return plain,
+            };
+            plain.push(byte);
+            rest = &rest[length..];
+        }
+    }
+
+    /// Adds the option `escape` to a fault in `text`, if a backslash in that record may be its cause.
+    pub(super) fn advise(&self, text: &[u8], Fault(at, cause): Fault) -> Fault {
+        let line = text[at.min(text.len())..].split(|byte| *byte == b'\n').next().unwrap_or_default();
+        let escapes = |pair: &[u8]| pair[0] == b'\\' && [b'"', self.delimiter].contains(&pair[1]);
+        match self.escapes_by_backslash {
+            None if line.windows(2).any(escapes) || cause == AFTER_BACKSLASH => Fault(
+                at,
+                format!("{cause}; {}", advice("escape", "backslash if that is what it is for, or else quote")),
+            ),
+            _ => Fault(at, cause),
+        }
+    }
+}
+
+pub fn is_quoted(text: &[u8], [start, end]: Span) -> bool {
+    matches!(text[start as usize..end as usize].trim_ascii(), [b'"', .., b'"'])
 }
 
 /// None if it has a quote that is not doubled, and so was not quoted as a whole.

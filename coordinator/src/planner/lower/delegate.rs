@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::empty::EmptyTable;
 use datafusion::datasource::{provider_as_source, source_as_provider};
@@ -18,12 +18,9 @@ impl Lowering<'_> {
     pub(super) fn delegate(&mut self, plan: &LogicalPlan) -> Result<Open> {
         let (mut inputs, mut is_root) = (Vec::<Export>::new(), true);
         let is_recursive = matches!(plan, LogicalPlan::RecursiveQuery(_));
-        let cut = plan.clone().transform_down_with_subqueries(|node| {
+        let cut = plan.clone().transform_down(|node| {
             // The recursive term of a query is run again and again, so all that depends on its last rows goes along.
-            if std::mem::take(&mut is_root)
-                || matches!(node, LogicalPlan::Subquery(_))
-                || (is_recursive && reads_work_table(&node)?)
-            {
+            if std::mem::take(&mut is_root) || (is_recursive && reads_work_table(&node)?) {
                 return Ok(Transformed::no(node));
             }
             let input = self.export(&node)?;
@@ -59,7 +56,7 @@ impl Lowering<'_> {
 
 fn reads_work_table(plan: &LogicalPlan) -> datafusion::error::Result<bool> {
     let mut found = false;
-    plan.apply_with_subqueries(|node| {
+    plan.apply(|node| {
         if let LogicalPlan::TableScan(scan) = node {
             found |= source_as_provider(&scan.source)?.downcast_ref::<CteWorkTable>().is_some();
         }

@@ -15,9 +15,9 @@ use evenkeel_common::dialect::{batch_of, compile, conform, evaluate, one_row};
 use evenkeel_common::plan::{Program, Split};
 use futures::TryStreamExt;
 
-use super::{Lowering, Open, Scope};
+use super::{Lowering, Open};
 use crate::catalog::Table;
-use crate::planner::columns::{Col, Origin};
+use crate::columns::{Col, Origin};
 use crate::planner::relation::{Node, Relation};
 
 /// What a table function is taken to give if it does not say.
@@ -50,7 +50,7 @@ impl Lowering<'_> {
         Ok(self.constant(&concat_batches(&source.schema(), &batches)?, columns)?.into())
     }
 
-    pub(super) fn constant(&self, rows: &RecordBatch, columns: Vec<Col>) -> Result<Relation> {
+    fn constant(&self, rows: &RecordBatch, columns: Vec<Col>) -> Result<Relation> {
         let batch = batch_of(&self.columns.shape(&columns), rows.columns().to_vec(), rows.num_rows())?;
         Ok(Relation::new(Node::Values(batch), columns, rows.num_rows() as f64))
     }
@@ -64,17 +64,6 @@ impl Lowering<'_> {
     }
 
     pub(super) fn values(&mut self, values: &Values) -> Result<Open> {
-        let is_subquery = |expr: &Expr| Ok(matches!(expr, Expr::ScalarSubquery(_)));
-        if values.values.iter().flatten().any(|cell| cell.exists(is_subquery).unwrap_or(true)) {
-            let rows = values.values.iter().map(|row| {
-                let one = self.constant(&one_row(), Vec::new())?;
-                let (graph, cells) = self.compute(one.into(), Scope(&values.schema, &[]), row.iter())?;
-                Ok((graph.order(&mut self.columns)?, cells))
-            });
-            let rows = rows.collect::<Result<_>>()?;
-            return Ok(self.union(rows, &values.schema).into());
-        }
-
         let (no_columns, one_row) = (Arc::new(Schema::empty()), one_row());
         let arrays = values.schema.fields().iter().enumerate().map(|(at, field)| {
             let cell =

@@ -1,6 +1,5 @@
 //! From DataFusion's logical plan to our relations.
 
-mod aggregate;
 mod delegate;
 mod join;
 mod leaves;
@@ -9,18 +8,17 @@ mod repeats;
 use std::collections::HashMap;
 
 use datafusion::common::DFSchema;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{
     self as logical, Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType,
 };
-use evenkeel_common::plan::JoinKind;
 use evenkeel_common::{Error, Result};
 
-use super::columns::{Col, Columns, Origin};
 use super::order::Graph;
-use super::relation::{Export, Join, Node, Relation, SortKey};
+use super::relation::{Export, Node, Relation, SortKey};
+use crate::columns::{Col, Columns, Origin};
 
 /// A lowered plan, whose joins may not be in order yet.
 struct Open {
@@ -78,9 +76,6 @@ impl<'a> Lowering<'a> {
             LogicalPlan::TableScan(scan) => self.scan(scan),
             LogicalPlan::Values(values) => self.values(values),
             LogicalPlan::EmptyRelation(empty) => self.empty(empty),
-            LogicalPlan::SubqueryAlias(logical::SubqueryAlias { input, .. })
-            | LogicalPlan::Repartition(logical::Repartition { input, .. })
-            | LogicalPlan::Subquery(logical::Subquery { subquery: input, .. }) => self.open(input),
             LogicalPlan::Filter(filter) => self.filter(filter),
             LogicalPlan::Projection(projection) => self.projection(projection),
             LogicalPlan::Join(join) => self.join(join),
@@ -104,11 +99,7 @@ impl<'a> Lowering<'a> {
             | LogicalPlan::Unnest(_)
             | LogicalPlan::RecursiveQuery(_)
             | LogicalPlan::AsOfJoin(_) => self.delegate(plan),
-            other => {
-                let what = other.display().to_string();
-                let what = what.split([':', ' ']).next().unwrap_or_default();
-                Err(Error::invalid(format!("this kind of statement ({what}) is not supported; evenkeel queries files")))
-            }
+            other => Err(Error::internal(format!("the binder does not make {}", other.display()))),
         }
     }
 
@@ -117,52 +108,25 @@ impl<'a> Lowering<'a> {
         schema.fields().iter().map(|field| self.columns.add(field.name(), field.data_type(), Origin::Unknown)).collect()
     }
 
-    /// Rewrites an expression over our columns. Each scalar subquery in it becomes a column of `input`.
-    fn bind(&mut self, expr: &Expr, scopes: &[Scope], input: &mut Graph) -> Result<Expr> {
-        let bound = expr.clone().transform_down(|expr| {
-            let column = match &expr {
-                Expr::Column(name) => {
-                    let found =
-                        scopes.iter().find_map(|Scope(schema, at)| Some(at[schema.maybe_index_of_column(name)?]));
-                    found.ok_or_else(|| Error::internal(format!("column {name} is not in its input")))?
-                }
-                Expr::ScalarSubquery(subquery) if subquery.outer_ref_columns.is_empty() => {
-                    self.attach(&subquery.subquery, input)?
-                }
-                Expr::ScalarSubquery(_)
-                | Expr::Exists(_)
-                | Expr::InSubquery(_)
-                | Expr::SetComparison(_)
-                | Expr::OuterReferenceColumn(..) => {
-                    return Err(Error::invalid("this subquery cannot be turned into a join; rewrite it as one").into());
-                }
-                Expr::Placeholder(parameter) => {
-                    return Err(Error::invalid(format!("parameter {} has no value", parameter.id)).into());
-                }
-                _ => return Ok(Transformed::no(expr)),
-            };
-            Ok(Transformed::new(self.columns.expr(column), true, TreeNodeRecursion::Jump))
+    /// Rewrites an expression over our columns.
+    fn bind(&self, expr: &Expr, scopes: &[Scope]) -> Result<Expr> {
+        let bound = expr.clone().transform_up(|expr| {
+            let Expr::Column(name) = &expr else { return Ok(Transformed::no(expr)) };
+            let found = scopes.iter().find_map(|Scope(schema, at)| Some(at[schema.maybe_index_of_column(name)?]));
+            let column = found.ok_or_else(|| Error::internal(format!("column {name} is not in its input")))?;
+            Ok(Transformed::yes(self.columns.expr(column)))
         });
         Ok(bound?.data.unalias_nested().data)
-    }
-
-    /// Puts a scalar subquery's one row beside each row of `input`.
-    fn attach(&mut self, subquery: &LogicalPlan, input: &mut Graph) -> Result<Col> {
-        let (value, positions) = self.closed(subquery)?;
-        let left = std::mem::take(input).order(&mut self.columns)?;
-        *input =
-            left.join(value.under(1.0, Node::Single), Join::new(JoinKind::Inner, vec![], None), &self.columns).into();
-        Ok(positions[0])
     }
 
     /// `input` with a column for each of `exprs`.
     fn compute<'e>(
         &mut self,
-        mut input: Graph,
+        input: Graph,
         scope: Scope,
         exprs: impl Iterator<Item = &'e Expr>,
     ) -> Result<(Graph, Vec<Col>)> {
-        let bound = exprs.map(|expr| Ok((expr.qualified_name().1, self.bind(expr, &[scope], &mut input)?)));
+        let bound = exprs.map(|expr| Ok((expr.qualified_name().1, self.bind(expr, &[scope])?)));
         let bound: Vec<(String, Expr)> = bound.collect::<Result<_>>()?;
         // Only choosing and renaming columns leaves the joins below free to move.
         if let Some(found) = bound.iter().map(|(_, expr)| Col::of(expr)).collect() {
@@ -182,7 +146,7 @@ impl<'a> Lowering<'a> {
     fn filter(&mut self, filter: &logical::Filter) -> Result<Open> {
         let Open { mut graph, positions } = self.open(&filter.input)?;
         for term in split_conjunction_owned(filter.predicate.clone()) {
-            let term = self.bind(&term, &[Scope(filter.input.schema(), &positions)], &mut graph)?;
+            let term = self.bind(&term, &[Scope(filter.input.schema(), &positions)])?;
             self.restrict(&mut graph, term)?;
         }
         Ok(Open { graph, positions })
@@ -196,6 +160,19 @@ impl<'a> Lowering<'a> {
             graph.predicates.push(predicate);
         }
         Ok(())
+    }
+
+    fn aggregate(&mut self, plan: &logical::Aggregate) -> Result<Open> {
+        let Open { graph, positions } = self.open(&plan.input)?;
+        let scope = Scope(plan.input.schema(), &positions);
+        let (graph, keys) = self.compute(graph, scope, plan.group_expr.iter())?;
+        let mut calls = Vec::new();
+        for call in &plan.aggr_expr {
+            let bound = self.bind(call, &[scope])?;
+            calls.push((self.columns.computed(&call.qualified_name().1, &bound)?, bound));
+        }
+        let positions = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
+        Ok(Open::new(graph.order(&mut self.columns)?.aggregate(keys, calls, &self.columns), positions))
     }
 
     fn sort(&mut self, sort: &logical::Sort) -> Result<Open> {

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use evenkeel_common::Result;
@@ -29,7 +29,7 @@ fn files_of(plan: &LogicalPlan) -> Option<Vec<*const DataFile>> {
         }
         Ok(TreeNodeRecursion::Continue)
     };
-    plan.apply_with_subqueries(visit).ok()?;
+    plan.apply(visit).ok()?;
     is_steady.then_some(files)
 }
 
@@ -39,7 +39,7 @@ fn same(a: &LogicalPlan, b: &LogicalPlan) -> bool {
 
 pub fn find(plan: &LogicalPlan) -> Result<Vec<LogicalPlan>> {
     let (mut seen, mut repeats) = (Vec::new(), Vec::new());
-    plan.apply_with_subqueries(|node| {
+    plan.apply(|node| {
         if matches!(node, LogicalPlan::Aggregate(_)) {
             if seen.iter().any(|earlier| same(earlier, node)) {
                 repeats.push(node.clone());

@@ -9,7 +9,7 @@ use evenkeel_common::dialect::compile_call;
 use evenkeel_common::plan::{Aggregation, Expression, Kind, Shape, Split};
 
 use super::{Flow, Layout};
-use crate::planner::columns::Col;
+use crate::columns::Col;
 use crate::planner::relation::Relation;
 
 impl Layout<'_> {

@@ -8,7 +8,7 @@ use evenkeel_common::settings::JoinDistribution;
 use evenkeel_common::{Result, units};
 
 use super::{Flow, Layout, key_filters};
-use crate::planner::columns::{Col, ColSet};
+use crate::columns::{Col, ColSet};
 use crate::planner::relation::{Join, Relation};
 use crate::planner::{INDEX_ROW_BYTES, estimate};
 

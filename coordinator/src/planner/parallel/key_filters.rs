@@ -2,7 +2,7 @@
 
 use evenkeel_common::plan::JoinKind;
 
-use crate::planner::columns::Col;
+use crate::columns::Col;
 use crate::planner::relation::{Node, Relation};
 
 /// The sets of scan columns that `keys` of `relation` come from, or are equal to. A row that is dropped there takes with

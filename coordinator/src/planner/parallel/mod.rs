@@ -15,8 +15,8 @@ use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::message::Member;
 
 use super::Outlook;
-use super::columns::{Col, ColSet, Columns};
 use super::relation::{Export, Node, Relation, SortKey};
+use crate::columns::{Col, ColSet, Columns};
 
 /// Rows that have producers and no consumer yet.
 struct Flow {
@@ -244,10 +244,6 @@ impl Layout<'_> {
                     union.starters.extend(flow.starters);
                 }
                 union
-            }
-            Node::Single(input) => {
-                let flow = self.flow(input, needed)?;
-                self.then(&flow, &Split::Whole, Kind::Single, flow.columns.clone(), rows)
             }
             Node::Replay(at) => {
                 let store = self.laid_out_stores[*at].map_or_else(|| self.store(&self.stores[*at], None), Ok)?;

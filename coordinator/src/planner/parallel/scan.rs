@@ -9,7 +9,7 @@ use evenkeel_common::settings::{Placement, Strategy};
 use evenkeel_common::{Error, NodeId, Result};
 
 use super::{Flow, Layout};
-use crate::planner::columns::{Col, ColSet};
+use crate::columns::{Col, ColSet};
 use crate::planner::relation::{Node, Relation};
 
 impl Layout<'_> {
@@ -70,6 +70,7 @@ impl Layout<'_> {
                 scan.files.push(ScanFile {
                     path: file.path.clone(),
                     stamp: file.stamp,
+                    listed: file.owner.is_none().then_some(table.listed),
                     format: file.format.clone(),
                     columns,
                     constants,

@@ -8,7 +8,7 @@ use arrow::compute::{filter, lexsort_to_indices, prep_null_mask_filter, take_arr
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
-use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExpr, PhysicalSortExpr};
+use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupClustering;
 use evenkeel_common::Result;
@@ -16,8 +16,9 @@ use evenkeel_common::dialect::{compile_call, evaluate};
 use evenkeel_common::plan::Aggregation;
 
 use super::numbering::{Numbering, sorted_runs};
-use crate::kernels::expression::quicken;
+use crate::kernels::expression::specialize;
 use crate::kernels::hash;
+use crate::kernels::segment_tree::groups_accumulator;
 
 /// One aggregate function with its arguments.
 struct Call {
@@ -46,11 +47,7 @@ impl Call {
     }
 
     fn accumulator(&self) -> Result<Box<dyn GroupsAccumulator>> {
-        if self.function.groups_accumulator_supported() {
-            return Ok(self.function.create_groups_accumulator()?);
-        }
-        let function = self.function.clone();
-        Ok(Box::new(GroupsAccumulatorAdapter::new(move || function.create_accumulator())))
+        Ok(groups_accumulator(&self.function)?)
     }
 }
 
@@ -68,7 +65,7 @@ impl Recipe {
         for call in &spec.calls {
             let LoweredAggregate { aggregate: function, filter, .. } = compile_call(call, &spec.rows)?;
             let mut arguments =
-                function.expressions().into_iter().map(|it| quicken(it, &spec.rows)).collect::<Result<Vec<_>>>()?;
+                function.expressions().into_iter().map(|it| specialize(it, &spec.rows)).collect::<Result<Vec<_>>>()?;
             arguments.extend(function.order_bys().iter().map(|key| key.expr.clone()));
             let order =
                 if function.order_sensitivity().hard_requires() { function.order_bys().to_vec() } else { vec![] };

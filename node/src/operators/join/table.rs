@@ -7,6 +7,7 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::kernels::cmp::not_distinct;
 use arrow::compute::{SortOptions, take};
 use arrow::datatypes::SchemaRef;
+use evenkeel_common::functions::comparable::canonical;
 use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Result};
 
@@ -151,8 +152,7 @@ impl Table {
         for (key, stored) in keys.iter().zip(stored_keys) {
             let probed = take(key, &UInt32Array::from_iter_values(runs.iter().map(|run| run.row)), None)?;
 
-            let same =
-                same_values(&probed, &hash::canonical(&self.columns[*stored].gather(runs.iter().map(Run::first))?))?;
+            let same = same_values(&probed, &canonical(&self.columns[*stored].gather(runs.iter().map(Run::first))?))?;
             if same.count_set_bits() < runs.len() {
                 *runs = same.set_indices().map(|at| runs[at]).collect();
             }

@@ -8,7 +8,6 @@ mod slabs;
 mod window;
 
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -95,7 +94,7 @@ impl Scan {
 
     fn open(&self, part: &Part, batch_rows: usize) -> Result<Opened> {
         let source @ ScanFile { path, stamp, format, columns, .. } = &self.spec().files[part.file];
-        let (file, sifting) = (Object::open(path, *stamp)?, Sifting::new(self.sieve.clone(), source));
+        let (file, sifting) = (source.open()?, Sifting::new(self.sieve.clone(), source));
         let reading = match (format, &part.piece) {
             (Format::Parquet, Piece::RowGroup(group)) => {
                 let footer = self.footers.get(path, file.stamp, || files::read_footer(&file))?;
@@ -117,7 +116,7 @@ impl Scan {
     fn wait_for(&self, opened: Opened) -> Result<Activation> {
         self.disk_bytes.fetch_add(opened.memory.bytes() as u64, Relaxed);
         let bytes = self.meter.time(opened.memory.bytes(), || opened.file.read(&opened.reading.ranges));
-        let bytes = bytes.map_err(|cause| Error::file(&opened.file.path, cause))?;
+        let bytes = bytes.map_err(|cause| opened.file.fault(Error::invalid(cause)))?;
         Ok(Activation::step(move |cx| cx.stream(opened.decode(bytes)?)))
     }
 }
@@ -131,15 +130,13 @@ struct Opened {
 
 impl Opened {
     fn decode(self, bytes: Vec<Bytes>) -> Result<Stream> {
-        let Self { file: Object { path, .. }, reading, memory } = self;
-        let batches = catch_panic(|| (reading.decode)(bytes)).map_err(|cause| cause.in_file(&path))?;
-        Ok(Box::new(naming(path, batches).inspect(move |_| _ = &memory)))
+        let Self { file, reading, memory } = self;
+        let batches = catch_panic(|| (reading.decode)(bytes)).map_err(|cause| file.fault(cause))?;
+        Ok(Box::new(naming(file, batches).inspect(move |_| _ = &memory)))
     }
 }
 
 /// Libraries' decoders can panic on a damaged page, and then too the file must be named.
-fn naming<T>(path: PathBuf, mut items: impl Iterator<Item = Result<T>>) -> impl Iterator<Item = Result<T>> {
-    std::iter::from_fn(move || {
-        catch_panic(|| items.next().transpose()).map_err(|cause| cause.in_file(&path)).transpose()
-    })
+fn naming<T>(file: Object, mut items: impl Iterator<Item = Result<T>>) -> impl Iterator<Item = Result<T>> {
+    std::iter::from_fn(move || catch_panic(|| items.next().transpose()).map_err(|cause| file.fault(cause)).transpose())
 }

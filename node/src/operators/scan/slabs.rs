@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use evenkeel_common::Result;
 use evenkeel_common::files::text::Layout;
-use evenkeel_common::files::{self, Object, Slabs};
+use evenkeel_common::files::{self, Slabs};
 use evenkeel_common::plan::{Piece, Records, ScanFile};
 
 use super::sieve::{Sieve, Sifting};
@@ -42,13 +42,12 @@ pub fn reading(
 pub fn pull(sieve: Arc<Sieve>, source: ScanFile, piece: Piece, cx: &Context) {
     let batch_rows = cx.batch_rows();
     cx.off_worker(move || {
-        let (file, wanted) =
-            (Object::open(&source.path, source.stamp)?, source.columns.iter().flatten().copied().collect());
-        let pulled = files::pull(&file, &source.format, &piece, wanted, batch_rows)
-            .map_err(|cause| cause.in_file(&source.path))?;
-        let streams = naming(source.path.clone(), pulled).map(move |slabs| {
+        let (file, wanted) = (source.open()?, source.columns.iter().flatten().copied().collect());
+        let pulled =
+            files::pull(&file, &source.format, &piece, wanted, batch_rows).map_err(|cause| file.fault(cause))?;
+        let streams = naming(file.clone(), pulled).map(move |slabs| {
             let batches = sifted(slabs?, source.columns.clone(), Sifting::new(sieve.clone(), &source));
-            Ok(Box::new(naming(source.path.clone(), batches)) as Stream)
+            Ok(Box::new(naming(file.clone(), batches)) as Stream)
         });
         next(Box::new(streams))
     });

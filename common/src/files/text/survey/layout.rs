@@ -6,8 +6,10 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 
 use super::{Column, Survey};
+use crate::files::text::json_array::Framing;
 use crate::files::text::{Guess, Layout, Reading, json};
-use crate::files::{Options, folded, working_type};
+use crate::files::types::working_type;
+use crate::files::{Options, folded};
 use crate::plan::{Piece, Records as Cut, Shape};
 use crate::{Error, Result};
 
@@ -58,6 +60,7 @@ impl Survey {
             names.into_iter().zip(&chosen).map(|(name, (_, data_type))| Field::new(name, data_type.clone(), true));
         Ok(Layout {
             dialect: self.dialect,
+            spans_lines: self.framing != Framing::Lines,
             encoding: self.encoding.map(|encoding| encoding.name().to_owned()),
             shape: Shape(Arc::new(Schema::new(fields.collect::<Vec<_>>()))),
             readings: chosen.into_iter().map(|(reading, _)| reading).collect(),

@@ -8,14 +8,16 @@ use std::io::Read;
 use arrow::datatypes::DataType;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
+use super::json_array::{self, Framing};
 use super::records::{Dialect, Records};
-use super::{Fault, Guess, csv, dialect, encoding, json, lines_in};
+use super::{Fault, Guess, csv, dialect, encoding, json, lines_in, totals};
 use crate::files::options::advice;
 use crate::files::{Object, Options};
 use crate::plan::Records as Cut;
 use crate::{Error, Result};
 
 const PIECE_BYTES: usize = 2 << 20;
+const FOOTER_BYTES: usize = 32 << 10;
 const RECORD_BYTES_MAX: usize = 64 << 20;
 
 #[derive(Clone, Debug)]
@@ -50,7 +52,9 @@ pub(super) struct Findings {
 
 #[derive(Debug)]
 pub struct Survey {
+    /// None for JSON.
     dialect: Option<Dialect>,
+    framing: Framing,
     encoding: Option<&'static Encoding>,
     /// Whether its text can be read only from the start.
     is_sequential: bool,
@@ -112,11 +116,21 @@ impl Survey {
             (&mut source).take(wanted as u64).read_to_end(text).map(|read| read == wanted).map_err(Error::invalid)
         };
         let ((cuts, ranges, columns), mut text) = (Default::default(), Vec::new());
-        let mut survey =
-            Self { dialect: None, encoding, is_sequential: is_packed || encoding.is_some(), columns, cuts, ranges };
+        let mut survey = Self {
+            dialect: None,
+            framing: Framing::Lines,
+            encoding,
+            is_sequential: is_packed || encoding.is_some(),
+            columns,
+            cuts,
+            ranges,
+        };
         let mut has_more = more(&mut text)?;
         let mut start = if text.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
-        if !is_json {
+        if is_json {
+            let (framing, first) = Framing::of(&text[start..]);
+            (survey.framing, start) = (framing, start + first);
+        } else {
             let whole = if has_more {
                 memchr::memrchr2(b'\n', b'\r', &text).unwrap_or(text.len()).max(start)
             } else {
@@ -140,17 +154,17 @@ impl Survey {
             loop {
                 let end = match (has_more, survey.dialect) {
                     (true, Some(dialect)) => {
-                        // The last row with anything in it waits for the next piece, since it may be the footer.
+                        // The last rows with anything in them wait for the next piece, since they may be the footer.
                         let is_filled = |byte: &u8| !b" \t\r\n\"".contains(byte) && *byte != dialect.delimiter;
                         let filled = text.iter().rposition(is_filled).filter(|_| text.len() <= RECORD_BYTES_MAX);
-                        csv::last_end(&text[..filled.map_or(text.len(), |at| at + 1)], dialect)
+                        csv::last_end(&text[..filled.map_or(text.len(), |at| at.saturating_sub(FOOTER_BYTES))], dialect)
                     }
-                    (true, None) => {
-                        memchr::memrchr(b'\n', &text).or_else(|| memchr::memrchr(b'\r', &text)).map_or(0, |at| at + 1)
+                    (true, None) => survey.framing.last_end(&text),
+                    (false, Some(dialect)) => {
+                        totals::rows_end(&text, dialect, options.footer_rows, offset == start as u64)
+                            .map_err(|fault| fault.located(&text, line))?
                     }
-                    (false, Some(dialect)) => csv::before_footer(&text, dialect, options.footer_rows)
-                        .map_err(|fault| fault.located(&text, line))?,
-                    (false, None) => text.len(),
+                    (false, None) => survey.framing.objects_end(&text).map_err(|fault| fault.located(&text, line))?,
                 };
                 if end == 0 && text.len() > RECORD_BYTES_MAX {
                     let open = survey
@@ -200,7 +214,11 @@ impl Survey {
 
     fn examine(&self, piece: &[u8], line: u64) -> Result<Findings, Trouble> {
         self.check_encoding(piece, line)?;
-        let findings = self.dialect.map_or_else(|| json::examine(piece), |dialect| csv::examine(piece, dialect));
+        let findings = match (self.dialect, self.framing) {
+            (Some(dialect), _) => csv::examine(piece, dialect),
+            (None, Framing::Lines) => json::examine(piece),
+            (None, _) => json::examine(&json_array::as_lines(piece)),
+        };
         Ok(findings.map_err(|fault| fault.located(piece, line))?)
     }
 

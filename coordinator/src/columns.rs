@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::{Column, ExprSchema, internal_datafusion_err};
+use datafusion::error::Result;
 use datafusion::logical_expr::{Cast, Expr, ExprSchemable, ident};
-use evenkeel_common::Result;
 use evenkeel_common::files::ColumnStatistics;
 use evenkeel_common::plan::Shape;
 
@@ -76,6 +76,15 @@ impl Columns {
         Ok(self.add(name, &expr.get_type(self)?, origin))
     }
 
+    /// The same, named as the column that `expr` is, or after the operation that it ends with.
+    pub fn named_after(&mut self, expr: &Expr) -> Result<Col> {
+        match (Col::of(expr), expr) {
+            (Some(column), _) => Ok(self.copy(column)),
+            (_, Expr::ScalarFunction(call)) => self.computed(call.name(), expr),
+            _ => self.computed("value", expr),
+        }
+    }
+
     pub fn field(&self, column: Col) -> &FieldRef {
         &self.0[column.0].0
     }
@@ -86,6 +95,15 @@ impl Columns {
 
     pub fn expr(&self, column: Col) -> Expr {
         ident(self.field(column).name())
+    }
+
+    pub fn exprs(&self, columns: &[Col]) -> Vec<Expr> {
+        columns.iter().map(|column| self.expr(*column)).collect()
+    }
+
+    /// Each column, defined as itself.
+    pub fn unchanged(&self, columns: &[Col]) -> Vec<(Col, Expr)> {
+        columns.iter().map(|column| (*column, self.expr(*column))).collect()
     }
 
     /// `column`, cast to `to` if it is of another type.
@@ -134,7 +152,7 @@ impl Columns {
 }
 
 impl ExprSchema for Columns {
-    fn field_from_column(&self, column: &Column) -> datafusion::error::Result<&FieldRef> {
+    fn field_from_column(&self, column: &Column) -> Result<&FieldRef> {
         Col::named(column)
             .map(|column| self.field(column))
             .ok_or_else(|| internal_datafusion_err!("{column} is not bound"))

@@ -1,11 +1,13 @@
 //! The one operator that DataFusion runs for us: windows, unnest, recursive queries, table functions.
 
+mod frames;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{SendableRecordBatchStream, execute_stream};
@@ -75,7 +77,7 @@ impl Delegate {
             let plan = match &self.spec.program {
                 Program::Physical(bytes) => physical_plan_from_bytes(bytes, &TASK)?,
                 Program::Logical(bytes) => {
-                    let plan = with_inputs(logical_plan_from_bytes(bytes, &TASK)?, &inputs)?;
+                    let plan = prepared(logical_plan_from_bytes(bytes, &TASK)?, &inputs)?;
                     DefaultPhysicalPlanner::default().create_physical_plan(&plan, &*SESSION).await?
                 }
             };
@@ -90,9 +92,10 @@ impl Delegate {
     }
 }
 
-fn with_inputs(plan: LogicalPlan, inputs: &[Vec<RecordBatch>]) -> datafusion::error::Result<LogicalPlan> {
-    let filled = plan.transform_up_with_subqueries(|node| {
-        let LogicalPlan::TableScan(mut scan) = node else { return Ok(Transformed::no(node)) };
+/// Gives a plan its inputs, and our own evaluation of window frames.
+fn prepared(plan: LogicalPlan, inputs: &[Vec<RecordBatch>]) -> datafusion::error::Result<LogicalPlan> {
+    let filled = plan.transform_up(|node| {
+        let LogicalPlan::TableScan(mut scan) = node else { return frames::replace_calls(node) };
         if let Some(input) = (0..inputs.len()).find(|input| scan.table_name.table() == Program::input_name(*input)) {
             let schema = scan.source.schema();
             let renamed =

@@ -6,10 +6,12 @@ use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{Expr, Value, ValueWithSpan, visit_expressions_mut};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, PostgreSqlDialect};
 use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer, Word};
+use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
+use evenkeel_common::functions::markers::Exclusion;
 use evenkeel_common::{Error, Result};
 
-use crate::amend;
+/// Quotes the names that evenkeel itself puts in a syntax tree. No statement can have a name in such quotes.
+pub(crate) const INTERNAL_QUOTE: char = '[';
 
 /// The longest statement.
 pub const STATEMENT_BYTES_MAX: usize = 1 << 20;
@@ -33,18 +35,11 @@ pub(crate) fn check_size(sql: &str) -> Result<()> {
     Ok(())
 }
 
-/// `renamed` gives the name that a word stands for, where that is another.
-pub(crate) fn parse(sql: &str, renamed: &dyn Fn(&Word) -> Option<String>) -> Result<Statement> {
+pub(crate) fn parse(sql: &str) -> Result<Statement> {
     check_size(sql)?;
     let parse_as = |dialect: &dyn Dialect| {
         let mut tokens = Tokenizer::new(dialect, sql).tokenize_with_location().map_err(Error::invalid)?;
-        for token in &mut tokens {
-            if let Token::Word(word) = &token.token
-                && let Some(name) = renamed(word)
-            {
-                token.token = Token::make_word(&name, Some('"'));
-            }
-        }
+        move_frame_exclusions(&mut tokens);
         Ok::<_, Error>(DFParserBuilder::new(tokens).with_dialect(dialect).build()?.parse_statements()?)
     };
     // Only the second dialect knows MATERIALIZED.
@@ -52,9 +47,46 @@ pub(crate) fn parse(sql: &str, renamed: &dyn Fn(&Word) -> Option<String>) -> Res
     let (Some(mut statement), None) = (statements.pop_front(), statements.front()) else {
         return Err(Error::invalid("expected exactly one statement"));
     };
-    amend::merge_using_columns(&mut statement)?;
     number_parameters(&mut statement);
     Ok(statement)
+}
+
+/// The parser does not know EXCLUDE in a window frame. So its words become a name that is the last key of the window's
+/// order, where the binder finds them.
+fn move_frame_exclusions(tokens: &mut Vec<TokenWithSpan>) {
+    let keyword =
+        |token: &TokenWithSpan| if let Token::Word(word) = &token.token { word.keyword } else { Keyword::NoKeyword };
+    // For each open parenthesis: whether ORDER BY was seen, and where a frame starts.
+    let (mut windows, mut at) = (vec![(false, None)], 0);
+    while let Some(token) = tokens.get(at) {
+        let is_nested = windows.len() > 1;
+        let (is_ordered, frame) = windows.last_mut().expect("the outermost entry stays");
+        match (&token.token, keyword(token), *frame) {
+            (Token::LParen, ..) => windows.push((false, None)),
+            (Token::RParen, ..) if is_nested => _ = windows.pop(),
+            (_, Keyword::ORDER, _) => *is_ordered = true,
+            (_, Keyword::ROWS | Keyword::RANGE | Keyword::GROUPS, _) => *frame = Some(at),
+            (_, Keyword::EXCLUDE, Some(frame)) => {
+                let is_word = |token: &&TokenWithSpan| matches!(token.token, Token::Word(_) | Token::Whitespace(_));
+                let clause = Vec::from_iter(tokens[at + 1..].iter().take_while(is_word));
+                let words =
+                    clause.iter().filter(|token| matches!(token.token, Token::Word(_))).map(ToString::to_string);
+                let words = Vec::from_iter(words).join(" ").to_lowercase();
+                if Exclusion::named(&words).is_some() {
+                    tokens.drain(at..=at + clause.len());
+                    let lead = if *is_ordered {
+                        vec![Token::Comma]
+                    } else {
+                        ["ORDER", "BY"].map(Token::make_keyword).to_vec()
+                    };
+                    let key = lead.into_iter().chain([Token::make_word(&words, Some(INTERNAL_QUOTE))]);
+                    tokens.splice(frame..frame, key.map(TokenWithSpan::wrap));
+                }
+            }
+            _ => {}
+        }
+        at += 1;
+    }
 }
 
 /// Turns each `?` into `$1`, `$2` and so on, in the order of the text.
@@ -160,19 +192,15 @@ pub fn statements(script: &str) -> Vec<&str> {
 mod tests {
     use super::{parse, statements};
 
-    fn parsed(sql: &str) -> evenkeel_common::Result<super::Statement> {
-        parse(sql, &|_| None)
-    }
-
     #[test]
     fn a_long_chain_is_refused_and_a_long_list_is_not() {
-        let refusal = |sql: String| parsed(&sql).unwrap_err().to_string();
+        let refusal = |sql: String| parse(&sql).unwrap_err().to_string();
         assert!(refusal(format!("select 1{}", " + 1".repeat(100_000))).contains("too deep"));
         assert!(refusal(format!("select 1, 2{}", " union select 1, 2".repeat(5000))).contains("too deep"));
         assert!(refusal(format!("select {}", "(".repeat(300_000) + &")".repeat(300_000))).contains("too deep"));
         assert!(refusal(format!("select '{}'", "x".repeat(1 << 20))).contains("limit"));
-        assert!(parsed(&format!("select 1 in (0{})", ", -1".repeat(5000))).is_ok());
-        assert!(parsed(&format!("values (0, null){}", ", (-1, null)".repeat(5000))).is_ok());
+        assert!(parse(&format!("select 1 in (0{})", ", -1".repeat(5000))).is_ok());
+        assert!(parse(&format!("values (0, null){}", ", (-1, null)".repeat(5000))).is_ok());
     }
 
     #[test]

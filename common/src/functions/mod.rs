@@ -1,0 +1,163 @@
+//! The functions that evenkeel adds to DataFusion's, or puts in their place.
+//!
+//! The binder calls most of them on a statement's behalf. Those have a space in their names, and SQL cannot call them.
+
+pub mod arithmetic;
+mod calendar;
+pub mod comparable;
+pub mod markers;
+mod sum;
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray};
+use arrow::datatypes::{DataType, Int64Type};
+use datafusion::error::Result;
+use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature, Volatility,
+};
+use datafusion::scalar::ScalarValue;
+
+use crate::Error;
+
+pub(crate) fn register(state: &mut SessionState) -> Result<()> {
+    let others = [&comparable::COMPARABLE, &markers::PINNED, &markers::LENIENT, &markers::EXCLUDING, &SINGLE_VALUE];
+    for function in
+        arithmetic::OPERATORS.iter().map(|(_, function)| function).chain([&arithmetic::NEGATE]).chain(others)
+    {
+        state.register_udf(function.udf())?;
+    }
+    calendar::register(state)?;
+    state.register_udaf(Arc::new(sum::Sum::default().into())).map(drop)
+}
+
+/// Whether a function is one that only the binder may call.
+pub fn is_internal(name: &str) -> bool {
+    name.contains(' ')
+}
+
+/// A scalar function whose arguments the binder has already given their types.
+#[derive(Debug)]
+pub struct Internal {
+    name: &'static str,
+    signature: Signature,
+    /// Whether any NULL argument makes the result NULL.
+    is_strict: bool,
+    return_type: fn(&[DataType]) -> Result<DataType>,
+    invoke: fn(&ScalarFunctionArgs) -> Result<ColumnarValue>,
+}
+
+impl Internal {
+    const fn new(name: &'static str, invoke: fn(&ScalarFunctionArgs) -> Result<ColumnarValue>) -> Self {
+        let signature = Signature {
+            type_signature: TypeSignature::VariadicAny,
+            volatility: Volatility::Immutable,
+            parameter_names: None,
+        };
+        Self { name, signature, is_strict: true, return_type: |types| Ok(types[0].clone()), invoke }
+    }
+
+    const fn returning(mut self, return_type: fn(&[DataType]) -> Result<DataType>) -> Self {
+        self.return_type = return_type;
+        self
+    }
+
+    const fn not_strict(mut self) -> Self {
+        self.is_strict = false;
+        self
+    }
+
+    const fn volatile(mut self) -> Self {
+        self.signature.volatility = Volatility::Volatile;
+        self
+    }
+
+    fn udf(&'static self) -> Arc<ScalarUDF> {
+        Arc::new(ScalarUDF::new_from_impl(Registered(self)))
+    }
+
+    /// Its name in a plan.
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// A call of it.
+    pub fn call(&'static self, arguments: impl Into<Vec<Expr>>) -> Expr {
+        Expr::ScalarFunction(ScalarFunction::new_udf(self.udf(), arguments.into()))
+    }
+
+    /// The arguments of `expr`, if that is a call of it.
+    pub fn arguments<'a>(&self, expr: &'a Expr) -> Option<&'a [Expr]> {
+        match expr {
+            Expr::ScalarFunction(call) if call.name() == self.name => Some(&call.args),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Registered(&'static Internal);
+
+impl PartialEq for Registered {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.name == other.0.name
+    }
+}
+
+impl Eq for Registered {}
+
+impl Hash for Registered {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.name.hash(state);
+    }
+}
+
+impl ScalarUDFImpl for Registered {
+    fn name(&self) -> &str {
+        self.0.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0.signature
+    }
+
+    fn return_type(&self, types: &[DataType]) -> Result<DataType> {
+        (self.0.return_type)(types)
+    }
+
+    fn is_strict(&self) -> bool {
+        self.0.is_strict
+    }
+
+    /// Keeps the optimizer from computing a part of a lenient condition ahead of it, where a failure would count.
+    fn short_circuits(&self) -> bool {
+        self.0.name == markers::LENIENT.name
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        (self.0.invoke)(&call)
+    }
+}
+
+/// Applies a kernel to a column, or to a constant as a column of one row.
+fn map(value: &ColumnarValue, kernel: impl FnOnce(&ArrayRef) -> Result<ArrayRef>) -> Result<ColumnarValue> {
+    Ok(match value {
+        ColumnarValue::Array(array) => ColumnarValue::Array(kernel(array)?),
+        ColumnarValue::Scalar(one) => {
+            ColumnarValue::Scalar(ScalarValue::try_from_array(&kernel(&one.to_array()?)?, 0)?)
+        }
+    })
+}
+
+/// `(value, rows)`: a scalar subquery's value, or an error if the subquery had several rows.
+pub static SINGLE_VALUE: Internal = Internal::new("single value", |call| {
+    let counts = call.args[1].to_array(1)?;
+    if call.number_rows > 0 && counts.as_primitive::<Int64Type>().iter().any(|rows| rows > Some(1)) {
+        return Err(Error::invalid("a subquery that is used as a value returned more than one row").into());
+    }
+    Ok(call.args[0].clone())
+})
+.not_strict();

@@ -1,0 +1,171 @@
+//! The items of FROM.
+
+use datafusion::catalog::TableFunctionArgs as Arguments;
+use datafusion::common::{TableReference, not_impl_err, plan_err};
+use datafusion::error::Result;
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::expr::Unnest;
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::sql::planner::object_name_to_table_reference;
+use datafusion::sql::sqlparser::ast::{
+    self, FunctionArg, FunctionArgExpr, ObjectName, TableAlias, TableAliasColumnDef, TableFactor, TableFunctionArgs,
+    TableWithJoins,
+};
+
+use super::deferred::Clause;
+use super::scope::Entry;
+use super::select::Item;
+use super::{Binder, Bound, normalized, refuse};
+use crate::sql::algebra::{JoinKind, Tree};
+use crate::sql::meaning;
+
+impl Binder<'_> {
+    pub(super) fn from(&mut self, items: &[TableWithJoins]) -> Result<Bound> {
+        items.iter().try_fold(Bound::unit(), |left, item| {
+            let right = self.joined_tables(item, &left.entries)?;
+            let tree = left.tree.join(JoinKind::Inner, right.tree, Vec::new());
+            Ok(Bound { tree, entries: [left.entries, right.entries].concat() })
+        })
+    }
+
+    /// `earlier` are the columns to the left in FROM, which a lateral item may read.
+    fn joined_tables(
+        &mut self,
+        TableWithJoins { relation, joins }: &TableWithJoins,
+        earlier: &[Entry],
+    ) -> Result<Bound> {
+        let first = self.table_factor(relation, earlier)?;
+        joins.iter().try_fold(first, |left, join| self.join(left, join, earlier))
+    }
+
+    pub(super) fn table_factor(&mut self, factor: &TableFactor, earlier: &[Entry]) -> Result<Bound> {
+        let is_lateral =
+            !matches!(factor, TableFactor::Derived { lateral: false, .. } | TableFactor::Table { args: None, .. });
+        self.set_scope(if is_lateral { earlier.to_vec() } else { Vec::new() });
+        let (bound, alias) = match factor {
+            TableFactor::Table {
+                name,
+                alias,
+                args,
+                with_hints,
+                version,
+                with_ordinality,
+                partitions,
+                json_path,
+                sample,
+                index_hints,
+            } => {
+                refuse([
+                    (!with_hints.is_empty() || !index_hints.is_empty(), "a hint on a table"),
+                    (version.is_some(), "a version of a table"),
+                    (*with_ordinality, "WITH ORDINALITY"),
+                    (!partitions.is_empty(), "PARTITION after a table"),
+                    (json_path.is_some(), "a path after a table"),
+                    (sample.is_some(), "TABLESAMPLE"),
+                ])?;
+                let bound = match args {
+                    None => self.table(object_name_to_table_reference(name.clone(), true)?)?,
+                    Some(TableFunctionArgs { args, settings: None }) => self.table_function(name, args)?,
+                    Some(_) => return not_impl_err!("SETTINGS is not supported"),
+                };
+                (bound, alias)
+            }
+            TableFactor::Derived { lateral: _, subquery, alias, sample } => {
+                refuse([(sample.is_some(), "TABLESAMPLE")])?;
+                (self.derived(subquery)?, alias)
+            }
+            TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
+                refuse([(*with_ordinality, "WITH ORDINALITY")])?;
+                (self.table_function(name, args)?, alias)
+            }
+            TableFactor::UNNEST { alias, array_exprs, with_offset, with_offset_alias: _, with_ordinality } => {
+                refuse([(*with_offset, "WITH OFFSET"), (*with_ordinality, "WITH ORDINALITY")])?;
+                (self.unnest(Vec::from_iter(array_exprs))?, alias)
+            }
+            TableFactor::NestedJoin { table_with_joins, alias } => {
+                (self.joined_tables(table_with_joins, earlier)?, alias)
+            }
+            TableFactor::Pivot { .. } => return not_impl_err!("PIVOT is not supported"),
+            TableFactor::Unpivot { .. } | TableFactor::UnpivotExpr { .. } => {
+                return not_impl_err!("UNPIVOT is not supported");
+            }
+            TableFactor::MatchRecognize { .. } => return not_impl_err!("MATCH_RECOGNIZE is not supported"),
+            other => return not_impl_err!("{other} is not supported in FROM"),
+        };
+        self.aliased(bound, alias.as_ref())
+    }
+
+    pub(super) fn aliased(&mut self, mut bound: Bound, alias: Option<&TableAlias>) -> Result<Bound> {
+        let Some(TableAlias { explicit: _, name, columns, at }) = alias else { return Ok(bound) };
+        refuse([(at.is_some(), "AT in an alias")])?;
+        bound.entries.retain(|entry| !entry.needs_table);
+        if columns.len() > bound.entries.len() {
+            return plan_err!(
+                "{name} has {} columns, but {} names are given for them",
+                bound.entries.len(),
+                columns.len()
+            );
+        }
+        bound.entries.iter_mut().for_each(|entry| entry.table = Some(TableReference::bare(normalized(name))));
+        for (entry, TableAliasColumnDef { name, data_type }) in bound.entries.iter_mut().zip(columns) {
+            refuse([(data_type.is_some(), "a type in an alias")])?;
+            entry.name = normalized(name);
+        }
+        Ok(bound)
+    }
+
+    fn unnest(&mut self, lists: Vec<&ast::Expr>) -> Result<Bound> {
+        self.in_level(|this| {
+            let mut items = Vec::new();
+            for list in lists {
+                let list = this.translate(list)?.map(|list| Expr::Unnest(Unnest::new(list)));
+                items.extend(this.items_of(list)?);
+            }
+            this.rows_of(items)
+        })
+    }
+
+    /// The rows that a select list gives without FROM.
+    fn rows_of(&mut self, items: Vec<Item>) -> Result<Bound> {
+        let clause = Clause { takes_unnest: true, ..Clause::plain("FROM") };
+        let tree = self.provide_for(Tree::unit(), items.iter().map(|item| &item.value), clause)?;
+        let (tree, columns) = tree.with(items.iter().map(|item| item.value.clone()), &mut self.columns)?;
+        let entries = items.into_iter().zip(columns).map(|(item, column)| Entry::new(item.table, item.name, column));
+        Ok(Bound { tree, entries: entries.collect() })
+    }
+
+    fn table_function(&mut self, name: &ObjectName, arguments: &[FunctionArg]) -> Result<Bound> {
+        let name = object_name_to_table_reference(name.clone(), true)?.to_string();
+        let arguments = arguments.iter().map(|argument| match argument {
+            FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => Ok(value),
+            other => not_impl_err!("{other} is not supported as an argument of {name}"),
+        });
+        let arguments = arguments.collect::<Result<Vec<_>>>()?;
+        if name == "unnest" {
+            return self.unnest(arguments);
+        }
+        let Some(function) = self.state.table_functions().get(&name) else {
+            return plan_err!("table function '{name}' not found");
+        };
+        let table = TableReference::bare(format!("{name}()"));
+        self.in_level(|this| {
+            let arguments = arguments.into_iter().map(|argument| this.expr(argument)).collect::<Result<Vec<_>>>()?;
+            // Each series is also a function that makes a list, whose arguments may differ from row to row.
+            if let Some(as_list) = this.state.scalar_functions().get(&name)
+                && arguments.iter().any(Expr::any_column_refs)
+            {
+                let value = this.defer_unnest(meaning::resolve(as_list.call(arguments), &this.columns)?, false)?;
+                return this.rows_of(vec![Item { table: Some(table), name: "value".into(), value, syntax: None }]);
+            }
+            let now = this.state.execution_props().query_execution_start_time;
+            let simplifier =
+                ExprSimplifier::new(SimplifyContext::builder().with_query_execution_start_time(now).build());
+            let folded = arguments
+                .into_iter()
+                .map(|argument| simplifier.simplify(meaning::series_bound(argument, &this.columns)?));
+            let folded = folded.collect::<Result<Vec<_>>>()?;
+            this.scan(table, function.create_table_provider_with_args(Arguments::new(&folded, this.state))?)
+        })
+    }
+}

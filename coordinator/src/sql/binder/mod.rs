@@ -1,0 +1,136 @@
+//! The binder: it resolves the names in a query's syntax tree, and builds the query's [`Tree`].
+//!
+//! Each SELECT has a [`Level`]. Binding an expression gives a scalar expression over columns. What an operator must
+//! compute first, such as an aggregate or a subquery, becomes a *deferred* column of the level, and `provide` adds that
+//! operator when a clause needs the column.
+
+mod deferred;
+mod expression;
+mod from;
+mod functions;
+mod grouping;
+mod joins;
+mod named;
+mod query;
+mod scope;
+mod select;
+mod set_operations;
+mod subquery;
+mod wildcard;
+
+use std::collections::{BTreeMap, HashMap};
+
+use arrow::datatypes::DataType;
+use datafusion::common::{ScalarValue, not_impl_err};
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::Expr;
+use datafusion::sql::sqlparser::ast::{Ident, WindowSpec};
+
+use self::deferred::Deferred;
+use self::named::Names;
+use self::scope::Entry;
+use super::Tables;
+use super::algebra::Tree;
+use crate::columns::{Col, ColSet, Columns};
+
+pub struct Binder<'a> {
+    state: &'a SessionState,
+    pub columns: Columns,
+    /// The queries around the place that is being bound, the innermost last.
+    levels: Vec<Level>,
+    names: Names,
+    parameters: Option<&'a [ScalarValue]>,
+    pub parameter_types: BTreeMap<String, DataType>,
+}
+
+/// What is known inside one SELECT.
+#[derive(Default)]
+struct Level {
+    /// The columns that can be named here.
+    scope: Vec<Entry>,
+    /// Every column that has been in scope. Any other that an expression reads is deferred, or belongs to an outer level.
+    owned: ColSet,
+    deferred: BTreeMap<Col, Deferred>,
+    /// Every expression that has been bound, to tell under which conditions a subquery is needed.
+    bound: Vec<Expr>,
+    /// The select list, once later clauses may refer to it by name.
+    aliases: Vec<(String, Expr)>,
+    windows: HashMap<String, WindowSpec>,
+    /// After GROUP BY, the columns that its keys read.
+    grouped: Option<ColSet>,
+    /// The calls of aggregate functions around the place that is being bound.
+    aggregate_depth: usize,
+    /// In GROUP BY, a volatile call means the same call in the select list.
+    reuses_volatile_calls: bool,
+}
+
+impl Level {
+    fn owns(&self, column: Col) -> bool {
+        self.owned.contains(&column) || self.deferred.contains_key(&column)
+    }
+}
+
+/// A query or an item of FROM, with the names of its columns. The tree may have other columns too.
+#[derive(Clone)]
+pub struct Bound {
+    pub tree: Tree,
+    pub entries: Vec<Entry>,
+}
+
+impl Bound {
+    fn unit() -> Self {
+        Self { tree: Tree::unit(), entries: Vec::new() }
+    }
+
+    /// The columns that `*` gives.
+    fn visible(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| !entry.needs_table)
+    }
+
+    /// A tree that has just those columns, in order, each with an id of its own.
+    pub fn positional(self, columns: &mut Columns) -> Result<(Tree, Vec<Entry>)> {
+        let entries = Vec::from_iter(self.visible().cloned());
+        let values = Vec::from_iter(entries.iter().map(|entry| columns.expr(entry.column)));
+        let (tree, found) = self.tree.with(values, columns)?;
+        let entries = entries.into_iter().zip(&found).map(|(entry, column)| Entry { column: *column, ..entry });
+        Ok((tree.keep(&found, columns), entries.collect()))
+    }
+}
+
+impl<'a> Binder<'a> {
+    pub fn new(state: &'a SessionState, tables: Tables, parameters: Option<&'a [ScalarValue]>) -> Self {
+        let (columns, parameter_types) = Default::default();
+        Self { state, columns, levels: Vec::new(), names: Names::new(tables), parameters, parameter_types }
+    }
+
+    fn level(&mut self) -> &mut Level {
+        self.levels.last_mut().expect("clauses are bound inside a level")
+    }
+
+    fn in_level<T>(&mut self, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.levels.push(Level::default());
+        let bound = bind(self);
+        self.levels.pop();
+        bound
+    }
+
+    fn set_scope(&mut self, entries: Vec<Entry>) {
+        let level = self.level();
+        level.owned.extend(entries.iter().map(|entry| entry.column));
+        level.scope = entries;
+    }
+}
+
+/// The name that an identifier stands for: without quotes, it is in lower case.
+pub fn normalized(name: &Ident) -> String {
+    if name.quote_style.is_some() { name.value.clone() } else { name.value.to_ascii_lowercase() }
+}
+
+/// Fails with the name of the first clause that is present.
+pub fn refuse<const N: usize>(clauses: [(bool, &str); N]) -> Result<()> {
+    match clauses.into_iter().find(|(is_present, _)| *is_present) {
+        Some((_, clause)) => not_impl_err!("{clause} is not supported"),
+        None => Ok(()),
+    }
+}

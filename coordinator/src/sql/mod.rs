@@ -1,0 +1,78 @@
+//! From SQL text to a logical plan that means what the statement means.
+//!
+//! 1. [`script`] parses, with DataFusion's parser.
+//! 2. The [`binder`] resolves names, and builds a tree in the [`algebra`]. It matches every field of the syntax tree by
+//!    name, so each clause is either honoured or refused. DataFusion translates single expressions for it, and
+//!    [`meaning`] settles their types.
+//! 3. [`decorrelate`] turns the dependent joins that subqueries have become into ordinary joins.
+//! 4. [`emit`] writes the tree as a plan of DataFusion's, once [`sharing`] has chosen the queries that are stored.
+//! 5. [`optimizer`] runs those of DataFusion's rules that simplify expressions and move filters.
+
+mod algebra;
+mod binder;
+mod decorrelate;
+mod emit;
+mod meaning;
+pub mod optimizer;
+pub mod request;
+pub mod script;
+mod sharing;
+mod view;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::TableProvider;
+use datafusion::common::{ScalarValue, TableReference};
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
+
+use self::binder::Binder;
+pub use self::view::View;
+
+/// The tables and views that a query names.
+pub type Tables = Vec<(TableReference, Arc<dyn TableProvider>)>;
+
+/// A query, ready to be optimized.
+pub struct BoundQuery {
+    pub plan: LogicalPlan,
+    /// The result's columns under their own names, which need not be different.
+    pub schema: SchemaRef,
+    /// The type that each parameter is expected to have, if it was bound without values.
+    pub parameters: BTreeMap<String, DataType>,
+}
+
+/// Opens the tables that a query names. One that does not exist is left for the binder to report.
+pub async fn open_tables(state: &SessionState, query: &ast::Query) -> Result<Tables> {
+    let statement = Statement::Statement(Box::new(ast::Statement::Query(Box::new(query.clone()))));
+    let mut tables = Tables::new();
+    for name in state.resolve_table_references(&statement)? {
+        if let Ok(schema) = state.schema_for_ref(name.clone())
+            && let Some(table) = schema.table(name.table()).await?
+        {
+            tables.push((name, table));
+        }
+    }
+    Ok(tables)
+}
+
+/// Without `parameters`, the plan is only good for its types.
+pub fn bind(
+    state: &SessionState,
+    query: &ast::Query,
+    tables: &Tables,
+    parameters: Option<&[ScalarValue]>,
+) -> Result<BoundQuery> {
+    let mut binder = Binder::new(state, tables.clone(), parameters);
+    let result = binder.query(query)?;
+    let Binder { mut columns, parameter_types, .. } = binder;
+    let fields = result.entries.iter().map(|it| Field::new(&it.name, columns.data_type(it.column).clone(), true));
+    let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+    let (tree, _) = result.positional(&mut columns)?;
+    let plan = emit::emit(&decorrelate::decorrelate(&tree, &mut columns)?, &mut columns)?;
+    Ok(BoundQuery { plan, schema, parameters: parameter_types })
+}

@@ -1,0 +1,71 @@
+//! The rules of DataFusion's logical optimizer that evenkeel uses. They are listed, so that a new release of DataFusion
+//! adds none unseen.
+
+use std::sync::{Arc, LazyLock};
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
+use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
+
+use super::meaning::guards::unpin;
+
+static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
+    use datafusion::optimizer::*;
+    Optimizer::with_rules(vec![
+        Arc::new(optimize_unions::OptimizeUnions::new()),
+        Arc::new(simplify_expressions::SimplifyExpressions::new()),
+        Arc::new(eliminate_join::EliminateJoin::new()),
+        Arc::new(PlainKeys),
+        Arc::new(eliminate_duplicated_expr::EliminateDuplicatedExpr::new()),
+        Arc::new(eliminate_filter::EliminateFilter::new()),
+        Arc::new(eliminate_limit::EliminateLimit::new()),
+        Arc::new(propagate_empty_relation::PropagateEmptyRelation::new()),
+        Arc::new(eliminate_outer_join::EliminateOuterJoin::new()),
+        Arc::new(push_down_limit::PushDownLimit::new()),
+        Arc::new(push_down_filter::PushDownFilter::new()),
+        Arc::new(eliminate_aggregate_distinct::EliminateAggregateDistinct::new()),
+        Arc::new(single_distinct_to_groupby::SingleDistinctToGroupBy::new()),
+        Arc::new(common_subexpr_eliminate::CommonSubexprEliminate::new()),
+        Arc::new(optimize_projections::OptimizeProjections::new()),
+    ])
+});
+
+pub fn optimize(state: &SessionState, plan: &LogicalPlan) -> Result<LogicalPlan> {
+    let optimized = OPTIMIZER.optimize(plan.clone(), state, |_, _| {})?;
+    let finished = optimized.transform_up(|node| {
+        let node = ExtractEquijoinPredicate::new().rewrite(node, state)?.data;
+        let names = NamePreserver::new(&node);
+        let unpinned = node.map_expressions(|expr| {
+            let name = names.save(&expr);
+            Ok(unpin(expr)?.update_data(|expr| name.restore(expr)))
+        });
+        unpinned.map(|node| Transformed::yes(node.data))
+    });
+    Ok(finished?.data)
+}
+
+/// DataFusion makes a join's keys of IS NOT DISTINCT FROM, and then rearranges joins as if all their keys treated NULL
+/// alike. So such keys are made only when it has finished.
+#[derive(Debug)]
+struct PlainKeys;
+
+impl OptimizerRule for PlainKeys {
+    fn name(&self) -> &str {
+        "extract_equijoin_predicate"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::BottomUp)
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let LogicalPlan::Join(old) = &plan else { return Ok(Transformed::no(plan)) };
+        let found = ExtractEquijoinPredicate::new().rewrite(plan.clone(), config)?;
+        let is_plain = matches!(&found.data, LogicalPlan::Join(new) if new.null_equality == old.null_equality);
+        Ok(if is_plain { found } else { Transformed::no(plan) })
+    }
+}

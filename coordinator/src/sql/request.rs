@@ -1,0 +1,90 @@
+//! What kind of statement has been parsed.
+
+use datafusion::common::format::{ExplainFormat, ExplainStatementOptions};
+use datafusion::common::not_impl_err;
+use datafusion::error::Result;
+use datafusion::sql::parser::{ExplainStatement, Statement};
+use datafusion::sql::sqlparser::ast::{self, CreateView, DescribeAlias, Query};
+
+use super::binder::refuse;
+
+pub enum Request<'a> {
+    Query(&'a Query, Purpose),
+    CreateView(&'a CreateView),
+    /// `SHOW name`, with the name in lower case.
+    ShowSettings(String),
+    /// A statement without a query of ours to bind, or one that is not supported.
+    Other,
+}
+
+/// What is wanted of a query.
+pub enum Purpose {
+    Rows,
+    Explain,
+    Analyze,
+    Describe,
+}
+
+impl<'a> Request<'a> {
+    pub fn of(statement: &'a Statement) -> Result<Self> {
+        match statement {
+            Statement::Statement(statement) => Self::of_standard(statement),
+            Statement::Explain(ExplainStatement { options, statement }) => {
+                // A plan is always shown in full, so VERBOSE has nothing to add.
+                let ExplainStatementOptions {
+                    analyze,
+                    verbose: _,
+                    format,
+                    analyze_level,
+                    analyze_categories,
+                    show_statistics,
+                } = options;
+                refuse([
+                    (
+                        !matches!(format, None | Some(ExplainFormat::Indent | ExplainFormat::Tree)),
+                        "this FORMAT of EXPLAIN",
+                    ),
+                    (
+                        analyze_level.is_some() || analyze_categories.is_some() || *show_statistics == Some(false),
+                        "this option of EXPLAIN",
+                    ),
+                ])?;
+                Self::of(statement)?.for_purpose(if *analyze { Purpose::Analyze } else { Purpose::Explain })
+            }
+            _ => Ok(Self::Other),
+        }
+    }
+
+    fn of_standard(statement: &'a ast::Statement) -> Result<Self> {
+        Ok(match statement {
+            ast::Statement::Query(query) => Self::Query(query, Purpose::Rows),
+            ast::Statement::CreateView(create) => Self::CreateView(create),
+            ast::Statement::ShowVariable { variable } => {
+                Self::ShowSettings(Vec::from_iter(variable.iter().map(|word| word.value.to_lowercase())).join("."))
+            }
+            ast::Statement::Explain {
+                describe_alias,
+                analyze,
+                verbose,
+                query_plan,
+                estimate,
+                statement,
+                format,
+                options,
+            } => {
+                let has_options =
+                    *analyze || *verbose || *query_plan || *estimate || format.is_some() || options.is_some();
+                refuse([(has_options || *describe_alias == DescribeAlias::Explain, "an option of DESCRIBE")])?;
+                Self::of_standard(statement)?.for_purpose(Purpose::Describe)?
+            }
+            _ => Self::Other,
+        })
+    }
+
+    fn for_purpose(self, purpose: Purpose) -> Result<Self> {
+        match self {
+            Self::Query(query, Purpose::Rows) => Ok(Self::Query(query, purpose)),
+            _ => not_impl_err!("only a query can be explained or described"),
+        }
+    }
+}
