@@ -19,7 +19,7 @@ use crate::sharing::{Offer, Request};
 use crate::{codec, end};
 
 /// Processes work together only if this is the same in both.
-pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 1");
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 2");
 
 /// A node, as it introduces itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -6,9 +6,9 @@ use std::path::Path;
 
 use crate::harness::{assert_failed, evenkeel, succeeds};
 
-type Files<'a> = &'a [(&'a str, &'a [u8])];
+pub type Files<'a> = &'a [(&'a str, &'a [u8])];
 
-fn command(folder: &Path, files: Files, flags: &str, sql: &str) -> std::process::Command {
+pub fn command(folder: &Path, files: Files, flags: &str, sql: &str) -> std::process::Command {
     for (name, bytes) in files {
         fs::create_dir_all(folder.join(name).parent().unwrap()).unwrap();
         fs::write(folder.join(name), bytes).unwrap();
@@ -18,11 +18,11 @@ fn command(folder: &Path, files: Files, flags: &str, sql: &str) -> std::process:
     command
 }
 
-fn rows(files: Files, flags: &str, sql: &str) -> String {
+pub fn rows(files: Files, flags: &str, sql: &str) -> String {
     succeeds(&mut command(tempfile::tempdir().unwrap().path(), files, flags, sql))
 }
 
-fn refused(files: Files, sql: &str, words: &str) {
+pub fn refused(files: Files, sql: &str, words: &str) {
     assert_failed(command(tempfile::tempdir().unwrap().path(), files, "", sql).output().unwrap(), 1, words);
 }
 
@@ -39,7 +39,11 @@ fn every_way_of_saving_a_table_gives_the_same_rows() {
     let utf16 = |text: &str| Vec::from_iter(format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes));
     let json = "{\"id\":1,\"city\":\"Köln\",\"amount\":1234.5,\"day\":\"2024-02-01\",\"code\":\"007\"}\r\n\r\n\
         {\"code\":\"12\",\"id\":2,\"city\":\"A, B\",\"amount\":\"n/a\",\"day\":\"25/03/2024\"}";
-    let saved: [(&str, Vec<u8>); 11] = [
+    let array = format!("[\n{}\n]\n", json.replace("\r\n\r\n", ",").replace(",\"", ",\n  \""));
+    let saved: [(&str, Vec<u8>); 14] = [
+        ("t.json", array.into()),
+        ("t.json", json.replace('{', "{\n  ").into()),
+        ("t.csv", format!("# made,by,a,script,daily\n# rows,2,,,\n{CLEAN}").into()),
         ("t.csv", format!("\u{feff}{}\r\n,,,,\r\n", CLEAN.replace('\n', "\r\n")).into()),
         ("t.CSV", CLEAN.replace('\n', ",\r").into()),
         (
@@ -71,12 +75,20 @@ fn every_way_of_saving_a_table_gives_the_same_rows() {
 
 #[test]
 fn what_is_ambiguous_names_its_option_and_that_settles_it() {
-    let cases: [(&[u8], &str, &str); 7] = [
+    let cases: [(&[u8], &str, &str); 15] = [
         (b"n,v\n1,01/02/2024\n", "date_order=dmy", "2024-02-01"),
         (b"n;v\n1;1.234\n", "decimal=comma", "1234.0"),
         (b"n,v\n1,\"1,234\"\n", "decimal=point", "1234.0"),
         (b"n,v\n1,\xcc\xee\xf1\xea\xe2\xe0\n", "encoding=windows-1251", "Москва"),
         (b"n,v\n1,5\nTotal,5\n", "footer_rows=1", "5"),
+        (b"n,v\nx,5\nTotal sales,5\n\nChecked by the auditors,\n", "footer_rows=2", "5"),
+        (b"n,v\nx,5\nSource: the ledger,\n", "footer_rows=1", "5"),
+        (b"v;label\n1.250;1,5\n", "decimal=point", "1.25"),
+        (b"n,v\n1,\"a \\\"b\\\", c\"\n", "escape=backslash", "\"a \"\"b\"\", c\""),
+        (b"n,v\n1,\"a \\\"b\\\"\"\n", "escape=backslash", "\"a \"\"b\"\"\""),
+        (b"n,v\n1,a\\,b\\\\\n", "escape=backslash", "\"a,b\\\""),
+        (b"n,v\r1,caf\x8e\r", "encoding=macintosh", "café"),
+        (b"# station,north\n# unit,mm\nn,v\nrain,wet\n", "skip_rows=2", "wet"),
         (b"n,v\npcs,kg\n1,5\n", "header_rows=2", "5"),
         (b"n,v\n\"1,5\"x\n", "quotes=off", "\"5\"\"x\""),
     ];
@@ -84,7 +96,6 @@ fn what_is_ambiguous_names_its_option_and_that_settles_it() {
         refused(&[("t.csv", bytes)], "select v from t", option.split_once('=').unwrap().0);
         assert_eq!(rows(&[("t.csv", bytes)], &format!("--read {option}"), "select v from t"), format!("v\n{value}\n"));
     }
-    refused(&[("t.csv", b"1,2\n3,4\n")], "select * from t", "has_header");
     assert_eq!(rows(&[("t.csv", cases[0].0)], "", "select n from t"), "n\n1\n");
 }
 
@@ -183,35 +194,6 @@ fn partitions_are_columns_and_prune_and_patterns_choose_files() {
 }
 
 #[test]
-fn copy_writes_each_format_in_order_and_whole_or_not_at_all() {
-    let folder = tempfile::tempdir().unwrap();
-    let run = |sql: &str| command(folder.path(), &[], "", sql).output().unwrap();
-    let query = "select value as n, 'x,' || value as text from range(300000) order by 1 desc";
-    for target in ["'a.parquet'", "'b.csv'", "'c.arrow'", "'d.jsonl'", "'e.pq' (format parquet)"] {
-        assert_eq!(run(&format!("copy ({query}) to {target}")).stdout, b"count\n300000\n");
-        let read = run(&format!("select count(*) as rows, sum(n) as n, max(text) as text from {}", &target[1..2]));
-        assert_eq!(String::from_utf8_lossy(&read.stdout), "rows,n,text\n300000,44999850000,\"x,99999\"\n");
-    }
-    let written = fs::read_to_string(folder.path().join("b.csv")).unwrap();
-    assert!(written.lines().skip(1).zip((0..300_000).rev()).all(|(line, n)| line.starts_with(&format!("{n},"))));
-    assert_failed(run("copy (select 1 / (value - 200000) from range(300000)) to 'b.csv'"), 1, "zero");
-    assert_eq!(fs::read_to_string(folder.path().join("b.csv")).unwrap(), written);
-    assert_eq!(folder.path().read_dir().unwrap().count(), 5);
-    run("copy (with w as materialized (select 'é'''')' as a) select a, - -2 as b from w) to 'f.csv'");
-    assert_eq!(fs::read_to_string(folder.path().join("f.csv")).unwrap(), "a,b\né''),2\n");
-    assert_failed(run("copy (drop table a) to 'g.csv'"), 1, "a query");
-}
-
-#[test]
-fn json_and_parquet_keep_every_value_and_column() {
-    let twins = "select * from (select cast('NaN' as double) v, from_unixtime(86400) t) a, (select 2 v) b";
-    let sql = format!("copy ({twins}) to 'a.jsonl'; copy ({twins}) to 'b.parquet'; select * from a; select * from b");
-    assert!(rows(&[], "", &sql).ends_with(&"v,t,v_3\nNaN,1970-01-02T00:00:00,2\n".repeat(2)));
-    refused(&[], "copy (select to_timestamp_seconds(1700000000000000) t) to 'a.jsonl'", "a.jsonl");
-    refused(&[("t.csv", b"v\n\x1b[2J\n")], "select cast(v as int) from t", "\\u{1b}[2J");
-}
-
-#[test]
 fn an_error_points_at_its_place_and_the_nearest_name() {
     let files: Files = &[("sales.csv", CLEAN.as_bytes())];
     refused(
@@ -230,4 +212,46 @@ fn an_error_points_at_its_place_and_the_nearest_name() {
         "select 1 from sales where )",
         "line 1: select 1 from sales where )\n                                    ^",
     );
+}
+
+#[test]
+fn a_first_row_of_values_is_not_taken_for_names() {
+    for text in ["1,2\n3,4\n", "1,fig,2024-01-05\n2,pear,2024-01-06\n", "fig,NA\npear,2\n", "A-1001,fig\nB-1002,pear\n"]
+    {
+        refused(&[("t.csv", text.as_bytes())], "select * from t", "has_header");
+        assert_eq!(
+            rows(&[("t.csv", text.as_bytes())], "--read has_header=false", "select count(*) n from t"),
+            "n\n2\n"
+        );
+    }
+    for text in ["id,,\n1,a,b\n2,c,d\n", "land,2023,2024\nx,1,2\ny,3,4\n", "#,name\n1,a\n2,b\n", "# a,b\n1,2\n3,4\n"] {
+        assert_eq!(rows(&[("t.csv", text.as_bytes())], "", "select count(*) n from t"), "n\n2\n", "{text}");
+    }
+}
+
+#[test]
+fn a_large_json_array_is_cut_between_objects_and_must_be_whole() {
+    let objects =
+        Vec::from_iter((0..70_000).map(|n| format!("{{\"n\": {n},\n \"s\": \"}},]\\\"\", \"l\": [{{\"k\": 1}}]}}")));
+    let text = format!("[{}]", objects.join(",\n"));
+    assert_eq!(
+        rows(&[("t.json", text.as_bytes())], "", "select sum(n) n, count(distinct s) s from t"),
+        "n,s\n2449965000,1\n"
+    );
+    refused(&[("t.json", b"[{\"n\": 1},\n{\"n\": 2}")], "select n from t", "line 2");
+    refused(&[("t.json", b"[{\"n\":\n1},\n7]")], "select n from t", "line 3");
+}
+
+#[test]
+fn a_spreadsheet_is_refused_with_advice() {
+    refused(&[("Sales.xlsx", b"PK\x03\x04")], "select * from sales", "save each sheet as CSV");
+    assert_eq!(rows(&[("t.xlsx", b"PK"), ("t.zip", b"PK"), ("t.csv", b"v\n1\n")], "", "from t"), "v\n1\n");
+}
+
+#[test]
+fn folders_named_for_truths_are_truths_unless_another_is_not() {
+    let files: Files =
+        &[("t/paid=True/a.csv", b"v\n1\n"), ("t/paid=false/a.csv", b"v\n2\n"), ("t/paid=later/a.csv", b"v\n3\n")];
+    assert_eq!(rows(&files[..2], "", "select v from t where paid"), "v\n1\n");
+    assert_eq!(rows(files, "", "select v from t where paid = 'True'"), "v\n1\n");
 }

@@ -84,10 +84,16 @@ impl TestCluster {
 impl Client<'_> {
     /// A statement's rows as text.
     pub fn try_rows(&mut self, sql: &str) -> Result<Vec<Vec<String>>> {
+        self.try_rows_with(sql, || {})
+    }
+
+    /// The same, with a call after each batch.
+    pub fn try_rows_with(&mut self, sql: &str, mut after_batch: impl FnMut()) -> Result<Vec<Vec<String>>> {
         let run = async {
             let (mut answer, mut rows) = (self.session.execute(sql).await?, Vec::new());
             while let Some(batch) = answer.next().await? {
                 rows.extend(texts(&batch));
+                after_batch();
             }
             self.reports.extend(answer.finish().await?.nodes);
             Ok(rows)

@@ -96,3 +96,37 @@ fn tables_in_s3_give_the_same_answers_and_no_key_shows() {
     }
     assert_failed(locked, 1, "403");
 }
+
+#[test]
+fn an_object_that_is_replaced_after_it_was_surveyed_is_read_again() {
+    /// The survey takes the first four reads. Size and time stay the same.
+    async fn answer(request: Request) -> Response {
+        static READS: AtomicUsize = AtomicUsize::new(0);
+        let is_listing = request.uri().query().is_some();
+        let version = if READS.fetch_add(usize::from(!is_listing), Relaxed) < 4 { 1 } else { 2 };
+        if is_listing {
+            let about = "<Key>t/a.csv</Key><Size>4</Size><LastModified>2024-01-01T00:00:00Z</LastModified>";
+            return format!(
+                "<ListBucketResult><Contents>{about}<ETag>\"{version}\"</ETag></Contents></ListBucketResult>"
+            )
+            .into_response();
+        }
+        let (first, last) = request.headers()["range"].to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
+        let headers = [
+            ("last-modified", "Mon, 01 Jan 2024 00:00:00 GMT".to_owned()),
+            ("etag", format!("\"{version}\"")),
+            ("content-range", format!("bytes {first}-{last}/4")),
+        ];
+        let text =
+            if version == 1 { "v\n1\n" } else { "v\n2\n" }[first.parse().unwrap()..=last.parse().unwrap()].to_owned();
+        (StatusCode::PARTIAL_CONTENT, headers, text).into_response()
+    }
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let (endpoint, folder) = (format!("http://{}", listener.local_addr().unwrap()), tempfile::tempdir().unwrap());
+    runtime.spawn(async { axum::serve(listener, axum::Router::new().fallback(answer)).await });
+    let mut command = evenkeel(folder.path(), "sql --table t=s3://bucket/t --format csv --stats stats.json -c");
+    command.env_clear().envs([("AWS_ENDPOINT_URL", &*endpoint), ("AWS_SKIP_SIGNATURE", "true")]);
+    assert_eq!(succeeds(command.arg("select sum(v) as v from t")), "v\n2\n");
+    assert!(fs::read_to_string(folder.path().join("stats.json")).unwrap().contains("\"retries\":1"));
+}

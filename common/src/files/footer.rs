@@ -6,16 +6,19 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::{LogicalType, Type};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, ParquetMetaData};
+use parquet::file::FOOTER_SIZE;
+use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, FooterTail, ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::reader::ChunkReader;
 
-use super::Object;
 use super::types::{UUID_MARK, map_leaves, working_schema};
+use super::{Object, thrift};
 use crate::{Error, Result};
 
 /// Reads a Parquet footer. The schema in it has the types that its columns are decoded as.
 pub fn read_footer(file: &Object) -> Result<ArrowReaderMetadata> {
     let read = || {
-        let stored = ArrowReaderMetadata::load(file, ArrowReaderOptions::new())?;
+        let stored = ArrowReaderMetadata::load(file, ArrowReaderOptions::new())
+            .or_else(|error| load_leniently(file).ok_or(error))?;
         let (schema, metadata) = (decoded_schema(&stored), stored.metadata().clone());
         drop(stored);
         let about = metadata.file_metadata().clone();
@@ -32,6 +35,14 @@ pub fn read_footer(file: &Object) -> Result<ArrowReaderMetadata> {
         ArrowReaderMetadata::try_new(metadata, ArrowReaderOptions::new().with_schema(schema))
     };
     read().map_err(|cause| file.fault(Error::invalid(format!("not a readable Parquet file ({cause})"))))
+}
+
+fn load_leniently(file: &Object) -> Option<ArrowReaderMetadata> {
+    let end = file.stamp.bytes.checked_sub(FOOTER_SIZE as u64)?;
+    let length = FooterTail::try_from(&file.get_bytes(end, FOOTER_SIZE).ok()?[..]).ok()?.metadata_length();
+    let footer = file.get_bytes(end.checked_sub(length as u64)?, length).ok()?;
+    let metadata = ParquetMetaDataReader::decode_metadata(&thrift::without_optional_column_fields(&footer)?).ok()?;
+    ArrowReaderMetadata::try_new(Arc::new(metadata), ArrowReaderOptions::new()).ok()
 }
 
 fn decoded_schema(stored: &ArrowReaderMetadata) -> SchemaRef {

@@ -19,6 +19,7 @@ mod stamp;
 mod statistics;
 mod strays;
 pub mod text;
+mod thrift;
 mod types;
 
 use std::collections::HashMap;

@@ -56,7 +56,9 @@ impl Table {
                     }
                     _ => {
                         spellings = declared.fields().iter().map(|field| field.name().clone()).collect();
-                        declared.clone()
+                        // The optimizer would believe NOT NULL without reading the column.
+                        let nullable = declared.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
+                        Arc::new(Schema::new(Vec::from_iter(nullable)))
                     }
                 }
             }

@@ -17,6 +17,7 @@ use evenkeel_common::functions::markers::LENIENT;
 
 use super::algebra::{JoinKind, Op, Tree};
 use super::meaning::{checked, guards};
+use super::optimizer::without_dependencies;
 use super::sharing::{Usages, needs_of_inputs};
 use crate::columns::{Col, ColSet, Columns, Origin};
 
@@ -32,7 +33,7 @@ pub fn emit(root: &Tree, columns: &mut Columns) -> Result<LogicalPlan> {
         if is_stored {
             plan = without_order(plan);
             let (id, name) = (MaterializedCteId::next(), shared.name.clone());
-            let scan = MaterializedCteScan::new(id, &name, plan.schema().clone());
+            let scan = MaterializedCteScan::new(id, &name, without_dependencies(plan.schema())?);
             let body = std::mem::replace(&mut plan, LogicalPlan::MaterializedCte(MaterializedCtePlan::Scan(scan)));
             stores.push((id, name, body));
         }
@@ -249,7 +250,12 @@ impl Emitter<'_> {
         // If the condition does not look at the right rows, one of them says as much as all.
         let is_existence = !matches!(kind, JoinKind::Left | JoinKind::Full)
             && !on.iter().flat_map(Col::read_by).any(|column| tree.inputs[1].has(column));
-        let right = if is_existence { LogicalPlanBuilder::from(right).limit(0, Some(1))?.build()? } else { right };
+        let mut right = if is_existence { LogicalPlanBuilder::from(right).limit(0, Some(1))?.build()? } else { right };
+        // DataFusion's optimizer takes it that a mark join's right input has a column.
+        if right.schema().fields().is_empty() && join_type == JoinType::LeftMark {
+            let filler = self.columns.add("present", &DataType::Boolean, Origin::Unknown);
+            right = project(right, vec![self.named(filler, lit(true))])?;
+        }
         let guards::Staged { free, guarded } = guards::stage(on, tree, self.columns)?;
         let guarded = guarded.iter().map(|condition| self.expr(condition).map(guards::pin_whole));
         let on = free.into_iter().map(|condition| checked(condition, self.columns)).chain(guarded);

@@ -17,6 +17,7 @@ pub mod optimizer;
 pub mod request;
 pub mod script;
 mod sharing;
+mod tokens;
 mod view;
 
 use std::collections::BTreeMap;

@@ -4,6 +4,7 @@
 use std::sync::{Arc, LazyLock};
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchemaRef, FunctionalDependencies};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
@@ -18,8 +19,10 @@ static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
     Optimizer::with_rules(vec![
         Arc::new(optimize_unions::OptimizeUnions::new()),
         Arc::new(simplify_expressions::SimplifyExpressions::new()),
+        Arc::new(ForgetDependencies),
         Arc::new(eliminate_join::EliminateJoin::new()),
         Arc::new(PlainKeys),
+        Arc::new(ForgetDependencies),
         Arc::new(eliminate_duplicated_expr::EliminateDuplicatedExpr::new()),
         Arc::new(eliminate_filter::EliminateFilter::new()),
         Arc::new(eliminate_limit::EliminateLimit::new()),
@@ -30,6 +33,7 @@ static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
         Arc::new(eliminate_aggregate_distinct::EliminateAggregateDistinct::new()),
         Arc::new(single_distinct_to_groupby::SingleDistinctToGroupBy::new()),
         Arc::new(common_subexpr_eliminate::CommonSubexprEliminate::new()),
+        Arc::new(ForgetDependencies),
         Arc::new(optimize_projections::OptimizeProjections::new()),
     ])
 });
@@ -68,4 +72,43 @@ impl OptimizerRule for PlainKeys {
         let is_plain = matches!(&found.data, LogicalPlan::Join(new) if new.null_equality == old.null_equality);
         Ok(if is_plain { found } else { Transformed::no(plan) })
     }
+}
+
+/// DataFusion takes a key of one input of a join to determine all columns once they are grouped, and would drop keys of
+/// GROUP BY and ORDER BY for that. So this comes before each rule that looks at functional dependencies.
+#[derive(Debug)]
+struct ForgetDependencies;
+
+impl OptimizerRule for ForgetDependencies {
+    fn name(&self) -> &str {
+        "forget_dependencies"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::BottomUp)
+    }
+
+    fn rewrite(&self, mut plan: LogicalPlan, _: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let schema = match &mut plan {
+            LogicalPlan::Aggregate(node) => &mut node.schema,
+            LogicalPlan::AsOfJoin(node) => &mut node.schema,
+            LogicalPlan::EmptyRelation(node) => &mut node.schema,
+            LogicalPlan::Join(node) => &mut node.schema,
+            LogicalPlan::Projection(node) => &mut node.schema,
+            LogicalPlan::Union(node) => &mut node.schema,
+            LogicalPlan::Unnest(node) => &mut node.schema,
+            LogicalPlan::Window(node) => &mut node.schema,
+            _ => return Ok(Transformed::no(plan)),
+        };
+        *schema = without_dependencies(schema)?;
+        // The plan means the same, so this is no reason for another pass.
+        Ok(Transformed::no(plan))
+    }
+}
+
+pub(super) fn without_dependencies(schema: &DFSchemaRef) -> Result<DFSchemaRef> {
+    if schema.functional_dependencies().is_empty() {
+        return Ok(schema.clone());
+    }
+    Ok(Arc::new(schema.as_ref().clone().with_functional_dependencies(FunctionalDependencies::empty())?))
 }

@@ -3,7 +3,7 @@
 use datafusion::common::format::{ExplainFormat, ExplainStatementOptions};
 use datafusion::common::not_impl_err;
 use datafusion::error::Result;
-use datafusion::sql::parser::{ExplainStatement, Statement};
+use datafusion::sql::parser::{CreateExternalTable, ExplainStatement, Statement};
 use datafusion::sql::sqlparser::ast::{self, CreateView, DescribeAlias, Query};
 
 use super::binder::refuse;
@@ -51,6 +51,7 @@ impl<'a> Request<'a> {
                 ])?;
                 Self::of(statement)?.for_purpose(if *analyze { Purpose::Analyze } else { Purpose::Explain })
             }
+            Statement::CreateExternalTable(create) => check_table(create).map(|()| Self::Other),
             _ => Ok(Self::Other),
         }
     }
@@ -86,5 +87,17 @@ impl<'a> Request<'a> {
             Self::Query(query, Purpose::Rows) => Ok(Self::Query(query, purpose)),
             _ => not_impl_err!("only a query can be explained or described"),
         }
+    }
+}
+
+/// Keys, checks and an order only describe the files, and no plan relies on them. Anything else would change values.
+fn check_table(create: &CreateExternalTable) -> Result<()> {
+    use ast::ColumnOption::{Check, Comment, ForeignKey, NotNull, Null, PrimaryKey, Unique};
+    let mut options = create.columns.iter().flat_map(|column| &column.options).map(|it| &it.option);
+    match options
+        .find(|it| !matches!(it, Null | NotNull | PrimaryKey(_) | Unique(_) | ForeignKey(_) | Check(_) | Comment(_)))
+    {
+        Some(option) => not_impl_err!("{option} on a column is not supported"),
+        None => Ok(()),
     }
 }

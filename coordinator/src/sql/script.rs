@@ -6,9 +6,10 @@ use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{Expr, Value, ValueWithSpan, visit_expressions_mut};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, PostgreSqlDialect};
 use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
-use evenkeel_common::functions::markers::Exclusion;
+use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
 use evenkeel_common::{Error, Result};
+
+use super::tokens::{move_frame_exclusions, supply_select};
 
 /// Quotes the names that evenkeel itself puts in a syntax tree. No statement can have a name in such quotes.
 pub(crate) const INTERNAL_QUOTE: char = '[';
@@ -39,6 +40,7 @@ pub(crate) fn parse(sql: &str) -> Result<Statement> {
     check_size(sql)?;
     let parse_as = |dialect: &dyn Dialect| {
         let mut tokens = Tokenizer::new(dialect, sql).tokenize_with_location().map_err(Error::invalid)?;
+        supply_select(&mut tokens);
         move_frame_exclusions(&mut tokens);
         Ok::<_, Error>(DFParserBuilder::new(tokens).with_dialect(dialect).build()?.parse_statements()?)
     };
@@ -49,44 +51,6 @@ pub(crate) fn parse(sql: &str) -> Result<Statement> {
     };
     number_parameters(&mut statement);
     Ok(statement)
-}
-
-/// The parser does not know EXCLUDE in a window frame. So its words become a name that is the last key of the window's
-/// order, where the binder finds them.
-fn move_frame_exclusions(tokens: &mut Vec<TokenWithSpan>) {
-    let keyword =
-        |token: &TokenWithSpan| if let Token::Word(word) = &token.token { word.keyword } else { Keyword::NoKeyword };
-    // For each open parenthesis: whether ORDER BY was seen, and where a frame starts.
-    let (mut windows, mut at) = (vec![(false, None)], 0);
-    while let Some(token) = tokens.get(at) {
-        let is_nested = windows.len() > 1;
-        let (is_ordered, frame) = windows.last_mut().expect("the outermost entry stays");
-        match (&token.token, keyword(token), *frame) {
-            (Token::LParen, ..) => windows.push((false, None)),
-            (Token::RParen, ..) if is_nested => _ = windows.pop(),
-            (_, Keyword::ORDER, _) => *is_ordered = true,
-            (_, Keyword::ROWS | Keyword::RANGE | Keyword::GROUPS, _) => *frame = Some(at),
-            (_, Keyword::EXCLUDE, Some(frame)) => {
-                let is_word = |token: &&TokenWithSpan| matches!(token.token, Token::Word(_) | Token::Whitespace(_));
-                let clause = Vec::from_iter(tokens[at + 1..].iter().take_while(is_word));
-                let words =
-                    clause.iter().filter(|token| matches!(token.token, Token::Word(_))).map(ToString::to_string);
-                let words = Vec::from_iter(words).join(" ").to_lowercase();
-                if Exclusion::named(&words).is_some() {
-                    tokens.drain(at..=at + clause.len());
-                    let lead = if *is_ordered {
-                        vec![Token::Comma]
-                    } else {
-                        ["ORDER", "BY"].map(Token::make_keyword).to_vec()
-                    };
-                    let key = lead.into_iter().chain([Token::make_word(&words, Some(INTERNAL_QUOTE))]);
-                    tokens.splice(frame..frame, key.map(TokenWithSpan::wrap));
-                }
-            }
-            _ => {}
-        }
-        at += 1;
-    }
 }
 
 /// Turns each `?` into `$1`, `$2` and so on, in the order of the text.

@@ -51,7 +51,14 @@ pub fn looks_western(text: &[u8]) -> bool {
     text.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
         && !is_from_an_old_mac
         && !padded.windows(3).any(is_misspelt)
+        && !text.split(|byte| byte.is_ascii() && !byte.is_ascii_alphabetic()).any(is_in_another_script)
         && is_detected_as_western(text)
+}
+
+/// A Western word of several letters has a plain one.
+fn is_in_another_script(word: &[u8]) -> bool {
+    word.iter().filter(|byte| matches!(byte, 0x8a | 0x8c | 0x8e | 0x9a | 0x9c | 0x9e | 0xc0..)).count() >= 2
+        && !word.iter().any(u8::is_ascii)
 }
 
 /// Whether the middle one of three bytes is out of place in Windows-1252. Other scripts show as runs of accented
@@ -64,17 +71,17 @@ fn is_misspelt(three: &[u8]) -> bool {
         [_, 0xa1..=0xbf, 0xa1..=0xff] | [0xc0..=0xff, 0xa1..=0xb9, _] => {
             !three.iter().any(|byte| b"\xab\xbb\xae\xb4".contains(byte))
         }
-        [b'a'..=b'z', 0x8a | 0x8c | 0x8e | 0x9f | 0xc0..=0xd6 | 0xd8..=0xde, _] => true,
+        // Ÿ hardly occurs.
+        [_, 0x9f, _] => true,
+        [b'a'..=b'z', 0x8a | 0x8c | 0x8e | 0xc0..=0xd6 | 0xd8..=0xde, _] => true,
         // Signs that no word begins or ends with, such as ‚ ƒ ‡ ˆ ¤ and ¸.
         [before, 0x82 | 0x83 | 0x87..=0x89 | 0x98 | 0xa4 | 0xa6 | 0xa8 | 0xac | 0xaf | 0xb8, after] => {
             is_letter(before) || is_letter(after)
         }
         // The letters Š Œ Ž š œ ž Ÿ, and what may join words: … ’ – — ´ · a hard space and a soft hyphen.
-        [
-            _,
-            0x8a | 0x8c | 0x8e | 0x9a | 0x9c | 0x9e | 0x9f | 0x85 | 0x92 | 0x96 | 0x97 | 0xb4 | 0xb7 | 0xa0 | 0xad,
-            _,
-        ] => false,
+        [_, 0x8a | 0x8c | 0x8e | 0x9a | 0x9c | 0x9e | 0x85 | 0x92 | 0x96 | 0x97 | 0xb4 | 0xb7 | 0xa0 | 0xad, _] => {
+            false
+        }
         // ° µ º and ª stand in units and abbreviations.
         [_, 0xb0 | 0xb5 | 0xba | 0xaa, _] => false,
         [before, 0x80..=0xbf, after] => is_letter(before) && is_letter(after),
@@ -93,7 +100,20 @@ fn is_detected_as_western(text: &[u8]) -> bool {
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     detector.feed(&words, true);
     let likeliest = detector.guess(None, Utf8Detection::Deny);
-    likeliest.decode_without_bom_handling(&words).0 == WINDOWS_1252.decode_without_bom_handling(&words).0
+    let is_same =
+        |word: &[u8]| likeliest.decode_without_bom_handling(word).0 == WINDOWS_1252.decode_without_bom_handling(word).0;
+    words.split(|byte| *byte == b' ').all(|word| is_same(word) || has_western_vowels(word))
+}
+
+/// On a few words the detector errs. But where Windows-1252 has these vowels, its neighbours have consonants.
+fn has_western_vowels(word: &[u8]) -> bool {
+    let is_consonant = |byte: u8| byte.is_ascii() && !b"aeiouyAEIOUY".contains(&byte);
+    [b" ", word, b" "].concat().windows(3).all(|three| match *three {
+        // å æ è ø, and ï.
+        [before, 0xe5 | 0xe6 | 0xe8 | 0xf8, after] => is_consonant(before) && is_consonant(after),
+        [before, 0xef, after] => !is_consonant(before) && after.is_ascii_alphabetic(),
+        _ => three[1].is_ascii(),
+    })
 }
 
 #[cfg(test)]
@@ -120,7 +140,7 @@ mod tests {
             ("windows-1254", "Şişli,Ağrı,Diyarbakır"),
             ("windows-1257", "Rīga,Jūrmala,Liepāja"),
             ("windows-1251", "да"),
-            ("shift_jis", "東京"),
+            ("shift_jis", "東京都,大阪"),
         ];
         assert_eq!(Vec::from_iter(others.into_iter().filter(|(encoding, text)| is_western(encoding, text))), []);
         // Köln and café in the code pages of DOS.
