@@ -2,16 +2,14 @@
 //!
 //! A [`Connection`] is a session on a cluster inside this process, or on a standing one. It has threads of its own, so it
 //! works with any executor. `examples/join.rs` is a whole program.
+#![expect(clippy::disallowed_methods, reason = "the command runs only in the real world")]
 
 mod api;
-mod command_line;
 mod commands;
 mod config;
 mod engine;
-mod local;
 mod output;
-mod remote;
-mod resident;
+mod process;
 mod trace;
 
 /// The version of Arrow that results are in.
@@ -19,7 +17,7 @@ pub use arrow;
 
 pub use self::api::{Batches, Connection, Error, Local};
 #[doc(hidden)]
-pub use self::command_line::main;
+pub use self::commands::command_line::main;
 
 /// Statements are parsed and planned by recursion.
 const STACK_BYTES: usize = 256 << 20;

@@ -1,6 +1,7 @@
 //! A seeded mutation fuzzer, for the tests of the parsers that read what others wrote.
 //!
 //! A test tries a fixed number of inputs. With `EVENKEEL_FUZZ_SECONDS`, it goes on for that long.
+#![expect(clippy::disallowed_methods, reason = "it is only for tests")]
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;

@@ -1,21 +1,24 @@
-//! What every part of evenkeel agrees on: ids, settings, errors, the parallel plan, and what a node reports.
+//! What every part of evenkeel agrees on.
+//!
+//! - [`plan`] is the parallel plan, which the coordinator makes and the nodes run. Start there.
+//! - [`expr`] sets DataFusion's expressions up in the same way in every process, and adds our own functions.
+//! - [`settings`] are what a user can change for a statement, and [`metrics`] what a finished query reports.
+//! - [`policy`] has the papers' formulas for memory, pairing and homes, as pure functions.
+//! - [`mod@env`] is the engine's only way to clocks, tasks, background jobs and randomness.
 
-mod cast;
-pub mod dialect;
+pub mod env;
 mod error;
-pub mod files;
-pub mod functions;
+pub mod expr;
 pub mod fuzz;
 mod ids;
+pub mod metrics;
 pub mod plan;
 pub mod policy;
-pub mod report;
 pub mod settings;
-pub mod trace;
 pub mod units;
 
-pub use error::{Error, Result, catch_panic};
-pub use ids::{BucketId, NodeId, OpId, QueryId};
+pub use self::error::{Error, Result, catch_panic};
+pub use self::ids::{BucketId, NodeId, OpId, QueryId};
 
 #[cfg(test)]
 #[global_allocator]

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
 use tokio::sync::watch;
 
@@ -84,11 +85,11 @@ impl Admission {
 impl Ticket {
     /// Waits for its turn. Returns whether it had to. Once it is first, it waits no longer than `patience`, since those
     /// who hold the memory may be waiting for a client that waits for this query.
-    pub async fn wait(&mut self, patience: Duration) -> bool {
+    pub async fn wait(&mut self, env: &Env, patience: Duration) -> bool {
         let Some(place) = self.place else { return false };
         let mut book = self.admission.0.subscribe();
         book.wait_for(|book| book.waiting.front() == Some(&place)).await.ok();
-        tokio::time::timeout(patience, book.wait_for(|book| book.has_room(&self.needs))).await.ok();
+        env.timeout(patience, book.wait_for(|book| book.has_room(&self.needs))).await;
         self.admission.0.send_modify(|book| {
             book.waiting.pop_front();
             book.promise(&self.needs);
@@ -126,18 +127,18 @@ mod tests {
 
     #[tokio::test]
     async fn large_queries_wait_in_order_small_ones_pass_and_a_full_queue_refuses() {
-        let admission = Arc::<Admission>::default();
+        let (admission, env) = (Arc::<Admission>::default(), Env::real(tokio::runtime::Handle::current()));
         let apply = |bytes| admission.apply(vec![Need::new("a", bytes, 6400)], Some(2));
         let (first, _second) = (apply(9000).unwrap(), apply(3000).unwrap());
         let (mut third, mut fourth) = (apply(3000).unwrap(), apply(150).unwrap());
-        assert_eq!([third.wait(LONG).now_or_never(), fourth.wait(LONG).now_or_never()], [None, None]);
+        assert_eq!([third.wait(&env, LONG).now_or_never(), fourth.wait(&env, LONG).now_or_never()], [None, None]);
         assert!(apply(3000).unwrap_err().to_string().contains("queue is full (2 waiting)"));
-        assert_eq!(apply(100).unwrap().wait(LONG).now_or_never(), Some(false));
+        assert_eq!(apply(100).unwrap().wait(&env, LONG).now_or_never(), Some(false));
         drop(first);
-        assert_eq!([third.wait(LONG).now_or_never(), fourth.wait(LONG).now_or_never()], [Some(true); 2]);
+        assert_eq!([third.wait(&env, LONG).now_or_never(), fourth.wait(&env, LONG).now_or_never()], [Some(true); 2]);
         drop(apply(3000).unwrap());
         assert_eq!(admission.promised("a"), 6150);
         assert!(admission.0.borrow().waiting.is_empty());
-        assert!(apply(3000).unwrap().wait(Duration::ZERO).await);
+        assert!(apply(3000).unwrap().wait(&env, Duration::ZERO).await);
     }
 }

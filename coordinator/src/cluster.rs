@@ -1,23 +1,18 @@
 //! The nodes that are there now, and the way from their messages to the queries that they concern.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
-use evenkeel_common::policy::homes::{Assigner, UTILIZATION_STEP};
-use evenkeel_common::settings::Settings;
-use evenkeel_common::{Error, NodeId, QueryId, Result};
-use evenkeel_protocol::codec;
-use evenkeel_protocol::message::{Down, Load, Member, Question, Reply, Sealed, Start, Up};
+use evenkeel_common::env::Env;
+use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
+use evenkeel_protocol::messages::{Down, Load, Member, Notice, Question, Reply, Start, Up};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox};
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
-use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::{oneshot, watch};
-
-use crate::admission::Admission;
-use crate::execution::{Event, Execution, Launch, Running};
 
 const DRAIN_POLL: Duration = Duration::from_millis(20);
 
@@ -31,7 +26,25 @@ pub(crate) struct Attached {
     askers: Mutex<Option<Askers>>,
 }
 
-type Askers = HashMap<u64, oneshot::Sender<Result<Reply>>>;
+impl Attached {
+    pub fn is_lost(&self) -> bool {
+        self.askers.lock().is_none()
+    }
+}
+
+/// Something that has happened to a running query.
+pub(crate) enum Event {
+    Notice(NodeId, Notice),
+    /// The client has taken a batch.
+    Taken {
+        node: NodeId,
+        op: OpId,
+        bytes: usize,
+    },
+    Failed(Error),
+}
+
+type Askers = BTreeMap<u64, oneshot::Sender<Result<Reply>>>;
 
 /// The members that one query runs on, in name order.
 pub(crate) type Members = Vec<Arc<Attached>>;
@@ -43,48 +56,41 @@ fn has(members: &Members, node: &Arc<Attached>) -> bool {
 #[derive(Debug)]
 struct Queries {
     next: QueryId,
-    running: HashMap<QueryId, (Members, UnboundedSender<Event>)>,
+    running: BTreeMap<QueryId, (Members, UnboundedSender<Event>)>,
 }
 
 /// The coordinator's view of its nodes.
 #[derive(Debug)]
 pub struct Cluster {
-    runtime: Handle,
+    pub(crate) env: Env,
     members: watch::Sender<Members>,
     queries: Mutex<Queries>,
     next_question: AtomicU64,
-    /// How many operators of the latest query have ended, and how many it has.
-    progress: Mutex<(Arc<AtomicUsize>, usize)>,
-    pub(crate) admission: Arc<Admission>,
-    pub(crate) assigner: Mutex<Assigner>,
 }
 
 impl Cluster {
-    /// A cluster without nodes, whose tasks run on `runtime`.
-    pub fn new(runtime: Handle) -> Arc<Self> {
+    pub(crate) fn new(env: &Env) -> Arc<Self> {
         // Ids go on rising across a restart, so a late message about an old query is never taken for a new one's.
-        let next = QueryId(SystemTime::UNIX_EPOCH.elapsed().map_or(1, |since| since.as_micros() as u64));
-        let queries = Mutex::new(Queries { next, running: HashMap::new() });
+        let since_1970 = env.clock.system_time().duration_since(SystemTime::UNIX_EPOCH);
+        let next = QueryId(1 + since_1970.unwrap_or_default().as_micros() as u64);
+        let queries = Mutex::new(Queries { next, running: BTreeMap::new() });
         Arc::new(Self {
-            runtime,
+            env: env.clone(),
             members: watch::Sender::default(),
             queries,
             next_question: AtomicU64::new(0),
-            progress: Mutex::default(),
-            admission: Arc::default(),
-            assigner: Mutex::new(Assigner::new(next.0)),
         })
     }
 
     /// Admits the nodes that connect to `endpoint`.
-    pub fn listen(self: &Arc<Self>, endpoint: Endpoint) {
+    pub fn listen(self: &Arc<Self>, endpoint: Arc<dyn Endpoint>) {
         let cluster = self.clone();
-        self.runtime.spawn(async move {
+        self.env.spawn(async move {
             while let Some(incoming) = endpoint.accept().await {
-                let cluster = cluster.clone();
-                tokio::spawn(async move {
-                    match Link::admit(incoming).await {
-                        Ok((member, link)) => cluster.attach(member, link),
+                let admitting = cluster.clone();
+                cluster.env.spawn(async move {
+                    match Link::admit(&admitting.env, incoming).await {
+                        Ok((member, link)) => admitting.attach(member, link),
                         Err(cause) => tracing::warn!("{cause}"),
                     }
                 });
@@ -104,7 +110,7 @@ impl Cluster {
             self.change_members(|members| members.push(attached.clone()));
         }
         let cluster = self.clone();
-        self.runtime.spawn(async move {
+        self.env.spawn(async move {
             let cause = loop {
                 match link.receive().await {
                     Ok(Up::Query(query, node, notice)) => cluster.tell(query, Event::Notice(node, notice)),
@@ -113,7 +119,7 @@ impl Cluster {
                         asker.and_then(|asker| asker.send(reply).ok());
                     }
                     Ok(Up::Load(load)) => *attached.load.lock() = load,
-                    Ok(Up::Leaving) => drop(tokio::spawn(cluster.clone().drain(attached.clone()))),
+                    Ok(Up::Leaving) => cluster.env.spawn(cluster.clone().drain(attached.clone())),
                     Err(cause) => break cause,
                 }
             };
@@ -140,7 +146,7 @@ impl Cluster {
     async fn drain(self: Arc<Self>, leaving: Arc<Attached>) {
         self.remove(&leaving, "it was asked to stop");
         while self.queries.lock().running.values().any(|(members, _)| has(members, &leaving)) {
-            tokio::time::sleep(DRAIN_POLL).await;
+            self.env.clock.sleep(DRAIN_POLL).await;
         }
         leaving.outbox.send(Down::Dismissed("it has left".into())).ok();
     }
@@ -192,12 +198,6 @@ impl Cluster {
         self.members.subscribe().wait_for(|members| members.len() >= count).await.ok();
     }
 
-    /// How many operators of the query that was started last have ended, and how many it has.
-    pub fn progress(&self) -> (usize, usize) {
-        let (ended, operators) = &*self.progress.lock();
-        (ended.load(Relaxed), *operators)
-    }
-
     pub(crate) fn members(&self) -> Members {
         self.members.borrow().clone()
     }
@@ -208,58 +208,29 @@ impl Cluster {
         }
     }
 
-    /// Starts a query, which fails if `timeout` comes before its end.
-    pub(crate) fn start(
-        self: &Arc<Self>,
-        launch: Launch,
-        settings: &Settings,
-        timeout: impl Future<Output = Error> + Send + 'static,
-    ) -> Result<Running> {
-        let Launch { plan, members, traced, .. } = &launch;
-        self.assigner.lock().note_start(members.len());
-        for mut load in members.iter().map(|node| node.load.lock()) {
-            // Or every query until the next report would go to the same node.
-            (load.busy, load.disk_busy) = (load.busy + UTILIZATION_STEP, load.disk_busy + UTILIZATION_STEP);
-        }
-        let is_in_process = members.iter().all(|node| node.outbox.is_in_process());
-        let sealed = if is_in_process { Sealed::Plain(plan.clone()) } else { Sealed::Encoded(codec::encode(&plan)?) };
-        let (events, inbox) = unbounded_channel();
-
+    /// Gives a query its id, and sends each of `members` the message that `start` makes for it. From then on, until
+    /// [`Cluster::forget_query`], what happens to the query is sent to `events`.
+    pub(crate) fn start_query(
+        &self,
+        members: &Members,
+        events: &UnboundedSender<Event>,
+        start: impl Fn(QueryId, NodeId) -> Start,
+    ) -> QueryId {
         // Under the lock, so that every node hears of queries in the order of their ids.
-        let mut queries = self.queries.lock();
-        let present = self.members();
+        let (mut queries, present) = (self.queries.lock(), self.members());
+        let (query, fail) = (queries.next, |error| _ = events.send(Event::Failed(error)));
         if let Some(lost) = members.iter().find(|node| !has(&present, node)) {
-            events
-                .send(Event::Failed(Error::cluster(format!("lost {} while the query was planned", lost.member.name))))
-                .ok();
+            fail(Error::cluster(format!("lost {} while the query was planned", lost.member.name)));
         }
-        let query = queries.next;
         queries.next.0 += 1;
         queries.running.insert(query, (members.clone(), events.clone()));
-        let mut start = Start {
-            query,
-            me: NodeId(0),
-            members: members.iter().map(|node| node.member.clone()).collect(),
-            settings: settings.clone(),
-            traced: *traced,
-            plan: sealed,
-        };
-        for node in members {
-            node.outbox
-                .send(Down::Start(Box::new(start.clone())))
-                .unwrap_or_else(|error| drop(events.send(Event::Failed(error))));
-            start.me.0 += 1;
+        for (at, node) in members.iter().enumerate() {
+            node.outbox.send(Down::Start(Box::new(start(query, NodeId::at(at))))).unwrap_or_else(fail);
         }
-        drop(queries);
+        query
+    }
 
-        let operators = plan.operators.len();
-        let (execution, running) = Execution::new(query, launch, events);
-        *self.progress.lock() = (execution.ended.clone(), operators);
-        let cluster = self.clone();
-        self.runtime.spawn(async move {
-            execution.run(inbox, timeout).await;
-            cluster.queries.lock().running.remove(&query);
-        });
-        Ok(running)
+    pub(crate) fn forget_query(&self, query: QueryId) {
+        self.queries.lock().running.remove(&query);
     }
 }

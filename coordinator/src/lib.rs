@@ -1,26 +1,27 @@
 //! The coordinator: it knows the tables, plans statements, and sees each query through on the nodes.
 //!
-//! A [`Session`] has `sql` bind a statement to the tables of its `catalog`, and the `planner` lay it out. The [`Cluster`] starts the plan on its
-//! members, and an `execution` brokers their sharing, detects each operator's end, and collects the result.
-//! The [`server`] gives sessions to remote clients.
+//! Each module imports only those above it in this list, which is also roughly the way that a statement goes.
+//!
+//! - `cluster` knows which nodes are members, and passes their messages to the queries that they concern.
+//! - `catalog` finds a session's tables and views.
+//! - `sql` parses a statement, settles what it means, and turns its subqueries into joins.
+//! - `planner` orders the joins, and lays the operators out on the nodes.
+//! - `admission` makes a query wait until the nodes have memory for it.
+//! - `execution` starts the plan, brokers stealing, detects each operator's end, and runs the query again if it must.
+//! - `session` does all this for one client's statements, and [`server`] gives sessions to remote clients.
 
 mod admission;
-mod answer;
-mod attempts;
 mod catalog;
 mod cluster;
-mod columns;
-mod copy;
-mod diagnose;
 mod execution;
 mod planner;
 pub mod server;
 mod session;
 mod sql;
 
-pub use answer::{Answer, Outcome};
-pub use catalog::{Disks, Storage};
-pub use cluster::Cluster;
-pub use copy::CopyTo;
-pub use session::Session;
-pub use sql::script::{is_complete, statements};
+pub use self::catalog::{Disks, Storage};
+pub use self::cluster::Cluster;
+pub use self::execution::Coordinator;
+pub use self::session::{Answer, Outcome, Session};
+pub use self::sql::copy::CopyTo;
+pub use self::sql::script::{is_complete, statements};

@@ -1,35 +1,43 @@
-//! A node: one worker per core over shared activation queues, and one scheduler that talks to the other processes.
+//! A node: one worker per core over shared activation queues, and one thread that talks to the other processes.
 //!
 //! ```text
-//!  coordinator, peers ──► scheduler ──► queues ◄──┐
-//!          ▲                              │       │
-//!          │                   circular list      │ same node
-//!          │                              ▼       │
-//!          └───────── outlet ◄── stages ◄── worker runs an operator
+//!  coordinator, peers ──► server ──► query ──► queues ◄──────────────┐
+//!          ▲                                     │                   │ same node
+//!          │                               circular list             │
+//!          │                                     ▼                   │
+//!          └── other nodes ◄── exchange ◄── a worker runs an operator on one activation
 //! ```
 //!
-//! `scheduling` decides what a worker runs next, and knows nothing of Arrow or of threads. `operators` know nothing of
-//! queues or of other nodes. `query` ties the two together for one plan.
+//! Each module imports only those above it in this list.
+//!
+//! - `uplink` sends a query's events to the coordinator, and `metrics` counts what the query did.
+//! - `kernels` are loops over whole columns.
+//! - `memory` divides the node's budget among operators, and `spill` holds the rows that do not fit.
+//! - [`scheduling`] has the queues and the workers. It does not know what an activation is.
+//! - `task` is all that an operator sees of the engine: activations, a context, and the operator trait.
+//! - `operators` are the scan, the hash join, aggregation, sort and the rest. They know nothing of queues or nodes.
+//! - `exchange` routes an operator's output to its consumers, under credit.
+//! - `fragment` is one plan's operators on this node, each with its queues, from blocked to ended.
+//! - `stealing` asks other nodes for a fragment's work, and gives them some.
+//! - `query` acts on the messages about one query, and `server` receives the messages of all queries.
 
-mod activation;
-mod disk;
+mod exchange;
+mod fragment;
 mod kernels;
-mod ledger;
-mod membership;
 mod memory;
+mod metrics;
 mod operators;
-mod pairing;
 mod query;
-mod scheduler;
 pub mod scheduling;
+mod server;
 mod spill;
-pub mod topology;
-mod worker;
+mod stealing;
+mod task;
+mod uplink;
 
-pub use membership::Membership;
-pub use memory::machine_memory_bytes;
-pub use query::Recorder;
-pub use scheduler::Node;
+pub use self::memory::machine_memory_bytes;
+pub use self::metrics::Recorder;
+pub use self::server::{Membership, Node, NodeConfig};
 
 #[cfg(test)]
 #[global_allocator]

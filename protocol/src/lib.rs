@@ -1,15 +1,17 @@
 //! Everything that passes between evenkeel's processes.
 //!
-//! [`end`] and [`sharing`] are state machines without I/O or clocks: messages and time go in, messages come out.
-//! [`transport`] carries the [`message`]s over QUIC.
+//! - [`codec`] turns messages and batches into bytes.
+//! - [`termination`] detects the end of an operator, and [`stealing`] decides who takes work from whom. Both are state
+//!   machines without I/O or clocks: messages and the time go in, and messages come out.
+//! - [`messages`] lists what the coordinator and the nodes say to each other.
+//! - [`transport`] carries them, over QUIC or in memory.
 
-pub mod batch;
 pub mod codec;
-pub mod end;
-pub mod message;
-pub mod sharing;
+pub mod messages;
+pub mod stealing;
+pub mod termination;
 #[cfg(test)]
-mod simulation;
+mod tests;
 pub mod transport;
 
 #[cfg(test)]

@@ -6,9 +6,9 @@ use evenkeel_common::{Error, Result, units};
 use evenkeel_coordinator::server::{State, Status};
 
 use crate::config::{ClusterFile, ClusterFlag, TEMPLATE};
-use crate::local::scheduler_runtime;
+use crate::engine::local::scheduler_runtime;
+use crate::engine::remote::Remote;
 use crate::output::{WholeFile, aligned, print};
-use crate::remote::Remote;
 
 const POLL: Duration = Duration::from_millis(200);
 

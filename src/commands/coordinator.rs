@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use evenkeel_common::files::{Folder, Roots};
-use evenkeel_common::trace::QueryTrace;
+use evenkeel_common::env::Env;
+use evenkeel_common::metrics::trace::QueryTrace;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::server::{self, Options};
-use evenkeel_coordinator::{Cluster, Disks, Storage};
-use evenkeel_protocol::transport::Endpoint;
+use evenkeel_coordinator::{Cluster, Coordinator, Disks, Storage};
+use evenkeel_protocol::transport::quic::QuicEndpoint;
+use evenkeel_storage::listing::Roots;
+use evenkeel_storage::table::Folder;
 
 use crate::config::{ClusterFile, ClusterFlag, Data};
-use crate::local::start_scheduler;
+use crate::engine::local::start_scheduler;
 use crate::trace::{TraceFile, html};
 
 /// Statements are planned on these threads, which leaves the scheduler free for the nodes.
@@ -19,25 +21,25 @@ const CLIENT_THREADS: usize = 4;
 pub fn run(flag: ClusterFlag) -> Result<()> {
     let ClusterFile { coordinator, data, keys, settings, .. } = ClusterFile::read(&flag.path)?;
     let (credentials, scheduler) = (keys.credentials()?, start_scheduler()?);
-    let cluster = Cluster::new(scheduler.clone());
+    let engine = Coordinator::new(&Env::real(scheduler.clone()));
     let options = Options {
         flight: coordinator.socket(coordinator.flight_port),
         http: coordinator.socket(coordinator.http_port),
         token: keys.token()?,
         tls: coordinator.tls.then(|| credentials.clone()),
-        storage: storage(data, &cluster)?,
+        storage: storage(data, &engine.cluster)?,
         settings: settings.0,
         drain_time_max: coordinator.drain_time_max(),
         render,
     };
     let endpoint =
-        scheduler.block_on(async { Endpoint::bind(coordinator.socket(coordinator.address.port), &credentials) })?;
-    cluster.listen(endpoint.clone());
+        scheduler.block_on(async { QuicEndpoint::bind(coordinator.socket(coordinator.address.port), &credentials) })?;
+    engine.cluster.listen(endpoint.clone());
 
     let mut clients = tokio::runtime::Builder::new_multi_thread();
     clients.worker_threads(CLIENT_THREADS).thread_name("client").thread_stack_size(crate::STACK_BYTES).enable_all();
     let clients = clients.build().map_err(Error::internal)?;
-    let served = clients.block_on(async { server::serve(cluster, options, super::asked_to_stop()?).await });
+    let served = clients.block_on(async { server::serve(engine, options, super::asked_to_stop()?).await });
     clients.shutdown_background();
     scheduler.block_on(endpoint.close());
     served

@@ -3,13 +3,13 @@
 use std::path::Path;
 use std::time::Instant;
 
-use evenkeel_bench::skew::{self, Skew};
-use evenkeel_bench::{Destination, tpch};
+use evenkeel_bench::generators::skew::{self, Skew};
+use evenkeel_bench::generators::{Destination, tpch};
 use evenkeel_common::Result;
 use evenkeel_common::units::{self, UNOPTIMIZED};
 use evenkeel_coordinator::{Outcome, Session};
 
-use crate::local::{LocalCluster, Size};
+use crate::engine::local::{LocalCluster, Size};
 use crate::output::{Output, WholeFile, print};
 use crate::trace::{TraceFile, html, summary};
 

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use clap::builder::RangedU64ValueParser;
-use evenkeel_bench::joins::{self, Recipe};
-use evenkeel_bench::skew::{self, Skew};
-use evenkeel_bench::{Destination, FileFormat, tpch, wisconsin};
+use evenkeel_bench::generators::joins::{self, Recipe};
+use evenkeel_bench::generators::skew::{self, Skew};
+use evenkeel_bench::generators::{Destination, FileFormat, tpch, wisconsin};
 use evenkeel_common::{Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 

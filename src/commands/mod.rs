@@ -1,47 +1,33 @@
 //! A file for each command.
 
-pub mod bench;
-pub mod cluster;
-pub mod coordinator;
-pub mod demo;
-pub mod generate;
-pub mod node;
-pub mod simulate;
-pub mod sql;
-pub mod trace;
+mod bench;
+mod cluster;
+pub mod command_line;
+mod coordinator;
+mod demo;
+mod generate;
+mod node;
+mod simulate;
+mod sql;
+mod trace;
 
-use std::path::PathBuf;
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::OnceLock;
 
 use evenkeel_common::{Error, Result};
 use tempfile::TempDir;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::local::{Scheduler, start_scheduler};
-
-/// The folders that [`scratch`] has made.
-static SCRATCH: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+use crate::engine::local::{Scheduler, start_scheduler};
+use crate::process::{exit_now, remove_at_exit};
 
 /// A temporary folder that goes also after Ctrl-C or a closed pipe.
 fn scratch() -> Result<TempDir> {
     static WATCHER: OnceLock<Option<Scheduler>> = OnceLock::new();
     WATCHER.get_or_init(|| start_scheduler().ok().inspect(|runtime| exit_on_interrupt(runtime)));
     let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
-    SCRATCH.lock().unwrap_or_else(PoisonError::into_inner).push(folder.path().to_owned());
+    remove_at_exit(folder.path());
     Ok(folder)
-}
-
-/// Ends the process whatever its other threads are doing. Little needs undoing: unfinished files have no name yet,
-/// and node processes end when this one does.
-pub fn exit_now(status: i32) -> ! {
-    SCRATCH
-        .lock()
-        .unwrap_or_else(PoisonError::into_inner)
-        .iter()
-        .for_each(|folder| _ = std::fs::remove_dir_all(folder));
-    // SAFETY: `_exit` takes no pointers, and runs no handlers that other threads could be racing with.
-    unsafe { libc::_exit(status) }
 }
 
 /// Makes Ctrl-C end the command at once, with the status that shells expect of it.

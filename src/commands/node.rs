@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
-use evenkeel_common::files::{Folder, Roots};
+use evenkeel_common::env::Env;
 use evenkeel_common::{Result, units};
-use evenkeel_node::{Membership, Node, topology};
+use evenkeel_node::scheduling::topology;
+use evenkeel_node::{Membership, Node};
+use evenkeel_storage::listing::Roots;
+use evenkeel_storage::table::Folder;
 
 use crate::config::{ClusterFile, ClusterFlag};
-use crate::local::{Size, scheduler_runtime};
+use crate::engine::local::{Size, scheduler_runtime};
 
 pub fn run(flag: ClusterFlag) -> Result<()> {
     let ClusterFile { coordinator, node: spec, data, keys, .. } = ClusterFile::read(&flag.path)?;
@@ -26,10 +29,10 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         credentials: keys.credentials()?,
         drain_time_max: coordinator.drain_time_max(),
     };
-    crate::resident::keep_near(size.memory_bytes());
-    let mut node = Node::new(size.threads(), size.memory_bytes(), &size.spill)?;
+    crate::engine::resident::keep_near(size.memory_bytes());
+    let mut config = size.node();
     if let Some(folder) = data.folder.as_ref().filter(|_| data.owners.iter().any(|owner| owner.0 == membership.name)) {
-        node.disk =
+        config.own_tables =
             Some(Arc::new(Folder::new(folder, Roots::only([folder].into_iter().chain(&data.roots))?, data.options.0)?));
     }
     tracing::info!(
@@ -38,6 +41,8 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         size.threads(),
         units::bytes(size.memory_bytes())
     );
+    let runtime = scheduler_runtime()?;
+    let node = Node::start(&Env::real(runtime.handle().clone()), config)?;
     topology::favour_latency();
-    scheduler_runtime()?.block_on(async { membership.run(&node, super::asked_to_stop()?).await })
+    runtime.block_on(async { membership.run(&node, super::asked_to_stop()?).await })
 }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::server::Token;
-use evenkeel_protocol::transport::Credentials;
+use evenkeel_protocol::transport::quic::Credentials;
 use serde::Deserialize;
 
 const AUTHORITY: &str = "authority.pem";

@@ -179,9 +179,7 @@ impl ClusterFile {
             .chain(&mut file.data.roots)
             .chain(&mut file.node.spill)
             .chain([&mut file.keys.folder]);
-        paths
-            .filter(|path| !evenkeel_common::files::is_url(path))
-            .for_each(|relative| *relative = base.join(&relative));
+        paths.filter(|path| !evenkeel_storage::io::is_url(path)).for_each(|relative| *relative = base.join(&relative));
         // An owner that is listed twice would be read twice.
         file.data.owners.sort();
         file.data.owners.dedup();

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use evenkeel_common::{Error, Result, files, settings, units};
+use evenkeel_common::{Error, Result, settings, units};
+use evenkeel_storage::formats::Options;
 use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, Visitor};
 
@@ -82,13 +83,13 @@ impl fmt::Display for Address {
 
 #[derive(Default, Deserialize)]
 #[serde(try_from = "toml::Table")]
-pub struct ReadOptions(pub files::Options);
+pub struct ReadOptions(pub Options);
 
 impl TryFrom<toml::Table> for ReadOptions {
     type Error = Error;
 
     fn try_from(table: toml::Table) -> Result<Self> {
-        let mut options = files::Options::default();
+        let mut options = Options::default();
         table.iter().try_for_each(|(name, value)| options.set(name, &text_of(value))).map(|()| Self(options))
     }
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use clap::ValueEnum;
-use evenkeel_common::files::Compression;
+use evenkeel_storage::io::Compression;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Format {

@@ -18,9 +18,9 @@ use arrow::array::{RecordBatch, RecordBatchWriter};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use clap::ValueEnum;
-use evenkeel_common::files::{Compression, Compressor};
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Answer;
+use evenkeel_storage::io::{Compression, Compressor};
 
 use self::csv::{CsvWriter, Style};
 use self::fitting::{ExactJson, Fitted};
@@ -38,7 +38,7 @@ impl Stdout {
     fn or_end<T>(result: io::Result<T>) -> io::Result<T> {
         result.inspect_err(|error| {
             if error.kind() == io::ErrorKind::BrokenPipe {
-                crate::commands::exit_now(0)
+                crate::process::exit_now(0)
             }
         })
     }
@@ -108,7 +108,7 @@ impl Output {
 
     /// For COPY. `format` is as the statement names it.
     pub fn for_copy(path: &Path, format: Option<&str>) -> Result<Self> {
-        if evenkeel_common::files::is_url(path) {
+        if evenkeel_storage::io::is_url(path) {
             return Err(Error::file(path, "COPY writes only to this machine's disks"));
         }
         let output = Self::new(Some(path), format.map(|name| Format::from_str(name, true).unwrap_or(Format::Table)))?;

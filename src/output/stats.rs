@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use evenkeel_common::report::NodeReport;
+use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::{Error, Result, units};
 use evenkeel_coordinator::Outcome;
 use serde_json::{Value, json};

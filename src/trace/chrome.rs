@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use evenkeel_common::trace::{Event, Happening, NodeTrace, QueryTrace};
+use evenkeel_common::metrics::trace::{Event, Happening, NodeTrace, QueryTrace};
 use evenkeel_common::{NodeId, OpId, units};
 use serde_json::{Value, json};
 

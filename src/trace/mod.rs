@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::BufReader;
 use std::path::Path;
 
-use evenkeel_common::trace::{Happening, QueryTrace};
+use evenkeel_common::metrics::trace::{Happening, QueryTrace};
 use evenkeel_common::{Error, NodeId, OpId, Result};
 use serde::{Deserialize, Serialize};
 

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use evenkeel_common::report::NodeReport;
-use evenkeel_common::trace::{Happening, Moved, QueryTrace};
+use evenkeel_common::metrics::NodeReport;
+use evenkeel_common::metrics::trace::{Happening, Moved, QueryTrace};
 use evenkeel_common::{Error, NodeId, OpId, Result, units};
 
 use super::TraceFile;

@@ -1,6 +1,6 @@
 //! Many queries at once, and how few nodes each of them takes.
 
-use evenkeel_bench::skew::KEY_QUERY;
+use evenkeel_bench::generators::skew::KEY_QUERY;
 
 use crate::harness::{GENERATED, TestCluster, evenkeel, succeeds};
 

@@ -7,13 +7,15 @@ use std::time::{Duration, Instant};
 
 use arrow::array::{Array, RecordBatch};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
-use evenkeel_bench::skew::{self, Skew};
-use evenkeel_bench::{Destination, tpch};
+use evenkeel_bench::generators::skew::{self, Skew};
+use evenkeel_bench::generators::{Destination, tpch};
 use evenkeel_common::Result;
-use evenkeel_common::report::NodeReport;
-use evenkeel_coordinator::{Cluster, Session, Storage};
-use evenkeel_node::Node;
-use evenkeel_protocol::transport::{Credentials, Endpoint, Link};
+use evenkeel_common::env::Env;
+use evenkeel_common::metrics::NodeReport;
+use evenkeel_coordinator::{Coordinator, Session, Storage};
+use evenkeel_node::{Node, NodeConfig};
+use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
+use evenkeel_protocol::transport::{Endpoint, Link};
 use parquet::arrow::ArrowWriter;
 use parquet::file::properties::WriterProperties;
 use tokio::runtime::{Builder, Runtime};
@@ -23,7 +25,7 @@ pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// A cluster in this process. Several nodes talk real QUIC on loopback.
 pub struct TestCluster {
-    cluster: Arc<Cluster>,
+    coordinator: Arc<Coordinator>,
     runtime: Runtime,
     settings: Vec<(String, String)>,
 }
@@ -46,17 +48,19 @@ impl TestCluster {
     pub fn with_memory(nodes: usize, threads: usize, memory_bytes: u64, settings: &str) -> Self {
         let runtime =
             Builder::new_multi_thread().worker_threads(1).thread_stack_size(32 << 20).enable_all().build().unwrap();
-        let (cluster, credentials) = (Cluster::new(runtime.handle().clone()), Credentials::generate(&[]).unwrap());
-        let bind = || Endpoint::bind(([127, 0, 0, 1], 0).into(), &credentials).unwrap();
+        let env = Env::real(runtime.handle().clone());
+        let (coordinator, credentials) = (Coordinator::new(&env), Credentials::generate(&[]).unwrap());
+        let bind = || QuicEndpoint::bind(([127, 0, 0, 1], 0).into(), &credentials).unwrap() as Arc<dyn Endpoint>;
         runtime.block_on(async {
-            let coordinator = bind();
-            cluster.listen(coordinator.clone());
+            let (cluster, listener) = (&coordinator.cluster, bind());
+            cluster.listen(listener.clone());
             for number in 1..=nodes {
-                let (node, endpoint) = (Node::new(threads, memory_bytes, &[]).unwrap(), (nodes > 1).then(bind));
+                let config = NodeConfig { workers: threads, memory_bytes, ..NodeConfig::default() };
+                let (node, endpoint) = (Node::start(&env, config).unwrap(), (nodes > 1).then(bind));
                 let address = endpoint.as_ref().map(|endpoint| endpoint.address().unwrap());
                 let member = node.member(&format!("node-{number}"), address);
                 let link = if let Some(endpoint) = &endpoint {
-                    Link::join(endpoint, coordinator.address().unwrap(), &member).await.unwrap()
+                    Link::join(&env, &**endpoint, listener.address().unwrap(), &member).await.unwrap()
                 } else {
                     let (near, far) = Link::pair();
                     cluster.attach(member, near);
@@ -70,12 +74,12 @@ impl TestCluster {
             .into_iter()
             .chain(settings.split_whitespace())
             .map(|pair| pair.split_once('=').unwrap());
-        Self { cluster, runtime, settings: pairs.map(|(name, value)| (name.into(), value.into())).collect() }
+        Self { coordinator, runtime, settings: pairs.map(|(name, value)| (name.into(), value.into())).collect() }
     }
 
     pub fn client(&self, data: &Path) -> Client<'_> {
         let mut session =
-            Session::new(self.cluster.clone(), Storage::local(Some(data), Default::default()).unwrap()).unwrap();
+            Session::new(self.coordinator.clone(), Storage::local(Some(data), Default::default()).unwrap()).unwrap();
         self.settings.iter().for_each(|(name, value)| session.settings.set(name, value).unwrap());
         Client { session, runtime: &self.runtime, reports: Vec::new() }
     }

@@ -1,4 +1,5 @@
 //! Tests of the whole: SQL on clusters inside this process, and the command with real processes.
+#![expect(clippy::disallowed_methods, reason = "tests use real threads and clocks")]
 
 mod api;
 mod command;
@@ -6,7 +7,9 @@ mod concurrency;
 mod corpus;
 mod files;
 mod harness;
+mod imports;
 mod memory;
+mod one_thread;
 mod output;
 mod planning;
 mod processes;

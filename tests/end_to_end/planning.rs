@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
-use evenkeel_bench::tpch;
+use evenkeel_bench::generators::tpch;
 
 use crate::harness::{GENERATED, TPCH_SCALE, TestCluster, corpus_data, write_parquet};
 

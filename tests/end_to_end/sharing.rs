@@ -1,6 +1,6 @@
 //! Sharing where it is not forced: the measured costs must lead to it. Nothing here depends on how long it takes.
 
-use evenkeel_bench::skew::PRODUCT_QUERY;
+use evenkeel_bench::generators::skew::PRODUCT_QUERY;
 
 use crate::harness::{GENERATED, TestCluster};
 

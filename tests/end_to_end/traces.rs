@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
-use evenkeel_bench::skew::PRODUCT_QUERY;
+use evenkeel_bench::generators::skew::PRODUCT_QUERY;
 use serde_json::Value;
 use tempfile::TempDir;
 

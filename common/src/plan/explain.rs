@@ -4,9 +4,9 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, binary_expr, ident};
 
 use super::{Distribution, Join, JoinKind, Kind, Operator, Plan, Route, Shape, Side, Split, Stage, Target};
-use crate::functions::comparable::COMPARABLE;
-use crate::functions::{Internal, arithmetic};
-use crate::report::NodeReport;
+use crate::expr::functions::comparable::COMPARABLE;
+use crate::expr::functions::{Internal, arithmetic};
+use crate::metrics::NodeReport;
 use crate::{NodeId, OpId, units};
 
 /// The plan as a tree whose rows flow upwards. With `reports`, each operator also has its figures per node.

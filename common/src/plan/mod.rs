@@ -3,6 +3,8 @@
 mod explain;
 mod join;
 mod scan;
+pub mod text;
+mod version;
 mod wire;
 
 use bytes::Bytes;
@@ -11,6 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use self::explain::{describe, explain};
 pub use self::join::{Distribution, Join, JoinKind, Residual, Side, Source};
 pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile};
+pub use self::version::Stamp;
 pub use self::wire::{Expression, Rows, Shape};
 use crate::{BucketId, NodeId, OpId};
 

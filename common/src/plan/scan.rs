@@ -7,10 +7,9 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::Rows;
-use crate::files::text::Layout;
-use crate::files::{Object, Stamp};
-use crate::{NodeId, OpId, Result};
+use super::text::Layout;
+use super::{Rows, Stamp};
+use crate::{NodeId, OpId};
 
 /// The parts of a table that a query needs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,13 +43,6 @@ pub struct ScanFile {
     pub columns: Vec<Option<usize>>,
     /// Unless its folder gives it a value: each such column of the scan, with that value.
     pub constants: Vec<(usize, Rows)>,
-}
-
-impl ScanFile {
-    /// Opens the version that the plan was made for.
-    pub fn open(&self) -> Result<Object> {
-        Object::open_or_copy(&self.path, self.stamp, self.listed)
-    }
 }
 
 /// The kinds of file.

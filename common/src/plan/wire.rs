@@ -13,7 +13,7 @@ use datafusion::logical_expr::Expr;
 use datafusion_proto::bytes::Serializeable;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
-use crate::dialect::TASK;
+use crate::expr::TASK;
 
 /// A bound and type-checked expression.
 #[derive(Clone, Debug)]

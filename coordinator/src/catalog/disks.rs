@@ -3,9 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use evenkeel_common::files::DataFile;
 use evenkeel_common::{Error, Result};
-use evenkeel_protocol::message::{Question, Reply};
+use evenkeel_protocol::messages::{Question, Reply};
+use evenkeel_storage::table::DataFile;
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 

@@ -12,8 +12,11 @@ use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{CreateExternalTable, TableType};
-use evenkeel_common::files::{Folder, Options, Roots, Source};
+use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
+use evenkeel_storage::formats::Options;
+use evenkeel_storage::listing::Roots;
+use evenkeel_storage::table::{Folder, Source};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::disks::Disks;
@@ -52,14 +55,15 @@ enum Own {
 
 #[derive(Debug)]
 pub struct Catalog {
+    env: Env,
     pub storage: Storage,
     own: RwLock<BTreeMap<String, Own>>,
     pub spellings: Mutex<Spellings>,
 }
 
 impl Catalog {
-    pub fn new(storage: Storage) -> Self {
-        Self { storage, own: RwLock::default(), spellings: Mutex::default() }
+    pub fn new(env: &Env, storage: Storage) -> Self {
+        Self { env: env.clone(), storage, own: RwLock::default(), spellings: Mutex::default() }
     }
 
     pub fn add(&self, name: &str, source: Source) -> Result<()> {
@@ -77,7 +81,7 @@ impl Catalog {
             Some(_) if !statement.or_replace => Err(Error::invalid(format!("there is already a table named '{name}'"))),
             old => {
                 let source = Arc::new(Source::declared(statement, &self.storage.roots, self.storage.options)?);
-                Table::open(Place::Files(source.clone())).await?;
+                Table::open(&self.env, Place::Files(source.clone())).await?;
                 self.own.write().insert(old.unwrap_or(name.to_owned()), Own::Table(source));
                 Ok(())
             }
@@ -125,7 +129,7 @@ impl SchemaProvider for Catalog {
             None => self.stored(&name)?,
         };
         let Some(place) = place else { return Ok(None) };
-        let table = Table::open(place).await?;
+        let table = Table::open(&self.env, place).await?;
         self.spellings.lock().note(&table);
         Ok(Some(Arc::new(table)))
     }

@@ -13,9 +13,11 @@ use datafusion::common::pruning::PruningStatistics;
 use datafusion::common::{Column, ScalarValue, not_impl_err};
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use evenkeel_common::files::{Bounds, ColumnStatistics, DataFile, Source, as_number, common_type, folded};
-use evenkeel_common::trace::now_ns;
+use evenkeel_common::env::Env;
+use evenkeel_common::expr::folded;
 use evenkeel_common::{Error, Result};
+use evenkeel_storage::formats::common_type;
+use evenkeel_storage::table::{Bounds, ColumnStatistics, DataFile, Source, as_number};
 
 use super::{Disks, blocking};
 
@@ -41,8 +43,8 @@ pub struct Table {
 }
 
 impl Table {
-    pub async fn open(place: Place) -> Result<Self> {
-        let (opened_ns, listed) = (now_ns(), SystemTime::now());
+    pub async fn open(env: &Env, place: Place) -> Result<Self> {
+        let (opened_ns, listed) = (env.now_ns(), env.clock.system_time());
         let (files, declared, path) = match &place {
             Place::Files(source) => (blocking(|| source.files())?, &source.schema, source.path()),
             Place::Disks(disks, name) => (disks.files(name).await?, &None, name.as_ref()),

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Operator};
-use evenkeel_common::files::as_number;
-use evenkeel_common::functions::comparable::COMPARABLE;
-use evenkeel_common::functions::markers::LENIENT;
+use evenkeel_common::expr::functions::comparable::COMPARABLE;
+use evenkeel_common::expr::functions::markers::LENIENT;
 use evenkeel_common::plan::{JoinKind, Side};
+use evenkeel_storage::table::as_number;
 
 use super::relation::{Join, Relation};
-use crate::columns::{Col, Columns};
+use crate::sql::columns::{Col, Columns};
 
 const EQUALITY: f64 = 0.05;
 const PATTERN: f64 = 0.1;

@@ -20,9 +20,9 @@ use evenkeel_common::Result;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Shape};
 use evenkeel_common::policy::homes::Standing;
 use evenkeel_common::settings::Settings;
-use evenkeel_protocol::message::Member;
+use evenkeel_protocol::messages::Member;
 
-use crate::columns;
+use crate::sql::columns;
 use crate::sql::optimizer::optimize;
 
 /// What a row takes in a table beside its values.

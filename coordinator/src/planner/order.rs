@@ -10,7 +10,7 @@ use evenkeel_common::plan::{JoinKind, Side};
 
 use super::estimate;
 use super::relation::{Join, Relation};
-use crate::columns::{Col, Columns};
+use crate::sql::columns::{Col, Columns};
 
 /// Dynamic programming looks at `3^n` pairs of sets.
 const EXHAUSTIVE_INPUTS_MAX: usize = 13;

@@ -8,7 +8,7 @@ use evenkeel_common::plan::{JoinKind, Program, Side, Split};
 
 use super::estimate;
 use crate::catalog::Table;
-use crate::columns::{Col, ColSet, Columns};
+use crate::sql::columns::{Col, ColSet, Columns};
 
 pub struct Relation {
     pub node: Box<Node>,

@@ -12,7 +12,7 @@ use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
 use evenkeel_common::units;
 
-use super::door::Door;
+use super::listener::Door;
 use super::{NodeStatus, Server, State};
 
 const PAGE: &str = include_str!("status.html");
@@ -41,7 +41,7 @@ async fn guard(With(server): With<Arc<Server>>, request: Request, next: Next) ->
 }
 
 async fn health(With(server): With<Arc<Server>>) -> (StatusCode, &'static str) {
-    match (server.is_stopping.load(SeqCst), server.cluster.members().is_empty()) {
+    match (server.is_stopping.load(SeqCst), server.coordinator.cluster.members().is_empty()) {
         (true, _) => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
         (_, true) => (StatusCode::SERVICE_UNAVAILABLE, "no nodes\n"),
         _ => (StatusCode::OK, "ok\n"),

@@ -1,29 +1,34 @@
 //! What a standing cluster offers its clients: Arrow Flight SQL, and HTTP for health, metrics and a status page.
+#![expect(clippy::disallowed_methods, reason = "clients come over real sockets")]
 
-mod door;
+mod authentication;
 mod flight;
 mod history;
 mod http;
+mod listener;
 mod status;
 mod tickets;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use evenkeel_common::metrics::trace::QueryTrace;
 use evenkeel_common::settings::Settings;
-use evenkeel_common::trace::QueryTrace;
 use evenkeel_common::{Error, Result};
-use evenkeel_protocol::transport::Credentials;
+use evenkeel_protocol::transport::quic::Credentials;
 
-use self::door::Door;
-pub use self::door::Token;
+pub use self::authentication::Token;
 pub use self::flight::{OUTCOME_ACTION, SESSION_HEADER, STATUS_ACTION};
 use self::history::History;
+use self::listener::Door;
 pub use self::status::{NodeStatus, QueryStatus, State, Status};
 use self::tickets::Tickets;
-use crate::{Cluster, Session, Storage};
+use crate::catalog::Storage;
+use crate::execution::Coordinator;
+use crate::session::Session;
 
 /// How a server is set up.
 pub struct Options {
@@ -46,7 +51,7 @@ pub struct Options {
 }
 
 struct Server {
-    cluster: Arc<Cluster>,
+    coordinator: Arc<Coordinator>,
     options: Options,
     history: Arc<History>,
     tickets: Arc<Tickets>,
@@ -55,7 +60,7 @@ struct Server {
 
 impl Server {
     fn new_session(&self) -> Result<Session> {
-        let mut session = Session::new(self.cluster.clone(), self.options.storage.clone())?;
+        let mut session = Session::new(self.coordinator.clone(), self.options.storage.clone())?;
         // Every statement is traced, so that the status page can show the one that turned out to be slow.
         (session.settings, session.traced) = (self.options.settings.clone(), true);
         Ok(session)
@@ -64,12 +69,12 @@ impl Server {
 
 /// Serves clients until `stop` comes and the running statements have ended. Statements are planned on the calling
 /// runtime, so it should not be the one that the cluster's messages depend on.
-pub async fn serve(cluster: Arc<Cluster>, options: Options, stop: impl Future<Output = ()>) -> Result<()> {
+pub async fn serve(coordinator: Arc<Coordinator>, options: Options, stop: impl Future<Output = ()>) -> Result<()> {
     let flight_door = Door::open(options.flight, options.tls.as_ref(), b"h2").await?;
     let http_door = Door::open(options.http, options.tls.as_ref(), b"http/1.1").await?;
     tracing::info!("Flight SQL is at {}, and the status page at {}", options.flight, options.http);
     let server = Arc::new(Server {
-        cluster,
+        coordinator,
         options,
         history: Arc::default(),
         tickets: Arc::default(),

@@ -85,7 +85,7 @@ impl Status {
 
 impl Server {
     pub(super) fn status(&self) -> Status {
-        let members = self.cluster.members();
+        let members = self.coordinator.cluster.members();
         let nodes = members.iter().map(|node| {
             let load = *node.load.lock();
             NodeStatus {

@@ -11,10 +11,10 @@ use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::expr::{Sort, WindowFunction};
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator, WindowFrame, binary_expr};
-use evenkeel_common::functions::comparable::COMPARABLE;
+use evenkeel_common::expr::functions::comparable::COMPARABLE;
 
+use super::columns::{Col, ColSet, Columns};
 use super::meaning::comparable;
-use crate::columns::{Col, ColSet, Columns};
 
 /// An operator with its inputs. Copies share them.
 #[derive(Clone)]

@@ -13,13 +13,13 @@ use datafusion::logical_expr::{
     Aggregate, Expr, Filter, LogicalPlan, LogicalPlanBuilder, MaterializedCte, MaterializedCteId, MaterializedCtePlan,
     MaterializedCteScan, Projection, Union, Values, Window, lit,
 };
-use evenkeel_common::functions::markers::LENIENT;
+use evenkeel_common::expr::functions::markers::LENIENT;
 
 use super::algebra::{JoinKind, Op, Tree};
+use super::columns::{Col, ColSet, Columns, Origin};
 use super::meaning::{checked, guards};
 use super::optimizer::without_dependencies;
 use super::sharing::{Usages, needs_of_inputs};
-use crate::columns::{Col, ColSet, Columns, Origin};
 
 /// The plan has the columns of `root`, in order.
 pub fn emit(root: &Tree, columns: &mut Columns) -> Result<LogicalPlan> {

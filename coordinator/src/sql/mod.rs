@@ -10,7 +10,10 @@
 
 mod algebra;
 mod binder;
+pub mod columns;
+pub mod copy;
 mod decorrelate;
+pub mod diagnose;
 mod emit;
 mod meaning;
 pub mod optimizer;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use datafusion::logical_expr::Expr;
 
 use super::algebra::{JoinKind, Op, Reuse, Shared, Tree};
-use crate::columns::{Col, ColSet, Columns};
+use super::columns::{Col, ColSet, Columns};
 
 /// How a statement uses a shared query.
 pub struct Usage {

@@ -2,7 +2,7 @@
 
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
-use evenkeel_common::functions::markers::Exclusion;
+use evenkeel_common::expr::functions::markers::Exclusion;
 
 use super::script::INTERNAL_QUOTE;
 

@@ -6,9 +6,10 @@ use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, OffsetSizeTra
 use arrow::compute::take;
 use arrow::datatypes::{ByteViewType, DataType};
 use evenkeel_common::Result;
-use evenkeel_common::dialect::batch_of;
+use evenkeel_common::expr::batch_of;
 
-use crate::activation::Stream;
+/// Batches that are made one at a time, each in a short while. An empty one lets the worker turn to other work.
+pub type Stream = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 /// The rows at `rows`. Unlike Arrow's kernel, this accepts a batch without columns.
 pub fn take_rows(batch: &RecordBatch, rows: &UInt32Array) -> Result<RecordBatch> {
@@ -89,7 +90,7 @@ pub fn overhead(batch: &RecordBatch) -> usize {
 #[cfg(test)]
 mod tests {
     use arrow::array::{BinaryViewArray, ListBuilder, StringViewBuilder};
-    use evenkeel_protocol::batch::Packed;
+    use evenkeel_protocol::codec::batch::Packed;
 
     use super::*;
 

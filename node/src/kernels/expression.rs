@@ -12,14 +12,14 @@ use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{ColumnarValue, Expr};
 use datafusion::physical_expr::expressions::{LikeExpr, Literal};
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
-use evenkeel_common::functions::markers::LENIENT;
-use evenkeel_common::{Result, dialect};
+use evenkeel_common::expr::functions::markers::LENIENT;
+use evenkeel_common::{Result, expr};
 use memchr::memmem::Finder;
 
 type Physical = Arc<dyn PhysicalExpr>;
 
 pub fn compile(expr: &Expr, schema: &SchemaRef) -> Result<Physical> {
-    specialize(dialect::compile(expr, schema)?, schema)
+    specialize(expr::compile(expr, schema)?, schema)
 }
 
 pub fn specialize(expr: Physical, schema: &Schema) -> Result<Physical> {
@@ -128,9 +128,9 @@ mod tests {
     use super::*;
 
     fn assert_agrees(expr: Expr, batch: &RecordBatch) {
-        let [quick, general] = [compile, dialect::compile].map(|compile| compile(&expr, batch.schema_ref()).unwrap());
+        let [quick, general] = [compile, expr::compile].map(|compile| compile(&expr, batch.schema_ref()).unwrap());
         assert!(quick.downcast_ref::<Specialized>().is_some(), "{expr}");
-        assert_eq!(dialect::evaluate(&*quick, batch).ok(), dialect::evaluate(&*general, batch).ok(), "{expr}");
+        assert_eq!(expr::evaluate(&*quick, batch).ok(), expr::evaluate(&*general, batch).ok(), "{expr}");
     }
 
     #[test]

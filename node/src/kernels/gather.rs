@@ -10,7 +10,7 @@ use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow::compute::interleave;
 use arrow::datatypes::{ArrowNativeType, DataType};
 use evenkeel_common::Result;
-use evenkeel_protocol::batch::{values, word_width};
+use evenkeel_protocol::codec::batch::{values, word_width};
 
 use super::prefetch;
 

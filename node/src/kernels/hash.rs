@@ -7,10 +7,10 @@ use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{ArrowNativeType, DataType};
 use datafusion::common::hash_utils::{RandomState, create_hashes};
-use evenkeel_common::functions::comparable::canonical;
+use evenkeel_common::expr::functions::comparable::canonical;
 use evenkeel_common::plan::{KeyRange, Keys};
 use evenkeel_common::{BucketId, Result};
-use evenkeel_protocol::batch::{values, word_width};
+use evenkeel_protocol::codec::batch::{values, word_width};
 
 use super::vectorized;
 

@@ -127,7 +127,7 @@ mod tests {
     use arrow::array::{Int64Array, RecordBatch, StringArray};
     use arrow::datatypes::Int64Type;
     use datafusion::logical_expr::{col, lit};
-    use evenkeel_common::dialect::{SESSION, compile_call};
+    use evenkeel_common::expr::{SESSION, compile_call};
     use rand::rngs::StdRng;
     use rand::{Rng, SeedableRng};
 

@@ -1,21 +1,22 @@
 //! One query's memory on one node.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use evenkeel_common::settings::{MemoryDivision, Settings, Spilling};
 use evenkeel_common::{Error, Result, units};
-use tokio::runtime::Handle;
 
 use super::{Budget, Use};
-use crate::ledger::Ledger;
+use crate::metrics::QueryMetrics;
+use crate::uplink::Uplink;
 
 const BACKLOG_BYTES_MAX: usize = 64 << 20;
 
 pub struct Account {
     pub(super) budget: Arc<Budget>,
-    pub ledger: Ledger,
-    pub(super) runtime: Handle,
+    pub uplink: Arc<Uplink>,
+    pub metrics: Arc<QueryMetrics>,
     pub(super) division: MemoryDivision,
     /// Under `spilling=always`.
     pub is_restless: bool,
@@ -26,12 +27,17 @@ pub struct Account {
 }
 
 impl Account {
-    pub fn new(budget: &Arc<Budget>, settings: &Settings, ledger: Ledger) -> Arc<Self> {
+    pub fn new(
+        budget: &Arc<Budget>,
+        settings: &Settings,
+        uplink: Arc<Uplink>,
+        metrics: Arc<QueryMetrics>,
+    ) -> Arc<Self> {
         let (used, peak, backlog, adjusting) = Default::default();
         Arc::new(Self {
             budget: budget.clone(),
-            ledger,
-            runtime: Handle::current(),
+            uplink,
+            metrics,
             division: settings.memory_division,
             is_restless: settings.spilling == Spilling::Always,
             used,

@@ -133,11 +133,11 @@ impl Share {
         };
         counters(&self.account, 1);
         let share = self.clone();
-        self.account.runtime.spawn_blocking(move || {
+        self.account.budget.executor.run_job(Box::new(move || {
             let step = || share.holder.upgrade().map_or(Ok(false), |holder| holder.adjust());
             let mut seen = share.nudges.load(SeqCst);
             loop {
-                while share.account.ledger.check(catch_panic(step)) == Some(true) {}
+                while share.account.uplink.check(catch_panic(step)) == Some(true) {}
                 match share.nudges.compare_exchange(seen, 0, SeqCst, SeqCst) {
                     Ok(_) => break,
                     Err(more) => seen = more,
@@ -145,7 +145,7 @@ impl Share {
             }
             counters(&share.account, usize::MAX);
             share.account.wake();
-        });
+        }));
     }
 }
 
@@ -165,14 +165,14 @@ impl Budget {
         let demands: Vec<Demand> = shares.iter().map(demand).collect();
         for ((share, grant), Demand { most, .. }) in shares.iter().zip(memory::divide(memory, &demands)).zip(demands) {
             let before = share.grant.swap(grant, SeqCst);
-            let was_short = share.account.ledger.has_decided(share.op, "memory");
+            let was_short = share.account.metrics.has_decided(share.op, "memory");
             if grant != before && (grant < most || was_short) {
                 let [grant, most] = [grant, most].map(|bytes| units::bytes(bytes as u64));
                 let rule = match share.account.division {
                     MemoryDivision::Coefficient => format!("at coefficient {:.3}", share.coefficient),
                     MemoryDivision::Equal => "in equal shares".into(),
                 };
-                share.account.ledger.decide(share.op, "memory", format!("granted {grant} of {most}, {rule}"));
+                share.account.metrics.decide(share.op, "memory", format!("granted {grant} of {most}, {rule}"));
                 share.nudge();
             }
         }

@@ -8,7 +8,7 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::{MemoryPool, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use evenkeel_common::dialect::SESSION;
+use evenkeel_common::expr::SESSION;
 
 use super::{Account, Reservation, Use};
 
@@ -44,7 +44,7 @@ impl MemoryPool for Pool {
         // DataFusion would answer a refusal by trying to spill, and give its own reason for failing.
         let account = &self.memory.account;
         let allowed = account.check_rigid(&self.holder).inspect_err(|_| self.memory.shrink(bytes));
-        account.ledger.check(allowed.clone());
+        account.uplink.check(allowed.clone());
         Ok(allowed?)
     }
 

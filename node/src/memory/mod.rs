@@ -9,8 +9,10 @@ mod claim;
 mod delegated;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
+use evenkeel_common::env::Executor;
 use parking_lot::Mutex;
 
 pub use self::account::{Account, Reservation};
@@ -47,14 +49,15 @@ pub struct Budget {
     shares: Mutex<Vec<Arc<claim::Share>>>,
     /// The operators that are fitting themselves to a new grant.
     adjusting: AtomicUsize,
+    executor: Arc<dyn Executor>,
     /// Tells the workers that they may be able to go on.
     wake: Box<dyn Fn() + Send + Sync>,
 }
 
 impl Budget {
-    pub fn new(limit_bytes: u64, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
+    pub fn new(limit_bytes: u64, executor: Arc<dyn Executor>, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
         let (used, shares, adjusting) = Default::default();
-        Arc::new(Self { limit: limit_bytes as usize, used, shares, adjusting, wake: Box::new(wake) })
+        Arc::new(Self { limit: limit_bytes as usize, used, shares, adjusting, executor, wake: Box::new(wake) })
     }
 
     pub fn limit_bytes(&self) -> usize {

@@ -7,61 +7,18 @@ mod relay;
 mod scan;
 mod sort;
 
-use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use evenkeel_common::plan::{Kind, Plan};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, NodeId, OpId, Result};
+use evenkeel_storage::io::Storage;
 
 pub use self::scan::{Footers, Scan};
-use crate::activation::Activation;
 use crate::memory::Account;
-pub use crate::query::Context;
-use crate::spill::{Block, Files, Hoard, Meter, Spill};
-
-/// What a worker calls. A call takes a bounded time and emits a bounded number of batches; an operator with more to
-/// do suspends the rest through its [`Context`].
-pub trait Operator: Any + Send + Sync {
-    /// Takes a batch of input.
-    fn consume(&self, _batch: RecordBatch, _cx: &Context) -> Result<()> {
-        Err(Error::internal("an operator without input was given rows"))
-    }
-
-    /// What to run once all input has been consumed. It is asked again, with the next `round`, when that has been run,
-    /// until it gives nothing. Under the lock of end detection, so it does no work itself.
-    fn closing(self: Arc<Self>, _round: u32) -> Result<Vec<Activation>> {
-        Ok(Vec::new())
-    }
-}
-
-/// A step of `operator` for each of `items`.
-fn steps<O: Send + Sync + 'static, T: Send + 'static>(
-    operator: &Arc<O>,
-    items: impl IntoIterator<Item = T>,
-    work: fn(Arc<O>, T, &Context) -> Result<()>,
-) -> Vec<Activation> {
-    let step = |item| {
-        let operator = operator.clone();
-        Activation::step(move |cx| work(operator, item, cx))
-    };
-    items.into_iter().map(step).collect()
-}
-
-/// A step of `operator` for the rows of each of `blocks`.
-fn block_steps<O: Send + Sync + 'static>(
-    operator: &Arc<O>,
-    blocks: Vec<Block>,
-    work: fn(Arc<O>, RecordBatch, &Context) -> Result<()>,
-) -> Vec<Activation> {
-    let step = |block| {
-        let operator = operator.clone();
-        Activation::step(move |cx| cx.fetch(block, move |rows, cx| work(operator, rows, cx)))
-    };
-    blocks.into_iter().map(step).collect()
-}
+use crate::spill::{Files, Hoard, Meter, Spill};
+use crate::task::{Operator, downcast};
 
 /// By build. A node has them all, since its scans may feed a join that has its home elsewhere.
 pub type KeyFilters = BTreeMap<OpId, Arc<join::KeyFilter>>;
@@ -83,6 +40,7 @@ pub struct Setup<'a> {
     pub settings: &'a Settings,
     pub files: Arc<Files>,
     pub meter: &'a Arc<Meter>,
+    pub storage: &'a Storage,
     pub footers: &'a Arc<Footers>,
     pub key_filters: &'a KeyFilters,
 }
@@ -125,9 +83,4 @@ fn create_one(setup: &Setup, id: OpId, earlier: &[Option<Arc<dyn Operator>>]) ->
             Arc::new(delegate::Delegate::new(setup, id, spec, stores))
         }
     })
-}
-
-/// The operator as a `T`, if it is one.
-pub fn downcast<T: Operator>(operator: Arc<dyn Operator>) -> Option<Arc<T>> {
-    (operator as Arc<dyn Any + Send + Sync>).downcast().ok()
 }

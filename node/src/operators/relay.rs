@@ -5,10 +5,9 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use evenkeel_common::Result;
 
-use super::{Context, Operator, block_steps, steps};
-use crate::activation::Activation;
 use crate::kernels::batches::{compact, slices};
 use crate::spill::Hoard;
+use crate::task::{Activation, Context, Operator, block_steps, steps};
 
 pub struct Union;
 

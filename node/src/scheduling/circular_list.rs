@@ -4,32 +4,13 @@ use std::collections::BTreeMap;
 
 use evenkeel_common::QueryId;
 
-use super::{Queues, Seating};
+use super::Seating;
+use super::queue::Entry;
 
 /// A worker stays with one query for about this long, so that its tables stay in cache.
 const QUANTUM_NS: u64 = 2_000_000;
 /// The lead that a query can gain by having nothing to run. With it, a short query is served as soon as it has work.
 const LEAD_NS: u64 = 10_000_000;
-
-/// An unblocked operator.
-pub trait Entry: Clone {
-    /// What its queues hold.
-    type Activation;
-
-    /// Its queues.
-    fn queues(&self) -> &Queues<Self::Activation>;
-
-    /// Flow control: whether there is room for an activation's output.
-    fn may_run(&self) -> bool;
-
-    /// Whether an activation is work that no worker has begun on, or made the rows for.
-    fn is_trigger(activation: &Self::Activation) -> bool;
-
-    /// Whether it comes before all others just now.
-    fn is_favoured(&self) -> bool {
-        false
-    }
-}
 
 /// The unblocked operators of every running query.
 #[derive(Clone)]
@@ -116,7 +97,7 @@ mod tests {
     use evenkeel_common::settings::{Settings, Strategy};
 
     use super::*;
-    use crate::scheduling::{Outline, Tactics};
+    use crate::scheduling::{Outline, Queues, Tactics};
 
     #[derive(Clone)]
     struct Op(Rc<Queues<&'static str>>, bool);

@@ -1,9 +1,14 @@
-//! Which activation a worker runs next. Nothing here knows what an activation is, or starts or wakes a thread.
+//! The queues, the workers, and which activation a worker runs next. Nothing here knows what an activation is.
 
 mod circular_list;
+mod parking;
 mod queue;
 mod strategy;
+pub mod topology;
+mod worker;
 
-pub use self::circular_list::{CircularList, Cursor, Entry};
-pub use self::queue::Queues;
+pub use self::circular_list::{CircularList, Cursor};
+pub use self::parking::Parking;
+pub use self::queue::{Entry, Queues};
 pub use self::strategy::{Outline, Seat, Seating, Tactics};
+pub use self::worker::{Runnable, Worker, WorkerPool};

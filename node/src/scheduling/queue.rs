@@ -111,3 +111,23 @@ impl<A> Queues<A> {
         result
     }
 }
+
+/// An unblocked operator.
+pub trait Entry: Clone {
+    /// What its queues hold.
+    type Activation;
+
+    /// Its queues.
+    fn queues(&self) -> &Queues<Self::Activation>;
+
+    /// Flow control: whether there is room for an activation's output.
+    fn may_run(&self) -> bool;
+
+    /// Whether an activation is work that no worker has begun on, or made the rows for.
+    fn is_trigger(activation: &Self::Activation) -> bool;
+
+    /// Whether it comes before all others just now.
+    fn is_favoured(&self) -> bool {
+        false
+    }
+}

@@ -1,13 +1,14 @@
 //! A batch that is in memory until it has been written, so that nothing ever waits for a write.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use evenkeel_common::Result;
-use evenkeel_protocol::batch::Packed;
 use evenkeel_protocol::codec;
+use evenkeel_protocol::codec::batch::Packed;
 use parking_lot::Mutex;
 
 use super::Spill;
@@ -42,15 +43,15 @@ impl Block {
         let backlog = account.reserve(Use::Backlog, self.bytes);
         spill.files.on_next_disk(move |file| {
             let write = || {
-                let Some(place) = place.upgrade().filter(|_| !account.ledger.has_failed()) else { return Ok(()) };
+                let Some(place) = place.upgrade().filter(|_| !account.uplink.has_failed()) else { return Ok(()) };
                 let Place::Memory(slivers) = place.lock().clone() else { return Ok(()) };
                 let bytes = codec::encode(&Packed::new(&joined(&slivers)?)?)?;
                 let extent = file.append(&bytes)?;
                 *place.lock() = Place::Disk(Arc::new(extent));
-                account.ledger.spilled(op, bytes.len());
+                account.metrics[op].spilled_bytes.fetch_add(bytes.len() as u64, Relaxed);
                 Ok(())
             };
-            account.ledger.check(evenkeel_common::catch_panic(write));
+            account.uplink.check(evenkeel_common::catch_panic(write));
             drop(backlog);
             if !account.is_held() {
                 account.wake();

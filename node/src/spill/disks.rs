@@ -1,25 +1,25 @@
 //! A node's spill folders, each with a thread that does all the writing there.
 
-use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::mpsc::{Sender, channel};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use evenkeel_common::files::read;
-use evenkeel_common::trace::now_ns;
+use evenkeel_common::env::{Clock, Env, Job};
 use evenkeel_common::{Error, Result};
+use evenkeel_storage::io::{File, FileSystem, Storage};
 use parking_lot::Mutex;
 
 /// Extents begin on pages, so that the system can free each by itself.
 const PAGE_BYTES: u64 = 4096;
 
 /// How much a node's disks do.
-#[derive(Default)]
-pub struct Meter(Mutex<Reading>);
+pub struct Meter {
+    clock: Arc<dyn Clock>,
+    totals: Mutex<Reading>,
+}
 
 #[derive(Default)]
 struct Reading {
@@ -40,7 +40,7 @@ impl Meter {
     }
 
     fn settle(&self) -> parking_lot::MutexGuard<'_, Reading> {
-        let (mut reading, now_ns) = (self.0.lock(), now_ns());
+        let (mut reading, now_ns) = (self.totals.lock(), self.clock.now_ns());
         reading.busy_ns += if reading.waiters > 0 { now_ns - reading.since_ns } else { 0 };
         reading.since_ns = now_ns;
         reading
@@ -53,20 +53,18 @@ impl Meter {
     }
 }
 
-type Job = Box<dyn FnOnce() + Send>;
-
 #[derive(Clone)]
 struct Disk {
+    file_system: Arc<dyn FileSystem>,
     folder: Arc<PathBuf>,
     /// What waits here is bounded by the queries' backlogs.
-    jobs: Sender<Job>,
+    jobs: Arc<dyn Fn(Job) + Send + Sync>,
     meter: Arc<Meter>,
 }
 
 impl Disk {
     fn run(&self, job: impl FnOnce() + Send + 'static) {
-        // The thread lasts as long as any sender.
-        self.jobs.send(Box::new(job)).ok();
+        (self.jobs)(Box::new(job));
     }
 
     fn fault(&self, cause: std::io::Error) -> Error {
@@ -81,18 +79,15 @@ pub struct Disks {
 
 impl Disks {
     /// Without `folders`, the system's temporary one is used, and is not looked at before it is needed.
-    pub fn start(folders: &[PathBuf]) -> Result<Self> {
+    pub fn start(env: &Env, storage: &Storage, folders: &[PathBuf]) -> Result<Self> {
         for folder in folders {
             let unfit = |cause| Error::file(folder, format!("cannot spill here: {cause}"));
-            std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder)).map_err(unfit)?;
+            storage.disk.create_temporary(folder).map_err(unfit)?;
         }
-        let meter = Arc::<Meter>::default();
+        let meter = Arc::new(Meter { clock: env.clock.clone(), totals: Mutex::default() });
         let start = |folder: PathBuf| {
-            let (jobs, queue) = channel::<Job>();
-            let thread = std::thread::Builder::new().name("spill".into());
-            let started = thread.spawn(move || queue.into_iter().for_each(|job| job()));
-            started.map_err(|cause| Error::cluster(format!("cannot start a thread: {cause}")))?;
-            Ok(Disk { folder: Arc::new(folder), jobs, meter: meter.clone() })
+            let jobs = env.executor.job_queue("spill")?;
+            Ok(Disk { file_system: storage.disk.clone(), folder: Arc::new(folder), jobs, meter: meter.clone() })
         };
         let folders = if folders.is_empty() { vec![std::env::temp_dir()] } else { folders.to_vec() };
         Ok(Self { disks: folders.into_iter().map(start).collect::<Result<_>>()?, meter })
@@ -120,7 +115,7 @@ impl Files {
 
 pub(super) struct SpillFile {
     disk: Disk,
-    file: OnceLock<Arc<File>>,
+    file: OnceLock<Arc<dyn File>>,
     end: AtomicU64,
 }
 
@@ -130,12 +125,16 @@ impl SpillFile {
         let file = match self.file.get() {
             Some(file) => file,
             None => {
-                let file = tempfile::tempfile_in(&*self.disk.folder).map_err(|cause| self.disk.fault(cause))?;
-                self.file.get_or_init(|| Arc::new(file))
+                let file = self
+                    .disk
+                    .file_system
+                    .create_temporary(&self.disk.folder)
+                    .map_err(|cause| self.disk.fault(cause))?;
+                self.file.get_or_init(|| file)
             }
         };
         let start = self.end.fetch_add((bytes.len() as u64).next_multiple_of(PAGE_BYTES), Relaxed);
-        let written = self.disk.meter.time(bytes.len(), || file.write_all_at(bytes, start));
+        let written = self.disk.meter.time(bytes.len(), || file.write_at(bytes, start));
         written.map_err(|cause| self.disk.fault(cause))?;
         Ok(Extent { disk: self.disk.clone(), file: file.clone(), range: start..start + bytes.len() as u64 })
     }
@@ -153,32 +152,25 @@ impl Drop for SpillFile {
 /// Some bytes of a spill file, which are given back when this is dropped.
 pub(super) struct Extent {
     disk: Disk,
-    file: Arc<File>,
+    file: Arc<dyn File>,
     range: Range<u64>,
 }
 
 impl Extent {
     pub fn read_if_cached(&self) -> Option<Bytes> {
-        read::if_cached(&self.file, &self.range)
+        self.file.read_if_cached(&self.range)
     }
 
     pub fn read(&self) -> Result<Bytes> {
         let bytes = (self.range.end - self.range.start) as usize;
-        let read = self.disk.meter.time(bytes, || read::waiting(&self.file, &self.range));
+        let read = self.disk.meter.time(bytes, || self.file.read(&self.range));
         read.map_err(|cause| Error::file(&self.disk.folder, format!("cannot read spilled rows back: {cause}")))
     }
 }
 
-#[cfg(target_os = "linux")]
 impl Drop for Extent {
     fn drop(&mut self) {
-        use std::os::fd::AsRawFd;
-        let (file, start) = (self.file.clone(), self.range.start);
-        let (length, mode) = (
-            self.range.end.next_multiple_of(PAGE_BYTES) - start,
-            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE,
-        );
-        // SAFETY: it takes no pointers. Where the file system cannot do it, the space is freed with the file.
-        self.disk.run(move || _ = unsafe { libc::fallocate(file.as_raw_fd(), mode, start as _, length as _) });
+        let (file, pages) = (self.file.clone(), self.range.start..self.range.end.next_multiple_of(PAGE_BYTES));
+        self.disk.run(move || file.deallocate(pages));
     }
 }

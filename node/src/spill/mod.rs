@@ -64,6 +64,6 @@ impl Spill {
     }
 
     pub fn decide(&self, policy: &'static str, decision: String) {
-        self.account.ledger.decide(self.op, policy, decision);
+        self.account.metrics.decide(self.op, policy, decision);
     }
 }

@@ -3,17 +3,19 @@
 //! Its channels have no bound of their own, because the protocol has them: rows travel under credit, and every other
 //! message is sent once per operator or in answer to another.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
+use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
-use quinn::{Connection, RecvStream, SendStream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use super::frame::{self, lost};
-use super::{Endpoint, Incoming};
-use crate::codec::{self, malformed};
-use crate::message::{Down, Member, Up, VERSION};
+use super::{Connection, Endpoint, Incoming, Priority, ReceiveStream, SendStream, write_all};
+use crate::codec;
+use crate::codec::malformed;
+use crate::messages::{Down, Member, Up, VERSION};
 
 /// One end of a link. Dropping it, with all clones of its outbox, closes the link.
 #[derive(Debug)]
@@ -30,7 +32,7 @@ pub struct Outbox<T>(Carrier<T>);
 #[derive(Clone, Debug)]
 enum Carrier<T> {
     Channel(UnboundedSender<Result<T>>),
-    Quic { control: UnboundedSender<Bytes>, bulk: UnboundedSender<Bytes> },
+    Streams { control: UnboundedSender<Bytes>, bulk: UnboundedSender<Bytes> },
 }
 
 impl<T: Serialize> Outbox<T> {
@@ -52,7 +54,7 @@ impl<T: Serialize> Outbox<T> {
     fn post(&self, message: T, is_bulk: bool) -> Result<()> {
         match &self.0 {
             Carrier::Channel(channel) => drop(channel.send(Ok(message))),
-            Carrier::Quic { control, bulk } => {
+            Carrier::Streams { control, bulk } => {
                 drop(if is_bulk { bulk } else { control }.send(codec::encode(&message)?))
             }
         }
@@ -76,62 +78,82 @@ impl<Out, In> Link<Out, In> {
 
 impl Link<Up, Down> {
     /// Joins the cluster of the coordinator at `address`.
-    pub async fn join(endpoint: &Endpoint, address: std::net::SocketAddr, member: &Member) -> Result<Self> {
-        Self::join_as(VERSION, endpoint, address, member).await
+    pub async fn join(
+        env: &Env,
+        endpoint: &dyn Endpoint,
+        address: std::net::SocketAddr,
+        member: &Member,
+    ) -> Result<Self> {
+        Self::join_as(VERSION, env, endpoint, address, member).await
     }
 
-    async fn join_as(version: &str, endpoint: &Endpoint, to: std::net::SocketAddr, member: &Member) -> Result<Self> {
+    async fn join_as(
+        version: &str,
+        env: &Env,
+        endpoint: &dyn Endpoint,
+        to: std::net::SocketAddr,
+        member: &Member,
+    ) -> Result<Self> {
         let connection = endpoint.connect(to).await?;
-        let (mut send, mut receive) = connection.open_bi().await.map_err(lost)?;
+        let (mut send, mut receive) = connection.open_duplex().await?;
         // The version is plain text in a frame of its own, so that every release can read it.
-        frame::write(&mut send, Bytes::copy_from_slice(version.as_bytes())).await?;
-        frame::write(&mut send, codec::encode(member)?).await?;
-        frame::read(&mut receive).await?.ok_or_else(closed)?;
-        Ok(Self::over(connection, send, receive))
+        send.write(Bytes::copy_from_slice(version.as_bytes())).await?;
+        send.write(codec::encode(member)?).await?;
+        receive.read().await?.ok_or_else(closed)?;
+        Ok(Self::over(env, connection, send, receive))
     }
 }
 
 impl Link<Down, Up> {
     /// Admits a node, if it runs the same version.
-    pub async fn admit(incoming: Incoming) -> Result<(Member, Self)> {
-        let connection = incoming.connection().await?;
-        let (mut send, mut receive) = connection.accept_bi().await.map_err(lost)?;
-        let version = frame::read(&mut receive).await?.ok_or_else(closed)?;
-        if version != VERSION.as_bytes() {
+    pub async fn admit(env: &Env, incoming: Incoming) -> Result<(Member, Self)> {
+        let connection = incoming.await?;
+        let (mut send, mut receive) = connection.accept_duplex().await?;
+        let version = receive.read().await?.ok_or_else(closed)?;
+        if version[..] != *VERSION.as_bytes() {
             let version = String::from_utf8_lossy(&version[..version.len().min(80)]);
             let reason = format!("the node runs {version} and the coordinator {VERSION}; they must be the same");
-            connection.close(1u32.into(), reason.as_bytes());
+            connection.close(&reason);
             return Err(Error::Cluster(reason));
         }
-        let member = codec::decode(&frame::read(&mut receive).await?.ok_or_else(|| malformed("no introduction"))?)?;
-        frame::write(&mut send, Bytes::new()).await?;
-        Ok((member, Self::over(connection, send, receive)))
+        let member = codec::decode(&receive.read().await?.ok_or_else(|| malformed("no introduction"))?)?;
+        send.write(Bytes::new()).await?;
+        Ok((member, Self::over(env, connection, send, receive)))
     }
 }
 
 impl<Out, In: DeserializeOwned + Send + 'static> Link<Out, In> {
-    fn over(connection: Connection, send: SendStream, receive: RecvStream) -> Self {
+    fn over(
+        env: &Env,
+        connection: Arc<dyn Connection>,
+        mut send: Box<dyn SendStream>,
+        receive: Box<dyn ReceiveStream>,
+    ) -> Self {
         let ((control, control_frames), (bulk, bulk_frames)) = (unbounded_channel(), unbounded_channel());
         let (deliver, inbox) = unbounded_channel();
-        tokio::spawn(async move {
-            send.set_priority(1).ok();
-            let write_bulk = async { frame::write_all(connection.open_uni().await.map_err(lost)?, bulk_frames).await };
-            let read_bulk = async { forward(connection.accept_uni().await.map_err(lost)?, &deliver).await };
+        env.spawn(async move {
+            let write_bulk =
+                async { write_all(&mut *connection.open_stream(Priority::Rows).await?, bulk_frames).await };
+            let read_bulk = async { forward(connection.accept_stream().await?, &deliver).await };
             let ending = tokio::select! {
-                ending = frame::write_all(send, control_frames) => ending.map(drop),
+                biased;
+                ending = write_all(&mut *send, control_frames) => ending,
                 Err(cause) = write_bulk => Err(cause),
                 ending = forward(receive, &deliver) => ending,
                 Err(cause) = read_bulk => Err(cause),
             };
             deliver.send(Err(ending.err().unwrap_or_else(closed))).ok();
-            connection.close(0u32.into(), b"it left");
+            connection.close("it left");
         });
-        Self { outbox: Outbox(Carrier::Quic { control, bulk }), inbox }
+        Self { outbox: Outbox(Carrier::Streams { control, bulk }), inbox }
     }
 }
 
-async fn forward<T: DeserializeOwned>(mut stream: RecvStream, deliver: &UnboundedSender<Result<T>>) -> Result<()> {
-    while let Some(frame) = frame::read(&mut stream).await? {
+async fn forward<T: DeserializeOwned>(
+    mut stream: Box<dyn ReceiveStream>,
+    deliver: &UnboundedSender<Result<T>>,
+) -> Result<()> {
+    while let Some(frame) = stream.read().await? {
         deliver.send(Ok(codec::decode(&frame)?)).map_err(|_| closed())?;
     }
     Ok(())
@@ -144,16 +166,17 @@ fn closed() -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::transport::Credentials;
+    use crate::transport::quic::{Credentials, QuicEndpoint};
 
     type Ends = (Result<Link<Up, Down>>, Result<(Member, Link<Down, Up>)>);
 
     async fn meet(version: &str, node_keys: &Credentials, coordinator_keys: &Credentials) -> Ends {
-        let bind = |keys| Endpoint::bind(([127, 0, 0, 1], 0).into(), keys).unwrap();
+        let bind = |keys| QuicEndpoint::bind(([127, 0, 0, 1], 0).into(), keys).unwrap();
         let (node, coordinator) = (bind(node_keys), bind(coordinator_keys));
         let member = Member { name: "n".into(), address: None, workers: 1, memory_bytes: 1 };
-        tokio::join!(Link::join_as(version, &node, coordinator.address().unwrap(), &member), async {
-            Link::admit(coordinator.accept().await.unwrap()).await
+        let env = Env::real(tokio::runtime::Handle::current());
+        tokio::join!(Link::join_as(version, &env, &*node, coordinator.address().unwrap(), &member), async {
+            Link::admit(&env, coordinator.accept().await.unwrap()).await
         })
     }
 
@@ -182,7 +205,7 @@ mod tests {
         let keys = Credentials::generate(&[]).unwrap();
         let (node, coordinator) = meet(VERSION, &keys, &keys).await;
         let (node, (_, mut coordinator)) = (node.unwrap(), coordinator.unwrap());
-        let Carrier::Quic { control, .. } = &node.outbox.0 else { unreachable!() };
+        let Carrier::Streams { control, .. } = &node.outbox.0 else { unreachable!() };
         control.send(Bytes::from_static(&[0xff; 9])).unwrap();
         assert!(coordinator.receive().await.unwrap_err().to_string().contains("malformed"));
     }

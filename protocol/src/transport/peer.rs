@@ -4,35 +4,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
-use quinn::Connection;
-use tokio::runtime::Handle;
+use futures::FutureExt;
 use tokio::sync::Mutex;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
-use super::frame::{self, lost};
-use super::{Endpoint, Incoming};
+use super::{Connection, Endpoint, Incoming, Priority, write_all};
 use crate::codec;
-use crate::message::Across;
+use crate::messages::Across;
 
 /// Another node, as a place to send to.
 #[derive(Clone, Debug)]
 pub struct Peer {
-    endpoint: Endpoint,
+    env: Env,
+    endpoint: Arc<dyn Endpoint>,
     address: SocketAddr,
-    runtime: Handle,
-    connection: Arc<Mutex<Option<Connection>>>,
-}
-
-/// Which lane's bytes go first when several have some.
-#[derive(Clone, Copy, Debug)]
-pub enum Priority {
-    /// Batches.
-    Rows = 0,
-    /// Work for a node that is idle until it arrives.
-    Loans = 1,
-    /// Credit and requests.
-    Control = 2,
+    connection: Arc<Mutex<Option<Arc<dyn Connection>>>>,
 }
 
 /// An ordered stream of messages to a peer. What waits in it is bounded by the sender's credit.
@@ -52,18 +40,18 @@ impl Lane {
 
 impl Peer {
     /// Starts connecting to the node at `address`.
-    pub fn new(endpoint: &Endpoint, address: SocketAddr) -> Self {
-        let peer = Self { endpoint: endpoint.clone(), address, runtime: Handle::current(), connection: Arc::default() };
+    pub fn new(env: &Env, endpoint: &Arc<dyn Endpoint>, address: SocketAddr) -> Self {
+        let peer = Self { env: env.clone(), endpoint: endpoint.clone(), address, connection: Arc::default() };
         let eager = peer.clone();
-        // If this fails, the first lane tries again and has someone to tell.
-        tokio::spawn(async move { eager.connection().await.ok() });
+        // A failure is ignored here. The first stream tries again, and has a query to report to.
+        env.spawn(async move { _ = eager.connection().await });
         peer
     }
 
-    async fn connection(&self) -> Result<Connection> {
+    async fn connection(&self) -> Result<Arc<dyn Connection>> {
         let mut slot = self.connection.lock().await;
         match &*slot {
-            Some(connection) if connection.close_reason().is_none() => Ok(connection.clone()),
+            Some(connection) if connection.closed().now_or_never().is_none() => Ok(connection.clone()),
             _ => Ok(slot.insert(self.endpoint.connect(self.address).await?).clone()),
         }
     }
@@ -74,52 +62,49 @@ impl Peer {
         let peer = self.clone();
         let carry = async move {
             let connection = peer.connection().await?;
-            let stream = connection.open_uni().await.map_err(lost)?;
-            stream.set_priority(priority as i32).ok();
+            let mut stream = connection.open_stream(priority).await?;
             // Until the last byte has been acknowledged, only this end would know that it was lost.
             let deliver = async {
-                let mut stream = frame::write_all(stream, frames).await?;
-                stream.finish().map_err(lost)?;
-                stream.stopped().await.map(drop).map_err(lost)
+                write_all(&mut *stream, frames).await?;
+                stream.finish().await
             };
             tokio::select! {
+                biased;
                 delivered = deliver => delivered,
-                cause = connection.closed() => Err(lost(cause)),
+                cause = connection.closed() => Err(cause),
             }
         };
-        self.runtime.spawn(async { carry.await.unwrap_or_else(on_fault) });
+        self.env.spawn(async { carry.await.unwrap_or_else(on_fault) });
         Lane(sender)
     }
 
-    /// The time that the path needs per byte, as congestion control sees it.
+    /// The time that the path needs per byte, if it is connected.
     pub fn ns_per_byte(&self) -> Option<f64> {
-        let path = self.connection.try_lock().ok()?.as_ref()?.stats().path;
-        Some(path.min_rtt.as_nanos() as f64 / path.cwnd as f64)
+        Some(self.connection.try_lock().ok()?.as_ref()?.ns_per_byte())
     }
 }
 
-impl Incoming {
-    /// Reads a peer's lanes until it goes away, and hands each message to `deliver`, lane by lane in order.
-    pub async fn serve<F: Future<Output = ()> + Send>(
-        self,
-        deliver: impl Fn(Across) -> F + Clone + Send + Sync + 'static,
-    ) -> Result<()> {
-        let connection = self.connection().await?;
-        while let Ok(mut lane) = connection.accept_uni().await {
-            let (deliver, connection) = (deliver.clone(), connection.clone());
-            tokio::spawn(async move {
-                let read = async {
-                    while let Some(frame) = frame::read(&mut lane).await? {
-                        deliver(codec::decode(&frame)?).await;
-                    }
-                    Ok::<_, Error>(())
-                };
-                // The sender knows which queries lose by this, and fails them.
-                if let Err(cause) = read.await {
-                    connection.close(1u32.into(), cause.to_string().as_bytes());
+/// Reads a peer's streams until it goes away. Each stream's messages are handed to `deliver` in order.
+pub async fn serve_peer<F: Future<Output = ()> + Send>(
+    env: &Env,
+    incoming: Incoming,
+    deliver: impl Fn(Across) -> F + Clone + Send + Sync + 'static,
+) -> Result<()> {
+    let connection = incoming.await?;
+    while let Ok(mut stream) = connection.accept_stream().await {
+        let (deliver, connection) = (deliver.clone(), connection.clone());
+        env.spawn(async move {
+            let read = async {
+                while let Some(frame) = stream.read().await? {
+                    deliver(codec::decode(&frame)?).await;
                 }
-            });
-        }
-        Ok(())
+                Ok::<_, Error>(())
+            };
+            // The sender knows which queries lose by this, and fails them.
+            if let Err(cause) = read.await {
+                connection.close(&cause.to_string());
+            }
+        });
     }
+    Ok(())
 }

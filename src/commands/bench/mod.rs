@@ -8,10 +8,11 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
-use evenkeel_bench::answers::Answer;
-use evenkeel_bench::results::{Results, Series};
-use evenkeel_bench::skew::{self, Skew};
-use evenkeel_bench::{Destination, chart, tpch};
+use evenkeel_bench::experiments::answers::Answer;
+use evenkeel_bench::experiments::chart;
+use evenkeel_bench::experiments::results::{Results, Series};
+use evenkeel_bench::generators::skew::{self, Skew};
+use evenkeel_bench::generators::{Destination, tpch};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result, units};
 use indicatif::{ProgressBar, ProgressStyle};

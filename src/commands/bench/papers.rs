@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use clap::builder::PossibleValuesParser;
-use evenkeel_bench::joins::{self, Recipe};
-use evenkeel_bench::papers::{EXPERIMENTS, Effort, Figure};
-use evenkeel_bench::{Destination, chart};
+use evenkeel_bench::experiments::chart;
+use evenkeel_bench::experiments::papers::{EXPERIMENTS, Effort, Figure};
+use evenkeel_bench::generators::Destination;
+use evenkeel_bench::generators::joins::{self, Recipe};
 use evenkeel_common::{Error, Result, units};
 
 use super::{Query, query, timing};

@@ -1,11 +1,12 @@
 //! Timing queries, one at a time or from many clients. Every answer is checked.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use evenkeel_bench::answers::Answer;
-use evenkeel_bench::results::{Series, Timing};
+use evenkeel_bench::experiments::answers::Answer;
+use evenkeel_bench::experiments::results::{Series, Timing};
 use evenkeel_common::{Error, Result};
 
 use super::Query;

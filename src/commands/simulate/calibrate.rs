@@ -5,15 +5,15 @@
 use std::path::Path;
 use std::time::Instant;
 
-use evenkeel_bench::Destination;
-use evenkeel_bench::simulator::{LABEL, Machines, Profile};
-use evenkeel_bench::skew::{self, KEY_QUERY, PRODUCT_QUERY, Skew};
+use evenkeel_bench::generators::Destination;
+use evenkeel_bench::generators::skew::{self, KEY_QUERY, PRODUCT_QUERY, Skew};
+use evenkeel_bench::simulation::{LABEL, Machines, Profile};
 use evenkeel_common::settings::{JoinDistribution, Placement, Settings, Sharing};
 use evenkeel_common::{Result, units};
 use evenkeel_coordinator::Session;
 use tempfile::TempDir;
 
-use crate::local::{LocalCluster, Size};
+use crate::engine::local::{LocalCluster, Size};
 use crate::output::{WholeFile, aligned, print};
 
 const QUERIES: [(&str, &str); 2] = [("hot key", KEY_QUERY), ("hot topic", PRODUCT_QUERY)];
@@ -124,8 +124,11 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
 fn fit(trials: &[Trial]) -> Profile {
     let ([keys, product], mut profile) = (trials[0].skew.joins(), Profile::today());
     let medians: Vec<[f64; 4]> = trials.iter().map(Trial::medians).collect();
-    profile.name =
-        format!("a calibration on {}{}", evenkeel_bench::results::machine(), units::caveat(units::UNOPTIMIZED));
+    profile.name = format!(
+        "a calibration on {}{}",
+        evenkeel_bench::experiments::results::machine(),
+        units::caveat(units::UNOPTIMIZED)
+    );
     profile.scan_row_ns = medians[0][1] / (keys.build_rows + keys.probe_rows);
     profile.build_row_ns = (medians[0][2] + medians[1][2]) / (keys.build_rows + product.build_rows);
     for (is_hot, at) in [(0, 0), (1, 4)] {

@@ -5,9 +5,9 @@ mod calibrate;
 use std::path::PathBuf;
 
 use clap::builder::RangedU64ValueParser;
-use evenkeel_bench::joins::{Graph, Recipe};
-use evenkeel_bench::simulator::{LABEL, Machines, OneJoin, Profile, Skew, Workload};
-use evenkeel_bench::sizing;
+use evenkeel_bench::experiments::sizing;
+use evenkeel_bench::generators::joins::{Graph, Recipe};
+use evenkeel_bench::simulation::{LABEL, Machines, OneJoin, Profile, Skew, Workload};
 use evenkeel_common::settings::{JoinDistribution, Settings, Sharing, Strategy};
 use evenkeel_common::{Error, Result, units};
 

@@ -9,9 +9,9 @@ use evenkeel_common::Result;
 use evenkeel_common::plan::{JoinKind, Side};
 
 use super::{Lowering, Open, Scope};
-use crate::columns::{Col, Origin};
 use crate::planner::order::Graph;
 use crate::planner::relation::Join;
+use crate::sql::columns::{Col, Origin};
 
 impl Lowering<'_> {
     pub(super) fn join(&mut self, plan: &logical::Join) -> Result<Open> {

@@ -11,14 +11,14 @@ use datafusion::logical_expr::{EmptyRelation, Expr, TableScan, Values};
 use datafusion::physical_plan::execute_stream;
 use datafusion_proto::bytes::physical_plan_to_bytes;
 use evenkeel_common::Result;
-use evenkeel_common::dialect::{batch_of, compile, conform, evaluate, one_row};
+use evenkeel_common::expr::{batch_of, compile, conform, evaluate, one_row};
 use evenkeel_common::plan::{Program, Split};
 use futures::TryStreamExt;
 
 use super::{Lowering, Open};
 use crate::catalog::Table;
-use crate::columns::{Col, Origin};
 use crate::planner::relation::{Node, Relation};
+use crate::sql::columns::{Col, Origin};
 
 /// What a table function is taken to give if it does not say.
 const FUNCTION_ROWS: f64 = 100_000.0;

@@ -10,15 +10,14 @@ use std::collections::HashMap;
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::execution::SessionState;
+use datafusion::logical_expr as logical;
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{
-    self as logical, Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType,
-};
+use datafusion::logical_expr::{Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType};
 use evenkeel_common::{Error, Result};
 
 use super::order::Graph;
 use super::relation::{Export, Node, Relation, SortKey};
-use crate::columns::{Col, Columns, Origin};
+use crate::sql::columns::{Col, Columns, Origin};
 
 /// A lowered plan, whose joins may not be in order yet.
 struct Open {

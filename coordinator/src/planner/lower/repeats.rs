@@ -9,7 +9,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use evenkeel_common::Result;
-use evenkeel_common::files::DataFile;
+use evenkeel_storage::table::DataFile;
 
 use super::{Lowering, Open};
 use crate::catalog::Table;

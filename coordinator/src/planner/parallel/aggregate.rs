@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arrow::datatypes::{Field, Schema};
 use datafusion::logical_expr::Expr;
 use evenkeel_common::Result;
-use evenkeel_common::dialect::compile_call;
+use evenkeel_common::expr::compile_call;
 use evenkeel_common::plan::{Aggregation, Expression, Kind, Shape, Split};
 
 use super::{Flow, Layout};
-use crate::columns::Col;
 use crate::planner::relation::Relation;
+use crate::sql::columns::Col;
 
 impl Layout<'_> {
     pub(super) fn aggregate(

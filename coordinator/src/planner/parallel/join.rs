@@ -8,9 +8,9 @@ use evenkeel_common::settings::JoinDistribution;
 use evenkeel_common::{Result, units};
 
 use super::{Flow, Layout, key_filters};
-use crate::columns::{Col, ColSet};
 use crate::planner::relation::{Join, Relation};
 use crate::planner::{INDEX_ROW_BYTES, estimate};
+use crate::sql::columns::{Col, ColSet};
 
 // Rough costs in nanoseconds. Only their proportions matter.
 pub const BUILD_ROW_NS: f64 = 20.0;

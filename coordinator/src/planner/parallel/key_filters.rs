@@ -2,8 +2,8 @@
 
 use evenkeel_common::plan::JoinKind;
 
-use crate::columns::Col;
 use crate::planner::relation::{Node, Relation};
+use crate::sql::columns::Col;
 
 /// The sets of scan columns that `keys` of `relation` come from, or are equal to. A row that is dropped there takes with
 /// it only rows that have its keys, or turns them into rows with NULL keys, which match nothing either.

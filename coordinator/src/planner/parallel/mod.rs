@@ -12,11 +12,11 @@ use evenkeel_common::plan::{
 };
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};
-use evenkeel_protocol::message::Member;
+use evenkeel_protocol::messages::Member;
 
 use super::Outlook;
 use super::relation::{Export, Node, Relation, SortKey};
-use crate::columns::{Col, ColSet, Columns};
+use crate::sql::columns::{Col, ColSet, Columns};
 
 /// Rows that have producers and no consumer yet.
 struct Flow {

@@ -3,14 +3,14 @@
 use datafusion::common::Column;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
-use evenkeel_common::dialect::compile;
+use evenkeel_common::expr::compile;
 use evenkeel_common::plan::{Kind, Part, Scan, ScanFile};
 use evenkeel_common::settings::{Placement, Strategy};
 use evenkeel_common::{Error, NodeId, Result};
 
 use super::{Flow, Layout};
-use crate::columns::{Col, ColSet};
 use crate::planner::relation::{Node, Relation};
+use crate::sql::columns::{Col, ColSet};
 
 impl Layout<'_> {
     pub(super) fn scan(&mut self, relation: &Relation, needed: &ColSet, predicate: Option<&Expr>) -> Result<Flow> {

@@ -9,8 +9,8 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
 
 use super::Binder;
-use crate::columns::{Col, ColSet, Origin};
 use crate::sql::algebra::{JoinKind, Tree};
+use crate::sql::columns::{Col, ColSet, Origin};
 use crate::sql::meaning::{balanced, guards};
 
 #[derive(Clone)]

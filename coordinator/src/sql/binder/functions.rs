@@ -16,8 +16,8 @@ use datafusion::sql::sqlparser::ast::{
     self, DuplicateTreatment, Function, FunctionArg, FunctionArgExpr, FunctionArgumentClause, FunctionArguments,
     NamedWindowDefinition, NamedWindowExpr, NullTreatment, WindowSpec, WindowType,
 };
-use evenkeel_common::functions::is_internal;
-use evenkeel_common::functions::markers::EXCLUDING;
+use evenkeel_common::expr::functions::is_internal;
+use evenkeel_common::expr::functions::markers::EXCLUDING;
 
 use super::expression::Symbols;
 use super::{Binder, normalized, refuse};
@@ -27,6 +27,7 @@ use crate::sql::script::INTERNAL_QUOTE;
 /// All that DataFusion needs to translate an expression.
 pub struct Functions<'a>(pub &'a SessionState);
 
+#[expect(clippy::disallowed_methods, reason = "the lists of names only serve to suggest one in an error")]
 impl ContextProvider for Functions<'_> {
     fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
         internal_err!("table {name} was left in an expression")

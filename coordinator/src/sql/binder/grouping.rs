@@ -15,8 +15,8 @@ use super::Binder;
 use super::deferred::{Clause, Deferred, Subquery};
 use super::functions::name_of;
 use super::select::Item;
-use crate::columns::{Col, ColSet, Origin};
 use crate::sql::algebra::{JoinKind, Op, Tree};
+use crate::sql::columns::{Col, ColSet, Origin};
 
 const SETS_MAX: usize = 4096;
 

@@ -10,8 +10,8 @@ use datafusion::sql::sqlparser::ast::{Join, JoinConstraint, JoinOperator};
 use super::deferred::{Clause, Deferred, terms_of};
 use super::scope::{Entry, column_named, find, not_found};
 use super::{Binder, Bound, refuse};
-use crate::columns::{Col, ColSet};
 use crate::sql::algebra::{JoinKind, Reuse, Tree, not_distinct};
+use crate::sql::columns::{Col, ColSet};
 use crate::sql::meaning::{self, balanced, compare, substitute};
 
 const ON: Clause = Clause::plain("the condition of a join");

@@ -32,7 +32,7 @@ use self::named::Names;
 use self::scope::Entry;
 use super::Tables;
 use super::algebra::Tree;
-use crate::columns::{Col, ColSet, Columns};
+use super::columns::{Col, ColSet, Columns};
 
 pub struct Binder<'a> {
     state: &'a SessionState,

@@ -12,8 +12,8 @@ use datafusion::sql::sqlparser::ast::{Cte, CteAsMaterialized, Query, SetExpr, Se
 
 use super::scope::Entry;
 use super::{Binder, Bound, normalized, refuse};
-use crate::columns::{Col, Origin};
 use crate::sql::algebra::{Op, Reuse, Tree};
+use crate::sql::columns::{Col, Origin};
 use crate::sql::{Tables, View};
 
 pub struct Names {

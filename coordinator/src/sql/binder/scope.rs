@@ -4,10 +4,10 @@ use datafusion::common::{Column, SchemaError, TableReference};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::Expr;
 use datafusion::sql::sqlparser::ast::Ident;
-use evenkeel_common::files::folded;
+use evenkeel_common::expr::folded;
 
 use super::{Binder, normalized};
-use crate::columns::Col;
+use crate::sql::columns::Col;
 
 /// A column, as a query can name it.
 #[derive(Clone)]

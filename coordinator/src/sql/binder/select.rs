@@ -16,8 +16,8 @@ use super::expression::Translated;
 use super::grouping::Keys;
 use super::scope::{Entry, ambiguous, named};
 use super::{Binder, Bound, normalized, refuse};
-use crate::columns::{Col, ColSet};
 use crate::sql::algebra::Tree;
+use crate::sql::columns::{Col, ColSet};
 use crate::sql::meaning::comparable;
 
 /// A column of the select list.

@@ -10,8 +10,8 @@ use datafusion::sql::sqlparser::ast::{self, SetOperator, SetQuantifier};
 use super::deferred::Clause;
 use super::scope::Entry;
 use super::{Binder, Bound, refuse};
-use crate::columns::Origin;
 use crate::sql::algebra::{JoinKind, Op, Tree, not_distinct};
+use crate::sql::columns::Origin;
 use crate::sql::meaning::{comparable, time};
 
 /// A tree, and a value over it for each column of a result.

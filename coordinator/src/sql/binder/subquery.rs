@@ -11,12 +11,12 @@ use datafusion::functions_aggregate::min_max::{max, min};
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, lit, when};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Query};
-use evenkeel_common::functions::SINGLE_VALUE;
+use evenkeel_common::expr::functions::SINGLE_VALUE;
 
 use super::Binder;
 use super::deferred::{Deferred, Subquery};
-use crate::columns::{Col, Origin};
 use crate::sql::algebra::{JoinKind, Op, Reuse, Tree};
+use crate::sql::columns::{Col, Origin};
 use crate::sql::meaning::{balanced, compare, fields_of_row, row, substitute};
 
 impl Binder<'_> {

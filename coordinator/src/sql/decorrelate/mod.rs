@@ -18,12 +18,12 @@ use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions::string::expr_fn::uuid;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
-use evenkeel_common::dialect::compile_call;
+use evenkeel_common::expr::compile_call;
 
 use self::push_down::Domain;
 use super::algebra::{JoinKind, Op, Reuse, Shared, Tree, not_distinct};
+use super::columns::{Col, Columns};
 use super::meaning::guards;
-use crate::columns::{Col, Columns};
 
 /// An equivalent tree without dependent joins.
 pub fn decorrelate(tree: &Tree, columns: &mut Columns) -> Result<Tree> {

@@ -7,8 +7,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, binary_expr};
 
 use super::{limit_each, split_equality, window_each, with_empty_groups};
-use crate::columns::{Col, ColSet, Columns};
 use crate::sql::algebra::{JoinKind, Op, Tree};
+use crate::sql::columns::{Col, ColSet, Columns};
 use crate::sql::meaning::substitute;
 
 /// A tree without outer references, and the conditions that were taken out of it.

@@ -8,8 +8,8 @@ use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::logical_expr::Expr;
 
 use super::{limit_each, same_values, window_each, with_empty_groups};
-use crate::columns::{Col, Columns};
 use crate::sql::algebra::{JoinKind, Op, Tree};
+use crate::sql::columns::{Col, Columns};
 
 pub struct Domain<'a> {
     /// The different values of the outer columns.

@@ -8,11 +8,11 @@ use datafusion::logical_expr::expr::{Sort, WindowFunction};
 use datafusion::logical_expr::{
     Expr, ExprSchemable, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition, cast, lit, when,
 };
-use evenkeel_common::functions::comparable::has_floats;
-use evenkeel_common::functions::markers::EXCLUDING;
+use evenkeel_common::expr::functions::comparable::has_floats;
+use evenkeel_common::expr::functions::markers::EXCLUDING;
 
 use super::{coerce, comparable, row, time};
-use crate::columns::Columns;
+use crate::sql::columns::Columns;
 
 /// Turns the result of the call that is run into the result of the call that was written.
 pub type Finish = Box<dyn FnOnce(Expr) -> Expr>;

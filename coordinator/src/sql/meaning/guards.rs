@@ -10,12 +10,12 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{split_binary, split_binary_owned};
 use datafusion::logical_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Operator, binary_expr, lit};
-use evenkeel_common::functions::markers::PINNED;
-use evenkeel_common::functions::{SINGLE_VALUE, is_internal};
+use evenkeel_common::expr::functions::markers::PINNED;
+use evenkeel_common::expr::functions::{SINGLE_VALUE, is_internal};
 
 use super::{balanced, constant};
-use crate::columns::{Col, ColSet, Columns};
 use crate::sql::algebra::{Op, Tree};
+use crate::sql::columns::{Col, ColSet, Columns};
 
 /// Functions that refuse ordinary values. Those whose names start with `to_` or `make_` are taken to, as well.
 const PARTIAL_FUNCTIONS: [&str; 16] = [

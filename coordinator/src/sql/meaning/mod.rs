@@ -14,11 +14,11 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Between, BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, lit, when};
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use evenkeel_common::functions::arithmetic::{NEGATE, OPERATORS};
-use evenkeel_common::functions::comparable::{COMPARABLE, differs_from_bits, has_floats};
+use evenkeel_common::expr::functions::arithmetic::{NEGATE, OPERATORS};
+use evenkeel_common::expr::functions::comparable::{COMPARABLE, differs_from_bits, has_floats};
 
 pub use self::rows::{fields_of_row, row};
-use crate::columns::{Col, Columns};
+use super::columns::{Col, Columns};
 
 /// Gives one node its meaning and its operands their types. The operands have had this done to them.
 pub fn resolve(expr: Expr, columns: &Columns) -> Result<Expr> {

@@ -7,7 +7,7 @@ use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::{Expr, Operator};
 
 use super::balanced;
-use crate::columns::Columns;
+use crate::sql::columns::Columns;
 
 /// One value stays itself, and several become a row.
 pub fn row(mut values: Vec<Expr>) -> Expr {

@@ -11,10 +11,10 @@ use datafusion::error::Result;
 use datafusion::logical_expr::planner::TypePlanner;
 use datafusion::logical_expr::{Cast, Expr, ExprSchemable, Operator, TryCast, binary_expr, cast};
 use datafusion::sql::sqlparser::ast::{self, TimezoneInfo};
-use evenkeel_common::functions::comparable::COMPARABLE;
+use evenkeel_common::expr::functions::comparable::COMPARABLE;
 
 use super::{coerce, constant};
-use crate::columns::Columns;
+use crate::sql::columns::Columns;
 
 pub const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
 const UTC: &str = "+00:00";

@@ -1,24 +1,25 @@
 //! The second phase. States are cut into parts by key, so that each part merges on its own in a small table.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
 
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
-use evenkeel_common::dialect::batch_of;
+use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::Aggregation;
 use evenkeel_common::{OpId, Result};
 use parking_lot::Mutex;
 
 use super::groups::{Groups, Recipe};
 use super::spilled::Spilled;
-use crate::activation::Activation;
 use crate::kernels::batches::{compact, detach, footprint, overhead, slices};
 use crate::kernels::partition;
 use crate::memory::{Claim, Elastic, Reservation, Use};
-use crate::operators::{Context, Operator, Setup, steps};
+use crate::operators::Setup;
 use crate::spill::{Piles, Spill};
+use crate::task::{Activation, Context, Operator, steps};
 
 /// A byte of groups saves writing and reading a byte, and nothing besides.
 const MEMORY_COEFFICIENT: f64 = 0.0;

@@ -12,7 +12,7 @@ use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupClustering;
 use evenkeel_common::Result;
-use evenkeel_common::dialect::{compile_call, evaluate};
+use evenkeel_common::expr::{compile_call, evaluate};
 use evenkeel_common::plan::Aggregation;
 
 use super::numbering::{Numbering, sorted_runs};

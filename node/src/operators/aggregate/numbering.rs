@@ -8,7 +8,7 @@ use arrow::compute::take_arrays;
 use arrow::datatypes::DataType;
 use datafusion::physical_plan::aggregates::group_values::GroupValues;
 use evenkeel_common::Result;
-use evenkeel_protocol::batch::{values, word_width};
+use evenkeel_protocol::codec::batch::{values, word_width};
 
 use crate::kernels::{keep_rows, vectorized};
 

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use evenkeel_common::dialect::batch_of;
-use evenkeel_common::plan::Aggregation;
-use evenkeel_common::{Result, plan};
+use evenkeel_common::Result;
+use evenkeel_common::expr::batch_of;
+use evenkeel_common::plan::{self, Aggregation};
 use parking_lot::Mutex;
 
 use super::groups::{Groups, Recipe};
-use crate::activation::Activation;
 use crate::kernels::batches::slices;
 use crate::memory::{Reservation, Use};
-use crate::operators::{Context, Operator, Setup, steps};
+use crate::operators::Setup;
+use crate::task::{Activation, Context, Operator, steps};
 
 /// A table is sent on when it has this many batches of groups.
 const TABLE_BATCHES_MAX: usize = 48;

@@ -1,7 +1,8 @@
 //! Merging the states that went to disk, a pile for each worker at a time. One that outgrows its room is cut again.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use arrow::array::RecordBatch;
 use evenkeel_common::Result;
@@ -9,11 +10,10 @@ use parking_lot::Mutex;
 
 use super::Combine;
 use super::groups::Groups;
-use crate::activation::Activation;
 use crate::kernels::partition;
 use crate::memory::{Reservation, Use};
-use crate::operators::{Context, steps};
 use crate::spill::{Block, Piles};
+use crate::task::{Activation, Context, steps};
 
 const FAN_OUT: usize = 16;
 /// A pile that is still too large here is a few groups with large states.

@@ -21,8 +21,8 @@ use datafusion::logical_expr::{
     WindowUDFImpl, lit,
 };
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
-use evenkeel_common::dialect::compile_call;
-use evenkeel_common::functions::markers::{EXCLUDING, Exclusion};
+use evenkeel_common::expr::compile_call;
+use evenkeel_common::expr::functions::markers::{EXCLUDING, Exclusion};
 
 use crate::kernels::segment_tree::{Frame, SegmentTree};
 

@@ -13,19 +13,19 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{SendableRecordBatchStream, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion_proto::bytes::{logical_plan_from_bytes, physical_plan_from_bytes};
-use evenkeel_common::dialect::{SESSION, TASK, batch_of};
+use evenkeel_common::expr::{SESSION, TASK, batch_of};
 use evenkeel_common::plan::{Delegation, Program, Split};
 use evenkeel_common::{Error, OpId, Result};
 use futures::StreamExt;
 use tokio::runtime::Runtime;
 
+use super::Setup;
 use super::relay::Store;
-use super::{Context, Operator, Setup, steps};
-use crate::activation::Activation;
 use crate::kernels::batches::{compact, detach, slices};
 use crate::kernels::partition;
 use crate::memory::{Account, Reservation, Use, task_within};
 use crate::spill::{Block, Hoard};
+use crate::task::{Activation, Context, Operator, steps};
 
 /// A window's input is cut into this many parts. As many as surely fit in memory make one run.
 const PARTS: usize = 256;
@@ -146,6 +146,7 @@ struct Run {
 impl Iterator for Run {
     type Item = Result<RecordBatch>;
 
+    #[expect(clippy::disallowed_methods, reason = "DataFusion yields only to a runtime of Tokio's")]
     fn next(&mut self) -> Option<Self::Item> {
         match self.runtime.as_ref()?.block_on(async { tokio::time::timeout(TIME_SLICE, self.batches.next()).await }) {
             Ok(batch) => {

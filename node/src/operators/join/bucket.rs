@@ -4,7 +4,8 @@
 //! offset, so the buffers work wherever they land.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::{RecordBatch, UInt32Array, make_comparator};
 use arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
@@ -13,9 +14,9 @@ use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Error, Result};
-use evenkeel_protocol::batch::Packed;
+use evenkeel_protocol::codec::batch::Packed;
 use evenkeel_protocol::codec::malformed;
-use evenkeel_protocol::message::ShippedBucket;
+use evenkeel_protocol::messages::ShippedBucket;
 
 use super::index::{Index, Sorted};
 use crate::kernels::batches::{footprint, take_rows};

@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use super::bucket::Bucket;
 use super::chunk::{Chunk, Input};
 use super::{Join, KeyFilter};
-use crate::activation::Activation;
 use crate::kernels::batches::compact;
 use crate::kernels::hash::Hashed;
-use crate::operators::{Context, Operator, Setup, block_steps, steps};
+use crate::operators::Setup;
+use crate::task::{Activation, Context, Operator, block_steps, steps};
 
 pub struct Build {
     pub(super) join: Arc<Join>,

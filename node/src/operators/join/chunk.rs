@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array, UInt64Array};
 use arrow::buffer::{NullBuffer, ScalarBuffer};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type, UInt64Type};
-use evenkeel_common::dialect::batch_of;
+use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Result};
 

@@ -1,16 +1,16 @@
 //! A probe's part in load sharing: weighing queued work by bucket, cutting rows out of it, and copying buckets.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::{BooleanArray, RecordBatch, UInt32Array};
 use arrow::compute::{filter_record_batch, not};
 use evenkeel_common::plan::Side;
 use evenkeel_common::{BucketId, Result};
-use evenkeel_protocol::batch::ROWS_MAX;
+use evenkeel_protocol::codec::batch::ROWS_MAX;
 use evenkeel_protocol::codec::malformed;
-use evenkeel_protocol::message::ShippedBucket;
+use evenkeel_protocol::messages::ShippedBucket;
 
 use super::Probe;
 use super::bucket::Bucket;
@@ -26,8 +26,8 @@ pub struct Rate {
 }
 
 impl Rate {
-    pub fn add(&self, began: Instant, units: usize) {
-        self.ns.fetch_add(began.elapsed().as_nanos() as u64, Relaxed);
+    pub fn add(&self, ns: u64, units: usize) {
+        self.ns.fetch_add(ns, Relaxed);
         self.units.fetch_add(units as u64, Relaxed);
     }
 

@@ -23,7 +23,7 @@ use std::sync::{Arc, Weak};
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, new_null_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::SchemaRef;
-use evenkeel_common::dialect::batch_of;
+use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::{self, Distribution, Side, Source, owner};
 use evenkeel_common::{BucketId, OpId, Result};
 use parking_lot::{Mutex, RwLock};

@@ -1,12 +1,12 @@
 //! The probe operator: look a batch up, then work through its pairs a bounded piece at a time.
 
+use std::any::Any;
 use std::sync::Arc;
-use std::time::Instant;
 
 use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::physical_expr::PhysicalExpr;
-use evenkeel_common::dialect::{batch_of, conform, evaluate};
+use evenkeel_common::expr::{batch_of, conform, evaluate};
 use evenkeel_common::plan::{Side, Source};
 use evenkeel_common::settings::Sharing;
 use evenkeel_common::{OpId, Result};
@@ -17,12 +17,12 @@ use super::overflow::{Overflow, Tally};
 use super::pairs::Pairs;
 use super::table::Table;
 use super::{Build, Join};
-use crate::activation::Activation;
 use crate::kernels::batches::{compact, take_rows};
 use crate::kernels::expression::compile;
 use crate::kernels::hash::{self, Hashed};
 use crate::kernels::partition::Partition;
-use crate::operators::{Context, Operator, Setup, block_steps};
+use crate::operators::Setup;
+use crate::task::{Activation, Context, Operator, block_steps};
 
 /// The batches of pairs that one activation looks at.
 const PIECE_BATCHES: usize = 4;
@@ -111,7 +111,7 @@ impl Probe {
     }
 
     pub(super) fn probe(&self, batch: RecordBatch, pass: Pass, cx: &Context) -> Result<()> {
-        let began = Instant::now();
+        let began_ns = cx.now_ns();
         let runs = self.look_up(&pass.table, &self.hash(&batch)?)?;
         let found = || runs.iter().map(|run| run.row as usize);
         let mut rest = found().peekable();
@@ -128,13 +128,13 @@ impl Probe {
                 }
             }
         }
-        self.per_row.add(began, batch.num_rows());
-        if self.visits_pairs() { self.resume(Matches { batch, runs: runs.into(), pass }, cx) } else { Ok(()) }
+        self.per_row.add(cx.now_ns() - began_ns, batch.num_rows());
+        if self.visits_pairs() { self.visit_pairs(Matches { batch, runs: runs.into(), pass }, cx) } else { Ok(()) }
     }
 
     /// Works on one piece. The rest is queued first, so that other workers and other nodes can take it meanwhile.
-    pub fn resume(&self, mut matches: Matches, cx: &Context) -> Result<()> {
-        let began = Instant::now();
+    fn visit_pairs(&self, mut matches: Matches, cx: &Context) -> Result<()> {
+        let began_ns = cx.now_ns();
         let piece = matches.take(PIECE_BATCHES * cx.batch_rows(), self.quest);
         let (batch, pass) = (matches.batch.clone(), matches.pass.clone());
         if !matches.runs.is_empty() {
@@ -163,7 +163,7 @@ impl Probe {
         if self.quest != Quest::Pairs {
             self.judge(piece, &matched, batch, pass, cx)?;
         }
-        self.per_pair.add(began, visited);
+        self.per_pair.add(cx.now_ns() - began_ns, visited);
         Ok(())
     }
 
@@ -246,12 +246,16 @@ impl Probe {
 
 fn suspend(matches: Matches, cx: &Context) {
     cx.suspend(match matches.pass.overflow.clone() {
-        Some(probe) => Activation::step(move |cx| probe.resume(matches, cx)),
-        None => Activation::Matches(matches),
+        Some(probe) => Activation::step(move |cx| probe.visit_pairs(matches, cx)),
+        None => Activation::Remainder(Box::new(matches)),
     });
 }
 
 impl Operator for Probe {
+    fn resume(&self, remainder: Box<dyn Any + Send>, cx: &Context) -> Result<()> {
+        self.visit_pairs(*remainder.downcast().expect("a probe suspends only matches"), cx)
+    }
+
     fn consume(&self, mut batch: RecordBatch, cx: &Context) -> Result<()> {
         let table = self.join.table();
         self.join.claim.stir();

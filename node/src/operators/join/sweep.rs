@@ -10,8 +10,8 @@ use evenkeel_common::{BucketId, OpId, Result};
 
 use super::Probe;
 use super::overflow::Overflow;
-use crate::activation::Activation;
-use crate::operators::{Context, Operator, Setup, block_steps, steps};
+use crate::operators::Setup;
+use crate::task::{Activation, Context, Operator, block_steps, steps};
 
 pub struct Sweep {
     probe: Arc<Probe>,

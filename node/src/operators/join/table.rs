@@ -7,7 +7,7 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::kernels::cmp::not_distinct;
 use arrow::compute::{SortOptions, take};
 use arrow::datatypes::SchemaRef;
-use evenkeel_common::functions::comparable::canonical;
+use evenkeel_common::expr::functions::comparable::canonical;
 use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Result};
 

@@ -9,19 +9,21 @@ mod window;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use ::parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use bytes::Bytes;
-use evenkeel_common::files::{self, FileCache, Object};
 use evenkeel_common::plan::{self, Format, Kind, Part, Piece, Plan, ScanFile};
 use evenkeel_common::{Error, NodeId, OpId, Result, catch_panic};
+use evenkeel_storage::formats;
+use evenkeel_storage::io::{FileCache, Object, Storage, is_url};
 
 use self::sieve::{Sieve, Sifting};
-use super::{Context, Operator, Setup};
-use crate::activation::{Activation, Stream};
+use super::Setup;
 use crate::memory::{Account, Reservation, Use};
 use crate::spill::Meter;
+use crate::task::{Activation, Context, Operator, Stream};
 
 /// The Parquet footers that a node has read.
 pub type Footers = FileCache<ArrowReaderMetadata>;
@@ -36,6 +38,7 @@ pub struct Scan {
     plan: Arc<Plan>,
     op: OpId,
     me: NodeId,
+    storage: Storage,
     footers: Arc<Footers>,
     sieve: Arc<Sieve>,
     account: Arc<Account>,
@@ -51,6 +54,7 @@ impl Scan {
             plan: setup.plan.clone(),
             op,
             me: setup.me,
+            storage: setup.storage.clone(),
             footers: setup.footers.clone(),
             sieve,
             account: setup.account.clone(),
@@ -70,16 +74,13 @@ impl Operator for Scan {
         let own = self.spec().parts.iter().zip(0..).filter(|(part, _)| round == 0 && part.node == self.me);
         Ok(own.map(|(_, number)| Activation::Trigger(number)).collect())
     }
-}
 
-impl Scan {
-    /// Begins on one part.
-    pub fn trigger(self: Arc<Self>, part: u32, cx: &Context) -> Result<()> {
+    fn trigger(self: Arc<Self>, part: u32, cx: &Context) -> Result<()> {
         let (part, batch_rows) = (self.spec().parts[part as usize].clone(), cx.batch_rows());
         let source = self.spec().files[part.file].clone();
         if matches!(part.piece, Piece::Sequence(_) | Piece::Batches(_)) {
-            slabs::pull(self.sieve.clone(), source, part.piece, cx);
-        } else if files::is_url(&source.path) {
+            slabs::pull(self.storage.clone(), self.sieve.clone(), source, part.piece, cx);
+        } else if is_url(&source.path) {
             // Even its footer is a request away.
             cx.off_worker(move || self.wait_for(self.open(&part, batch_rows)?));
         } else {
@@ -91,13 +92,15 @@ impl Scan {
         }
         Ok(())
     }
+}
 
+impl Scan {
     fn open(&self, part: &Part, batch_rows: usize) -> Result<Opened> {
         let source @ ScanFile { path, stamp, format, columns, .. } = &self.spec().files[part.file];
-        let (file, sifting) = (source.open()?, Sifting::new(self.sieve.clone(), source));
+        let (file, sifting) = (Object::open_planned(&self.storage, source)?, Sifting::new(self.sieve.clone(), source));
         let reading = match (format, &part.piece) {
             (Format::Parquet, Piece::RowGroup(group)) => {
-                let footer = self.footers.get(path, file.stamp, || files::read_footer(&file))?;
+                let footer = self.footers.get(path, file.stamp, || formats::read_footer(&file))?;
                 parquet::reading(footer, *group, columns.clone(), sifting, batch_rows)
                     .map_err(|cause| cause.in_file(path))?
             }

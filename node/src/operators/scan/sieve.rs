@@ -11,7 +11,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::physical_expr::PhysicalExpr;
 use evenkeel_common::Result;
-use evenkeel_common::dialect::{batch_of, conform, evaluate};
+use evenkeel_common::expr::{batch_of, conform, evaluate};
 use evenkeel_common::plan::{self, Stage};
 
 use super::window::{Column, Window};
@@ -92,9 +92,9 @@ impl Sieve {
             _ => (Vec::new(), (0..read.fields().len()).collect()),
         };
         let columns_of = |term: &Expr| -> Vec<usize> {
-            let names = term.column_refs();
+            let read_by_term = term.column_refs();
             (0..read.fields().len())
-                .filter(|at| names.iter().any(|name| name.name == *read.field(*at).name()))
+                .filter(|at| read_by_term.contains(&datafusion::common::Column::from_name(read.field(*at).name())))
                 .collect()
         };
         let mut tests = Vec::new();

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use evenkeel_common::Result;
-use evenkeel_common::files::text::Layout;
-use evenkeel_common::files::{self, Slabs};
+use evenkeel_common::plan::text::Layout;
 use evenkeel_common::plan::{Piece, Records, ScanFile};
+use evenkeel_storage::formats::{self, Slabs};
+use evenkeel_storage::io::{Object, Storage};
 
 use super::sieve::{Sieve, Sifting};
 use super::window::{Absent, Column};
 use super::{Reading, naming};
-use crate::activation::{Activation, Stream};
-use crate::operators::Context;
+use crate::task::{Activation, Context, Stream};
 
 fn sifted(slabs: Slabs, columns: Vec<Option<usize>>, mut sifting: Sifting) -> Stream {
     Box::new(slabs.map(move |slab| {
@@ -33,18 +33,19 @@ pub fn reading(
     Reading {
         ranges: vec![records.bytes.clone()],
         decode: Box::new(move |mut bytes| {
-            Ok(sifted(files::decode(&layout, bytes.remove(0), line, &wanted, batch_rows)?, columns, sifting))
+            Ok(sifted(formats::decode(&layout, bytes.remove(0), line, &wanted, batch_rows)?, columns, sifting))
         }),
     }
 }
 
 /// Has another thread read a piece from end to end, a few megabytes ahead of the workers that decode it.
-pub fn pull(sieve: Arc<Sieve>, source: ScanFile, piece: Piece, cx: &Context) {
+pub fn pull(storage: Storage, sieve: Arc<Sieve>, source: ScanFile, piece: Piece, cx: &Context) {
     let batch_rows = cx.batch_rows();
     cx.off_worker(move || {
-        let (file, wanted) = (source.open()?, source.columns.iter().flatten().copied().collect());
+        let (file, wanted) =
+            (Object::open_planned(&storage, &source)?, source.columns.iter().flatten().copied().collect());
         let pulled =
-            files::pull(&file, &source.format, &piece, wanted, batch_rows).map_err(|cause| file.fault(cause))?;
+            formats::pull(&file, &source.format, &piece, wanted, batch_rows).map_err(|cause| file.fault(cause))?;
         let streams = naming(file.clone(), pulled).map(move |slabs| {
             let batches = sifted(slabs?, source.columns.clone(), Sifting::new(sieve.clone(), &source));
             Ok(Box::new(naming(file.clone(), batches)) as Stream)

@@ -7,7 +7,7 @@ use arrow::buffer::Buffer;
 use arrow::compute::{concat, take};
 use arrow::datatypes::{DataType, Int32Type, Int64Type};
 use evenkeel_common::Result;
-use evenkeel_common::dialect::conform;
+use evenkeel_common::expr::conform;
 
 use crate::kernels::gather::fixed_width;
 

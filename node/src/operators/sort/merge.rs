@@ -7,15 +7,14 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::row::Rows;
 use evenkeel_common::Result;
-use evenkeel_common::dialect::batch_of;
+use evenkeel_common::expr::batch_of;
 
 use super::Sort;
-use crate::activation::Activation;
 use crate::kernels::batches::compact;
 use crate::kernels::gather::{Parts, Place};
 use crate::memory::{Reservation, Use};
-use crate::operators::Context;
 use crate::spill::Block;
+use crate::task::{Activation, Context};
 
 /// An encoded key. Most comparisons are settled by its first bytes, without following the pointer.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]

@@ -13,12 +13,12 @@ use evenkeel_common::{OpId, Result};
 use parking_lot::Mutex;
 
 use self::merge::{Key, Merge};
-use super::{Context, Operator, Setup, steps};
-use crate::activation::Activation;
+use super::Setup;
 use crate::kernels::batches::{compact, footprint, take_rows};
 use crate::kernels::hash;
 use crate::memory::{Claim, Elastic, Reservation, Use};
 use crate::spill::{Block, Spill};
+use crate::task::{Activation, Context, Operator, steps};
 
 const RUN_BATCHES: usize = 8;
 /// A merge holds a block of each run on disk. More runs than this are first merged into longer ones.

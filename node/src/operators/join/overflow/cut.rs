@@ -7,12 +7,11 @@ use evenkeel_common::Result;
 use evenkeel_common::plan::Keys;
 
 use super::{Job, Probed, job, size_of};
-use crate::activation::Activation;
 use crate::kernels::hash::Hashed;
 use crate::kernels::partition;
-use crate::operators::block_steps;
 use crate::operators::join::chunk::hashes_of;
 use crate::spill::{Block, Piles, Spill};
+use crate::task::{Activation, block_steps};
 
 const FAN_OUT_MAX: usize = 32;
 /// A piece that has this share of what it was cut from is not cut again.

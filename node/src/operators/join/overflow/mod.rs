@@ -6,12 +6,13 @@
 
 mod cut;
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 
 use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use evenkeel_common::dialect::batch_of;
+use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::{Keys, Side};
 use evenkeel_common::{BucketId, Result};
 use parking_lot::Mutex;
@@ -23,11 +24,10 @@ use super::probe::Pass;
 use super::residence::Size;
 use super::table::Table;
 use super::{Join, Probe};
-use crate::activation::Activation;
 use crate::kernels::hash;
 use crate::memory::{Claim, Reservation, Use};
-use crate::operators::{Context, block_steps, steps};
 use crate::spill::{Block, Spill};
+use crate::task::{Activation, Context, block_steps, steps};
 
 const DEPTH_MAX: u32 = 6;
 

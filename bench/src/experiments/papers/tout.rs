@@ -1,0 +1,87 @@
+//! Tout's thesis (1993): balancing, probing, and replication.
+
+use evenkeel_common::settings::{Broker, Placement, Settings, Sharing};
+
+use super::{Effort, Figure};
+use crate::experiments::sizing;
+use crate::simulation::{Machines, OneJoin, Profile, Skew};
+
+/// Nodes of one processor with their rows in memory, and the times of the thesis's table 3.1. An activation is a block.
+fn machines(nodes: usize, seed: u64) -> Machines {
+    let mut profile = Profile::papers();
+    (profile.scan_row_ns, profile.build_row_ns, profile.probe_row_ns, profile.pair_ns) =
+        (3e3, 11.6e3, [6.6e3; 2], [10e3; 2]);
+    // A row that moves is put on a list, and its block is allocated and copied: 13.2 µs, for both ends.
+    profile.byte_ns = 6.6e3 / profile.row_bytes;
+    (profile.batch_rows, profile.part_rows, profile.disks) = (50.0, 50.0, None);
+    (profile.latency_ns, profile.control_ns, profile.operator_ns, profile.shared_queue_ns) = (13e3, 13e3, 0.0, 0.0);
+    Machines { profile, nodes, cores: 1, seed }
+}
+
+fn settings(sharing: Sharing, broker: Broker) -> Settings {
+    Settings { sharing, broker, placement: Placement::Fixed, ..Settings::default() }
+}
+
+fn skewed(effort: Effort, nodes: usize, zipf: f64, settings: &Settings) -> f64 {
+    let (rows, skew) = (10_000.0 * nodes as f64, Skew { zipf, ..Skew::default() });
+    let join = OneJoin { build_rows: rows, probe_rows: rows, result_rows: rows, skew, is_replicated: false };
+    effort.mean(|seed| machines(nodes, effort.seed ^ seed).run(&join.on(nodes, settings), false).seconds)
+}
+
+pub fn balancing(effort: Effort) -> Vec<Figure> {
+    let factors = [0.0, 0.4, 0.8];
+    let figure = Figure::new(
+        "Time without balancing over with it",
+        "About 1.5 at skew 0.8, for any number of nodes.",
+        "Zipf factor",
+        &factors,
+    );
+    vec![[4, 16].into_iter().fold(figure, |figure, nodes| {
+        let seconds = |zipf, sharing| skewed(effort, nodes, zipf, &settings(sharing, Broker::Random));
+        figure.line(
+            format!("{nodes} nodes"),
+            factors.map(|zipf| seconds(zipf, Sharing::Off) / seconds(zipf, Sharing::On)),
+        )
+    })]
+}
+
+pub fn probing(effort: Effort) -> Vec<Figure> {
+    let (sizes, paper) = (
+        [8, 32, 64],
+        "Sequential probing forms chains behind few loaded nodes, so random is better as nodes are added.",
+    );
+    let seconds = |broker| sizes.map(|nodes| skewed(effort, nodes, 0.8, &settings(Sharing::On, broker)));
+    let (figure, random) =
+        (Figure::new("Time over random probing's, at skew 0.8", paper, "nodes", &sizes), seconds(Broker::Random));
+    vec![[Broker::Sequential, Broker::Coordinator].into_iter().fold(figure, |figure, broker| {
+        figure.line(broker.name(), seconds(broker).into_iter().zip(random).map(|(own, random)| own / random))
+    })]
+}
+
+pub fn replication(effort: Effort) -> Vec<Figure> {
+    let sizes = [4, 8, 12, 16, 23, 32];
+    let ratio = |seconds: &dyn Fn(&Machines, &OneJoin) -> f64| {
+        sizes.map(|nodes| {
+            let (build_rows, probe_rows, machines) =
+                (100.0 * nodes as f64, 2500.0 * nodes as f64, machines(nodes, effort.seed));
+            let join = |is_replicated| OneJoin {
+                build_rows,
+                probe_rows,
+                result_rows: probe_rows,
+                skew: Skew::default(),
+                is_replicated,
+            };
+            seconds(&machines, &join(true)) / seconds(&machines, &join(false))
+        })
+    };
+    let off = settings(Sharing::Off, Broker::Random);
+    let figure = Figure::new(
+        "Replicated over distributed, with 100 and 2,500 rows a node",
+        "Replication stops paying at 23 nodes.",
+        "nodes",
+        &sizes,
+    );
+    let figure =
+        figure.line("simulator", ratio(&|machines, join| machines.run(&join.on(machines.nodes, &off), false).seconds));
+    vec![figure.line("formula", ratio(&|machines, join| sizing::seconds(machines, join, false)))]
+}

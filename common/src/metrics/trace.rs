@@ -1,0 +1,210 @@
+//! What a traced query records. These types are stored in trace files: add to them, and change nothing.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::NodeReport;
+use crate::{BucketId, NodeId, OpId};
+
+/// The trace of one statement. Its times are nanoseconds since the statement began.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct QueryTrace {
+    /// The statement.
+    pub sql: String,
+    /// How long it took.
+    pub elapsed_ns: u64,
+    /// Whether an unoptimized binary ran it.
+    pub unoptimized: bool,
+    /// The plan, as EXPLAIN ANALYZE prints it.
+    pub plan: Vec<String>,
+    /// A line for each operator.
+    pub operators: Vec<String>,
+    /// Each node's figures.
+    pub reports: Vec<NodeReport>,
+    /// Each node's record.
+    pub nodes: Vec<NodeTrace>,
+    /// The coordinator's events.
+    pub coordinator: Events,
+}
+
+impl QueryTrace {
+    /// A measure of its size.
+    pub fn records(&self) -> usize {
+        let of_node = |node: &NodeTrace| {
+            node.workers.iter().map(Vec::len).sum::<usize>() + node.depths.len() + node.events.kept.len()
+        };
+        self.plan.len() + self.nodes.iter().map(of_node).sum::<usize>()
+    }
+}
+
+/// What one node recorded.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct NodeTrace {
+    /// Each worker's activations, in order. It was idle between them.
+    pub workers: Vec<Vec<Span>>,
+    /// Samples of its queues.
+    pub depths: Vec<Depth>,
+    /// Its part in sharing and in end detection.
+    pub events: Events,
+}
+
+impl NodeTrace {
+    /// Moves every time to another clock.
+    pub fn shift(&mut self, by_ns: i64) {
+        let spans = self.workers.iter_mut().flatten().map(|span| &mut span.start_ns);
+        for time in spans.chain(self.depths.iter_mut().map(|depth| &mut depth.at_ns)) {
+            *time = time.saturating_add_signed(by_ns);
+        }
+        self.events.shift(by_ns);
+    }
+}
+
+/// Time that a worker spent on one operator.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Span {
+    /// The operator.
+    pub op: OpId,
+    /// When it began.
+    pub start_ns: u64,
+    /// How long it took.
+    pub ns: u64,
+    /// The activations in it: more than one where a long trace has been made coarser.
+    pub activations: u32,
+}
+
+/// The activations that waited for an operator at one moment.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Depth {
+    /// The operator.
+    pub op: OpId,
+    /// The moment.
+    pub at_ns: u64,
+    /// How many waited.
+    pub activations: u32,
+}
+
+/// A bounded list of events.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Events {
+    /// In order of time.
+    pub kept: Vec<Event>,
+    /// How many did not fit.
+    pub dropped: u64,
+}
+
+impl Events {
+    /// Room for events of all kinds. Beyond it only those that moved work are kept, up to as many again.
+    const ROOM: usize = 8192;
+
+    /// Records what happened at some moment.
+    pub fn push(&mut self, at_ns: u64, what: Happening) {
+        let moved_work = matches!(what, Happening::Lent { .. } | Happening::Stole { .. } | Happening::Rerouted { .. });
+        if self.kept.len() < Self::ROOM * (1 + usize::from(moved_work)) {
+            self.kept.push(Event { at_ns, what });
+        } else {
+            self.dropped += 1;
+        }
+    }
+
+    /// Moves every time to another clock.
+    pub fn shift(&mut self, by_ns: i64) {
+        for event in &mut self.kept {
+            event.at_ns = event.at_ns.saturating_add_signed(by_ns);
+        }
+    }
+}
+
+/// Something that happened at a moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Event {
+    /// The moment.
+    pub at_ns: u64,
+    /// What happened.
+    pub what: Happening,
+}
+
+/// The kinds of event.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Happening {
+    /// This node asked for work.
+    Starving,
+    /// This node told the broker what it could give `to`.
+    Offered { to: NodeId, op: OpId, load_ns: u64, benefit_ns: u64, cost_ns: u64 },
+    /// This node had nothing to give `to`.
+    Refused { to: NodeId, reason: Refusal },
+    /// This node sent work. `loan` counts the loans between the two nodes.
+    Lent { to: NodeId, loan: u64, op: OpId, moved: Moved },
+    /// This node received that work.
+    Stole { from: NodeId, loan: u64, op: OpId },
+    /// This node's producers learnt that `holder` has copies of some buckets.
+    Rerouted { op: OpId, holder: NodeId, buckets: usize },
+    /// Phase one of an operator's end, at a node.
+    Drained { op: OpId },
+    /// Phase two, at a node.
+    Confirmed { op: OpId },
+    /// The coordinator announced the end.
+    Ended { op: OpId },
+    /// A policy acted on an operator, or on the whole query.
+    Decided { op: Option<OpId>, decision: String },
+}
+
+/// What a loan held.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Moved {
+    /// Unstarted parts of a scan.
+    pub parts: u64,
+    /// Probe rows.
+    pub rows: u64,
+    /// Their size on the wire.
+    pub row_bytes: u64,
+    /// The size of the hash tables that went with them.
+    pub table_bytes: u64,
+    /// The work that the provider expected to be rid of.
+    pub benefit_ns: u64,
+    /// The time that it expected the transfer to take.
+    pub cost_ns: u64,
+    /// The buckets concerned.
+    pub buckets: Vec<MovedBucket>,
+}
+
+/// One bucket of a loan.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MovedBucket {
+    /// Which.
+    pub bucket: BucketId,
+    /// Its share of the work in the provider's queues, from 0 to 1.
+    pub share: f32,
+    /// Whether its table was sent. If not, the requester had it.
+    pub shipped: bool,
+}
+
+/// Why a node gave no work. The later in this list, the nearer it came to giving.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Refusal {
+    /// Nothing that can move is waiting in a queue that both nodes may run.
+    NoWork,
+    /// It has just stolen that work itself.
+    JustStolen,
+    /// The work would be done before a loan arrived.
+    TooLittle,
+    /// Sending the work costs more than doing it.
+    NotWorthIt,
+    /// The requester could not hold it.
+    NoMemory,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoWork => "no movable work",
+            Self::JustStolen => "has just stolen it",
+            Self::TooLittle => "too little work",
+            Self::NotWorthIt => "not worth the transfer",
+            Self::NoMemory => "would not fit in memory",
+        })
+    }
+}

@@ -1,0 +1,88 @@
+//! How a scan is to read a CSV or JSON file.
+
+use arrow::datatypes::DataType;
+use serde::{Deserialize, Serialize};
+
+use super::Shape;
+
+/// The order of a date that is all numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum DateOrder {
+    /// Year first.
+    Ymd,
+    /// Day first.
+    Dmy,
+    /// Month first.
+    Mdy,
+}
+
+/// How a CSV file is cut into cells.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Dialect {
+    /// What stands between cells.
+    pub delimiter: u8,
+    /// A line feed, where quotes mean nothing.
+    pub quote: u8,
+    /// Whether a backslash takes the meaning from a quote, a delimiter or a line end. None if nobody has said.
+    pub escapes_by_backslash: Option<bool>,
+    /// Whether spaces around text are no part of it, as where the header has one after each delimiter.
+    pub trims: bool,
+    /// Whether a row of empty cells is a row of NULLs, and not skipped.
+    pub keeps_blank_rows: bool,
+    /// The cells of a record.
+    pub width: usize,
+}
+
+/// How a column's cells are read.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reading {
+    /// As they stand.
+    Text,
+    /// As whole numbers.
+    Integer,
+    /// As numbers, with a decimal comma or not.
+    Number(bool),
+    /// As truths.
+    Boolean,
+    /// As dates.
+    Date(DateOrder),
+    /// As dates with times. One with an offset is turned into UTC.
+    Timestamp(DateOrder),
+    /// As times of day.
+    Time,
+    /// As JSON's lists and objects.
+    Nested,
+    /// Not at all, for this reason. The table's other columns are still of use.
+    Ambiguous(String),
+}
+
+/// How a text file's records are read.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Layout {
+    /// None for JSON Lines.
+    pub dialect: Option<Dialect>,
+    /// Whether its JSON objects are not one to a line.
+    pub spans_lines: bool,
+    /// Given unless it is UTF-8.
+    pub encoding: Option<String>,
+    /// Its columns.
+    pub shape: Shape,
+    /// By column.
+    pub readings: Vec<Reading>,
+}
+
+impl Reading {
+    /// The type of the values.
+    pub fn data_type(&self) -> DataType {
+        use arrow::datatypes::TimeUnit::Nanosecond;
+        match self {
+            Self::Integer => DataType::Int64,
+            Self::Number(_) => DataType::Float64,
+            Self::Boolean => DataType::Boolean,
+            Self::Date(_) => DataType::Date32,
+            Self::Timestamp(_) => DataType::Timestamp(arrow::datatypes::TimeUnit::Microsecond, None),
+            Self::Time => DataType::Time64(Nanosecond),
+            Self::Text | Self::Nested | Self::Ambiguous(_) => DataType::Utf8View,
+        }
+    }
+}

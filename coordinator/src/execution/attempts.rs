@@ -1,0 +1,194 @@
+//! Starting a query on the nodes that are there, and again if one of them is lost or a file changes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::datatypes::SchemaRef;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{LogicalPlan, TableScan};
+use evenkeel_common::policy::homes::Standing;
+use evenkeel_common::settings::{HomeSize, Settings, Strategy};
+use evenkeel_common::{Error, Result, catch_panic, units};
+
+use super::running::{Failure, Running};
+use super::{Coordinator, Launch};
+use crate::admission::{Need, Ticket};
+use crate::catalog::Table;
+use crate::cluster::{Attached, Members};
+use crate::planner;
+use crate::planner::{Outlook, Planned};
+
+const RETRIES_MAX: u32 = 4;
+/// How long the first in the queue waits for memory, before it makes do with what it can get.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A query, with all that it takes to run it again.
+pub struct Attempts {
+    pub coordinator: Arc<Coordinator>,
+    pub state: SessionState,
+    pub query: LogicalPlan,
+    pub settings: Settings,
+    pub traced: bool,
+    /// When the statement began.
+    pub began_ns: u64,
+    /// Tables that were opened before this, as those in a view were, are opened again.
+    pub fresh_from_ns: u64,
+    /// The pairs of nodes that have been found unable to reach each other.
+    pub cuts: Vec<[String; 2]>,
+    /// The keys of the builds that have outgrown their estimates.
+    pub overgrown: Vec<String>,
+    pub retries: u32,
+}
+
+impl Attempts {
+    /// The members, less one end of each cut link: the end with more cuts, or else the one that could not be reached.
+    fn members(&self) -> Members {
+        let cuts_at = |name: &String| self.cuts.iter().filter(|cut| cut.contains(name)).count();
+        let avoided: Vec<&String> =
+            self.cuts.iter().map(|[from, to]| if cuts_at(from) > cuts_at(to) { from } else { to }).collect();
+        self.coordinator.cluster.members().into_iter().filter(|node| !avoided.contains(&&node.member.name)).collect()
+    }
+
+    /// What a node has to spare, counting what `own` was promised as free.
+    fn standing(&self, node: &Attached, own: Option<&Ticket>) -> Standing {
+        let (load, name) = (*node.load.lock(), &node.member.name);
+        let promised =
+            self.coordinator.admission.promised(name).saturating_sub(own.map_or(0, |own| own.promised(name)));
+        // A report may be a second old, and tell of a query that has ended.
+        let used = if promised == 0 { 0 } else { promised.max(load.memory_bytes) };
+        Standing { cpu: load.busy, disk: load.disk_busy, free_bytes: node.member.memory_bytes.saturating_sub(used) }
+    }
+
+    /// A plan for the cluster as it is now, with the members that it runs on and those that it leaves alone.
+    pub async fn plan(&self, ticket: Option<&Ticket>) -> Result<(Planned, Members, Members)> {
+        let (query, mut members) = (self.with_fresh_tables().await?, self.members());
+        // A worker cannot carry its batch to another node.
+        let excluded = members.split_off(if self.settings.strategy == Strategy::Sp {
+            members.len().min(1)
+        } else {
+            members.len()
+        });
+        if members.is_empty() {
+            return Err(Error::cluster("the cluster has no nodes"));
+        }
+        let standings: Vec<_> = members.iter().map(|node| self.standing(node, ticket)).collect();
+        let outlook = Outlook {
+            nodes: members.iter().map(|node| node.member.clone()).collect(),
+            ranking: self.coordinator.assigner.lock().rank(self.settings.home_nodes, &standings),
+            standings,
+        };
+        let planned = catch_panic(|| planner::plan(&self.state, &query, &outlook, &self.settings, &self.overgrown))?;
+        let among = |is_used| {
+            let chosen = members.iter().enumerate().filter(|(at, _)| planned.nodes.contains(at) == is_used);
+            chosen.map(|(_, node)| node.clone()).collect()
+        };
+        let (used, spared): (Members, Members) = (among(true), among(false));
+        Ok((planned, used, [spared, excluded].concat()))
+    }
+
+    /// Comes when the statement has had its time.
+    fn timeout(&self) -> impl Future<Output = Error> + use<> {
+        let (limit, spent) =
+            (self.settings.statement_timeout, Duration::from_nanos(self.coordinator.env().now_ns() - self.began_ns));
+        let deadline = (!limit.is_zero()).then(|| self.coordinator.env().clock.sleep(limit.saturating_sub(spent)));
+        async move {
+            match deadline {
+                Some(deadline) => deadline.await,
+                None => std::future::pending().await,
+            }
+            let limit = units::duration(limit.as_nanos() as u64);
+            Error::invalid(format!("the statement was cancelled, since it ran past its statement_timeout of {limit}"))
+        }
+    }
+
+    /// Starts the query when there is memory for it. One that has run already does not wait again.
+    pub async fn start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
+        let (mut planned, mut members, mut spared) = self.plan(None).await?;
+        let needs = |planned: &Planned, members: &Members| -> Vec<Need> {
+            let needs = members.iter().zip(planned.memory_needs());
+            needs.map(|(node, bytes)| Need::new(&node.member.name, bytes, node.member.memory_bytes)).collect()
+        };
+        let queue_max = (self.settings.admission && !is_rerun).then_some(self.settings.admission_queue);
+        let (mut ticket, applied_ns) =
+            (self.coordinator.admission.apply(needs(&planned, &members), queue_max)?, self.coordinator.env().now_ns());
+        let has_waited = tokio::select! {
+            biased;
+            has_waited = ticket.wait(self.coordinator.env(), PATIENCE) => has_waited,
+            error = self.timeout() => return Err(error),
+        };
+        if has_waited {
+            let waited = units::duration(self.coordinator.env().now_ns() - applied_ns);
+            (planned, members, spared) = self.plan(Some(&ticket)).await?;
+            ticket = self.coordinator.admission.apply(needs(&planned, &members), None)?;
+            planned.plan.decisions.push(format!("admission: waited {waited} for memory, and was planned again"));
+        }
+        let launch = Launch { plan: Arc::new(planned.plan), members, spared, traced: self.traced, ticket };
+        Ok((self.coordinator.start(launch, &self.settings, self.timeout())?, planned.schema))
+    }
+
+    /// Starts again after a failure, if another plan or other nodes can do better.
+    pub async fn retry(&mut self, failure: Failure) -> Result<Running> {
+        let error = match failure {
+            // A build is watched only until it is listed here, so this ends.
+            Failure::Overgrown(key) => {
+                self.overgrown.push(key);
+                return self.start(true).await.map(|(running, _)| running);
+            }
+            Failure::NotSmall => {
+                self.settings.home_size = HomeSize::Maximum;
+                return self.start(true).await.map(|(running, _)| running);
+            }
+            Failure::Cut(ends, error) => {
+                self.cuts.push(ends);
+                error
+            }
+            Failure::Error(error) => error,
+        };
+        if !matches!(error, Error::Cluster(_) | Error::Changed(_)) || self.retries == RETRIES_MAX {
+            return Err(error);
+        }
+        tracing::info!("running a query again: {error}");
+        (self.retries, self.fresh_from_ns) = (self.retries + 1, self.coordinator.env().now_ns());
+        let started = self.start(true).await.map(|(running, _)| running);
+        started.map_err(|cause| Error::cluster(format!("{error}; the query cannot run again, since {cause}")))
+    }
+
+    async fn with_fresh_tables(&self) -> Result<LogicalPlan> {
+        let stale = |scan: &TableScan| {
+            let provider = source_as_provider(&scan.source).ok()?;
+            provider.downcast_ref::<Table>().filter(|table| table.opened_ns < self.fresh_from_ns).cloned()
+        };
+        let mut tables = Vec::new();
+        self.query.apply(|plan| {
+            if let LogicalPlan::TableScan(scan) = plan {
+                tables.extend(stale(scan).map(|table| (scan.table_name.clone(), table)));
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        if tables.is_empty() {
+            return Ok(self.query.clone());
+        }
+        let mut fresh = Vec::new();
+        for (name, table) in tables {
+            let reopened = Table::open(self.coordinator.env(), table.place.clone()).await?;
+            if reopened.schema != table.schema {
+                return Err(Error::invalid(format!(
+                    "the columns of {name} have changed since the statement or its view was made"
+                )));
+            }
+            fresh.push((table.files, Arc::new(reopened)));
+        }
+        let replaced = self.query.clone().transform_up(|mut plan| {
+            if let LogicalPlan::TableScan(scan) = &mut plan
+                && let Some((_, table)) =
+                    stale(scan).and_then(|old| fresh.iter().find(|(files, _)| Arc::ptr_eq(files, &old.files)))
+            {
+                scan.source = provider_as_source(table.clone());
+            }
+            Ok(Transformed::yes(plan))
+        });
+        Ok(replaced?.data)
+    }
+}

@@ -1,0 +1,102 @@
+//! Running plans on the cluster.
+//!
+//! [`Attempts`] plans a query and has the [`Coordinator`] start it. A supervisor task then handles the nodes' messages
+//! until the query ends, and passes its rows to the client's [`Running`].
+
+mod attempts;
+mod running;
+mod supervisor;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use evenkeel_common::env::Env;
+use evenkeel_common::plan::Plan;
+use evenkeel_common::policy::homes::{Assigner, UTILIZATION_STEP};
+use evenkeel_common::settings::Settings;
+use evenkeel_common::{Error, Result};
+use evenkeel_protocol::codec;
+use evenkeel_protocol::messages::{Sealed, Start};
+use parking_lot::Mutex;
+use tokio::sync::mpsc::unbounded_channel;
+
+pub use self::attempts::Attempts;
+pub use self::running::{Failure, Reports, Running};
+use self::supervisor::Execution;
+use crate::admission::{Admission, Ticket};
+use crate::cluster::{Cluster, Members};
+
+/// What all sessions share: the cluster, and the state that decides when and where their queries run.
+#[derive(Debug)]
+pub struct Coordinator {
+    /// Its nodes.
+    pub cluster: Arc<Cluster>,
+    admission: Arc<Admission>,
+    assigner: Mutex<Assigner>,
+    /// How many operators of the latest query have ended, and how many it has.
+    progress: Mutex<(Arc<AtomicUsize>, usize)>,
+}
+
+/// A query that is about to start.
+struct Launch {
+    plan: Arc<Plan>,
+    members: Members,
+    /// The cluster's other nodes.
+    spared: Members,
+    traced: bool,
+    ticket: Ticket,
+}
+
+impl Coordinator {
+    /// A coordinator that has no nodes yet.
+    pub fn new(env: &Env) -> Arc<Self> {
+        let assigner = Mutex::new(Assigner::new(env.entropy.seed()));
+        Arc::new(Self { cluster: Cluster::new(env), admission: Arc::default(), assigner, progress: Mutex::default() })
+    }
+
+    /// How many operators of the query that was started last have ended, and how many it has.
+    pub fn progress(&self) -> (usize, usize) {
+        let (ended, operators) = &*self.progress.lock();
+        (ended.load(Relaxed), *operators)
+    }
+
+    pub(crate) fn env(&self) -> &Env {
+        &self.cluster.env
+    }
+
+    /// Starts a query, which fails if `timeout` comes before its end.
+    fn start(
+        &self,
+        launch: Launch,
+        settings: &Settings,
+        timeout: impl Future<Output = Error> + Send + 'static,
+    ) -> Result<Running> {
+        let Launch { plan, members, spared, traced, .. } = &launch;
+        self.assigner.lock().note_start(members.len());
+        for mut load in members.iter().map(|node| node.load.lock()) {
+            // Otherwise every query until the nodes' next reports would go to the same node.
+            (load.busy, load.disk_busy) = (load.busy + UTILIZATION_STEP, load.disk_busy + UTILIZATION_STEP);
+        }
+        let is_in_process = members.iter().all(|node| node.outbox.is_in_process());
+        let sealed = if is_in_process { Sealed::Plain(plan.clone()) } else { Sealed::Encoded(codec::encode(&plan)?) };
+        let ((events, inbox), (client, deliveries)) = (unbounded_channel(), unbounded_channel());
+        let seed = self.env().entropy.seed();
+        let query = self.cluster.start_query(members, &events, |query, me| Start {
+            query,
+            me,
+            members: members.iter().map(|node| node.member.clone()).collect(),
+            settings: settings.clone(),
+            seed,
+            traced: *traced,
+            plan: sealed.clone(),
+        });
+        let (running, operators) = (Running::new(plan.clone(), spared, deliveries, events), plan.operators.len());
+        let (execution, cluster) = (Execution::new(self.env(), query, launch, client), self.cluster.clone());
+        *self.progress.lock() = (execution.ended.clone(), operators);
+        self.env().spawn(async move {
+            execution.run(inbox, timeout).await;
+            cluster.forget_query(query);
+        });
+        Ok(running)
+    }
+}

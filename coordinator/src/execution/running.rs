@@ -1,0 +1,124 @@
+//! The client's end of a running query.
+
+use std::sync::Arc;
+
+use evenkeel_common::metrics::NodeReport;
+use evenkeel_common::metrics::trace::{Events, NodeTrace};
+use evenkeel_common::plan::Plan;
+use evenkeel_common::{Error, NodeId, OpId, Result};
+use evenkeel_protocol::messages::Payload;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+
+use crate::cluster::{Attached, Event, Members};
+
+/// Why a query ended without its result.
+pub enum Failure {
+    Error(Error),
+    /// A link broke: the node that noticed, the node at its other end, and the error.
+    Cut([String; 2], Error),
+    /// The replicated build with this first key is far larger than was estimated, and no row has gone out yet.
+    Overgrown(String),
+    /// It was kept to few nodes and has far more work than was estimated, and no row has gone out yet.
+    NotSmall,
+}
+
+impl Failure {
+    /// Whether the query may succeed if it is planned and run again.
+    pub fn is_transient(&self) -> bool {
+        !matches!(self, Self::Error(Error::Invalid(_) | Error::File { .. } | Error::Internal(_)))
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+/// What the client hears. Rows wait here under their edge's credit.
+pub enum Delivery {
+    Rows {
+        node: NodeId,
+        op: OpId,
+        payload: Payload,
+    },
+    LastRow,
+    Reports(Reports),
+    /// What the nodes had done when the query was given up, to be run again.
+    Abandoned(Vec<NodeReport>),
+}
+
+/// What the nodes tell once a query is over. Times are on the coordinator's clock.
+#[derive(Default)]
+pub struct Reports {
+    pub figures: Vec<NodeReport>,
+    pub traces: Vec<NodeTrace>,
+    pub events: Events,
+}
+
+/// The client's end of a query. Dropping it cancels the query.
+pub struct Running {
+    pub plan: Arc<Plan>,
+    /// An empty report for each node that it does not run on.
+    pub spared: Vec<NodeReport>,
+    /// What the nodes had done, if it has failed in a way that another run may mend.
+    pub abandoned: Vec<NodeReport>,
+    deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
+    events: UnboundedSender<Event>,
+    has_all_rows: bool,
+}
+
+impl Running {
+    pub(super) fn new(
+        plan: Arc<Plan>,
+        spared: &Members,
+        deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
+        events: UnboundedSender<Event>,
+    ) -> Self {
+        let empty = |node: &Arc<Attached>| NodeReport {
+            name: node.member.name.clone(),
+            workers: node.member.workers,
+            ..NodeReport::default()
+        };
+        Self {
+            plan,
+            spared: spared.iter().map(empty).collect(),
+            abandoned: Vec::new(),
+            deliveries,
+            events,
+            has_all_rows: false,
+        }
+    }
+
+    async fn receive(&mut self) -> Result<Delivery, Failure> {
+        loop {
+            match self.deliveries.recv().await {
+                Some(Ok(Delivery::Abandoned(reports))) => self.abandoned = reports,
+                Some(delivery) => return delivery,
+                None => return Err(Error::internal("the query ended without a result or an error").into()),
+            }
+        }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Payload>, Failure> {
+        if !self.has_all_rows
+            && let Delivery::Rows { node, op, payload } = self.receive().await?
+        {
+            self.events.send(Event::Taken { node, op, bytes: payload.credit_bytes() }).ok();
+            return Ok(Some(payload));
+        }
+        self.has_all_rows = true;
+        Ok(None)
+    }
+
+    /// After the last row. The result is whole by then, so a node that is lost now costs only the figures.
+    pub async fn reports(&mut self) -> Reports {
+        if let Ok(Delivery::Reports(reports)) = self.receive().await { reports } else { Reports::default() }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.events.send(Event::Failed(Error::invalid("cancelled"))).ok();
+    }
+}

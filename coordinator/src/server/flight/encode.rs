@@ -1,0 +1,70 @@
+//! Results, schemas, tickets and errors in Flight's forms.
+
+use std::pin::Pin;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::ipc::writer::IpcWriteOptions;
+use arrow_flight::encode::{DictionaryHandling, FlightDataEncoderBuilder};
+use arrow_flight::error::FlightError;
+use arrow_flight::sql::{Any, Command, ProstMessageExt};
+use arrow_flight::{FlightData, FlightEndpoint, FlightInfo, IpcMessage, SchemaAsIpc, Ticket};
+use bytes::Bytes;
+use evenkeel_common::{Error, Result};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use prost::Message;
+use tonic::{Response, Status};
+
+/// The message of an error travels in a header, and those have small limits.
+const ERROR_CHARACTERS_MAX: usize = 1500;
+
+pub type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
+pub type Reply<T> = Result<Response<T>, Status>;
+pub type Data = Reply<Replies<FlightData>>;
+
+pub fn status(error: impl Into<Error>) -> Status {
+    let error = error.into();
+    let message: String = error.to_string().chars().take(ERROR_CHARACTERS_MAX).collect();
+    match error {
+        Error::Invalid(_) | Error::File { .. } => Status::invalid_argument(message),
+        Error::Cluster(_) | Error::Changed(_) => Status::unavailable(message),
+        Error::Internal(_) => Status::internal(message),
+    }
+}
+
+pub fn info(schema: &Schema, ticket: &impl ProstMessageExt) -> Reply<FlightInfo> {
+    let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(ticket.as_any().encode_to_vec()));
+    Ok(Response::new(
+        FlightInfo::new().try_with_schema(schema).map_err(status)?.with_endpoint(endpoint).with_ordered(true),
+    ))
+}
+
+pub fn data(schema: SchemaRef, batches: impl Stream<Item = Result<RecordBatch, Status>> + Send + 'static) -> Data {
+    let encoder =
+        FlightDataEncoderBuilder::new().with_dictionary_handling(DictionaryHandling::Resend).with_schema(schema);
+    Ok(Response::new(encoder.build(batches.map_err(FlightError::from)).map_err(Status::from).boxed()))
+}
+
+pub fn listing(batch: Result<RecordBatch, FlightError>) -> Data {
+    let batch = batch?;
+    data(batch.schema(), stream::iter([Ok(batch)]))
+}
+
+pub fn ipc(schema: &Schema) -> Result<Bytes, Status> {
+    IpcMessage::try_from(SchemaAsIpc::new(schema, &IpcWriteOptions::default())).map(|message| message.0).map_err(status)
+}
+
+pub fn id_in_handle(handle: &[u8]) -> Result<u64, Status> {
+    handle.try_into().map(u64::from_be_bytes).map_err(|_| Status::invalid_argument("that is not a statement's ticket"))
+}
+
+pub fn id_in_ticket(ticket: &[u8]) -> Result<u64, Status> {
+    match Any::decode(ticket).ok().and_then(|any| Command::try_from(any).ok()) {
+        Some(Command::TicketStatementQuery(ticket)) => id_in_handle(&ticket.statement_handle),
+        _ => id_in_handle(&[]),
+    }
+}
+
+pub fn json(value: &impl serde::Serialize) -> Result<Vec<u8>, Status> {
+    serde_json::to_vec(value).map_err(|cause| Status::internal(cause.to_string()))
+}

@@ -1,0 +1,131 @@
+//! Accepting client connections: a bounded number of them, with TLS if it is on.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use evenkeel_common::{Error, Result};
+use evenkeel_protocol::transport::quic::Credentials;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, Sleep};
+use tokio_rustls::TlsAcceptor;
+
+use crate::Session;
+
+const CONNECTIONS_MAX: usize = 400;
+const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(5);
+/// A connection that has been sent nothing for so long loses its place. A live Flight client is sent pings.
+const QUIET_TIME_MAX: Duration = Duration::from_secs(30);
+
+trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+/// A connection's session, made when it first needs one. It ends with the connection.
+pub type Seat = Arc<Mutex<Option<Session>>>;
+
+pub struct Visitor {
+    stream: Box<dyn Duplex>,
+    seat: Seat,
+    quiet: Pin<Box<Sleep>>,
+    _place: OwnedSemaphorePermit,
+}
+
+/// A listener whose connections are ready for use. A slow handshake holds up no other.
+pub struct Door {
+    address: SocketAddr,
+    visitors: mpsc::Receiver<Visitor>,
+}
+
+impl Door {
+    pub async fn open(address: SocketAddr, tls: Option<&Credentials>, protocol: &[u8]) -> Result<Self> {
+        let listener = TcpListener::bind(address).await;
+        let listener = listener.map_err(|cause| Error::cluster(format!("cannot listen on {address}: {cause}")))?;
+        let tls = tls.map(Credentials::tls_for_clients).transpose()?.map(|mut config| {
+            config.alpn_protocols = vec![protocol.to_vec()];
+            TlsAcceptor::from(Arc::new(config))
+        });
+        let (places, (admit, visitors)) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), mpsc::channel(16));
+        tokio::spawn(async move {
+            while !admit.is_closed() {
+                let Ok((stream, _)) = listener.accept().await else {
+                    // Out of file descriptors, most likely. That passes.
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    continue;
+                };
+                let Ok(place) = places.clone().try_acquire_owned() else { continue };
+                let (tls, admit) = (tls.clone(), admit.clone());
+                tokio::spawn(async move {
+                    let stream = tokio::time::timeout(HANDSHAKE_TIME_MAX, greet(stream, tls)).await.ok()?.ok()?;
+                    let quiet = Box::pin(tokio::time::sleep(QUIET_TIME_MAX));
+                    admit.send(Visitor { stream, seat: Seat::default(), quiet, _place: place }).await.ok()
+                });
+            }
+        });
+        Ok(Self { address, visitors })
+    }
+
+    pub async fn next(&mut self) -> Visitor {
+        self.visitors.recv().await.expect("the listening task lasts as long as the door")
+    }
+}
+
+async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn Duplex>> {
+    stream.set_nodelay(true)?;
+    // A connection that never says anything does not keep its place.
+    stream.peek(&mut [0]).await?;
+    Ok(match tls {
+        Some(tls) => Box::new(tls.accept(stream).await?),
+        None => Box::new(stream),
+    })
+}
+
+impl axum::serve::Listener for Door {
+    type Io = Visitor;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Visitor, SocketAddr) {
+        (self.next().await, self.address)
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        Ok(self.address)
+    }
+}
+
+impl tonic::transport::server::Connected for Visitor {
+    type ConnectInfo = Seat;
+
+    fn connect_info(&self) -> Seat {
+        self.seat.clone()
+    }
+}
+
+impl AsyncRead for Visitor {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        if self.quiet.as_mut().poll(cx).is_ready() {
+            return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+        }
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Visitor {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.quiet.as_mut().reset(Instant::now() + QUIET_TIME_MAX);
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,41 @@
+//! A query's running pipeline chains, as tasks to pair.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use evenkeel_common::OpId;
+use evenkeel_common::policy::pairing::Task;
+
+use super::Fragment;
+use crate::operators::Scan;
+use crate::task::Activation;
+
+impl Fragment {
+    /// The scans that have parts left, each as a task if it has been measured.
+    pub fn chains(&self) -> Vec<(OpId, Option<Task>)> {
+        let chain = |op: OpId| {
+            let station = self.station(op);
+            station.favour_ns.store(0, Relaxed);
+            let scan = station.operator_as::<Scan>().filter(|_| self.settings.pairing)?;
+            let mut left = 0.0;
+            station.queues.inspect(|activation| left += f64::from(matches!(activation, Activation::Trigger(_))));
+            let (begun, seconds) = (self.metrics[op].triggers.load(Relaxed) as f64, self.chain_ns(op) / 1e9);
+            let task = Task { rate: scan.disk_bytes.load(Relaxed) as f64 / seconds, seconds: seconds * left / begun };
+            (left > 0.0 && !station.is_stopped.load(SeqCst)).then_some((op, (begun > 0.0).then_some(task)))
+        };
+        self.plan.iter().filter_map(|(op, _)| chain(op)).collect()
+    }
+
+    fn chain_ns(&self, scan: OpId) -> f64 {
+        1.0 + self.plan.chain_from(scan).map(|op| self.metrics[op].busy_ns.load(Relaxed) as f64).sum::<f64>()
+    }
+
+    /// Lets a chain come first for `ns` of the workers' time, shared among its operators as their time has been.
+    pub fn favour(&self, scan: OpId, ns: f64, why: Option<String>) {
+        let whole_ns = self.chain_ns(scan);
+        for op in self.plan.chain_from(scan) {
+            let share = self.metrics[op].busy_ns.load(Relaxed) as f64 / whole_ns;
+            self.station(op).favour_ns.store(1 + (ns * share) as i64, Relaxed);
+        }
+        why.into_iter().for_each(|why| self.metrics.decide(scan, "pairing", why));
+    }
+}

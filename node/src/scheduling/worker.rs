@@ -1,0 +1,134 @@
+//! The workers, which all queries share. [`Worker::step`] runs one activation, and a thread calls it in a loop.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+
+use evenkeel_common::{Error, QueryId, Result};
+use parking_lot::Mutex;
+
+use super::circular_list::{CircularList, Cursor};
+use super::parking::Parking;
+use super::queue::Entry;
+use super::strategy::Seating;
+use super::topology::{self, Core};
+
+/// Expressions are evaluated by recursion.
+const STACK_BYTES: usize = 64 << 20;
+
+/// An operator whose activations a worker can run.
+pub trait Runnable: Entry + Send + Sync + 'static {
+    /// Runs an activation that `worker` has taken from its queues. Returns the nanoseconds that it took.
+    fn run(&self, worker: usize, activation: Self::Activation) -> u64;
+}
+
+/// What a node's workers share.
+pub struct WorkerPool<E> {
+    /// Each worker's NUMA node.
+    pub numa: Vec<usize>,
+    /// Which workers are idle.
+    pub parking: Parking,
+    list: Mutex<Arc<CircularList<E>>>,
+    list_version: AtomicU64,
+    is_closed: AtomicBool,
+    busy_ns: AtomicU64,
+}
+
+impl<E: Runnable> WorkerPool<E> {
+    /// A pool with a worker for each entry of `cores`, and those workers. One that is given a core is pinned to it.
+    pub fn new(cores: &[Option<Core>]) -> (Arc<Self>, Vec<Worker<E>>) {
+        let numa = cores.iter().map(|core| core.map_or(0, |core| core.numa)).collect();
+        let (parking, list, list_version, is_closed, busy_ns) = Default::default();
+        let pool = Arc::new(Self { numa, parking, list, list_version, is_closed, busy_ns });
+        let worker = |(id, core): (usize, &Option<Core>)| Worker {
+            id,
+            core: *core,
+            cursor: Cursor::new(id, topology::neighbours(id, &pool.numa)),
+            pool: pool.clone(),
+            list: Arc::default(),
+            list_version: 0,
+            idle_at: None,
+        };
+        let workers = cores.iter().enumerate().map(worker).collect();
+        (pool, workers)
+    }
+
+    /// The number of workers.
+    pub fn workers(&self) -> usize {
+        self.numa.len()
+    }
+
+    /// The time of all the activations that have been run.
+    pub fn busy_ns(&self) -> u64 {
+        self.busy_ns.load(Relaxed)
+    }
+
+    /// Replaces a query's operators in the circular list, or removes them.
+    pub fn set_operators(&self, query: QueryId, seating: Option<Seating<E>>) {
+        Arc::make_mut(&mut self.list.lock()).set(query, seating);
+        self.list_version.fetch_add(1, SeqCst);
+        self.parking.wake_all();
+    }
+
+    /// Ends the workers' threads, each after its current activation.
+    pub fn close(&self) {
+        self.is_closed.store(true, SeqCst);
+        self.parking.wake_all();
+    }
+}
+
+/// One worker. It does nothing until something calls [`Worker::step`].
+pub struct Worker<E> {
+    id: usize,
+    core: Option<Core>,
+    pool: Arc<WorkerPool<E>>,
+    cursor: Cursor,
+    /// Its own copy of the pool's list, so that selecting an activation takes no shared lock.
+    list: Arc<CircularList<E>>,
+    list_version: u64,
+    /// While it is idle, the count of changes at which it last found nothing.
+    idle_at: Option<u64>,
+}
+
+impl<E: Runnable> Worker<E> {
+    /// Runs one activation, if any is runnable. Returns whether one was.
+    pub fn step(&mut self) -> bool {
+        let (pool, changes) = (&*self.pool, self.pool.parking.changes());
+        match self.idle_at {
+            Some(seen) if seen == changes => return false,
+            Some(_) => pool.parking.become_busy(),
+            None => {}
+        }
+        if self.list_version != pool.list_version.load(SeqCst) {
+            self.list_version = pool.list_version.load(SeqCst);
+            self.list = pool.list.lock().clone();
+        }
+        let Some((operator, activation)) = self.list.select(&mut self.cursor) else {
+            self.idle_at = Some(changes);
+            pool.parking.become_idle(changes);
+            return false;
+        };
+        let ns = operator.run(self.id, activation);
+        pool.busy_ns.fetch_add(ns, Relaxed);
+        self.cursor.charge(ns);
+        self.idle_at = None;
+        true
+    }
+
+    /// Gives it a thread, which steps it until the pool is closed.
+    #[expect(clippy::disallowed_methods, reason = "this is the real side of the seam")]
+    pub fn spawn(mut self) -> Result<()> {
+        let id = self.id;
+        let thread = std::thread::Builder::new().name(format!("worker-{id}")).stack_size(STACK_BYTES);
+        let started = thread.spawn(move || {
+            self.core.inspect(|core| topology::confine(&[core.cpu]));
+            loop {
+                while self.step() && !self.pool.is_closed.load(SeqCst) {}
+                match self.idle_at.filter(|_| !self.pool.is_closed.load(SeqCst)) {
+                    Some(changes) => self.pool.parking.park(changes),
+                    None => return,
+                }
+            }
+        });
+        started.map(drop).map_err(|cause| Error::cluster(format!("cannot start worker {id}: {cause}")))
+    }
+}

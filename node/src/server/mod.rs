@@ -1,0 +1,88 @@
+//! A node as a whole: its workers and memory, and its life in a cluster.
+
+mod membership;
+mod own_tables;
+mod pairing;
+mod scheduler;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use evenkeel_common::env::Env;
+use evenkeel_common::{Error, Result};
+use evenkeel_protocol::messages::{Down, Member, Up};
+use evenkeel_protocol::transport::{Endpoint, Link};
+use evenkeel_storage::io::Storage;
+use evenkeel_storage::table::Folder;
+
+pub use self::membership::Membership;
+use crate::fragment::{Listed, Resources};
+use crate::memory::Budget;
+use crate::scheduling::{Worker, WorkerPool, topology};
+use crate::spill::Disks;
+
+/// What a node is given.
+#[derive(Clone, Default)]
+pub struct NodeConfig {
+    /// Its number of workers.
+    pub workers: usize,
+    /// Its budget of memory.
+    pub memory_bytes: u64,
+    /// The folders for what does not fit in memory. Without any, the temporary one is used.
+    pub spill: Vec<PathBuf>,
+    /// Where it reads tables and spills.
+    pub storage: Storage,
+    /// The folder with this node's own parts of tables, if it has any.
+    pub own_tables: Option<Arc<Folder>>,
+}
+
+/// A node. Dropping it ends its workers' threads.
+pub struct Node {
+    resources: Resources,
+    own_tables: Option<Arc<Folder>>,
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.resources.pool.close();
+    }
+}
+
+impl Node {
+    /// A node with a thread for each worker. The threads are pinned if there is one for each core.
+    pub fn start(env: &Env, config: NodeConfig) -> Result<Self> {
+        let cores = Some(topology::cores()).filter(|cores| cores.len() == config.workers);
+        let cores = Vec::from_iter((0..config.workers).map(|worker| Some(cores.as_ref()?[worker])));
+        let (pool, workers) = WorkerPool::new(&cores);
+        let node = Self::with_pool(env, config, pool)?;
+        workers.into_iter().try_for_each(Worker::spawn).map(|()| node)
+    }
+
+    /// A node without threads, and its workers for the caller to step.
+    pub fn unthreaded(env: &Env, config: NodeConfig) -> Result<(Self, Vec<Worker<Listed>>)> {
+        let (pool, workers) = WorkerPool::new(&vec![None; config.workers]);
+        Ok((Self::with_pool(env, config, pool)?, workers))
+    }
+
+    fn with_pool(env: &Env, config: NodeConfig, pool: Arc<WorkerPool<Listed>>) -> Result<Self> {
+        let NodeConfig { workers: _, memory_bytes, spill, storage, own_tables } = config;
+        let (disks, waiting) = (Disks::start(env, &storage, &spill)?, Arc::downgrade(&pool));
+        let wake = move || waiting.upgrade().iter().for_each(|pool| pool.parking.wake_all());
+        let budget = Budget::new(memory_bytes, env.executor.clone(), wake);
+        let resources = Resources { env: env.clone(), pool, budget, disks, storage, footers: Arc::default() };
+        Ok(Self { resources, own_tables })
+    }
+
+    /// How it introduces itself, under `name`, to peers that reach it at `address`.
+    pub fn member(&self, name: &str, address: Option<SocketAddr>) -> Member {
+        let Resources { pool, budget, .. } = &self.resources;
+        Member { name: name.to_owned(), address, workers: pool.workers(), memory_bytes: budget.limit_bytes() as u64 }
+    }
+
+    /// Works for a coordinator until the link to it ends, and tells why it did. Peers connect to `endpoint`.
+    /// It must run as a task of the node's executor, or on the same thread.
+    pub async fn serve(&self, link: Link<Up, Down>, endpoint: Option<&Arc<dyn Endpoint>>) -> Error {
+        scheduler::run(&self.resources, self.own_tables.as_ref(), link, endpoint).await
+    }
+}

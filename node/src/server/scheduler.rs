@@ -1,0 +1,188 @@
+//! The scheduler: the one task that receives a node's messages and hands them to its queries.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use evenkeel_common::env::Env;
+use evenkeel_common::{Error, QueryId, Result, catch_panic};
+use evenkeel_protocol::messages::{Across, Down, Load, Member, Start, Up};
+use evenkeel_protocol::transport::{Endpoint, Link, Outbox, Peer, serve_peer};
+use evenkeel_storage::table::Folder;
+use futures::StreamExt;
+use futures::future::OptionFuture;
+use futures::stream::FuturesUnordered;
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use super::{own_tables, pairing};
+use crate::exchange::Post;
+use crate::fragment::Resources;
+use crate::query::Query;
+use crate::uplink::Uplink;
+
+/// How long a peer's message waits for the coordinator's start of its query.
+const START_DELAY_MAX: Duration = Duration::from_secs(60);
+
+const LOAD_PERIOD: Duration = Duration::from_secs(1);
+
+pub async fn run(
+    resources: &Resources,
+    disk: Option<&Arc<Folder>>,
+    mut link: Link<Up, Down>,
+    endpoint: Option<&Arc<dyn Endpoint>>,
+) -> Error {
+    let (Resources { env, pool, .. }, outbox) = (resources, link.outbox.clone());
+    let (running, latest) = Default::default();
+    let queries = Arc::new(Queries { running, latest, env: env.clone() });
+    let mut scheduler = Scheduler { resources, disk, outbox, endpoint, peers: BTreeMap::new(), queries };
+    let (mut readers, mut last_load) = (FuturesUnordered::new(), scheduler.clocks());
+    let [mut load_timer, mut pairing_timer] = [Duration::ZERO; 2].map(|at_once| env.clock.sleep(at_once));
+    loop {
+        let deadline_ns = scheduler.poll_sharing();
+        let until = |deadline_ns: u64| env.clock.sleep(Duration::from_nanos(deadline_ns.saturating_sub(env.now_ns())));
+        // The rarer events come first, so that a flood of messages cannot starve them.
+        tokio::select! {
+            biased;
+            () = &mut load_timer => {
+                load_timer = env.clock.sleep(LOAD_PERIOD);
+                scheduler.report_load(&mut last_load);
+            }
+            () = &mut pairing_timer, if !scheduler.queries.running.read().is_empty() => {
+                pairing_timer = env.clock.sleep(pairing::PERIOD);
+                pairing::adjust(&scheduler.queries.all(), resources);
+            }
+            Some(incoming) = async { endpoint?.accept().await } => {
+                let queries = scheduler.queries.clone();
+                readers.push(serve_peer(env, incoming, move |message| queries.clone().deliver(message)));
+            }
+            Some(ending) = readers.next() => ending.unwrap_or_else(|cause| tracing::warn!("{cause}")),
+            message = link.receive() => {
+                if let Err(cause) = message.and_then(|message| scheduler.on_message(message)) {
+                    return cause;
+                }
+            }
+            () = pool.parking.starving.notified() => {}
+            Some(()) = OptionFuture::from(deadline_ns.map(until)) => {}
+        }
+    }
+}
+
+struct Queries {
+    running: RwLock<BTreeMap<QueryId, Arc<Query>>>,
+    /// The last that was started. One before it that is not running is over.
+    latest: watch::Sender<QueryId>,
+    env: Env,
+}
+
+impl Queries {
+    fn get(&self, query: QueryId) -> Option<Arc<Query>> {
+        self.running.read().get(&query).cloned()
+    }
+
+    fn all(&self) -> Vec<Arc<Query>> {
+        self.running.read().values().cloned().collect()
+    }
+
+    async fn deliver(self: Arc<Self>, Across { query, from, parcel }: Across) {
+        // A quick peer's rows can get here before the plan does.
+        if *self.latest.borrow() < query {
+            let mut latest = self.latest.subscribe();
+            self.env.timeout(START_DELAY_MAX, latest.wait_for(|latest| *latest >= query)).await;
+        }
+        if let Some(query) = self.get(query) {
+            query.fragment.check(catch_panic(|| query.on_parcel(from, parcel)));
+            // The message may have been a refusal, or credit, after which the node may want to ask again.
+            let parking = &query.fragment.pool.parking;
+            if parking.has_idle_worker() {
+                parking.starving.notify_one();
+            }
+        }
+    }
+}
+
+struct Scheduler<'a> {
+    resources: &'a Resources,
+    disk: Option<&'a Arc<Folder>>,
+    outbox: Outbox<Up>,
+    endpoint: Option<&'a Arc<dyn Endpoint>>,
+    peers: BTreeMap<SocketAddr, Peer>,
+    queries: Arc<Queries>,
+}
+
+impl Scheduler<'_> {
+    /// An error ends the link.
+    fn on_message(&mut self, message: Down) -> Result<()> {
+        match message {
+            Down::Members(others) => {
+                self.peers.retain(|address, _| others.iter().any(|member| member.address == Some(*address)));
+                others.iter().for_each(|member| drop(self.peer(member)));
+            }
+            Down::Start(start) => self.start(&start),
+            Down::Query(id, order) => {
+                let Some(query) = self.queries.get(id) else { return Ok(()) };
+                if query.fragment.check(catch_panic(|| query.on_order(order))) == Some(false) {
+                    self.queries.running.write().remove(&id);
+                    query.fragment.close();
+                }
+            }
+            Down::Ask(number, question) => {
+                let (folder, outbox) = (self.disk.cloned(), self.outbox.clone());
+                self.resources.env.executor.run_job(Box::new(move || {
+                    let sent = outbox
+                        .send_bulk(Up::Reply(number, catch_panic(|| own_tables::reply(folder.as_deref(), question))));
+                    sent.or_else(|unsendable| outbox.send(Up::Reply(number, Err(unsendable)))).ok();
+                }));
+            }
+            Down::Dismissed(reason) => return Err(Error::Cluster(reason)),
+        }
+        Ok(())
+    }
+
+    /// The time, and how much of it a worker and the disks have been busy.
+    fn clocks(&self) -> [u64; 3] {
+        let Resources { env, pool, disks, .. } = self.resources;
+        [env.now_ns(), pool.busy_ns() / pool.workers() as u64, disks.meter.totals().0]
+    }
+
+    /// `last` holds the clocks at the last report.
+    fn report_load(&self, last: &mut [u64; 3]) {
+        let then = std::mem::replace(last, self.clocks());
+        let share = |clock: usize| ((last[clock] - then[clock]) as f64 / (last[0] - then[0]).max(1) as f64).min(1.0);
+        let load = Load {
+            busy: share(1),
+            disk_busy: share(2),
+            memory_bytes: self.resources.budget.used_bytes() as u64,
+            queries: self.queries.running.read().len(),
+        };
+        self.outbox.send(Up::Load(load)).ok();
+    }
+
+    fn peer(&mut self, member: &Member) -> Option<Peer> {
+        let (endpoint, address) = self.endpoint.zip(member.address)?;
+        Some(self.peers.entry(address).or_insert_with(|| Peer::new(&self.resources.env, endpoint, address)).clone())
+    }
+
+    fn start(&mut self, start: &Start) {
+        let members = start.members.iter().enumerate();
+        let peers = members.map(|(at, member)| if at == start.me.index() { None } else { self.peer(member) }).collect();
+        let uplink = Uplink::new(start, self.outbox.clone());
+        let started = catch_panic(|| Query::start(start, Post::new(uplink.clone(), peers), self.resources));
+        self.queries.running.write().extend(uplink.check(started).map(|query| (start.query, query)));
+        self.queries.latest.send_replace(start.query);
+    }
+
+    /// Lets each query ask for work. Returns when to do so again at the latest.
+    fn poll_sharing(&self) -> Option<u64> {
+        let poll = |query: &Arc<Query>| query.fragment.check(query.stealer.as_ref()?.poll_sharing())?;
+        self.queries.running.read().values().filter_map(poll).min()
+    }
+}
+
+impl Drop for Scheduler<'_> {
+    fn drop(&mut self) {
+        self.queries.all().iter().for_each(|query| query.fragment.close());
+        self.queries.running.write().clear();
+    }
+}

@@ -1,0 +1,38 @@
+//! The unit of work.
+
+use std::any::Any;
+
+use evenkeel_common::{NodeId, OpId, Result};
+use evenkeel_protocol::messages::Payload;
+
+use super::Context;
+use crate::kernels::batches::Stream;
+use crate::memory::Reservation;
+
+type Step = Box<dyn FnOnce(&Context) -> Result<()> + Send>;
+
+/// A self-contained piece of work for one operator. Any worker of the node may run it.
+pub enum Activation {
+    /// A part to scan, by its number in the plan.
+    Trigger(u32),
+    /// A batch of input.
+    Data {
+        /// Still packed if it came from another node, so that the worker has it in cache when it unpacks it.
+        payload: Payload,
+        /// The producer and the node that are owed credit for it.
+        owed: Option<(OpId, NodeId)>,
+        _memory: Reservation,
+    },
+    /// What is left of a trigger.
+    Stream(Stream),
+    /// What is left of a batch, in a form that only its operator knows. Another node may steal part of it.
+    Remainder(Box<dyn Any + Send>),
+    /// A part of what an operator does after its input. It cannot leave the node.
+    Step(Step),
+}
+
+impl Activation {
+    pub fn step(work: impl FnOnce(&Context) -> Result<()> + Send + 'static) -> Self {
+        Self::Step(Box::new(work))
+    }
+}

@@ -1,0 +1,137 @@
+//! What an operator sees of the engine: the trait that it implements, its activations, and its context.
+
+mod activation;
+
+use std::any::Any;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use evenkeel_common::{Error, OpId, Result};
+
+pub use self::activation::Activation;
+pub use crate::kernels::batches::Stream;
+use crate::spill::Block;
+
+/// What a worker calls. A call takes a bounded time and emits a bounded number of batches; an operator with more to
+/// do suspends the rest through its [`Context`].
+pub trait Operator: Any + Send + Sync {
+    /// Begins on one part of a table.
+    fn trigger(self: Arc<Self>, _part: u32, _cx: &Context) -> Result<()> {
+        Err(Error::internal("an operator that is not a scan was given a part"))
+    }
+
+    /// Goes on with an [`Activation::Remainder`] that it has suspended.
+    fn resume(&self, _remainder: Box<dyn Any + Send>, _cx: &Context) -> Result<()> {
+        Err(Error::internal("an operator was given a remainder that it did not make"))
+    }
+
+    /// Takes a batch of input.
+    fn consume(&self, _batch: RecordBatch, _cx: &Context) -> Result<()> {
+        Err(Error::internal("an operator without input was given rows"))
+    }
+
+    /// What to run once all input has been consumed. It is asked again, with the next `round`, when that has been run,
+    /// until it gives nothing. Under the lock of end detection, so it does no work itself.
+    fn closing(self: Arc<Self>, _round: u32) -> Result<Vec<Activation>> {
+        Ok(Vec::new())
+    }
+}
+
+/// A step of `operator` for each of `items`.
+pub fn steps<O: Send + Sync + 'static, T: Send + 'static>(
+    operator: &Arc<O>,
+    items: impl IntoIterator<Item = T>,
+    work: fn(Arc<O>, T, &Context) -> Result<()>,
+) -> Vec<Activation> {
+    let step = |item| {
+        let operator = operator.clone();
+        Activation::step(move |cx| work(operator, item, cx))
+    };
+    items.into_iter().map(step).collect()
+}
+
+/// A step of `operator` for the rows of each of `blocks`.
+pub fn block_steps<O: Send + Sync + 'static>(
+    operator: &Arc<O>,
+    blocks: Vec<Block>,
+    work: fn(Arc<O>, RecordBatch, &Context) -> Result<()>,
+) -> Vec<Activation> {
+    let step = |block| {
+        let operator = operator.clone();
+        Activation::step(move |cx| cx.fetch(block, move |rows, cx| work(operator, rows, cx)))
+    };
+    blocks.into_iter().map(step).collect()
+}
+
+/// The operator as a `T`, if it is one.
+pub fn downcast<T: Operator>(operator: Arc<dyn Operator>) -> Option<Arc<T>> {
+    (operator as Arc<dyn Any + Send + Sync>).downcast().ok()
+}
+
+/// Work that may wait for a disk or a store, and gives the activation that goes on from there.
+pub type BlockingRead = Box<dyn FnOnce() -> Result<Activation> + Send>;
+
+/// The engine's side of a [`Context`]. It keeps operators from importing the code that runs them.
+pub trait Engine {
+    fn batch_rows(&self) -> usize;
+    fn now_ns(&self) -> u64;
+    fn emit(&self, op: OpId, worker: usize, batch: RecordBatch) -> Result<()>;
+    fn suspend(&self, op: OpId, worker: usize, remainder: Activation);
+    fn in_background(&self, op: OpId, worker: usize, read: BlockingRead);
+}
+
+/// An operator's view of the node, during one activation.
+pub struct Context<'a> {
+    pub engine: &'a dyn Engine,
+    pub op: OpId,
+    pub worker: usize,
+}
+
+impl Context<'_> {
+    pub fn batch_rows(&self) -> usize {
+        self.engine.batch_rows()
+    }
+
+    pub fn now_ns(&self) -> u64 {
+        self.engine.now_ns()
+    }
+
+    /// Sends a batch through the operator's fused stages to its consumer. It does not wait for room there.
+    pub fn emit(&self, batch: RecordBatch) -> Result<()> {
+        self.engine.emit(self.op, self.worker, batch)
+    }
+
+    /// Queues what is left of this activation.
+    pub fn suspend(&self, remainder: Activation) {
+        self.engine.suspend(self.op, self.worker, remainder);
+    }
+
+    /// Runs `read` as a background job, and queues the activation that it gives.
+    pub fn off_worker(&self, read: impl FnOnce() -> Result<Activation> + Send + 'static) {
+        self.engine.in_background(self.op, self.worker, Box::new(read));
+    }
+
+    /// Emits a stream's next batch and suspends the rest, so its batches leave in order.
+    pub fn stream(&self, mut stream: Stream) -> Result<()> {
+        if let Some(batch) = stream.next() {
+            self.emit(batch?)?;
+            if stream.size_hint().1 != Some(0) {
+                self.suspend(Activation::Stream(stream));
+            }
+        }
+        Ok(())
+    }
+
+    /// Goes on with a block's rows: at once if they are at hand, and else when another thread has read them.
+    pub fn fetch(
+        &self,
+        block: Block,
+        then: impl FnOnce(RecordBatch, &Context) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        if let Some(rows) = block.try_read()? {
+            return then(rows, self);
+        }
+        self.off_worker(move || block.read().map(|rows| Activation::step(move |cx| then(rows, cx))));
+        Ok(())
+    }
+}

@@ -1,0 +1,341 @@
+//! The messages. Raise [`VERSION`] with any change to them or to the plan.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use bytes::Bytes;
+use evenkeel_common::metrics::NodeReport;
+use evenkeel_common::metrics::trace::{NodeTrace, Refusal};
+use evenkeel_common::plan::Plan;
+use evenkeel_common::settings::Settings;
+use evenkeel_common::{BucketId, Error, NodeId, OpId, QueryId, Result};
+use evenkeel_storage::table::Description;
+use serde::{Deserialize, Serialize};
+
+use crate::codec::batch::Packed;
+use crate::stealing::{Offer, Request};
+use crate::{codec, termination};
+
+/// Processes work together only if this is the same in both.
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 2");
+
+/// A node, as it introduces itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    /// Unique in its cluster.
+    pub name: String,
+    /// Where its peers reach it. A node inside the coordinator's process has no peers.
+    pub address: Option<SocketAddr>,
+    /// Its number of workers.
+    pub workers: usize,
+    /// Its budget of memory.
+    pub memory_bytes: u64,
+}
+
+/// From the coordinator to a node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Down {
+    /// Who is in the cluster, so that connections are ready before a query needs them.
+    Members(Vec<Member>),
+    /// Run a query.
+    Start(Box<Start>),
+    /// Something about a running query.
+    Query(QueryId, Order),
+    /// A question about the node's own disk, with a number for its answer.
+    Ask(u64, Question),
+    /// The node is not a member, for this reason.
+    Dismissed(String),
+}
+
+/// All that a node needs to run its share of a query.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Start {
+    /// The query.
+    pub query: QueryId,
+    /// The receiver's position in `members`.
+    pub me: NodeId,
+    /// The nodes that run it.
+    pub members: Vec<Member>,
+    /// Its settings.
+    pub settings: Settings,
+    /// Decides the random choices of its nodes.
+    pub seed: u64,
+    /// Whether to record a trace.
+    pub traced: bool,
+    /// Its plan.
+    pub plan: Sealed,
+}
+
+/// A plan that is encoded once for all nodes, and apart from its message, so that a fault in it fails only its query.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Sealed {
+    /// For another process.
+    Encoded(Bytes),
+    /// For this process.
+    #[serde(skip)]
+    Plain(Arc<Plan>),
+}
+
+impl Sealed {
+    /// The plan.
+    pub fn open(&self) -> Result<Arc<Plan>> {
+        match self {
+            Self::Encoded(bytes) => codec::decode(bytes),
+            Self::Plain(plan) => Ok(plan.clone()),
+        }
+    }
+}
+
+/// What the coordinator tells a node about a query.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Order {
+    /// A step of end detection.
+    End(termination::Order),
+    /// Nobody needs more rows from these operators.
+    Stop(Vec<OpId>),
+    /// The client has taken a batch of `op`'s.
+    Credit { op: OpId, bytes: usize },
+    /// Say what you could give a starving node.
+    Solicit(Request),
+    /// Give it.
+    Grant(Request),
+    /// Nobody has work for you.
+    Refused,
+    /// `holder` has copies of these buckets of the table that `op` probes.
+    Reroute { op: OpId, holder: NodeId, buckets: Vec<BucketId> },
+    /// Tell the time.
+    Ping,
+    /// The query is over: report, and forget it.
+    Finish,
+    /// The query has failed or is not wanted: forget it.
+    Cancel,
+}
+
+/// From a node to the coordinator.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Up {
+    /// Something about a running query, from the node with this position in it.
+    Query(QueryId, NodeId, Notice),
+    /// The answer to [`Down::Ask`].
+    Reply(u64, Result<Reply>),
+    /// Sent every second.
+    Load(Load),
+    /// Start no more queries here, and dismiss this node when those that run have ended.
+    Leaving,
+}
+
+/// How busy a node is.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Load {
+    /// The share of its workers' time that they worked, since the last report.
+    pub busy: f64,
+    /// The share of that time in which it waited for a disk.
+    pub disk_busy: f64,
+    /// The memory that its queries hold.
+    pub memory_bytes: u64,
+    /// The queries that it has not forgotten yet.
+    pub queries: usize,
+}
+
+/// What the coordinator asks about a node's own disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Question {
+    /// Which tables have a part there?
+    Tables,
+    /// What are the files of this table's part?
+    Files {
+        /// The table.
+        table: String,
+        /// The digest in the last reply.
+        known: Option<u64>,
+    },
+}
+
+/// The answer to a [`Question`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// Their names.
+    Tables(Vec<String>),
+    /// A digest of their names and versions, and the files.
+    Files(u64, Vec<Description>),
+    /// They are as in the last reply.
+    Unchanged,
+}
+
+/// What a node tells the coordinator about a query.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Notice {
+    /// A step of end detection.
+    End(termination::Report),
+    /// More input would not change what this operator emits on this node.
+    Sated(OpId),
+    /// This build has passed its `build_rows_max`.
+    Overgrown(OpId),
+    /// An operator has passed its `busy_ns_max`.
+    NotSmall,
+    /// Rows of the result.
+    Rows { op: OpId, payload: Payload },
+    /// This node has nothing to run.
+    Starving(Request),
+    /// The answer to [`Order::Solicit`].
+    Offer { requester: NodeId, offer: Result<Offer, Refusal> },
+    /// This node has installed copies of these buckets.
+    Holding { op: OpId, buckets: Vec<BucketId> },
+    /// The time on this node's clock.
+    Pong { now_ns: u64 },
+    /// The query cannot go on.
+    Failed(Error),
+    /// It cannot go on, because the link between this node and `peer` has broken.
+    Cut { peer: NodeId, cause: String },
+    /// The answer to [`Order::Finish`].
+    Finished(Box<(NodeReport, Option<NodeTrace>)>),
+}
+
+/// Rows on their way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Payload {
+    /// From another process.
+    Packed(Packed),
+    /// From this process.
+    #[serde(skip)]
+    Plain(RecordBatch),
+}
+
+impl Payload {
+    /// The rows.
+    pub fn open(self, schema: &SchemaRef) -> Result<RecordBatch> {
+        match self {
+            Self::Packed(packed) => packed.unpack(schema),
+            Self::Plain(batch) => Ok(batch),
+        }
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::Packed(packed) => packed.rows(),
+            Self::Plain(batch) => batch.num_rows(),
+        }
+    }
+
+    /// What it takes from its edge's credit. Batches that are tiny on the wire are not so once unpacked.
+    pub fn credit_bytes(&self) -> usize {
+        match self {
+            Self::Packed(packed) => packed.bytes().max(packed.rows() * 4),
+            Self::Plain(batch) => 32 + batch.num_rows() * 16 * batch.num_columns().max(1),
+        }
+    }
+}
+
+/// From one node to another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Across {
+    /// The query.
+    pub query: QueryId,
+    /// The sender's position in it.
+    pub from: NodeId,
+    /// What it sends.
+    pub parcel: Parcel,
+}
+
+/// What nodes send each other.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "a variant's text covers its fields")]
+pub enum Parcel {
+    /// A batch from the operator `op`, for its consumer.
+    Rows { op: OpId, rows: Packed },
+    /// Batches of `op`'s have been taken from their queue.
+    Credit { op: OpId, bytes: usize },
+    /// Which rows matched in copies of the receiver's buckets, for the operator `sweep`.
+    Marks { sweep: OpId, buckets: Vec<(BucketId, Vec<u64>)> },
+    /// The sender's buckets' pieces of the filter that scans apply for the join of `build`.
+    KeyFilter { build: OpId, pieces: Vec<(BucketId, Bytes)> },
+    /// The sender is starving, and asks without a broker.
+    Starving(Request),
+    /// The sender has no work to give after all.
+    Refused,
+    /// Work.
+    Loan(Loan),
+}
+
+/// Activations of one operator, with the hash tables that they need.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Loan {
+    /// The operator.
+    pub op: OpId,
+    /// Parts of a scan.
+    pub parts: Vec<u32>,
+    /// Probe rows.
+    pub rows: Vec<Packed>,
+    /// Buckets that the requester lacks.
+    pub tables: Vec<ShippedBucket>,
+}
+
+/// A bucket's hash table, as the plain buffers that it is probed in.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShippedBucket {
+    /// Which bucket.
+    pub id: BucketId,
+    /// Its slots.
+    pub directory: Bytes,
+    /// Its keys' hashes.
+    pub hashes: Bytes,
+    /// Its keys' first rows.
+    pub starts: Bytes,
+    /// The rows that have the hash of the row before them, but another key.
+    pub collisions: Vec<u32>,
+    /// Its rows.
+    pub rows: Packed,
+}
+
+impl ShippedBucket {
+    /// About its size on the wire.
+    pub fn bytes(&self) -> usize {
+        self.directory.len() + self.hashes.len() + self.starts.len() + self.rows.bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, BooleanArray, Int64Array, ListArray, StringViewArray};
+    use arrow::datatypes::Int32Type;
+
+    use super::*;
+
+    #[test]
+    fn fuzzed_frames_are_read_or_refused() {
+        let columns: [(&str, ArrayRef); 4] = [
+            ("a", Arc::new(Int64Array::from(vec![Some(1), None, Some(1 << 40)]))),
+            ("b", Arc::new(StringViewArray::from(vec![Some("short"), Some("longer than a view is"), None]))),
+            ("c", Arc::new(BooleanArray::from(vec![Some(true), None, Some(false)]))),
+            (
+                "d",
+                Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>([Some(vec![Some(1)]), None, Some(vec![])])),
+            ),
+        ];
+        let batch = RecordBatch::try_from_iter(columns).unwrap();
+        let (rows, op) = (Packed::new(&batch).unwrap(), OpId(3));
+        let across = |parcel| codec::encode(&Across { query: QueryId(9), from: NodeId(1), parcel }).unwrap().to_vec();
+        let member =
+            Member { name: "n".into(), address: Some(([127, 0, 0, 1], 1).into()), workers: 2, memory_bytes: 9 };
+        let seeds = [
+            across(Parcel::Rows { op, rows: rows.clone() }),
+            across(Parcel::Marks { sweep: op, buckets: vec![(BucketId(1), vec![5, 6])] }),
+            codec::encode(&Up::Query(QueryId(9), NodeId(1), Notice::Rows { op, payload: Payload::Packed(rows) }))
+                .unwrap()
+                .to_vec(),
+            codec::encode(&Down::Members(vec![member])).unwrap().to_vec(),
+        ];
+        evenkeel_common::fuzz::run(20_000, &seeds, |bytes| match (codec::decode(bytes), codec::decode(bytes)) {
+            (Ok(Across { parcel: Parcel::Rows { rows, .. }, .. }), _)
+            | (_, Ok(Up::Query(.., Notice::Rows { payload: Payload::Packed(rows), .. }))) => {
+                rows.unpack(&batch.schema()).is_ok()
+            }
+            (across, up) => across.is_ok() || up.is_ok() || codec::decode::<Down>(bytes).is_ok(),
+        });
+    }
+}

@@ -1,0 +1,47 @@
+//! Load sharing: how a starving node gets work from a loaded one.
+//!
+//! The [`Requester`] decides when to ask, and whom. The [`Broker`] on the coordinator collects offers and picks the
+//! most loaded provider. The provider [`choose`]s what to give. Every request gets exactly one answer, a loan or a
+//! refusal, and a node has one request out at a time, so the messages in flight are bounded by the size of the cluster.
+
+mod broker;
+mod provider;
+mod requester;
+
+use evenkeel_common::{BucketId, NodeId, OpId};
+use serde::{Deserialize, Serialize};
+
+pub use self::broker::{Broker, Step};
+pub use self::provider::{Candidate, HOLD_NS, Lot, Provider, Terms, choose};
+pub use self::requester::{Ask, Requester};
+
+/// A starving node's request for work.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    /// The starving node.
+    pub node: NodeId,
+    /// Its number of workers.
+    pub workers: usize,
+    /// The memory that it has left.
+    pub free_bytes: u64,
+    /// How long it has starved that no copied table has paid for yet. Sharing can win back no more than such time.
+    pub starved_ns: u64,
+    /// What it could run right now.
+    pub wants: Vec<Want>,
+}
+
+/// An operator that is unblocked on the requester, has it in its home, and has room for output.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Want {
+    /// The operator.
+    pub op: OpId,
+    /// The buckets that the requester has copies of, so that no table is shipped twice.
+    pub copies: Vec<BucketId>,
+}
+
+/// What a node could give.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Offer {
+    /// The time that its workers would each need for what is queued there.
+    pub load_ns: u64,
+}

@@ -1,0 +1,115 @@
+//! A client of a standing cluster, over Flight SQL.
+
+use std::time::Duration;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use arrow_flight::decode::FlightRecordBatchStream;
+use arrow_flight::error::FlightError;
+use arrow_flight::flight_service_client::FlightServiceClient;
+use arrow_flight::sql::{CommandStatementQuery, ProstMessageExt};
+use arrow_flight::{Action, FlightClient, FlightDescriptor, Ticket};
+use evenkeel_common::{Error, Result};
+use evenkeel_coordinator::Outcome;
+use evenkeel_coordinator::server::{OUTCOME_ACTION, SESSION_HEADER, STATUS_ACTION, Status};
+use evenkeel_protocol::codec::MESSAGE_BYTES_MAX;
+use evenkeel_protocol::transport::quic::SERVER_NAME;
+use futures::TryStreamExt;
+use prost::Message;
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
+
+use crate::config::Keys;
+use crate::output::Rows;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Remote {
+    url: String,
+    client: FlightClient,
+}
+
+pub struct RemoteAnswer {
+    url: String,
+    schema: SchemaRef,
+    ticket: Ticket,
+    batches: FlightRecordBatchStream,
+}
+
+/// What the server said, or else what became of the connection.
+fn fault(url: &str, error: FlightError) -> Error {
+    match error {
+        FlightError::Tonic(status) if std::error::Error::source(&status).is_none() => Error::invalid(status.message()),
+        other => Error::cluster(format!("lost the connection to {url}: {}", root_cause(&other))),
+    }
+}
+
+fn root_cause<'a>(error: &'a (dyn std::error::Error + 'static)) -> &'a dyn std::error::Error {
+    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error)
+}
+
+impl Remote {
+    pub async fn connect(url: &str, keys: &Keys) -> Result<Self> {
+        let unreachable =
+            |cause: tonic::transport::Error| Error::cluster(format!("cannot connect to {url}: {}", root_cause(&cause)));
+        let endpoint = match url.split_once("://") {
+            Some(("grpc" | "grpc+tcp", address)) => Endpoint::from_shared(format!("http://{address}")),
+            Some(("grpc+tls", address)) => {
+                let tls = ClientTlsConfig::new()
+                    .ca_certificate(Certificate::from_pem(keys.authority()?))
+                    .domain_name(SERVER_NAME);
+                Endpoint::from_shared(format!("https://{address}")).and_then(|endpoint| endpoint.tls_config(tls))
+            }
+            _ => return Err(Error::invalid(format!("'{url}' is not like grpc://host:7701 or grpc+tls://host:7701"))),
+        };
+        let endpoint = endpoint
+            .map_err(unreachable)?
+            .connect_timeout(PATIENCE)
+            .http2_keep_alive_interval(PATIENCE)
+            .keep_alive_timeout(PATIENCE);
+        let (token, channel) = (keys.token()?, endpoint.connect().await.map_err(unreachable)?);
+        let mut client = FlightClient::new_from_inner(
+            FlightServiceClient::new(channel).max_decoding_message_size(MESSAGE_BYTES_MAX),
+        );
+        client.add_header("authorization", &token.bearer()).map_err(Error::invalid)?;
+        Ok(Self { url: url.to_owned(), client })
+    }
+
+    pub async fn execute(&mut self, sql: &str) -> Result<RemoteAnswer> {
+        let command = CommandStatementQuery { query: sql.to_owned(), transaction_id: None }.as_any().encode_to_vec();
+        let info = self
+            .client
+            .get_flight_info(FlightDescriptor::new_cmd(command))
+            .await
+            .map_err(|error| fault(&self.url, error))?;
+        self.client.add_header(SESSION_HEADER, "true").map_err(Error::invalid)?;
+        let ticket = info.endpoint.first().and_then(|endpoint| endpoint.ticket.clone()).unwrap_or_default();
+        let batches = self.client.do_get(ticket.clone()).await.map_err(|error| fault(&self.url, error))?;
+        Ok(RemoteAnswer { url: self.url.clone(), schema: info.try_decode_schema()?.into(), ticket, batches })
+    }
+
+    /// How a statement went, once all its rows have been taken.
+    pub async fn outcome(&mut self, answer: RemoteAnswer, with_trace: bool) -> Result<Outcome> {
+        self.act(OUTCOME_ACTION, [&[u8::from(with_trace)], &answer.ticket.ticket[..]].concat()).await
+    }
+
+    pub async fn status(&mut self) -> Result<Status> {
+        self.act(STATUS_ACTION, Vec::new()).await
+    }
+
+    async fn act<T: serde::de::DeserializeOwned>(&mut self, action: &str, body: Vec<u8>) -> Result<T> {
+        let reply = async { self.client.do_action(Action::new(action, body)).await?.try_next().await }.await;
+        let reply = reply.map_err(|error| fault(&self.url, error))?.unwrap_or_default();
+        serde_json::from_slice(&reply)
+            .map_err(|cause| Error::cluster(format!("cannot read the answer of {}: {cause}", self.url)))
+    }
+}
+
+impl Rows for RemoteAnswer {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        self.batches.try_next().await.map_err(|error| fault(&self.url, error))
+    }
+}

@@ -1,0 +1,103 @@
+//! Bytes from disks and object stores.
+
+mod cache;
+mod compression;
+mod local;
+mod object;
+mod s3;
+
+use std::fmt::Debug;
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use evenkeel_common::plan::Stamp;
+use evenkeel_common::{Error, Result};
+
+pub use self::cache::FileCache;
+pub use self::compression::{Compression, Compressor};
+pub(crate) use self::compression::{SPREADSHEET, ZipEntry};
+pub use self::object::Object;
+pub use self::s3::is_url;
+
+/// Everything that the engine reads from and spills to. By default, this machine's disks and S3.
+#[derive(Clone, Debug)]
+pub struct Storage {
+    /// For paths.
+    pub disk: Arc<dyn FileSystem>,
+    /// For URLs.
+    pub store: Arc<dyn ObjectStore>,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self { disk: Arc::new(local::Local), store: Arc::new(s3::S3) }
+    }
+}
+
+impl Storage {
+    /// What is directly in a folder or under a URL, each with whether it is a folder.
+    pub fn entries(&self, folder: &Path) -> Result<Vec<(PathBuf, bool)>> {
+        let entries = if is_url(folder) { self.store.entries(folder) } else { self.disk.entries(folder) };
+        entries.map_err(|cause| Error::file(folder, cause))
+    }
+}
+
+/// What a path leads to.
+pub enum PathKind {
+    /// A regular file, in this version.
+    File(Stamp),
+    /// A folder.
+    Folder,
+    /// A device, a pipe or a socket.
+    Other,
+}
+
+/// A machine's disks.
+pub trait FileSystem: Debug + Send + Sync {
+    /// What `path` leads to, through any links.
+    fn kind(&self, path: &Path) -> io::Result<PathKind>;
+    /// The absolute path with no links and no `..` in it.
+    fn canonicalize(&self, path: &Path) -> io::Result<PathBuf>;
+    /// What is directly in a folder, each with whether it is a folder.
+    fn entries(&self, folder: &Path) -> io::Result<Vec<(PathBuf, bool)>>;
+    /// Whether the file at `path` was written since `moment`, or the path was made to lead to it.
+    fn is_newer_than(&self, path: &Path, moment: SystemTime) -> bool;
+    /// Opens a file for reading.
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn File>>;
+    /// Creates a file without a name, which is removed when it is dropped. The folder is created if it is missing.
+    fn create_temporary(&self, folder: &Path) -> io::Result<Arc<dyn File>>;
+}
+
+/// An open file.
+pub trait File: Debug + Send + Sync {
+    /// The version that it is now.
+    fn version(&self) -> io::Result<Stamp>;
+    /// Fills `into` with the bytes at `offset`. It may wait for the disk.
+    fn read_at(&self, into: &mut [u8], offset: u64) -> io::Result<()>;
+    /// The range, if it can be had without waiting for the disk.
+    fn read_if_cached(&self, range: &Range<u64>) -> Option<Bytes>;
+    /// Writes to a temporary file.
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    /// Gives a range of a temporary file back to the file system, if that can be done.
+    fn deallocate(&self, range: Range<u64>);
+
+    /// The range. It may wait for the disk.
+    fn read(&self, range: &Range<u64>) -> io::Result<Bytes> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        self.read_at(&mut bytes, range.start).map(|()| bytes.into())
+    }
+}
+
+/// A store such as S3. Every call waits for the network.
+pub trait ObjectStore: Debug + Send + Sync {
+    /// All objects under a URL, or else the one that it names.
+    fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, Stamp)>>;
+    /// What is directly under a URL, each with whether it is a prefix of further objects.
+    fn entries(&self, url: &Path) -> io::Result<Vec<(PathBuf, bool)>>;
+    /// Ranges of an object, or none if the object is no longer that version.
+    fn read(&self, url: &Path, version: Stamp, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>>;
+}

@@ -1,0 +1,167 @@
+//! A file that is open for reading, on a disk or in S3.
+
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use evenkeel_common::plan::{ScanFile, Stamp};
+use evenkeel_common::{Error, Result};
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, Length};
+
+use super::{File, ObjectStore, Storage, is_url};
+
+/// What one request asks for, where a file is read from end to end.
+const BUFFER_BYTES: [usize; 2] = [256 << 10, 8 << 20];
+
+/// One version of a file. A read fails if the file has become another.
+#[derive(Clone, Debug)]
+pub struct Object {
+    /// A path, or a URL.
+    pub path: PathBuf,
+    /// Which version.
+    pub stamp: Stamp,
+    /// None in an object store.
+    file: Option<Arc<dyn File>>,
+    store: Arc<dyn ObjectStore>,
+    has_changed: Arc<AtomicBool>,
+}
+
+impl Object {
+    /// Opens that version of a file. An object in a store is not looked at until it is read.
+    pub fn open(storage: &Storage, path: &Path, stamp: Stamp) -> Result<Self> {
+        Self::open_or_copy(storage, path, stamp, None)
+    }
+
+    /// Opens the version of a file that a plan was made for.
+    pub fn open_planned(storage: &Storage, file: &ScanFile) -> Result<Self> {
+        Self::open_or_copy(storage, &file.path, file.stamp, file.listed)
+    }
+
+    /// A node may have its own copy of a file, with another version. The copy must be older than the listing.
+    fn open_or_copy(storage: &Storage, path: &Path, wanted: Stamp, listed: Option<SystemTime>) -> Result<Self> {
+        let Storage { disk, store } = storage;
+        let object = |stamp, file| Self {
+            path: path.to_owned(),
+            stamp,
+            file,
+            store: store.clone(),
+            has_changed: Arc::default(),
+        };
+        if is_url(path) {
+            return Ok(object(wanted, None));
+        }
+        let opened = disk.open(path).and_then(|file| Ok((file.version()?, file)));
+        let (found, file) = opened.map_err(|cause| Error::file(path, cause))?;
+        let is_copy = || found.bytes == wanted.bytes && listed.is_some_and(|listed| !disk.is_newer_than(path, listed));
+        match found.matches(wanted) || is_copy() {
+            true => Ok(object(found, Some(file))),
+            false => Err(Error::Changed(path.to_owned())),
+        }
+    }
+
+    /// The ranges, unless reading them might take a while.
+    pub fn read_if_cached(&self, ranges: &[Range<u64>]) -> Option<Vec<Bytes>> {
+        let file = self.file.as_ref()?;
+        let bytes = ranges.iter().map(|range| file.read_if_cached(range)).collect::<Option<_>>()?;
+        self.check_file(file).ok().map(|()| bytes)
+    }
+
+    /// The ranges, however long that takes.
+    pub fn read(&self, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+        if ranges.iter().any(|range| range.start > range.end || range.end > self.stamp.bytes) {
+            return Err(io::Error::other("it is damaged: it points outside itself"));
+        }
+        let Some(file) = &self.file else {
+            return self.store.read(&self.path, self.stamp, ranges)?.ok_or_else(|| self.changed());
+        };
+        let bytes = ranges.iter().map(|range| file.read(range)).collect();
+        self.check_file(file).and(bytes)
+    }
+
+    /// A write changes a file's stamp before its bytes, so this comes after a read.
+    fn check_file(&self, file: &Arc<dyn File>) -> io::Result<()> {
+        if file.version()?.matches(self.stamp) { Ok(()) } else { Err(self.changed()) }
+    }
+
+    fn changed(&self) -> io::Error {
+        self.has_changed.store(true, Relaxed);
+        io::Error::other("it has changed")
+    }
+
+    /// What to report when reading it has failed. Decoders pass on only the text of a read's error.
+    pub fn fault(&self, cause: Error) -> Error {
+        if self.has_changed.load(Relaxed) { Error::Changed(self.path.clone()) } else { cause.in_file(&self.path) }
+    }
+
+    pub(crate) fn first_bytes(&self, count: u64) -> io::Result<Bytes> {
+        self.get_bytes(0, count.min(self.stamp.bytes) as usize).map_err(io::Error::other)
+    }
+
+    /// Reads from `position` on.
+    pub fn reader(&self, position: u64) -> BufReader<Reader> {
+        BufReader::with_capacity(
+            BUFFER_BYTES[usize::from(self.file.is_none())],
+            Reader { object: self.clone(), position },
+        )
+    }
+}
+
+pub struct Reader {
+    object: Object,
+    position: u64,
+}
+
+impl Read for Reader {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let length = self.object.stamp.bytes.saturating_sub(self.position).min(into.len() as u64);
+        let (range, into) = (self.position..self.position + length, &mut into[..length as usize]);
+        match &self.object.file {
+            _ if length == 0 => {}
+            Some(file) => {
+                let read = file.read_at(into, range.start);
+                self.object.check_file(file).and(read)?;
+            }
+            None => into.copy_from_slice(&self.object.read(&[range])?[0]),
+        }
+        self.position += length;
+        Ok(into.len())
+    }
+}
+
+impl Seek for Reader {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            SeekFrom::Start(position) => Some(position),
+            SeekFrom::End(by) => self.object.stamp.bytes.checked_add_signed(by),
+            SeekFrom::Current(by) => self.position.checked_add_signed(by),
+        };
+        self.position = position.ok_or_else(|| io::Error::other("it is too short"))?;
+        Ok(self.position)
+    }
+}
+
+impl Length for Object {
+    fn len(&self) -> u64 {
+        self.stamp.bytes
+    }
+}
+
+impl ChunkReader for Object {
+    type T = BufReader<Reader>;
+
+    /// Parquet reads only headers this way.
+    fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
+        Ok(BufReader::new(Reader { object: self.clone(), position: start }))
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
+        let range = start..start.saturating_add(length as u64);
+        Ok(if length == 0 { Bytes::new() } else { self.read(&[range])?.remove(0) })
+    }
+}

@@ -1,0 +1,225 @@
+//! What is known about one file of a table, without reading it again.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array, new_null_array};
+use arrow::compute::take;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use evenkeel_common::expr::{conform, folded};
+use evenkeel_common::plan::text::Layout;
+use evenkeel_common::plan::{Format, Piece, Rows, Shape, Stamp};
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
+use serde::{Deserialize, Serialize};
+
+use super::statistics::{SAMPLE_ROWS, Sample};
+use crate::formats::types::with_uuids_as_text;
+use crate::formats::{Contents, Inspection, pull};
+use crate::io::Object;
+
+/// One file of a table.
+#[derive(Debug)]
+pub struct DataFile {
+    /// The node on whose own disk it is. Without one, every node can read it.
+    pub owner: Option<String>,
+    /// Where it is.
+    pub path: PathBuf,
+    /// The version that these facts are of.
+    pub stamp: Stamp,
+    /// Its own columns, and then those that its folders give it.
+    pub schema: SchemaRef,
+    /// How to read it.
+    pub format: Format,
+    /// Each with its number of rows.
+    pub pieces: Vec<(Piece, u64)>,
+    /// One row, with the values of those last columns.
+    constants: Option<Rows>,
+    inspection: Option<Arc<Inspection>>,
+    /// By column, found when first needed.
+    bounds: Vec<OnceLock<Option<Bounds>>>,
+    samples: Vec<OnceLock<Option<Sample>>>,
+}
+
+/// A column's statistics, with a value for each piece. NULL is "not known".
+#[derive(Debug)]
+pub struct Bounds {
+    /// The least values.
+    pub min: ArrayRef,
+    /// The greatest.
+    pub max: ArrayRef,
+    /// The numbers of NULLs.
+    pub nulls: ArrayRef,
+}
+
+/// All that is known of a file, for a process that cannot read it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Description {
+    path: PathBuf,
+    stamp: Stamp,
+    shape: Shape,
+    format: Format,
+    pieces: Vec<(Piece, u64)>,
+    constants: Option<Rows>,
+    columns: Vec<(Option<Rows>, Option<Sample>)>,
+}
+
+impl DataFile {
+    /// Describes a table's files. The planner uses only the samples of the largest.
+    pub fn describe(files: &[Arc<Self>]) -> Vec<Description> {
+        let largest = files.iter().max_by_key(|file| file.rows()).map(|file| &file.path);
+        let describe = |file: &Arc<Self>| {
+            let column = |at| {
+                let bounds = file.bounds(at).and_then(|Bounds { min, max, nulls }| {
+                    RecordBatch::try_from_iter([min, max, nulls].map(|column| ("", column.clone()))).ok()
+                });
+                (bounds.map(Rows), (Some(&file.path) == largest).then(|| file.sample(at).cloned()).flatten())
+            };
+            Description {
+                path: file.path.clone(),
+                stamp: file.stamp,
+                shape: Shape(file.schema.clone()),
+                format: file.format.clone(),
+                pieces: file.pieces.clone(),
+                constants: file.constants.clone(),
+                columns: (0..file.schema.fields().len()).map(column).collect(),
+            }
+        };
+        files.iter().map(describe).collect()
+    }
+
+    /// The file that `owner` has described.
+    pub fn described(
+        owner: &str,
+        Description { path, stamp, shape, format, pieces, constants, columns }: Description,
+    ) -> Self {
+        let bounds = |rows: Rows| match rows.columns() {
+            [min, max, nulls] => Some(Bounds { min: min.clone(), max: max.clone(), nulls: nulls.clone() }),
+            _ => None,
+        };
+        let known =
+            columns.into_iter().map(|(rows, sample)| (OnceLock::from(rows.and_then(bounds)), OnceLock::from(sample)));
+        let (bounds, samples) = known.unzip();
+        Self {
+            owner: Some(owner.to_owned()),
+            path,
+            stamp,
+            schema: shape.0,
+            format,
+            pieces,
+            constants,
+            inspection: None,
+            bounds,
+            samples,
+        }
+    }
+
+    /// `layout` is given for a text file. A column that the file has itself is not taken from its `partitions`.
+    pub(super) fn new(
+        inspection: Arc<Inspection>,
+        layout: Option<Layout>,
+        mut partitions: Vec<(String, ArrayRef)>,
+    ) -> Self {
+        let (own, format) = match (&inspection.contents, layout) {
+            (Contents::Parquet(footer), _) => (with_uuids_as_text(footer.schema()), Format::Parquet),
+            (Contents::Arrow(schema), _) => (with_uuids_as_text(schema), Format::Arrow),
+            (_, layout) => layout
+                .map(|layout| (layout.shape.0.clone(), Format::Text(Arc::new(layout))))
+                .expect("text has a layout"),
+        };
+        partitions.retain(|(key, _)| own.fields().iter().all(|field| folded(field.name()) != folded(key)));
+        let keys = partitions.iter().map(|(key, value)| Arc::new(Field::new(key, value.data_type().clone(), true)));
+        let schema = Arc::new(Schema::new(own.fields().iter().cloned().chain(keys).collect::<Vec<_>>()));
+        Self {
+            owner: None,
+            path: inspection.path.clone(),
+            stamp: inspection.stamp,
+            bounds: schema.fields().iter().map(|_| OnceLock::new()).collect(),
+            samples: schema.fields().iter().map(|_| OnceLock::new()).collect(),
+            schema,
+            format,
+            pieces: inspection.pieces.clone(),
+            constants: RecordBatch::try_from_iter_with_nullable(
+                partitions.into_iter().map(|(key, value)| (key, value, true)),
+            )
+            .ok()
+            .map(Rows),
+            inspection: Some(inspection),
+        }
+    }
+
+    /// If a column looks as if it was meant to be numbers, the cell that made it text.
+    pub fn odd_cell(&self, column: usize) -> Option<&str> {
+        self.inspection.as_ref()?.survey()?.columns.get(column)?.guess.odd_one()
+    }
+
+    /// The one value of a column that is from the name of a folder.
+    pub fn constant(&self, column: usize) -> Option<Rows> {
+        let constants = self.constants.as_ref()?;
+        constants.project(&[(column + constants.num_columns()).checked_sub(self.schema.fields().len())?]).ok().map(Rows)
+    }
+
+    /// Its number of rows.
+    pub fn rows(&self) -> u64 {
+        self.pieces.iter().map(|(_, rows)| rows).sum()
+    }
+
+    /// A column's statistics, if the file has any.
+    pub fn bounds(&self, column: usize) -> Option<&Bounds> {
+        let read = || {
+            let (data_type, count) = (self.schema.field(column).data_type(), self.pieces.len());
+            let between = |min, max| Some(Bounds { min, max, nulls: new_null_array(&DataType::UInt64, count) });
+            if let Some(constant) = self.constant(column) {
+                let values = take(constant.column(0), &UInt32Array::from(vec![0; count]), None).ok()?;
+                return between(values.clone(), values);
+            }
+            let footer = match &self.inspection.as_ref()?.contents {
+                Contents::Parquet(footer) => footer,
+                Contents::Text(survey) => {
+                    let (least, greatest): (Vec<i64>, Vec<i64>) = survey.ranges(column, data_type)?.into_iter().unzip();
+                    let [min, max] =
+                        [least, greatest].map(|ends| conform(Arc::new(Int64Array::from(ends)), data_type).ok());
+                    return between(min?, max?);
+                }
+                _ => return None,
+            };
+            let converter = StatisticsConverter::try_new(
+                self.schema.field(column).name(),
+                footer.schema(),
+                footer.parquet_schema(),
+            );
+            let converter = converter.ok()?.with_missing_null_counts_as_zero(false);
+            let groups = footer.metadata().row_groups();
+            Some(Bounds {
+                min: converter.row_group_mins(groups).ok()?,
+                max: converter.row_group_maxes(groups).ok()?,
+                nulls: Arc::new(converter.row_group_null_counts(groups).ok()?),
+            })
+        };
+        self.bounds[column].get_or_init(read).as_ref()
+    }
+
+    /// A summary of a column's first values. If they cannot be read, the scan will say why.
+    pub fn sample(&self, column: usize) -> Option<&Sample> {
+        self.samples[column].get_or_init(|| Sample::of(&self.first_values(column)?)).as_ref()
+    }
+
+    fn first_values(&self, column: usize) -> Option<ArrayRef> {
+        let file = Object::open(&self.inspection.as_ref()?.storage, &self.path, self.stamp)
+            .ok()
+            .filter(|_| self.constant(column).is_none())?;
+        let read = || {
+            let Contents::Parquet(footer) = &self.inspection.as_ref()?.contents else {
+                let mut pulled = pull(&file, &self.format, &self.pieces.first()?.0, vec![column], SAMPLE_ROWS).ok()?;
+                return pulled.next()?.ok()?.next()?.ok()?.column(column).ok();
+            };
+            let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(file, footer.clone());
+            let only = ProjectionMask::roots(reader.parquet_schema(), [column]);
+            Some(
+                reader.with_projection(only).with_batch_size(SAMPLE_ROWS).build().ok()?.next()?.ok()?.column(0).clone(),
+            )
+        };
+        evenkeel_common::catch_panic(|| Ok(read())).ok()?
+    }
+}

@@ -1,0 +1,138 @@
+//! Where a table's files are, and how they are to be read.
+
+mod data_file;
+mod folder;
+mod statistics;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arrow::datatypes::SchemaRef;
+use datafusion::logical_expr::CreateExternalTable;
+use evenkeel_common::expr::folded;
+use evenkeel_common::{Error, Result, catch_panic};
+
+pub use self::data_file::{Bounds, DataFile, Description};
+pub use self::folder::Folder;
+pub use self::statistics::{ColumnStatistics, Sample, as_number};
+use crate::formats::kind::{FileKind, kind_named};
+use crate::formats::text::Column;
+use crate::formats::{Inspection, Options};
+use crate::io::{FileCache, Object};
+use crate::lake;
+use crate::listing::{Location, Roots, partitions, strays};
+
+/// A table's files, folders and patterns.
+#[derive(Debug)]
+pub struct Source {
+    locations: Vec<Location>,
+    roots: Roots,
+    /// If not given, each file's name tells, or else its first bytes.
+    kind: Option<FileKind>,
+    options: Options,
+    /// The columns, if they were declared, and how many of the last of those are in the names of folders.
+    pub schema: Option<SchemaRef>,
+    partition_columns: usize,
+    inspections: FileCache<Arc<Inspection>>,
+    /// A text file's types depend on the table's other files, so this holds for as long as all stay the same.
+    settled: Mutex<Vec<(Arc<Inspection>, Arc<DataFile>)>>,
+}
+
+impl Source {
+    /// A file, a folder of files, or a pattern.
+    pub fn at(path: &Path, roots: &Roots, options: Options) -> Result<Self> {
+        let (locations, (inspections, settled)) = (vec![Location::new(path, roots)?], Default::default());
+        Ok(Self {
+            locations,
+            roots: roots.clone(),
+            kind: None,
+            options,
+            schema: None,
+            partition_columns: 0,
+            inspections,
+            settled,
+        })
+    }
+
+    /// What CREATE EXTERNAL TABLE names. Its own options come on top of `options`.
+    pub fn declared(statement: &CreateExternalTable, roots: &Roots, mut options: Options) -> Result<Self> {
+        let kind = kind_named(&statement.file_type).ok_or_else(|| {
+            Error::invalid(format!(
+                "a table cannot be stored as {}; use PARQUET, CSV, TSV, JSON or ARROW",
+                statement.file_type
+            ))
+        })?;
+        for (option, value) in BTreeMap::from_iter(&statement.options) {
+            if matches!(kind, FileKind::Parquet | FileKind::Arrow) {
+                return Err(Error::invalid(format!("the option {option} is for text files")));
+            }
+            options.set(option, value)?;
+        }
+        let locations = statement.locations.iter().map(|path| Location::new(Path::new(path), roots));
+        Ok(Self {
+            locations: locations.collect::<Result<_>>()?,
+            roots: roots.clone(),
+            kind: Some(kind),
+            options,
+            schema: Some(statement.schema.inner().clone()).filter(|schema| !schema.fields().is_empty()),
+            partition_columns: statement.table_partition_cols.len(),
+            inspections: FileCache::default(),
+            settled: Mutex::default(),
+        })
+    }
+
+    /// Its first path, to name it by.
+    pub fn path(&self) -> &Path {
+        self.locations.first().map_or(Path::new(""), |location| &location.base)
+    }
+
+    /// The files that are there now, in name order.
+    pub fn files(&self) -> Result<Vec<Arc<DataFile>>> {
+        let mut found = Vec::new();
+        for location in &self.locations {
+            let listing = location.list(&self.roots)?;
+            lake::refuse(&self.roots.storage, &location.base, &listing)?;
+            for (path, stamp) in listing.files {
+                let inspect = || {
+                    let file = Object::open(&self.roots.storage, &path, stamp)?;
+                    let inspected = catch_panic(|| {
+                        Inspection::of(&self.roots.storage, &file, FileKind::of(&file, self.kind)?, &self.options)
+                    });
+                    inspected.map(Arc::new).map_err(|cause| file.fault(cause))
+                };
+                found.push((self.inspections.get(&path, stamp, inspect)?, location));
+            }
+        }
+        let mut settled = self.settled.lock().unwrap_or_else(PoisonError::into_inner);
+        if !settled.iter().map(|(known, _)| Arc::as_ptr(known)).eq(found.iter().map(|(now, _)| Arc::as_ptr(now))) {
+            *settled = self.settle(found)?;
+        }
+        Ok(settled.iter().map(|(_, file)| file.clone()).collect())
+    }
+
+    fn settle(&self, found: Vec<(Arc<Inspection>, &Location)>) -> Result<Vec<(Arc<Inspection>, Arc<DataFile>)>> {
+        strays::refuse(found.iter().map(|(inspection, _)| &**inspection))?;
+        let mut columns = HashMap::<String, Column>::new();
+        for column in found.iter().filter_map(|(inspection, _)| inspection.survey()).flat_map(|survey| &survey.columns)
+        {
+            columns.entry(folded(&column.name)).or_default().merge(column);
+        }
+        let in_files = |schema: &SchemaRef| {
+            schema.project(&Vec::from_iter(0..schema.fields().len().saturating_sub(self.partition_columns)))
+        };
+        let declared =
+            self.schema.as_ref().map(in_files).transpose()?.map(Arc::new).filter(|schema| !schema.fields().is_empty());
+        let partitions = partitions::of(found.iter().map(|(inspection, location)| location.below(&inspection.path)));
+        let settle = |((inspection, _), partitions): ((Arc<Inspection>, _), _)| {
+            let path = &inspection.path;
+            let layout = inspection.survey().map(|survey| survey.layout(&self.options, declared.as_ref(), &columns));
+            let layout = layout.transpose().map_err(|cause| cause.in_file(path))?;
+            let file = DataFile::new(inspection.clone(), layout, partitions);
+            Ok((inspection, Arc::new(file)))
+        };
+        found.into_iter().zip(partitions).map(settle).collect()
+    }
+}
