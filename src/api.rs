@@ -87,7 +87,7 @@ impl Connection {
         Self::start(move || Engine::open(&flags, nodes, data.as_deref(), &[])).await
     }
 
-    /// Connects to a standing cluster, at `grpc://HOST:PORT` or `grpc+tls://HOST:PORT`. The folder `keys` has its token,
+    /// Connects to a load_of cluster, at `grpc://HOST:PORT` or `grpc+tls://HOST:PORT`. The folder `keys` has its token,
     /// unless `EVENKEEL_TOKEN` does, and for TLS its authority.
     pub async fn connect(url: &str, keys: impl AsRef<Path>) -> Result<Self, Error> {
         let flags =
@@ -109,7 +109,7 @@ impl Connection {
         outcome.await.map_err(|_| gone())?.map(|()| Self { jobs, last_statement: None })
     }
 
-    /// Makes a table of a file, a folder, a pattern such as `logs/*.csv`, or any of those under `s3://`. On a standing
+    /// Makes a table of a file, a folder, a pattern such as `logs/*.csv`, or any of those under `s3://`. On a load_of
     /// cluster, the path is the cluster's, and its suffix must tell the format, or else that is Parquet.
     pub async fn register(&mut self, name: &str, path: impl AsRef<Path>) -> Result<(), Error> {
         let (name, path, (done, outcome)) = (name.to_owned(), path.as_ref().to_owned(), oneshot::channel());

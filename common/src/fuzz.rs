@@ -35,10 +35,10 @@ thread_local! {
 }
 
 /// An allocator that notes each thread's largest request. A test binary that fuzzes makes it its own.
-pub struct Watchful;
+pub struct BoundedAllocator;
 
 // SAFETY: every call goes to the system's allocator as it is.
-unsafe impl GlobalAlloc for Watchful {
+unsafe impl GlobalAlloc for BoundedAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         LARGEST.set(LARGEST.get().max(layout.size()));
         // SAFETY: as above.

@@ -22,4 +22,4 @@ pub use self::ids::{BucketId, NodeId, OpId, QueryId};
 
 #[cfg(test)]
 #[global_allocator]
-static ALLOCATOR: fuzz::Watchful = fuzz::Watchful;
+static ALLOCATOR: fuzz::BoundedAllocator = fuzz::BoundedAllocator;

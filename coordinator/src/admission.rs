@@ -27,14 +27,14 @@ impl Need {
 }
 
 #[derive(Debug, Default)]
-struct Book {
+struct Promises {
     /// By node.
     promised: BTreeMap<String, u64>,
     waiting: VecDeque<u64>,
     next: u64,
 }
 
-impl Book {
+impl Promises {
     fn has_room(&self, needs: &[Need]) -> bool {
         needs.iter().all(|need| self.promised.get(&need.node).unwrap_or(&0) + need.bytes <= need.memory_bytes)
     }
@@ -45,7 +45,7 @@ impl Book {
 }
 
 #[derive(Debug, Default)]
-pub struct Admission(watch::Sender<Book>);
+pub struct Admission(watch::Sender<Promises>);
 
 /// A place in the queue, and then a promise of memory. Dropping it gives either up.
 #[derive(Debug)]
@@ -60,13 +60,17 @@ impl Admission {
     pub fn apply(self: &Arc<Self>, needs: Vec<Need>, queue_max: Option<usize>) -> Result<Ticket> {
         let is_small = needs.iter().all(|need| need.bytes <= need.memory_bytes / SMALL_PARTS);
         let mut place = Ok(None);
-        self.0.send_modify(|book| match queue_max {
-            Some(queue_max) if !(is_small || book.waiting.is_empty() && book.has_room(&needs)) => {
-                book.next += 1;
-                place = if book.waiting.len() < queue_max { Ok(Some(book.next)) } else { Err(book.waiting.len()) };
-                book.waiting.extend(place.ok().flatten());
+        self.0.send_modify(|promises| match queue_max {
+            Some(queue_max) if !(is_small || promises.waiting.is_empty() && promises.has_room(&needs)) => {
+                promises.next += 1;
+                place = if promises.waiting.len() < queue_max {
+                    Ok(Some(promises.next))
+                } else {
+                    Err(promises.waiting.len())
+                };
+                promises.waiting.extend(place.ok().flatten());
             }
-            _ => book.promise(&needs),
+            _ => promises.promise(&needs),
         });
         let place = place.map_err(|waiting| {
             Error::cluster(format!(
@@ -87,12 +91,12 @@ impl Ticket {
     /// who hold the memory may be waiting for a client that waits for this query.
     pub async fn wait(&mut self, env: &Env, patience: Duration) -> bool {
         let Some(place) = self.place else { return false };
-        let mut book = self.admission.0.subscribe();
-        book.wait_for(|book| book.waiting.front() == Some(&place)).await.ok();
-        env.timeout(patience, book.wait_for(|book| book.has_room(&self.needs))).await;
-        self.admission.0.send_modify(|book| {
-            book.waiting.pop_front();
-            book.promise(&self.needs);
+        let mut promises = self.admission.0.subscribe();
+        promises.wait_for(|promises| promises.waiting.front() == Some(&place)).await.ok();
+        env.timeout(patience, promises.wait_for(|promises| promises.has_room(&self.needs))).await;
+        self.admission.0.send_modify(|promises| {
+            promises.waiting.pop_front();
+            promises.promise(&self.needs);
         });
         self.place = None;
         true
@@ -105,14 +109,14 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.admission.0.send_modify(|book| {
+        self.admission.0.send_modify(|promises| {
             if let Some(place) = self.place {
-                return book.waiting.retain(|other| *other != place);
+                return promises.waiting.retain(|other| *other != place);
             }
             for need in &self.needs {
-                book.promised.entry(need.node.clone()).and_modify(|bytes| *bytes -= need.bytes);
+                promises.promised.entry(need.node.clone()).and_modify(|bytes| *bytes -= need.bytes);
             }
-            book.promised.retain(|_, bytes| *bytes > 0);
+            promises.promised.retain(|_, bytes| *bytes > 0);
         });
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
-use evenkeel_protocol::messages::{Down, Load, Member, Notice, Question, Reply, Start, Up};
+use evenkeel_protocol::messages::{Load, Member, NodeEvent, Question, Reply, Start, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
@@ -18,23 +18,23 @@ const DRAIN_POLL: Duration = Duration::from_millis(20);
 
 /// A member, and the way to it.
 #[derive(Debug)]
-pub(crate) struct Attached {
+pub(crate) struct ClusterNode {
     pub member: Member,
-    pub outbox: Outbox<Down>,
+    pub outbox: Outbox<ToNode>,
     pub load: Mutex<Load>,
     /// Those who wait for its replies, by the number of the question. None once it is lost.
-    askers: Mutex<Option<Askers>>,
+    pending_replies: Mutex<Option<PendingReplies>>,
 }
 
-impl Attached {
+impl ClusterNode {
     pub fn is_lost(&self) -> bool {
-        self.askers.lock().is_none()
+        self.pending_replies.lock().is_none()
     }
 }
 
 /// Something that has happened to a running query.
-pub(crate) enum Event {
-    Notice(NodeId, Notice),
+pub(crate) enum QueryEvent {
+    NodeEvent(NodeId, NodeEvent),
     /// The client has taken a batch.
     Taken {
         node: NodeId,
@@ -44,19 +44,19 @@ pub(crate) enum Event {
     Failed(Error),
 }
 
-type Askers = BTreeMap<u64, oneshot::Sender<Result<Reply>>>;
+type PendingReplies = BTreeMap<u64, oneshot::Sender<Result<Reply>>>;
 
 /// The members that one query runs on, in name order.
-pub(crate) type Members = Vec<Arc<Attached>>;
+pub(crate) type Members = Vec<Arc<ClusterNode>>;
 
-fn has(members: &Members, node: &Arc<Attached>) -> bool {
+fn has(members: &Members, node: &Arc<ClusterNode>) -> bool {
     members.iter().any(|member| Arc::ptr_eq(member, node))
 }
 
 #[derive(Debug)]
-struct Queries {
+struct QueryRoutes {
     next: QueryId,
-    running: BTreeMap<QueryId, (Members, UnboundedSender<Event>)>,
+    running: BTreeMap<QueryId, (Members, UnboundedSender<QueryEvent>)>,
 }
 
 /// The coordinator's view of its nodes.
@@ -64,7 +64,7 @@ struct Queries {
 pub struct Cluster {
     pub(crate) env: Env,
     members: watch::Sender<Members>,
-    queries: Mutex<Queries>,
+    queries: Mutex<QueryRoutes>,
     next_question: AtomicU64,
 }
 
@@ -73,7 +73,7 @@ impl Cluster {
         // Ids go on rising across a restart, so a late message about an old query is never taken for a new one's.
         let since_1970 = env.clock.system_time().duration_since(SystemTime::UNIX_EPOCH);
         let next = QueryId(1 + since_1970.unwrap_or_default().as_micros() as u64);
-        let queries = Mutex::new(Queries { next, running: BTreeMap::new() });
+        let queries = Mutex::new(QueryRoutes { next, running: BTreeMap::new() });
         Arc::new(Self {
             env: env.clone(),
             members: watch::Sender::default(),
@@ -99,12 +99,12 @@ impl Cluster {
     }
 
     /// Makes a node a member for as long as its link lasts.
-    pub fn attach(self: &Arc<Self>, member: Member, mut link: Link<Down, Up>) {
-        let (outbox, askers) = (link.outbox.clone(), Mutex::new(Some(Askers::new())));
-        let attached = Arc::new(Attached { member, outbox, load: Mutex::default(), askers });
+    pub fn attach(self: &Arc<Self>, member: Member, mut link: Link<ToNode, ToCoordinator>) {
+        let (outbox, pending_replies) = (link.outbox.clone(), Mutex::new(Some(PendingReplies::new())));
+        let attached = Arc::new(ClusterNode { member, outbox, load: Mutex::default(), pending_replies });
         if let Some(reason) = self.objection_to(&attached.member) {
             tracing::warn!("turned {} away: {reason}", attached.member.name);
-            attached.outbox.send(Down::Dismissed(reason)).ok();
+            attached.outbox.send(ToNode::Dismissed(reason)).ok();
         } else {
             tracing::info!("{} joined", attached.member.name);
             self.change_members(|members| members.push(attached.clone()));
@@ -113,13 +113,19 @@ impl Cluster {
         self.env.spawn(async move {
             let cause = loop {
                 match link.receive().await {
-                    Ok(Up::Query(query, node, notice)) => cluster.tell(query, Event::Notice(node, notice)),
-                    Ok(Up::Reply(number, reply)) => {
-                        let asker = attached.askers.lock().as_mut().and_then(|askers| askers.remove(&number));
+                    Ok(ToCoordinator::Query(query, node, event)) => {
+                        cluster.tell(query, QueryEvent::NodeEvent(node, event))
+                    }
+                    Ok(ToCoordinator::Reply(number, reply)) => {
+                        let asker = attached
+                            .pending_replies
+                            .lock()
+                            .as_mut()
+                            .and_then(|pending_replies| pending_replies.remove(&number));
                         asker.and_then(|asker| asker.send(reply).ok());
                     }
-                    Ok(Up::Load(load)) => *attached.load.lock() = load,
-                    Ok(Up::Leaving) => cluster.env.spawn(cluster.clone().drain(attached.clone())),
+                    Ok(ToCoordinator::Load(load)) => *attached.load.lock() = load,
+                    Ok(ToCoordinator::Leaving) => cluster.env.spawn(cluster.clone().drain(attached.clone())),
                     Err(cause) => break cause,
                 }
             };
@@ -143,12 +149,12 @@ impl Cluster {
     }
 
     /// Starts nothing more on a node, and dismisses it when its queries have ended.
-    async fn drain(self: Arc<Self>, leaving: Arc<Attached>) {
+    async fn drain(self: Arc<Self>, leaving: Arc<ClusterNode>) {
         self.remove(&leaving, "it was asked to stop");
         while self.queries.lock().running.values().any(|(members, _)| has(members, &leaving)) {
             self.env.clock.sleep(DRAIN_POLL).await;
         }
-        leaving.outbox.send(Down::Dismissed("it has left".into())).ok();
+        leaving.outbox.send(ToNode::Dismissed("it has left".into())).ok();
     }
 
     /// Asks a node about its own disk.
@@ -156,8 +162,8 @@ impl Cluster {
         let absent = || Error::cluster("that node is not in the cluster");
         let node = self.members().into_iter().find(|node| node.member.name == name).ok_or_else(absent)?;
         let (number, (asker, reply)) = (self.next_question.fetch_add(1, Relaxed), oneshot::channel());
-        node.askers.lock().as_mut().ok_or_else(absent)?.insert(number, asker);
-        node.outbox.send(Down::Ask(number, question))?;
+        node.pending_replies.lock().as_mut().ok_or_else(absent)?.insert(number, asker);
+        node.outbox.send(ToNode::Ask(number, question))?;
         reply.await.map_err(|_| Error::cluster("that node was lost"))?
     }
 
@@ -166,18 +172,18 @@ impl Cluster {
         self.members().iter().filter(|node| node.member.name == name).for_each(|node| self.detach(node, cause));
     }
 
-    fn remove(&self, node: &Arc<Attached>, cause: &str) {
+    fn remove(&self, node: &Arc<ClusterNode>, cause: &str) {
         if has(&self.members(), node) {
             tracing::info!("{} left: {cause}", node.member.name);
             self.change_members(|members| members.retain(|other| !Arc::ptr_eq(node, other)));
         }
     }
 
-    fn detach(&self, lost: &Arc<Attached>, cause: &str) {
+    fn detach(&self, lost: &Arc<ClusterNode>, cause: &str) {
         self.remove(lost, cause);
-        *lost.askers.lock() = None;
+        *lost.pending_replies.lock() = None;
         for (_, events) in self.queries.lock().running.values().filter(|(members, _)| has(members, lost)) {
-            events.send(Event::Failed(Error::cluster(format!("lost {}: {cause}", lost.member.name)))).ok();
+            events.send(QueryEvent::Failed(Error::cluster(format!("lost {}: {cause}", lost.member.name)))).ok();
         }
     }
 
@@ -188,7 +194,7 @@ impl Cluster {
             members.sort_by_key(|node| (node.member.name.len(), node.member.name.clone()));
             for node in members.iter() {
                 let others = members.iter().filter(|other| !Arc::ptr_eq(node, other));
-                node.outbox.send(Down::Members(others.map(|other| other.member.clone()).collect())).ok();
+                node.outbox.send(ToNode::Members(others.map(|other| other.member.clone()).collect())).ok();
             }
         });
     }
@@ -202,7 +208,7 @@ impl Cluster {
         self.members.borrow().clone()
     }
 
-    fn tell(&self, query: QueryId, event: Event) {
+    fn tell(&self, query: QueryId, event: QueryEvent) {
         if let Some((_, events)) = self.queries.lock().running.get(&query) {
             events.send(event).ok();
         }
@@ -213,19 +219,19 @@ impl Cluster {
     pub(crate) fn start_query(
         &self,
         members: &Members,
-        events: &UnboundedSender<Event>,
+        events: &UnboundedSender<QueryEvent>,
         start: impl Fn(QueryId, NodeId) -> Start,
     ) -> QueryId {
         // Under the lock, so that every node hears of queries in the order of their ids.
         let (mut queries, present) = (self.queries.lock(), self.members());
-        let (query, fail) = (queries.next, |error| _ = events.send(Event::Failed(error)));
+        let (query, fail) = (queries.next, |error| _ = events.send(QueryEvent::Failed(error)));
         if let Some(lost) = members.iter().find(|node| !has(&present, node)) {
             fail(Error::cluster(format!("lost {} while the query was planned", lost.member.name)));
         }
         queries.next.0 += 1;
         queries.running.insert(query, (members.clone(), events.clone()));
         for (at, node) in members.iter().enumerate() {
-            node.outbox.send(Down::Start(Box::new(start(query, NodeId::at(at))))).unwrap_or_else(fail);
+            node.outbox.send(ToNode::Start(Box::new(start(query, NodeId::at(at))))).unwrap_or_else(fail);
         }
         query
     }

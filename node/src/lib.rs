@@ -41,4 +41,4 @@ pub use self::server::{Membership, Node, NodeConfig};
 
 #[cfg(test)]
 #[global_allocator]
-static ALLOCATOR: evenkeel_common::fuzz::Watchful = evenkeel_common::fuzz::Watchful;
+static ALLOCATOR: evenkeel_common::fuzz::BoundedAllocator = evenkeel_common::fuzz::BoundedAllocator;

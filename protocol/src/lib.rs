@@ -16,4 +16,4 @@ pub mod transport;
 
 #[cfg(test)]
 #[global_allocator]
-static ALLOCATOR: evenkeel_common::fuzz::Watchful = evenkeel_common::fuzz::Watchful;
+static ALLOCATOR: evenkeel_common::fuzz::BoundedAllocator = evenkeel_common::fuzz::BoundedAllocator;

@@ -14,7 +14,7 @@ use evenkeel_common::{BucketId, Error, NodeId, OpId, QueryId, Result};
 use evenkeel_storage::table::Description;
 use serde::{Deserialize, Serialize};
 
-use crate::codec::batch::Packed;
+use crate::codec::batch::PackedBatch;
 use crate::stealing::{Offer, Request};
 use crate::{codec, termination};
 
@@ -36,13 +36,13 @@ pub struct Member {
 
 /// From the coordinator to a node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Down {
+pub enum ToNode {
     /// Who is in the cluster, so that connections are ready before a query needs them.
     Members(Vec<Member>),
     /// Run a query.
     Start(Box<Start>),
     /// Something about a running query.
-    Query(QueryId, Order),
+    Query(QueryId, Command),
     /// A question about the node's own disk, with a number for its answer.
     Ask(u64, Question),
     /// The node is not a member, for this reason.
@@ -65,12 +65,12 @@ pub struct Start {
     /// Whether to record a trace.
     pub traced: bool,
     /// Its plan.
-    pub plan: Sealed,
+    pub plan: PlanPayload,
 }
 
 /// A plan that is encoded once for all nodes, and apart from its message, so that a fault in it fails only its query.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Sealed {
+pub enum PlanPayload {
     /// For another process.
     Encoded(Bytes),
     /// For this process.
@@ -78,7 +78,7 @@ pub enum Sealed {
     Plain(Arc<Plan>),
 }
 
-impl Sealed {
+impl PlanPayload {
     /// The plan.
     pub fn open(&self) -> Result<Arc<Plan>> {
         match self {
@@ -91,16 +91,16 @@ impl Sealed {
 /// What the coordinator tells a node about a query.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "a variant's text covers its fields")]
-pub enum Order {
+pub enum Command {
     /// A step of end detection.
-    End(termination::Order),
+    End(termination::EndCommand),
     /// Nobody needs more rows from these operators.
     Stop(Vec<OpId>),
     /// The client has taken a batch of `op`'s.
     Credit { op: OpId, bytes: usize },
     /// Say what you could give a starving node.
     Solicit(Request),
-    /// Give it.
+    /// Give that node work.
     Grant(Request),
     /// Nobody has work for you.
     Refused,
@@ -116,10 +116,10 @@ pub enum Order {
 
 /// From a node to the coordinator.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Up {
+pub enum ToCoordinator {
     /// Something about a running query, from the node with this position in it.
-    Query(QueryId, NodeId, Notice),
-    /// The answer to [`Down::Ask`].
+    Query(QueryId, NodeId, NodeEvent),
+    /// The answer to [`ToNode::Ask`].
     Reply(u64, Result<Reply>),
     /// Sent every second.
     Load(Load),
@@ -168,20 +168,20 @@ pub enum Reply {
 /// What a node tells the coordinator about a query.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "a variant's text covers its fields")]
-pub enum Notice {
+pub enum NodeEvent {
     /// A step of end detection.
-    End(termination::Report),
+    End(termination::EndReport),
     /// More input would not change what this operator emits on this node.
-    Sated(OpId),
+    NeedsNoInput(OpId),
     /// This build has passed its `build_rows_max`.
-    Overgrown(OpId),
+    BuildEstimateExceeded(OpId),
     /// An operator has passed its `busy_ns_max`.
-    NotSmall,
+    WorkEstimateExceeded,
     /// Rows of the result.
-    Rows { op: OpId, payload: Payload },
+    Rows { op: OpId, payload: BatchPayload },
     /// This node has nothing to run.
     Starving(Request),
-    /// The answer to [`Order::Solicit`].
+    /// The answer to [`Command::Solicit`].
     Offer { requester: NodeId, offer: Result<Offer, Refusal> },
     /// This node has installed copies of these buckets.
     Holding { op: OpId, buckets: Vec<BucketId> },
@@ -191,21 +191,21 @@ pub enum Notice {
     Failed(Error),
     /// It cannot go on, because the link between this node and `peer` has broken.
     Cut { peer: NodeId, cause: String },
-    /// The answer to [`Order::Finish`].
+    /// The answer to [`Command::Finish`].
     Finished(Box<(NodeReport, Option<NodeTrace>)>),
 }
 
 /// Rows on their way.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Payload {
+pub enum BatchPayload {
     /// From another process.
-    Packed(Packed),
+    Packed(PackedBatch),
     /// From this process.
     #[serde(skip)]
     Plain(RecordBatch),
 }
 
-impl Payload {
+impl BatchPayload {
     /// The rows.
     pub fn open(self, schema: &SchemaRef) -> Result<RecordBatch> {
         match self {
@@ -222,7 +222,8 @@ impl Payload {
         }
     }
 
-    /// What it takes from its edge's credit. Batches that are tiny on the wire are not so once unpacked.
+    /// The credit that it uses. A batch that is tiny on the wire is charged by its rows, since it is not tiny once
+    /// unpacked.
     pub fn credit_bytes(&self) -> usize {
         match self {
             Self::Packed(packed) => packed.bytes().max(packed.rows() * 4),
@@ -233,44 +234,44 @@ impl Payload {
 
 /// From one node to another.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Across {
+pub struct PeerEnvelope {
     /// The query.
     pub query: QueryId,
     /// The sender's position in it.
     pub from: NodeId,
     /// What it sends.
-    pub parcel: Parcel,
+    pub message: PeerMessage,
 }
 
 /// What nodes send each other.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "a variant's text covers its fields")]
-pub enum Parcel {
+pub enum PeerMessage {
     /// A batch from the operator `op`, for its consumer.
-    Rows { op: OpId, rows: Packed },
+    Rows { op: OpId, rows: PackedBatch },
     /// Batches of `op`'s have been taken from their queue.
     Credit { op: OpId, bytes: usize },
-    /// Which rows matched in copies of the receiver's buckets, for the operator `sweep`.
-    Marks { sweep: OpId, buckets: Vec<(BucketId, Vec<u64>)> },
-    /// The sender's buckets' pieces of the filter that scans apply for the join of `build`.
-    KeyFilter { build: OpId, pieces: Vec<(BucketId, Bytes)> },
+    /// Which rows matched in the sender's copies of the receiver's buckets.
+    Marks { unmatched_scan: OpId, buckets: Vec<(BucketId, Vec<u64>)> },
+    /// The pieces of the runtime filter of `build` that belong to the sender's buckets.
+    RuntimeFilter { build: OpId, pieces: Vec<(BucketId, Bytes)> },
     /// The sender is starving, and asks without a broker.
     Starving(Request),
     /// The sender has no work to give after all.
     Refused,
-    /// Work.
-    Loan(Loan),
+    /// The answer to a request for work.
+    StolenWork(StolenWork),
 }
 
 /// Activations of one operator, with the hash tables that they need.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Loan {
+pub struct StolenWork {
     /// The operator.
     pub op: OpId,
     /// Parts of a scan.
     pub parts: Vec<u32>,
     /// Probe rows.
-    pub rows: Vec<Packed>,
+    pub rows: Vec<PackedBatch>,
     /// Buckets that the requester lacks.
     pub tables: Vec<ShippedBucket>,
 }
@@ -289,7 +290,7 @@ pub struct ShippedBucket {
     /// The rows that have the hash of the row before them, but another key.
     pub collisions: Vec<u32>,
     /// Its rows.
-    pub rows: Packed,
+    pub rows: PackedBatch,
 }
 
 impl ShippedBucket {
@@ -318,24 +319,29 @@ mod tests {
             ),
         ];
         let batch = RecordBatch::try_from_iter(columns).unwrap();
-        let (rows, op) = (Packed::new(&batch).unwrap(), OpId(3));
-        let across = |parcel| codec::encode(&Across { query: QueryId(9), from: NodeId(1), parcel }).unwrap().to_vec();
+        let (rows, op) = (PackedBatch::new(&batch).unwrap(), OpId(3));
+        let across =
+            |message| codec::encode(&PeerEnvelope { query: QueryId(9), from: NodeId(1), message }).unwrap().to_vec();
         let member =
             Member { name: "n".into(), address: Some(([127, 0, 0, 1], 1).into()), workers: 2, memory_bytes: 9 };
         let seeds = [
-            across(Parcel::Rows { op, rows: rows.clone() }),
-            across(Parcel::Marks { sweep: op, buckets: vec![(BucketId(1), vec![5, 6])] }),
-            codec::encode(&Up::Query(QueryId(9), NodeId(1), Notice::Rows { op, payload: Payload::Packed(rows) }))
-                .unwrap()
-                .to_vec(),
-            codec::encode(&Down::Members(vec![member])).unwrap().to_vec(),
+            across(PeerMessage::Rows { op, rows: rows.clone() }),
+            across(PeerMessage::Marks { unmatched_scan: op, buckets: vec![(BucketId(1), vec![5, 6])] }),
+            codec::encode(&ToCoordinator::Query(
+                QueryId(9),
+                NodeId(1),
+                NodeEvent::Rows { op, payload: BatchPayload::Packed(rows) },
+            ))
+            .unwrap()
+            .to_vec(),
+            codec::encode(&ToNode::Members(vec![member])).unwrap().to_vec(),
         ];
         evenkeel_common::fuzz::run(20_000, &seeds, |bytes| match (codec::decode(bytes), codec::decode(bytes)) {
-            (Ok(Across { parcel: Parcel::Rows { rows, .. }, .. }), _)
-            | (_, Ok(Up::Query(.., Notice::Rows { payload: Payload::Packed(rows), .. }))) => {
+            (Ok(PeerEnvelope { message: PeerMessage::Rows { rows, .. }, .. }), _)
+            | (_, Ok(ToCoordinator::Query(.., NodeEvent::Rows { payload: BatchPayload::Packed(rows), .. }))) => {
                 rows.unpack(&batch.schema()).is_ok()
             }
-            (across, up) => across.is_ok() || up.is_ok() || codec::decode::<Down>(bytes).is_ok(),
+            (across, up) => across.is_ok() || up.is_ok() || codec::decode::<ToNode>(bytes).is_ok(),
         });
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use evenkeel_common::env::Env;
 use evenkeel_common::metrics::trace::QueryTrace;
 use evenkeel_common::{Error, Result};
-use evenkeel_coordinator::server::{self, Options};
-use evenkeel_coordinator::{Cluster, Coordinator, Disks, Storage};
+use evenkeel_coordinator::server::{self, ServerOptions};
+use evenkeel_coordinator::{Cluster, Coordinator, OwnedTables, TableSources};
 use evenkeel_protocol::transport::quic::QuicEndpoint;
 use evenkeel_storage::listing::Roots;
 use evenkeel_storage::table::Folder;
@@ -22,7 +22,7 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
     let ClusterFile { coordinator, data, keys, settings, .. } = ClusterFile::read(&flag.path)?;
     let (credentials, scheduler) = (keys.credentials()?, start_scheduler()?);
     let engine = Coordinator::new(&Env::real(scheduler.clone()));
-    let options = Options {
+    let options = ServerOptions {
         flight: coordinator.socket(coordinator.flight_port),
         http: coordinator.socket(coordinator.http_port),
         token: keys.token()?,
@@ -45,10 +45,10 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
     served
 }
 
-fn storage(Data { folder, roots, owners, options }: Data, cluster: &Arc<Cluster>) -> Result<Storage> {
+fn storage(Data { folder, roots, owners, options }: Data, cluster: &Arc<Cluster>) -> Result<TableSources> {
     if !owners.is_empty() {
-        let disks = Disks::new(cluster.clone(), owners.into_iter().map(|name| name.0).collect());
-        return Ok(Storage {
+        let disks = OwnedTables::new(cluster.clone(), owners.into_iter().map(|name| name.0).collect());
+        return Ok(TableSources {
             folder: None,
             disks: Some(Arc::new(disks)),
             roots: Roots::only(&roots)?,
@@ -57,7 +57,7 @@ fn storage(Data { folder, roots, owners, options }: Data, cluster: &Arc<Cluster>
     }
     let roots = Roots::only(folder.iter().chain(&roots))?;
     let folder = folder.map(|folder| Folder::new(&folder, roots.clone(), options.0).map(Arc::new)).transpose()?;
-    Ok(Storage { folder, disks: None, roots, options: options.0 })
+    Ok(TableSources { folder, disks: None, roots, options: options.0 })
 }
 
 fn render(query: QueryTrace) -> Result<String> {

@@ -9,7 +9,7 @@ use evenkeel_common::Result;
 use evenkeel_common::units::{self, UNOPTIMIZED};
 use evenkeel_coordinator::{Outcome, Session};
 
-use crate::engine::local::{LocalCluster, Size};
+use crate::engine::local::{ClusterSize, LocalCluster};
 use crate::output::{Output, WholeFile, print};
 use crate::trace::{TraceFile, html, summary};
 
@@ -38,7 +38,7 @@ pub fn run() -> Result<()> {
     skew::generate(Skew { rows: SKEW_ROWS, product_skew: 0.95, ..Skew::default() }, &to)?;
 
     eprintln!("Starting {NODES} node processes ...");
-    let local = LocalCluster::start(Size { nodes: Some(NODES), threads: Some(1), ..Size::default() })?;
+    let local = LocalCluster::start(ClusterSize { nodes: Some(NODES), threads: Some(1), ..ClusterSize::default() })?;
     let mut session = local.session(Some(folder.path()), Default::default())?;
     session.traced = true;
     local.runtime.block_on(async {

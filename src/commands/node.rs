@@ -10,11 +10,11 @@ use evenkeel_storage::listing::Roots;
 use evenkeel_storage::table::Folder;
 
 use crate::config::{ClusterFile, ClusterFlag};
-use crate::engine::local::{Size, scheduler_runtime};
+use crate::engine::local::{ClusterSize, scheduler_runtime};
 
 pub fn run(flag: ClusterFlag) -> Result<()> {
     let ClusterFile { coordinator, node: spec, data, keys, .. } = ClusterFile::read(&flag.path)?;
-    let size = Size {
+    let size = ClusterSize {
         nodes: None,
         threads: spec.threads.as_ref().map(|it| it.0),
         memory_bytes: spec.memory.as_ref().map(|it| it.0),

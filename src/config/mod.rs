@@ -14,7 +14,7 @@ use serde::Deserialize;
 use toml::{Table, Value};
 
 pub use self::keys::Keys;
-use self::values::{Address, Bytes, Host, Name, ReadOptions, Settings, Threads, Version};
+use self::values::{Address, Bytes, DataOptions, Host, Name, Settings, Threads, Version};
 
 /// What `cluster init` writes.
 pub const TEMPLATE: &str = include_str!("../../cluster-configs/laptop.toml");
@@ -77,7 +77,7 @@ pub struct Data {
     pub roots: Vec<PathBuf>,
     /// If there are any, `folder` is on each of these nodes' own disk.
     pub owners: Vec<Name>,
-    pub options: ReadOptions,
+    pub options: DataOptions,
 }
 
 impl Default for Coordinator {

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use evenkeel_common::{Error, Result, settings, units};
-use evenkeel_storage::formats::Options;
+use evenkeel_storage::formats::ReadOptions;
 use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, Visitor};
 
@@ -83,13 +83,13 @@ impl fmt::Display for Address {
 
 #[derive(Default, Deserialize)]
 #[serde(try_from = "toml::Table")]
-pub struct ReadOptions(pub Options);
+pub struct DataOptions(pub ReadOptions);
 
-impl TryFrom<toml::Table> for ReadOptions {
+impl TryFrom<toml::Table> for DataOptions {
     type Error = Error;
 
     fn try_from(table: toml::Table) -> Result<Self> {
-        let mut options = Options::default();
+        let mut options = ReadOptions::default();
         table.iter().try_for_each(|(name, value)| options.set(name, &text_of(value))).map(|()| Self(options))
     }
 }

@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
-use evenkeel_coordinator::{Cluster, Coordinator, Session, Storage};
+use evenkeel_coordinator::{Cluster, Coordinator, Session, TableSources};
 use evenkeel_node::scheduling::topology;
 use evenkeel_node::{Membership, Node, NodeConfig, machine_memory_bytes};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
 use evenkeel_protocol::transport::{Endpoint, Link};
-use evenkeel_storage::formats::Options;
+use evenkeel_storage::formats::ReadOptions;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 use tokio::runtime::{Builder, Handle, Runtime};
@@ -28,7 +28,7 @@ const SCHEDULER_STACK_BYTES: usize = 64 << 20;
 
 /// The size of a local.coordinator.cluster. What is not given is the machine's, divided among the nodes.
 #[derive(Clone, Default)]
-pub struct Size {
+pub struct ClusterSize {
     /// Without this, one node runs inside the process.
     pub nodes: Option<usize>,
     pub threads: Option<usize>,
@@ -38,7 +38,7 @@ pub struct Size {
     pub is_embedded: bool,
 }
 
-impl Size {
+impl ClusterSize {
     pub fn node(&self) -> NodeConfig {
         NodeConfig {
             workers: self.threads(),
@@ -61,7 +61,7 @@ impl Size {
 
 /// What a node process is told on its standard input, where no other process can read the key.
 #[derive(Serialize, Deserialize)]
-struct Briefing {
+struct NodeArguments {
     name: String,
     coordinator: SocketAddr,
     credentials: Credentials,
@@ -87,7 +87,7 @@ pub fn scheduler_runtime() -> Result<Runtime> {
 /// The thread that does this process's messaging. It ends when this is dropped.
 pub struct Scheduler {
     handle: Handle,
-    _lifeline: oneshot::Sender<()>,
+    _stop: oneshot::Sender<()>,
 }
 
 impl std::ops::Deref for Scheduler {
@@ -99,7 +99,7 @@ impl std::ops::Deref for Scheduler {
 }
 
 pub fn start_scheduler() -> Result<Scheduler> {
-    let (runtime, (_lifeline, dropped)) = (scheduler_runtime()?, oneshot::channel());
+    let (runtime, (_stop, dropped)) = (scheduler_runtime()?, oneshot::channel());
     let handle = runtime.handle().clone();
     let thread =
         std::thread::Builder::new().name("scheduler".into()).stack_size(SCHEDULER_STACK_BYTES).spawn(move || {
@@ -107,12 +107,12 @@ pub fn start_scheduler() -> Result<Scheduler> {
             runtime.block_on(dropped).ok();
         });
     thread
-        .map(|_| Scheduler { handle, _lifeline })
+        .map(|_| Scheduler { handle, _stop })
         .map_err(|cause| Error::cluster(format!("cannot start a thread: {cause}")))
 }
 
 impl LocalCluster {
-    pub fn start(size: Size) -> Result<Self> {
+    pub fn start(size: ClusterSize) -> Result<Self> {
         let scheduler = start_scheduler()?;
         let (runtime, env, stop) = (scheduler.clone(), Env::real(scheduler.clone()), watch::Sender::new(false));
         let mut local =
@@ -131,14 +131,14 @@ impl LocalCluster {
         Ok(local)
     }
 
-    async fn start_processes(&mut self, nodes: usize, size: Size) -> Result<()> {
+    async fn start_processes(&mut self, nodes: usize, size: ClusterSize) -> Result<()> {
         let credentials = Credentials::generate(&[])?;
         let endpoint = QuicEndpoint::bind(LOOPBACK, &credentials)?;
         let (coordinator, threads, cores) = (endpoint.address()?, size.threads(), topology::cores());
         self.coordinator.cluster.listen(endpoint);
         for node in 0..nodes {
             let own_cores = (nodes * threads <= cores.len()).then(|| &cores[node * threads..][..threads]);
-            let briefing = Briefing {
+            let arguments = NodeArguments {
                 name: format!("node-{}", node + 1),
                 coordinator,
                 credentials: credentials.clone(),
@@ -148,9 +148,9 @@ impl LocalCluster {
                 cpus: own_cores.map(|cores| cores.iter().map(|core| core.cpu).collect()),
             };
             match size.is_embedded {
-                true => self.processes.spawn(host(briefing, self.stop.subscribe())),
+                true => self.processes.spawn(host(arguments, self.stop.subscribe())),
                 false => {
-                    self.processes.spawn(supervise(briefing, self.coordinator.cluster.clone(), self.stop.subscribe()))
+                    self.processes.spawn(supervise(arguments, self.coordinator.cluster.clone(), self.stop.subscribe()))
                 }
             };
         }
@@ -162,8 +162,8 @@ impl LocalCluster {
     }
 
     /// A session in which each entry of `folder` is a table.
-    pub fn session(&self, folder: Option<&Path>, options: Options) -> Result<Session> {
-        Session::new(self.coordinator.clone(), Storage::local(folder, options)?)
+    pub fn session(&self, folder: Option<&Path>, options: ReadOptions) -> Result<Session> {
+        Session::new(self.coordinator.clone(), TableSources::local(folder, options)?)
     }
 }
 
@@ -175,32 +175,32 @@ impl Drop for LocalCluster {
 }
 
 /// Runs a node process until it dies or is stopped, and tells which.
-async fn supervise(briefing: Briefing, cluster: Arc<Cluster>, mut stop: watch::Receiver<bool>) -> Error {
+async fn supervise(arguments: NodeArguments, cluster: Arc<Cluster>, mut stop: watch::Receiver<bool>) -> Error {
     let run = async {
         let mut command = tokio::process::Command::new(std::env::current_exe()?);
         // In a group of its own it does not get the terminal's Ctrl-C. It ends when its standard input does.
         let mut child =
             command.arg("local-node").stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0).spawn()?;
-        let mut lifeline = child.stdin.take().expect("it was piped");
-        lifeline.write_all(format!("{}\n", serde_json::to_string(&briefing)?).as_bytes()).await?;
+        let mut stdin = child.stdin.take().expect("it was piped");
+        stdin.write_all(format!("{}\n", serde_json::to_string(&arguments)?).as_bytes()).await?;
         tokio::select! {
             status = child.wait() => Ok(format!("its process ended ({})", status?)),
             _ = stop.changed() => child.kill().await.map(|()| "it was stopped".to_owned()),
         }
     };
     let cause = run.await.unwrap_or_else(|cause: std::io::Error| format!("its process failed: {cause}"));
-    cluster.lose(&briefing.name, &cause);
-    Error::cluster(format!("lost {}: {cause}", briefing.name))
+    cluster.lose(&arguments.name, &cause);
+    Error::cluster(format!("lost {}: {cause}", arguments.name))
 }
 
 /// The life of a node process.
 pub fn run_node() -> Result<()> {
     let mut line = String::new();
     std::io::stdin().lock().take(1 << 20).read_line(&mut line).map_err(Error::cluster)?;
-    let briefing: Briefing =
+    let arguments: NodeArguments =
         serde_json::from_str(&line).map_err(|_| Error::invalid("this command is for evenkeel's own use"))?;
-    briefing.cpus.iter().for_each(|cpus| topology::confine(cpus));
-    crate::engine::resident::keep_near(briefing.memory_bytes);
+    arguments.cpus.iter().for_each(|cpus| topology::confine(cpus));
+    crate::engine::resident::keep_near(arguments.memory_bytes);
     // However the parent ends, even by SIGKILL, the system closes its end of the pipe.
     std::thread::spawn(|| {
         std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok();
@@ -208,22 +208,22 @@ pub fn run_node() -> Result<()> {
     });
 
     topology::favour_latency();
-    scheduler_runtime()?.block_on(briefing.serve())
+    scheduler_runtime()?.block_on(arguments.serve())
 }
 
 /// Runs a node on a thread of its own until it is stopped.
-async fn host(briefing: Briefing, mut stop: watch::Receiver<bool>) -> Error {
+async fn host(arguments: NodeArguments, mut stop: watch::Receiver<bool>) -> Error {
     let run = async {
         let scheduler = start_scheduler()?;
         tokio::select! {
-            ending = scheduler.spawn(briefing.serve()) => ending.map_err(Error::internal)?,
+            ending = scheduler.spawn(arguments.serve()) => ending.map_err(Error::internal)?,
             _ = stop.changed() => Ok(()),
         }
     };
     run.await.err().unwrap_or_else(|| Error::cluster("a node was stopped"))
 }
 
-impl Briefing {
+impl NodeArguments {
     async fn serve(self) -> Result<()> {
         let Self { name, coordinator, credentials, threads: workers, memory_bytes, spill, cpus: _ } = self;
         let config = NodeConfig { workers, memory_bytes, spill, ..NodeConfig::default() };

@@ -1,4 +1,4 @@
-//! Where a command's statements run: on a cluster of its own, or on a standing one.
+//! Where a command's statements run: on a cluster of its own, or on a load_of one.
 
 pub mod local;
 pub mod remote;
@@ -13,10 +13,10 @@ use clap::builder::RangedU64ValueParser;
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result, units};
 use evenkeel_coordinator::{Answer, CopyTo, Outcome, Session};
-use evenkeel_storage::formats::{Options, format_of};
+use evenkeel_storage::formats::{ReadOptions, format_of};
 use tokio::runtime::Handle;
 
-use self::local::{LocalCluster, Scheduler, Size, start_scheduler};
+use self::local::{ClusterSize, LocalCluster, Scheduler, start_scheduler};
 use self::remote::{Remote, RemoteAnswer};
 use crate::config::Keys;
 use crate::output::{Output, Rows};
@@ -35,7 +35,7 @@ pub struct EngineFlags {
     /// Say how CSV and JSON files are read, where they are ambiguous: date_order, decimal, encoding, delimiter and more
     #[arg(long, value_name = "KEY=VALUE", value_parser = read_option)]
     pub read: Vec<(String, String)>,
-    /// Use a standing cluster, at grpc://HOST:PORT or grpc+tls://HOST:PORT
+    /// Use a load_of cluster, at grpc://HOST:PORT or grpc+tls://HOST:PORT
     #[arg(long, value_name = "URL", conflicts_with_all = ["threads", "memory", "spill", "read"])]
     pub connect: Option<String>,
     /// The folder with that cluster's token and authority; EVENKEEL_TOKEN may hold the token instead
@@ -46,14 +46,14 @@ pub struct EngineFlags {
 }
 
 impl EngineFlags {
-    fn options(&self) -> Result<Options> {
-        let mut options = Options::default();
+    fn options(&self) -> Result<ReadOptions> {
+        let mut options = ReadOptions::default();
         self.read.iter().try_for_each(|(name, value)| options.set(name, value)).map(|()| options)
     }
 }
 
 fn read_option(text: &str) -> Result<(String, String)> {
-    pair(text).and_then(|(name, value)| Options::default().set(&name, &value).map(|()| (name, value)))
+    pair(text).and_then(|(name, value)| ReadOptions::default().set(&name, &value).map(|()| (name, value)))
 }
 
 /// Reads `NAME=VALUE`.
@@ -89,7 +89,7 @@ impl Engine {
         settings: &[(String, String)],
     ) -> Result<Self> {
         let Some(url) = &flags.connect else {
-            let local = LocalCluster::start(Size {
+            let local = LocalCluster::start(ClusterSize {
                 nodes,
                 threads: flags.threads,
                 memory_bytes: flags.memory,
@@ -166,7 +166,7 @@ impl Engine {
         }
     }
 
-    /// Ends a statement whose rows have been taken. A standing cluster is asked only for what is wanted.
+    /// Ends a statement whose rows have been taken. A load_of cluster is asked only for what is wanted.
     pub async fn finish(&mut self, reply: Reply, wants_figures: bool, wants_trace: bool) -> Result<Outcome> {
         match (self, if let Reply::Copied(.., query) = reply { *query } else { reply }) {
             (_, Reply::Local(answer)) => answer.finish().await,

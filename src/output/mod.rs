@@ -1,9 +1,9 @@
 //! Writing results.
 
+mod adapters;
 mod cells;
 mod csv;
 mod encode;
-mod fitting;
 mod format;
 mod parquet;
 mod stats;
@@ -22,8 +22,8 @@ use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Answer;
 use evenkeel_storage::io::{Compression, Compressor};
 
+use self::adapters::{Adapted, ExactJson};
 use self::csv::{CsvWriter, Style};
-use self::fitting::{ExactJson, Fitted};
 pub use self::format::Format;
 use self::parquet::ParquetWriter;
 pub use self::stats::Stats;
@@ -207,12 +207,12 @@ fn writer<'a>(
         Format::Json => {
             let builder =
                 arrow::json::WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(ExactJson));
-            Box::new(Fitted::new(schema, |_| Ok(builder.build::<_, arrow::json::writer::LineDelimited>(sink)))?)
+            Box::new(Adapted::new(schema, |_| Ok(builder.build::<_, arrow::json::writer::LineDelimited>(sink)))?)
         }
         Format::Arrow => Box::new(arrow::ipc::writer::StreamWriter::try_new(sink, schema)?),
         Format::Feather => {
-            Box::new(Fitted::new(schema, |schema| arrow::ipc::writer::FileWriter::try_new(sink, schema))?)
+            Box::new(Adapted::new(schema, |schema| arrow::ipc::writer::FileWriter::try_new(sink, schema))?)
         }
-        Format::Parquet => Box::new(Fitted::new(schema, |schema| ParquetWriter::new(schema, sink))?),
+        Format::Parquet => Box::new(Adapted::new(schema, |schema| ParquetWriter::new(schema, sink))?),
     })
 }

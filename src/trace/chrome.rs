@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use evenkeel_common::metrics::trace::{Event, Happening, NodeTrace, QueryTrace};
+use evenkeel_common::metrics::trace::{Event, EventKind, NodeTrace, QueryTrace};
 use evenkeel_common::{NodeId, OpId, units};
 use serde_json::{Value, json};
 
@@ -15,7 +15,7 @@ const COORDINATOR: usize = 1;
 const THREADS_PER_PROCESS: usize = 10_000;
 
 pub fn write_events(queries: &[QueryTrace], sink: &mut dyn Write) -> io::Result<()> {
-    let mut writer = Writer { sink, separator: "\n", origin_ns: 0, names: Vec::new(), processes: Vec::new() };
+    let mut writer = ChromeWriter { sink, separator: "\n", origin_ns: 0, names: Vec::new(), processes: Vec::new() };
     writer.name_process(COORDINATOR, "coordinator", &["statements".into()])?;
     for (number, query) in queries.iter().enumerate() {
         writer.query(number, query)?;
@@ -25,7 +25,7 @@ pub fn write_events(queries: &[QueryTrace], sink: &mut dyn Write) -> io::Result<
     Ok(())
 }
 
-struct Writer<'a> {
+struct ChromeWriter<'a> {
     sink: &'a mut dyn Write,
     separator: &'static str,
     origin_ns: u64,
@@ -35,7 +35,7 @@ struct Writer<'a> {
     processes: Vec<usize>,
 }
 
-impl Writer<'_> {
+impl ChromeWriter<'_> {
     /// Thread 0 of a process is its scheduler.
     fn put(
         &mut self,
@@ -114,29 +114,29 @@ impl Writer<'_> {
     fn event(&mut self, number: usize, query: &QueryTrace, node: Option<NodeId>, event: &Event) -> io::Result<()> {
         let (me, name_of) = (node.unwrap_or_default(), |node: &NodeId| &query.reports[node.index()].name);
         let (name, args, arrow) = match &event.what {
-            Happening::Starving => ("starving", json!({}), None),
-            Happening::Offered { to, op, load_ns, benefit_ns, cost_ns } => (
+            EventKind::Starving => ("starving", json!({}), None),
+            EventKind::Offered { to, op, load_ns, benefit_ns, cost_ns } => (
                 "offer",
                 json!({"to": name_of(to), "op": op, "load_ns": load_ns, "benefit_ns": benefit_ns, "cost_ns": cost_ns}),
                 None,
             ),
-            Happening::Refused { to, reason } => {
+            EventKind::Refused { to, reason } => {
                 ("refusal", json!({"to": name_of(to), "reason": reason.to_string()}), None)
             }
-            Happening::Lent { to, loan, op, moved } => {
+            EventKind::Lent { to, loan, op, moved } => {
                 let name = if moved.table_bytes > 0 { "lend, shipping tables" } else { "lend" };
                 (name, json!({"to": name_of(to), "op": op, "moved": moved}), Some(("s", me, *to, loan)))
             }
-            Happening::Stole { from, loan, op } => {
+            EventKind::Stole { from, loan, op } => {
                 ("steal", json!({"from": name_of(from), "op": op}), Some(("f", *from, me, loan)))
             }
-            Happening::Rerouted { op, holder, buckets } => {
+            EventKind::Rerouted { op, holder, buckets } => {
                 ("re-route", json!({"op": op, "holder": name_of(holder), "buckets": buckets}), None)
             }
-            Happening::Drained { op } => ("end, phase one", json!({"op": op}), None),
-            Happening::Confirmed { op } => ("end, phase two", json!({"op": op}), None),
-            Happening::Decided { op, decision } => ("decision", json!({"op": op, "decision": decision}), None),
-            Happening::Ended { op } => ("ended", json!({"op": op}), None),
+            EventKind::Drained { op } => ("end, phase one", json!({"op": op}), None),
+            EventKind::Confirmed { op } => ("end, phase two", json!({"op": op}), None),
+            EventKind::Decided { op, decision } => ("decision", json!({"op": op, "decision": decision}), None),
+            EventKind::Ended { op } => ("ended", json!({"op": op}), None),
         };
         let thread = (node.map_or(COORDINATOR, |node| self.processes[node.index()]), 0);
         let Some((phase, from, to, loan)) = arrow else {

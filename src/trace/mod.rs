@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::BufReader;
 use std::path::Path;
 
-use evenkeel_common::metrics::trace::{Happening, QueryTrace};
+use evenkeel_common::metrics::trace::{EventKind, QueryTrace};
 use evenkeel_common::{Error, NodeId, OpId, Result};
 use serde::{Deserialize, Serialize};
 
@@ -105,14 +105,14 @@ fn is_consistent(query: &QueryTrace) -> bool {
                     .all(is_op)
         })
         && events.all(|event| match &event.what {
-            Happening::Starving => true,
-            Happening::Decided { op, .. } => op.iter().all(is_op),
-            Happening::Refused { to, .. } => is_node(to),
-            Happening::Drained { op } | Happening::Confirmed { op } | Happening::Ended { op } => is_op(op),
-            Happening::Offered { to: node, op, .. }
-            | Happening::Lent { to: node, op, .. }
-            | Happening::Stole { from: node, op, .. }
-            | Happening::Rerouted { holder: node, op, .. } => is_node(node) && is_op(op),
+            EventKind::Starving => true,
+            EventKind::Decided { op, .. } => op.iter().all(is_op),
+            EventKind::Refused { to, .. } => is_node(to),
+            EventKind::Drained { op } | EventKind::Confirmed { op } | EventKind::Ended { op } => is_op(op),
+            EventKind::Offered { to: node, op, .. }
+            | EventKind::Lent { to: node, op, .. }
+            | EventKind::Stole { from: node, op, .. }
+            | EventKind::Rerouted { holder: node, op, .. } => is_node(node) && is_op(op),
         })
 }
 

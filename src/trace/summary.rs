@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use evenkeel_common::metrics::NodeReport;
-use evenkeel_common::metrics::trace::{Happening, Moved, QueryTrace};
+use evenkeel_common::metrics::trace::{EventKind, Moved, QueryTrace};
 use evenkeel_common::{Error, NodeId, OpId, Result, units};
 
 use super::TraceFile;
@@ -62,7 +62,7 @@ pub fn nodes(reports: &[NodeReport]) -> String {
 fn loans(query: &QueryTrace) -> impl Iterator<Item = (NodeId, NodeId, OpId, &Moved)> {
     query.nodes.iter().enumerate().flat_map(|(from, node)| {
         node.events.kept.iter().filter_map(move |event| match &event.what {
-            Happening::Lent { to, op, moved, .. } => Some((NodeId::at(from), *to, *op, moved)),
+            EventKind::Lent { to, op, moved, .. } => Some((NodeId::at(from), *to, *op, moved)),
             _ => None,
         })
     })
@@ -125,8 +125,8 @@ fn requests(query: &QueryTrace) -> String {
     let (mut requests, mut refusals) = (0, BTreeMap::<_, usize>::new());
     for event in query.nodes.iter().flat_map(|node| &node.events.kept) {
         match event.what {
-            Happening::Starving => requests += 1,
-            Happening::Refused { reason, .. } => *refusals.entry(reason).or_default() += 1,
+            EventKind::Starving => requests += 1,
+            EventKind::Refused { reason, .. } => *refusals.entry(reason).or_default() += 1,
             _ => {}
         }
     }

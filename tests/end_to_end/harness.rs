@@ -12,7 +12,7 @@ use evenkeel_bench::generators::{Destination, tpch};
 use evenkeel_common::Result;
 use evenkeel_common::env::Env;
 use evenkeel_common::metrics::NodeReport;
-use evenkeel_coordinator::{Coordinator, Session, Storage};
+use evenkeel_coordinator::{Coordinator, Session, TableSources};
 use evenkeel_node::{Node, NodeConfig};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
 use evenkeel_protocol::transport::{Endpoint, Link};
@@ -79,7 +79,8 @@ impl TestCluster {
 
     pub fn client(&self, data: &Path) -> Client<'_> {
         let mut session =
-            Session::new(self.coordinator.clone(), Storage::local(Some(data), Default::default()).unwrap()).unwrap();
+            Session::new(self.coordinator.clone(), TableSources::local(Some(data), Default::default()).unwrap())
+                .unwrap();
         self.settings.iter().for_each(|(name, value)| session.settings.set(name, value).unwrap());
         Client { session, runtime: &self.runtime, reports: Vec::new() }
     }

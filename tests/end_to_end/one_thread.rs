@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use evenkeel_common::Result;
 use evenkeel_common::env::{Clock, Entropy, Env, Executor, Job};
-use evenkeel_common::plan::Stamp;
+use evenkeel_common::plan::FileVersion;
 use evenkeel_coordinator::{Coordinator, Outcome, Session};
 use evenkeel_node::{Node, NodeConfig};
 use evenkeel_protocol::transport::Link;
@@ -119,8 +119,8 @@ impl World {
 struct MemoryFile(Mutex<Vec<u8>>);
 
 impl File for MemoryFile {
-    fn version(&self) -> io::Result<Stamp> {
-        Ok(Stamp::new(self.0.lock().unwrap().len() as u64, 0, None::<u64>))
+    fn version(&self) -> io::Result<FileVersion> {
+        Ok(FileVersion::new(self.0.lock().unwrap().len() as u64, 0, None::<u64>))
     }
 
     fn read_at(&self, into: &mut [u8], offset: u64) -> io::Result<()> {
@@ -207,7 +207,7 @@ fn join(seed: u64, settings: &'static [(&str, &str)]) -> (Vec<Vec<String>>, Outc
     let (done, mut result) = oneshot::channel();
     env.spawn(async move {
         coordinator.cluster.wait_for_nodes(3).await;
-        let tables = evenkeel_coordinator::Storage { roots: Roots::anywhere_in(storage), ..Default::default() };
+        let tables = evenkeel_coordinator::TableSources { roots: Roots::anywhere_in(storage), ..Default::default() };
         let mut session = Session::new(coordinator, tables).unwrap();
         let layout = [("home_size", "maximum"), ("join_distribution", "partitioned"), ("batch_rows", "256")];
         layout.iter().chain(settings).for_each(|(name, value)| session.settings.set(name, value).unwrap());

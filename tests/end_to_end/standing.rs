@@ -1,4 +1,4 @@
-//! A standing cluster of real processes: its clients, its doors, and the loss of its members.
+//! A load_of cluster of real processes: its clients, its doors, and the loss of its members.
 #![cfg(target_os = "linux")]
 
 use std::collections::BTreeMap;
@@ -17,7 +17,7 @@ use crate::processes::{ENDLESS, LONG, LONG_ANSWER, is_working, signal};
 const QUANTITY: &str = "select sum(l_quantity) q from lineitem";
 const QUANTITY_ANSWER: &str = "q\n1536127.00\n";
 
-struct Standing {
+struct NodeLoad {
     folder: TempDir,
     variables: Vec<(&'static str, String)>,
     flight_port: u16,
@@ -25,7 +25,7 @@ struct Standing {
     processes: BTreeMap<&'static str, Child>,
 }
 
-impl Standing {
+impl NodeLoad {
     /// A cluster that has not started, from one of `cluster-configs` or from what `cluster init` writes.
     fn new(example: Option<&str>) -> Self {
         let folder = tempfile::tempdir().unwrap();
@@ -129,7 +129,7 @@ impl Standing {
     }
 }
 
-impl Drop for Standing {
+impl Drop for NodeLoad {
     fn drop(&mut self) {
         for process in self.processes.values_mut() {
             process.kill().and_then(|()| process.wait()).ok();
@@ -145,7 +145,7 @@ fn answer_of(client: Child) -> String {
 
 #[test]
 fn clients_get_rows_figures_traces_and_pages() {
-    let cluster = Standing::of(&["a", "b"]);
+    let cluster = NodeLoad::of(&["a", "b"]);
     let script = format!("create view v as {QUANTITY} /* </code><script> */; select * from v");
     assert_eq!(succeeds(&mut cluster.sql("--set sharing=off --stats stats --trace t.json", &script)), QUANTITY_ANSWER);
     assert!(cluster.read("stats").lines().nth(1).unwrap().contains("\"name\":\"b\""));
@@ -167,7 +167,7 @@ fn clients_get_rows_figures_traces_and_pages() {
 
 #[test]
 fn a_program_connects_and_registers_a_table() {
-    let cluster = Standing::of(&["a"]);
+    let cluster = NodeLoad::of(&["a"]);
     let (url, keys) = (format!("grpc://127.0.0.1:{}", cluster.flight_port), cluster.folder.path().join("keys"));
     let count = futures::executor::block_on(async {
         let mut connection = evenkeel::Connection::connect(&url, keys).await.unwrap();
@@ -179,7 +179,7 @@ fn a_program_connects_and_registers_a_table() {
 
 #[test]
 fn a_program_is_told_when_its_session_is_lost() {
-    let mut cluster = Standing::of(&["a"]);
+    let mut cluster = NodeLoad::of(&["a"]);
     let (url, keys) = (format!("grpc://127.0.0.1:{}", cluster.flight_port), cluster.folder.path().join("keys"));
     let mut connection = futures::executor::block_on(evenkeel::Connection::connect(&url, keys)).unwrap();
     let mut run = |sql| futures::executor::block_on(crate::api::text(&mut connection, sql));
@@ -193,7 +193,7 @@ fn a_program_is_told_when_its_session_is_lost() {
 
 #[test]
 fn the_doors_are_locked() {
-    let mut cluster = Standing::new(None);
+    let mut cluster = NodeLoad::new(None);
     let (data, secret) = (cluster.folder.path().join("data"), cluster.folder.path().join("secret.csv"));
     fs::create_dir_all(data.join("linked")).unwrap();
     [&secret, &data.join("open.csv")].into_iter().for_each(|path| fs::write(path, "n\n1\n").unwrap());
@@ -243,7 +243,7 @@ fn the_doors_are_locked() {
 
 #[test]
 fn the_example_for_four_machines_serves_over_tls() {
-    let mut cluster = Standing::new(Some("cluster-configs/four-by-sixteen.toml"));
+    let mut cluster = NodeLoad::new(Some("cluster-configs/four-by-sixteen.toml"));
     cluster.start_all(&["a"]);
     let url = format!("grpc+tls://127.0.0.1:{}", cluster.flight_port);
     assert_eq!(
@@ -263,7 +263,7 @@ fn the_example_for_four_machines_serves_over_tls() {
 #[test]
 fn a_query_runs_again_when_a_node_is_killed_or_frozen() {
     for number in [libc::SIGKILL, libc::SIGSTOP] {
-        let mut cluster = Standing::new(Some("tests/formats/cluster-1.toml"));
+        let mut cluster = NodeLoad::new(Some("tests/formats/cluster-1.toml"));
         cluster.start_all(&["a", "b"]);
         let client = cluster.in_the_middle_of("--stats stats", LONG, "b");
         cluster.signal("b", number);
@@ -279,7 +279,7 @@ fn a_query_runs_again_when_a_node_is_killed_or_frozen() {
 
 #[test]
 fn a_result_that_has_begun_fails_when_a_node_is_lost() {
-    let cluster = Standing::of(&["a", "b"]);
+    let cluster = NodeLoad::of(&["a", "b"]);
     let mut client = cluster.sql("", "select a.l_tax from lineitem a, lineitem b").spawn().unwrap();
     let mut rows = client.stdout.take().unwrap();
     rows.read_exact(&mut [0; 100]).unwrap();
@@ -291,7 +291,7 @@ fn a_result_that_has_begun_fails_when_a_node_is_lost() {
 
 #[test]
 fn stopping_drains_and_nodes_rejoin_a_new_coordinator() {
-    let mut cluster = Standing::of(&["a", "b"]);
+    let mut cluster = NodeLoad::of(&["a", "b"]);
     let client = cluster.in_the_middle_of("--stats stats", LONG, "b");
     cluster.signal("b", libc::SIGTERM);
     assert_eq!((answer_of(client), cluster.retries()), (LONG_ANSWER.into(), 0));
@@ -311,7 +311,7 @@ fn stopping_drains_and_nodes_rejoin_a_new_coordinator() {
 
 #[test]
 fn a_client_that_dies_or_freezes_has_its_query_cancelled() {
-    let cluster = Standing::of(&["a", "b"]);
+    let cluster = NodeLoad::of(&["a", "b"]);
     for number in [libc::SIGKILL, libc::SIGSTOP] {
         let mut client = cluster.sql("", ENDLESS).stderr(Stdio::null()).spawn().unwrap();
         cluster.wait_until("select max(");
@@ -326,7 +326,7 @@ fn a_client_that_dies_or_freezes_has_its_query_cancelled() {
 
 #[test]
 fn a_table_on_the_nodes_own_disks_is_whole_or_not_read() {
-    let mut cluster = Standing::new(Some("cluster-configs/own-disks.toml"));
+    let mut cluster = NodeLoad::new(Some("cluster-configs/own-disks.toml"));
     cluster.variables.push(("DATA_FOLDER", "nowhere".into()));
     cluster.start("coordinator");
     let disks = ["disk-1", "disk-2", "disk-3"];

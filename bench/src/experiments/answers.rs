@@ -9,14 +9,14 @@ const KEPT_ROWS_MAX: usize = 100_000;
 
 /// A result, as text.
 #[derive(Clone, Debug, Default)]
-pub struct Answer {
+pub struct CheckedRows {
     rows: Vec<Vec<String>>,
     count: usize,
     /// Whether its numbers were rounded to two places.
     is_rounded: bool,
 }
 
-impl Answer {
+impl CheckedRows {
     /// The answer that the TPC publishes for a query at scale 1.
     pub fn published(number: usize) -> Option<Self> {
         // The `tpchgen` crate's copy of this one has its part keys cut short, as 1002 for 100202.
@@ -81,9 +81,9 @@ impl Answer {
 mod tests {
     use super::*;
 
-    fn answer(text: &str) -> Answer {
+    fn answer(text: &str) -> CheckedRows {
         let rows: Vec<Vec<String>> = text.split(';').map(|row| row.split(' ').map(String::from).collect()).collect();
-        Answer { count: rows.len(), rows, is_rounded: false }
+        CheckedRows { count: rows.len(), rows, is_rounded: false }
     }
 
     #[test]

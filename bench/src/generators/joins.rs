@@ -5,14 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
-use evenkeel_common::settings::Settings;
-use evenkeel_common::{Error, OpId, Result};
+use evenkeel_common::{Error, Result};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use rand_distr::Zipf;
 
 use super::Destination;
-use crate::simulation::{Workload, nodes};
 
 const BATCH_ROWS: u64 = 8192;
 /// The papers' plans had 4 GB of intermediate results for 1.3 GB of tables. Queries far from that are drawn again.
@@ -41,27 +39,19 @@ impl Default for Recipe {
 }
 
 /// A join tree, with the rows at each vertex.
-enum Tree {
+pub(crate) enum JoinTree {
     Table(f64),
-    Join(f64, Box<[Tree; 2]>),
+    Join(f64, Box<[JoinTree; 2]>),
 }
 
-impl Tree {
-    fn rows(&self) -> f64 {
+impl JoinTree {
+    pub(crate) fn rows(&self) -> f64 {
         let (Self::Table(rows) | Self::Join(rows, _)) = self;
         *rows
     }
 
     fn results(&self) -> f64 {
         if let Self::Join(rows, inputs) = self { rows + inputs[0].results() + inputs[1].results() } else { 0.0 }
-    }
-
-    fn lay_out(&self, workload: &mut Workload, count: usize) -> OpId {
-        let Self::Join(rows, inputs) = self else { return workload.scan(&nodes(count), self.rows(), 1.0) };
-        let built = inputs[0].lay_out(workload, count);
-        let build = workload.build(built, &nodes(count), false);
-        let probed = inputs[1].lay_out(workload, count);
-        workload.probe(build, probed, *rows)
     }
 }
 
@@ -99,31 +89,22 @@ impl Graph {
     }
 
     /// Joins the two trees with the smallest result, again and again, and builds on the smaller.
-    fn tree(&self) -> Tree {
-        let mut trees: Vec<Option<Tree>> = self.rows.iter().map(|rows| Some(Tree::Table(*rows))).collect();
+    pub(crate) fn tree(&self) -> JoinTree {
+        let mut trees: Vec<Option<JoinTree>> = self.rows.iter().map(|rows| Some(JoinTree::Table(*rows))).collect();
         let mut edges = self.edges.clone();
         while !edges.is_empty() {
             let result = |(ends, values): &([usize; 2], f64)| {
-                ends.iter().flat_map(|end| &trees[*end]).map(Tree::rows).product::<f64>() / values
+                ends.iter().flat_map(|end| &trees[*end]).map(JoinTree::rows).product::<f64>() / values
             };
             let results = edges.iter().map(result).zip(0..).min_by(|a, b| a.0.total_cmp(&b.0));
             let (rows, at) = results.expect("there is an edge");
             let ([kept, gone], _) = edges.swap_remove(at);
             let mut inputs = [kept, gone].map(|end| trees[end].take().expect("the graph has no cycle"));
             inputs.sort_by(|a, b| a.rows().total_cmp(&b.rows()));
-            trees[kept] = Some(Tree::Join(rows, Box::new(inputs)));
+            trees[kept] = Some(JoinTree::Join(rows, Box::new(inputs)));
             edges.iter_mut().flat_map(|(ends, _)| ends).filter(|end| **end == gone).for_each(|end| *end = kept);
         }
         trees.into_iter().flatten().next().expect("one tree is left")
-    }
-
-    /// As the papers ran it: every operator on all `count` nodes with the same skew, and one chain at a time.
-    pub fn workload(&self, count: usize, zipf: f64, settings: &Settings) -> Workload {
-        let mut workload = Workload { settings: settings.clone(), ..Workload::default() };
-        self.tree().lay_out(&mut workload, count);
-        workload.one_chain_at_a_time();
-        workload.operators.iter_mut().for_each(|op| op.skew.zipf = zipf);
-        workload
     }
 
     /// As SQL over the tables `NAME_r0`, `NAME_r1` and so on.

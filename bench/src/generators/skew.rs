@@ -13,12 +13,10 @@ use rand::rngs::StdRng;
 use rand_distr::Zipf;
 
 use super::Destination;
-use crate::simulation;
-use crate::simulation::OneJoin;
 
 const BATCH_ROWS: u64 = 8192;
 /// The pairs in the join of `offers` and `visits`, for each row of `purchases`.
-const PAIRS_PER_ROW: f64 = 25.0;
+pub(crate) const PAIRS_PER_ROW: f64 = 25.0;
 
 /// The join that skewed keys slow down.
 pub const KEY_QUERY: &str = "select segment, count(*) as purchases, sum(amount) as amount
@@ -48,19 +46,6 @@ pub struct Skew {
 impl Default for Skew {
     fn default() -> Self {
         Self { rows: 8_000_000, zipf: 0.0, hot_share: 0.8, product_skew: 0.9, seed: 1 }
-    }
-}
-
-impl Skew {
-    /// [`KEY_QUERY`] and [`PRODUCT_QUERY`] on these tables, partitioned, as the simulator takes them.
-    pub fn joins(&self) -> [OneJoin; 2] {
-        let (rows, pairs) = (self.rows as f64, self.rows as f64 * PAIRS_PER_ROW);
-        let join = |probe_rows, result_rows, hot_rows, hot_pairs| {
-            let skew = simulation::Skew { hot_rows, hot_pairs, ..simulation::Skew::default() };
-            OneJoin { build_rows: rows / 8.0, probe_rows, result_rows, skew, is_replicated: false }
-        };
-        let hot = (self.product_skew * pairs / (rows / 8.0 * rows / 4.0)).sqrt();
-        [join(rows, rows, self.hot_share, self.hot_share), join(rows / 4.0, pairs, hot, self.product_skew)]
     }
 }
 

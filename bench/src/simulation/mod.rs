@@ -6,28 +6,26 @@
 
 mod coordinator;
 mod disks;
-mod lending;
-mod outlet;
+mod fragment;
+mod generated;
 mod profile;
-mod share;
-mod work;
 mod workload;
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use evenkeel_common::metrics::trace::QueryTrace;
-use evenkeel_common::policy::homes::Standing;
+use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_node::scheduling::topology::neighbours;
 use evenkeel_node::scheduling::{CircularList, Cursor};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
-use self::coordinator::Run;
+use self::coordinator::QueryRun;
 pub use self::disks::Access;
 use self::disks::DiskArray;
+use self::fragment::{RunnableOperator, SimulatedFragment};
 pub use self::profile::{Array, Disks, Profile};
-use self::share::{Listed, Share};
 pub use self::workload::{Kind, OneJoin, Operator, Route, Skew, Workload, nodes};
 
 /// What every output of the simulator says of itself.
@@ -56,7 +54,7 @@ pub struct Outcome {
     pub utilization: f64,
     /// The same for the coordinator.
     pub coordinator_utilization: f64,
-    /// Loans between nodes.
+    /// StolenWork between nodes.
     pub steals: u64,
     /// Their rows and tables.
     pub shared_bytes: f64,
@@ -72,18 +70,18 @@ impl Machines {
 
     /// Runs `queries` queries for `clients` clients, each of which starts its next when its last has ended. `plan` makes
     /// one from the load that the nodes have reported.
-    pub fn serve(&self, clients: usize, queries: usize, plan: &mut dyn FnMut(&[Standing]) -> Workload) -> Outcome {
+    pub fn serve(&self, clients: usize, queries: usize, plan: &mut dyn FnMut(&[NodeLoad]) -> Workload) -> Outcome {
         World::new(self, false).serve(clients, queries, plan)
     }
 }
 
 type Event = Box<dyn FnOnce(&mut World)>;
 
-struct Node {
-    list: CircularList<Listed>,
+struct SimulatedNode {
+    list: CircularList<RunnableOperator>,
     cursors: Vec<Cursor>,
     idle: Vec<usize>,
-    shares: BTreeMap<u64, Rc<Share>>,
+    shares: BTreeMap<u64, Rc<SimulatedFragment>>,
     disks: Option<DiskArray>,
     link_free_ns: u64,
     busy_ns: f64,
@@ -101,9 +99,9 @@ struct World {
     events: BTreeMap<(u64, u64), Event>,
     made: u64,
     random: SmallRng,
-    nodes: Vec<Node>,
-    standings: Vec<Standing>,
-    runs: BTreeMap<u64, Run>,
+    nodes: Vec<SimulatedNode>,
+    loads: Vec<NodeLoad>,
+    runs: BTreeMap<u64, QueryRun>,
     network_free_ns: u64,
     coordinator_free_ns: u64,
     coordinator_busy_ns: f64,
@@ -114,7 +112,7 @@ impl World {
     fn new(machines: &Machines, is_traced: bool) -> Self {
         let Machines { profile, nodes, cores, seed } = machines.clone();
         let numa = Vec::from_iter((0..cores).map(|core| core / profile.numa_cores.unwrap_or(cores)));
-        let node = |_| Node {
+        let node = |_| SimulatedNode {
             list: CircularList::default(),
             cursors: (0..cores).map(|worker| Cursor::new(worker, neighbours(worker, &numa))).collect(),
             idle: (0..cores).rev().collect(),
@@ -133,7 +131,7 @@ impl World {
             events: BTreeMap::new(),
             made: 0,
             random: SmallRng::seed_from_u64(seed),
-            standings: vec![Standing::default(); nodes],
+            loads: vec![NodeLoad::default(); nodes],
             runs: BTreeMap::new(),
             network_free_ns: 0,
             coordinator_free_ns: 0,
@@ -147,12 +145,12 @@ impl World {
         self.events.insert((time_ns, self.made), Box::new(event));
     }
 
-    fn serve(mut self, clients: usize, queries: usize, plan: &mut dyn FnMut(&[Standing]) -> Workload) -> Outcome {
+    fn serve(mut self, clients: usize, queries: usize, plan: &mut dyn FnMut(&[NodeLoad]) -> Workload) -> Outcome {
         let (mut started, mut report_ns) = (0, LOAD_PERIOD_NS);
         while self.outcome.latencies.len() < queries {
             while self.runs.len() < clients && started < queries {
                 started += 1;
-                let workload = plan(&self.standings);
+                let workload = plan(&self.loads);
                 self.start(started as u64, workload);
             }
             let ((time_ns, _), event) = self.events.pop_first().expect("a query that has not ended has an event");
@@ -173,16 +171,22 @@ impl World {
     }
 
     fn report_load(&mut self, period_ns: f64) {
-        for (node, standing) in self.nodes.iter_mut().zip(&mut self.standings) {
+        for (node, load_of) in self.nodes.iter_mut().zip(&mut self.loads) {
             let busy_ns =
                 [node.busy_ns / self.numa.len() as f64, node.disks.as_ref().map_or(0.0, |disks| disks.busy_ns)];
             let before_ns = std::mem::replace(&mut node.reported_ns, busy_ns);
-            [standing.cpu, standing.disk] = [0, 1].map(|at| ((busy_ns[at] - before_ns[at]) / period_ns).min(1.0));
+            [load_of.cpu, load_of.disk] = [0, 1].map(|at| ((busy_ns[at] - before_ns[at]) / period_ns).min(1.0));
         }
     }
 
     /// Sends `bytes` from one node to another's share of the same query.
-    fn send(&mut self, from: &Share, to: usize, bytes: f64, arrive: impl FnOnce(&mut Self, &Rc<Share>) + 'static) {
+    fn send(
+        &mut self,
+        from: &SimulatedFragment,
+        to: usize,
+        bytes: f64,
+        arrive: impl FnOnce(&mut Self, &Rc<SimulatedFragment>) + 'static,
+    ) {
         let ([link_ns, network_ns], mut sent_ns) =
             (self.profile.wire_byte_ns.map(|ns| (ns * bytes) as u64), self.now_ns);
         from.bytes_to.borrow_mut()[to] += bytes as u64;
@@ -198,7 +202,13 @@ impl World {
         self.deliver(sent_ns, from.query, to, arrive);
     }
 
-    fn deliver(&mut self, sent_ns: u64, query: u64, to: usize, arrive: impl FnOnce(&mut Self, &Rc<Share>) + 'static) {
+    fn deliver(
+        &mut self,
+        sent_ns: u64,
+        query: u64,
+        to: usize,
+        arrive: impl FnOnce(&mut Self, &Rc<SimulatedFragment>) + 'static,
+    ) {
         self.at(sent_ns + self.profile.latency_ns as u64, move |world| {
             if let Some(share) = world.nodes[to].shares.get(&query).cloned() {
                 arrive(world, &share);

@@ -4,7 +4,7 @@ pub mod trace;
 
 use serde::{Deserialize, Serialize};
 
-/// One node's figures for one query.
+/// One node's metrics for one query.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct NodeReport {
     /// The node's name.
@@ -15,7 +15,7 @@ pub struct NodeReport {
     pub elapsed_ns: u64,
     /// Rows that were looked up in hash tables here.
     pub rows_probed: u64,
-    /// The loans that it received.
+    /// How often it stole work.
     pub steals: u64,
     /// The bytes of hash tables that it sent to others.
     pub table_bytes_shipped: u64,
@@ -23,11 +23,11 @@ pub struct NodeReport {
     pub peak_memory_bytes: u64,
     /// The bytes that it sent to each node.
     pub bytes_to: Vec<u64>,
-    /// Figures for each operator of the plan.
+    /// The metrics of each operator of the plan.
     pub operators: Vec<OperatorReport>,
 }
 
-/// One operator's figures on one node.
+/// One operator's metrics on one node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct OperatorReport {
     /// Rows taken from its queues.
@@ -43,7 +43,7 @@ pub struct OperatorReport {
     /// Bytes written to spill files.
     #[serde(default)]
     pub spilled_bytes: u64,
-    /// The last word of each policy that acted on it.
+    /// The latest decision of each policy that acted on it.
     #[serde(default)]
     pub decisions: Vec<String>,
 }
@@ -74,7 +74,7 @@ impl NodeReport {
         self.operators.iter().fold(0, |sum, op| sum.saturating_add(op.spilled_bytes))
     }
 
-    /// The bytes that it sent to other processes: rows, results, loans and tables.
+    /// The bytes that it sent to other processes: rows, results, stolen work and tables.
     pub fn bytes_sent(&self) -> u64 {
         self.operators.iter().fold(0, |sum, op| sum.saturating_add(op.bytes_sent))
     }

@@ -29,7 +29,7 @@ pub struct QueryTrace {
 }
 
 impl QueryTrace {
-    /// A measure of its size.
+    /// The number of its spans, samples and events, as a measure of its size.
     pub fn records(&self) -> usize {
         let of_node = |node: &NodeTrace| {
             node.workers.iter().map(Vec::len).sum::<usize>() + node.depths.len() + node.events.kept.len()
@@ -94,12 +94,12 @@ pub struct Events {
 }
 
 impl Events {
-    /// Room for events of all kinds. Beyond it only those that moved work are kept, up to as many again.
+    /// Events of any kind are kept up to this count. Beyond it, as many again are kept of those that moved work.
     const ROOM: usize = 8192;
 
     /// Records what happened at some moment.
-    pub fn push(&mut self, at_ns: u64, what: Happening) {
-        let moved_work = matches!(what, Happening::Lent { .. } | Happening::Stole { .. } | Happening::Rerouted { .. });
+    pub fn push(&mut self, at_ns: u64, what: EventKind) {
+        let moved_work = matches!(what, EventKind::Lent { .. } | EventKind::Stole { .. } | EventKind::Rerouted { .. });
         if self.kept.len() < Self::ROOM * (1 + usize::from(moved_work)) {
             self.kept.push(Event { at_ns, what });
         } else {
@@ -121,21 +121,21 @@ pub struct Event {
     /// The moment.
     pub at_ns: u64,
     /// What happened.
-    pub what: Happening,
+    pub what: EventKind,
 }
 
 /// The kinds of event.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[expect(missing_docs, reason = "a variant's text covers its fields")]
-pub enum Happening {
+pub enum EventKind {
     /// This node asked for work.
     Starving,
     /// This node told the broker what it could give `to`.
     Offered { to: NodeId, op: OpId, load_ns: u64, benefit_ns: u64, cost_ns: u64 },
     /// This node had nothing to give `to`.
     Refused { to: NodeId, reason: Refusal },
-    /// This node sent work. `loan` counts the loans between the two nodes.
+    /// This node sent work. `loan` numbers the steals between the two nodes.
     Lent { to: NodeId, loan: u64, op: OpId, moved: Moved },
     /// This node received that work.
     Stole { from: NodeId, loan: u64, op: OpId },
@@ -151,7 +151,7 @@ pub enum Happening {
     Decided { op: Option<OpId>, decision: String },
 }
 
-/// What a loan held.
+/// What one steal moved.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Moved {
     /// Unstarted parts of a scan.
@@ -170,10 +170,10 @@ pub struct Moved {
     pub buckets: Vec<MovedBucket>,
 }
 
-/// One bucket of a loan.
+/// One bucket of a steal.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MovedBucket {
-    /// Which.
+    /// Its id.
     pub bucket: BucketId,
     /// Its share of the work in the provider's queues, from 0 to 1.
     pub share: f32,
@@ -189,7 +189,7 @@ pub enum Refusal {
     NoWork,
     /// It has just stolen that work itself.
     JustStolen,
-    /// The work would be done before a loan arrived.
+    /// The work would be done before it reached the requester.
     TooLittle,
     /// Sending the work costs more than doing it.
     NotWorthIt,

@@ -32,17 +32,18 @@ impl Printer<'_> {
         let op = &self.plan[id];
         let stores = if let Kind::Delegate(delegation) = &op.kind { delegation.stores.as_slice() } else { &[] };
         let sources = self.plan.producers(Target::Operator(id)).chain(self.plan.partner(id)).chain(stores.to_vec());
-        // A sweep is printed beside its probe when both have rows for the consumer.
+        // An unmatched-rows scan is printed beside its probe when both have rows for the consumer.
         let has_own_place =
             |source: &OpId| self.plan.partner(id) == Some(*source) && self.plan[*source].output.is_some();
         let children: Vec<OpId> = sources.filter(|op| !self.printed[op.index()] && !has_own_place(op)).collect();
 
         self.lines.push(format!("{lead}#{id} {}", describe(self.plan, id)));
         let bar = if children.is_empty() { "   " } else { "│  " };
-        let key_filters = if let Kind::Scan(scan) = &op.kind { scan.key_filters.as_slice() } else { &[] };
-        let key_filters =
-            key_filters.iter().map(|(build, keys)| format!("filter {} by the keys of #{build}", names(&op.made, keys)));
-        let details = key_filters.chain(op.stages.iter().filter_map(stage)).chain([self.placement(op)]);
+        let runtime_filters = if let Kind::Scan(scan) = &op.kind { scan.runtime_filters.as_slice() } else { &[] };
+        let runtime_filters = runtime_filters
+            .iter()
+            .map(|(build, keys)| format!("filter {} by the keys of #{build}", names(&op.made, keys)));
+        let details = runtime_filters.chain(op.stages.iter().filter_map(stage)).chain([self.placement(op)]);
         let details = details.chain(op.decisions.clone()).chain(self.figures(id));
         let details: Vec<String> = details.map(|detail| format!("{indent}{bar}{detail}")).collect();
         self.lines.extend(details);
@@ -114,7 +115,7 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
             let join = plan.join_of(id).expect("a probe has a join");
             format!("probe {}", condition(join, &op.input, &plan[*build].input))
         }
-        Kind::Sweep { .. } => format!("sweep {}", kind(plan.join_of(id).expect("a sweep has a join").kind)),
+        Kind::UnmatchedScan { .. } => format!("sweep {}", kind(plan.join_of(id).expect("a sweep has a join").kind)),
         Kind::Aggregate(aggregation) => {
             let calls = list(aggregation.calls.iter().map(|call| readable(call)));
             format!("aggregate [{calls}] by [{}]", names(&aggregation.rows, &aggregation.keys))

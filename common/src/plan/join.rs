@@ -1,4 +1,4 @@
-//! A hash join, as its build, probe and sweep operators see it.
+//! A hash join, as its three operators see it.
 
 use serde::{Deserialize, Serialize};
 
@@ -49,7 +49,7 @@ impl JoinKind {
     }
 
     /// Whether the join must know, for each row of `side`, if it found any match.
-    pub fn judges(self, side: Side) -> bool {
+    pub fn tracks_matches_of(self, side: Side) -> bool {
         self.emits_alone(side, true) || self.emits_alone(side, false)
     }
 
@@ -76,7 +76,7 @@ pub enum Distribution {
 
 /// Where a column of a join's result comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Source {
+pub enum JoinColumn {
     /// A column of the probe input.
     Probe(usize),
     /// A column of the build input.
@@ -91,7 +91,7 @@ pub struct Residual {
     /// Evaluated on pairs with equal keys.
     pub predicate: Expression,
     /// The columns that it reads.
-    pub sources: Vec<Source>,
+    pub sources: Vec<JoinColumn>,
     /// Their names and types.
     pub shape: Shape,
 }
@@ -114,5 +114,5 @@ pub struct Join {
     /// What a pair must satisfy besides.
     pub residual: Option<Residual>,
     /// The columns of the result.
-    pub output: Vec<Source>,
+    pub output: Vec<JoinColumn>,
 }

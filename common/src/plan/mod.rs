@@ -11,9 +11,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::explain::{describe, explain};
-pub use self::join::{Distribution, Join, JoinKind, Residual, Side, Source};
+pub use self::join::{Distribution, Join, JoinColumn, JoinKind, Residual, Side};
 pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile};
-pub use self::version::Stamp;
+pub use self::version::FileVersion;
 pub use self::wire::{Expression, Rows, Shape};
 use crate::{BucketId, NodeId, OpId};
 
@@ -49,7 +49,7 @@ impl Plan {
     pub fn partner(&self, op: OpId) -> Option<OpId> {
         match self[op].kind {
             Kind::Probe { build } => Some(build),
-            Kind::Sweep { probe } => Some(probe),
+            Kind::UnmatchedScan { probe } => Some(probe),
             Kind::Replay { store } => Some(store),
             _ => None,
         }
@@ -67,7 +67,7 @@ impl Plan {
     pub fn join_of(&self, op: OpId) -> Option<&Join> {
         match &self[op].kind {
             Kind::Build(join) => Some(join),
-            Kind::Probe { build: earlier } | Kind::Sweep { probe: earlier } => self.join_of(*earlier),
+            Kind::Probe { build: earlier } | Kind::UnmatchedScan { probe: earlier } => self.join_of(*earlier),
             _ => None,
         }
     }
@@ -82,9 +82,9 @@ pub struct Operator {
     pub home: Vec<NodeId>,
     /// Its queues are blocked until these have ended: the blocking edge from its partner, and scheduling constraints.
     pub after: Vec<OpId>,
-    /// The batches in its queues.
+    /// The schema of its input.
     pub input: Shape,
-    /// The batches that it makes, before the stages.
+    /// The schema of the batches that it makes, before the stages.
     pub made: Shape,
     /// What is done to each batch that it makes, while that is still in cache.
     pub stages: Vec<Stage>,
@@ -92,9 +92,10 @@ pub struct Operator {
     pub output: Option<Edge>,
     /// The planner's guess at the rows that leave it.
     pub rows_estimate: f64,
-    /// And at the time that it takes, on one worker.
+    /// The planner's guess at the time that it takes on one worker.
     pub work_estimate_ns: f64,
-    /// If its home was kept small for its little work, the time on one node that shows the estimate to be wrong.
+    /// Set if it got few nodes because it seemed small. If it takes longer on one node, the query is planned again on
+    /// all.
     pub busy_ns_max: Option<u64>,
     /// What the planner's policies decided for it, and why.
     pub decisions: Vec<String>,
@@ -112,8 +113,8 @@ pub enum Kind {
     Build(Box<Join>),
     /// Looks rows up in the table of `build`.
     Probe { build: OpId },
-    /// Emits the build rows that `probe` matched, or did not.
-    Sweep { probe: OpId },
+    /// Emits the preserved build rows, once `probe` has marked those that matched.
+    UnmatchedScan { probe: OpId },
     /// The first phase of an aggregation: rows in, states out, wherever the rows are.
     Aggregate(Aggregation),
     /// The second phase: merges the states of each group.
@@ -167,7 +168,7 @@ pub enum Target {
     Client,
 }
 
-/// How rows are dealt to the nodes of a home.
+/// How rows are distributed to the nodes of a home.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Route {
     /// A row stays on its node.
@@ -262,10 +263,10 @@ impl Program {
 /// How a delegated operator's input may be cut into independent runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Split {
-    /// Not at all.
+    /// All rows must be seen together.
     Whole,
-    /// Anywhere.
+    /// Any rows may be run apart.
     Anywhere,
-    /// Between rows that differ in these columns.
+    /// Rows that agree in these columns must be seen together.
     ByKeys(Vec<usize>),
 }

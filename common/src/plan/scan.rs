@@ -7,8 +7,8 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::text::Layout;
-use super::{Rows, Stamp};
+use super::text::TextLayout;
+use super::{FileVersion, Rows};
 use crate::{NodeId, OpId};
 
 /// The parts of a table that a query needs.
@@ -22,10 +22,10 @@ pub struct Scan {
     pub parts: Vec<Part>,
     /// The parts that statistics ruled out.
     pub pruned: usize,
-    /// Whether a node other than the one it was dealt to may read a part.
+    /// Whether another node than the one that it was assigned to may read a part.
     pub movable: bool,
-    /// Builds that a row must have a partner in, each with the columns here that hold its keys.
-    pub key_filters: Vec<(OpId, Vec<usize>)>,
+    /// The builds whose runtime filters it applies, each with the columns here that hold that join's keys.
+    pub runtime_filters: Vec<(OpId, Vec<usize>)>,
 }
 
 /// One file of a table.
@@ -34,29 +34,29 @@ pub struct ScanFile {
     /// An absolute path.
     pub path: PathBuf,
     /// The version that the plan was made for.
-    pub stamp: Stamp,
+    pub version: FileVersion,
     /// When that version was seen, if the reader may have a copy of the file in its place.
     pub listed: Option<SystemTime>,
     /// How to read it.
     pub format: Format,
     /// For each column of the scan, its position in this file. A column that the file lacks is NULL.
     pub columns: Vec<Option<usize>>,
-    /// Unless its folder gives it a value: each such column of the scan, with that value.
+    /// The columns of the scan that come from the names of the file's folders, each with its one value.
     pub constants: Vec<(usize, Rows)>,
 }
 
 /// The kinds of file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Format {
-    /// Describes itself.
+    /// Parquet, which describes itself.
     Parquet,
-    /// CSV or JSON Lines.
-    Text(Arc<Layout>),
+    /// CSV or JSON.
+    Text(Arc<TextLayout>),
     /// An IPC file or stream.
     Arrow,
 }
 
-/// A piece of a file, dealt to a node.
+/// A piece of a file, assigned to a node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Part {
     /// A position in [`Scan::files`].

@@ -21,7 +21,7 @@ pub enum DateOrder {
 pub struct Dialect {
     /// What stands between cells.
     pub delimiter: u8,
-    /// A line feed, where quotes mean nothing.
+    /// The quote character. If quotes mean nothing it is a line feed, which is never taken for a quote.
     pub quote: u8,
     /// Whether a backslash takes the meaning from a quote, a delimiter or a line end. None if nobody has said.
     pub escapes_by_backslash: Option<bool>,
@@ -29,20 +29,20 @@ pub struct Dialect {
     pub trims: bool,
     /// Whether a row of empty cells is a row of NULLs, and not skipped.
     pub keeps_blank_rows: bool,
-    /// The cells of a record.
+    /// The number of cells in a record.
     pub width: usize,
 }
 
 /// How a column's cells are read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Reading {
+pub enum CellFormat {
     /// As they stand.
     Text,
     /// As whole numbers.
     Integer,
     /// As numbers, with a decimal comma or not.
     Number(bool),
-    /// As truths.
+    /// As booleans.
     Boolean,
     /// As dates.
     Date(DateOrder),
@@ -58,20 +58,20 @@ pub enum Reading {
 
 /// How a text file's records are read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Layout {
-    /// None for JSON Lines.
+pub struct TextLayout {
+    /// None for JSON.
     pub dialect: Option<Dialect>,
     /// Whether its JSON objects are not one to a line.
     pub spans_lines: bool,
-    /// Given unless it is UTF-8.
+    /// The name of its encoding, unless that is UTF-8.
     pub encoding: Option<String>,
     /// Its columns.
     pub shape: Shape,
     /// By column.
-    pub readings: Vec<Reading>,
+    pub cell_formats: Vec<CellFormat>,
 }
 
-impl Reading {
+impl CellFormat {
     /// The type of the values.
     pub fn data_type(&self) -> DataType {
         use arrow::datatypes::TimeUnit::Nanosecond;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 /// One version of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Stamp {
+pub struct FileVersion {
     /// The file's length.
     pub bytes: u64,
     modified: u64,
@@ -19,7 +19,7 @@ fn digest(value: impl Hash) -> u64 {
     hasher.finish()
 }
 
-impl Stamp {
+impl FileVersion {
     /// `modified` is the time of the last write. `identity` is something that a writer cannot set back, such as an ETag.
     pub fn new(bytes: u64, modified: impl Hash, identity: Option<impl Hash>) -> Self {
         Self { bytes, modified: digest(modified), identity: identity.map(digest) }

@@ -50,7 +50,7 @@ pub fn size(policy: HomeSize, [build, probe]: [Stream; 2], buffer_pages: f64, no
 
 /// What is known of a node's load.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Standing {
+pub struct NodeLoad {
     /// The share of the time that its workers are busy.
     pub cpu: f64,
     /// The same for its disks.
@@ -61,19 +61,19 @@ pub struct Standing {
 
 /// Picks nodes for one query after another.
 #[derive(Debug)]
-pub struct Assigner {
+pub struct HomeAssigner {
     next: usize,
     random: SmallRng,
 }
 
-impl Assigner {
+impl HomeAssigner {
     /// The same seed gives the same picks.
     pub fn new(seed: u64) -> Self {
         Self { next: 0, random: SmallRng::seed_from_u64(seed) }
     }
 
     /// All the nodes, the best first. A home of n nodes is the first n. An operator without an input goes by CPU.
-    pub fn rank(&mut self, policy: HomeNodes, nodes: &[Standing]) -> Vec<usize> {
+    pub fn rank(&mut self, policy: HomeNodes, nodes: &[NodeLoad]) -> Vec<usize> {
         let mut order = Vec::from_iter(0..nodes.len());
         match policy {
             HomeNodes::RoundRobin => order.rotate_left(self.next % nodes.len()),
@@ -118,8 +118,8 @@ mod tests {
 
     #[test]
     fn each_policy_prefers_its_own_nodes() {
-        let node = |cpu, disk, free_bytes| Standing { cpu, disk, free_bytes };
-        let (nodes, mut assigner) = ([node(0.9, 0.0, 5), node(0.1, 0.5, 1), node(0.5, 0.9, 9)], Assigner::new(1));
+        let node = |cpu, disk, free_bytes| NodeLoad { cpu, disk, free_bytes };
+        let (nodes, mut assigner) = ([node(0.9, 0.0, 5), node(0.1, 0.5, 1), node(0.5, 0.9, 9)], HomeAssigner::new(1));
         assigner.note_start(2);
         let policies = [HomeNodes::CpuUtil, HomeNodes::DiskUtil, HomeNodes::AvailMemory, HomeNodes::RoundRobin];
         assert_eq!(policies.map(|policy| assigner.rank(policy, &nodes)), [[1, 2, 0], [0, 1, 2], [2, 0, 1], [2, 0, 1]]);

@@ -3,9 +3,9 @@
 /// What a node has.
 #[derive(Clone, Copy, Debug)]
 pub struct Machine {
-    /// N.
+    /// The number of processors, N in the thesis.
     pub processors: f64,
-    /// B, in bytes or requests a second.
+    /// The disks' bandwidth in bytes or requests a second, B in the thesis.
     pub bandwidth: f64,
 }
 

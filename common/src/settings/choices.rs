@@ -77,7 +77,7 @@ choice! {
         /// Any node.
         #[default]
         Shared = "shared",
-        /// A table's files are dealt to the nodes in name order.
+        /// A table's files are assigned to the nodes in name order, and scans are not stolen.
         Fixed = "fixed",
     }
 }

@@ -57,7 +57,7 @@ settings! {
     join_distribution: JoinDistribution = JoinDistribution::default();
     placement: Placement = Placement::default();
     strategy: Strategy = Strategy::default();
-    /// How far the costs that `fp` ties workers by are out, in percent.
+    /// The random error, in percent, that is put into the costs by which `fp` and `ps` place workers.
     estimate_error: usize = 0, in 0..=100;
     home_size: HomeSize = HomeSize::default();
     home_nodes: HomeNodes = HomeNodes::default();

@@ -12,21 +12,21 @@ use parking_lot::Mutex;
 use crate::Cluster;
 
 /// A digest, and the files that it is of.
-type Part = (u64, Vec<Arc<DataFile>>);
+type OwnedFiles = (u64, Vec<Arc<DataFile>>);
 
 /// The disks of a fixed set of nodes. The set is declared, and not learnt from who is there, so that a table is never
 /// taken to be whole while one of its parts is away.
 #[derive(Debug)]
-pub struct Disks {
+pub struct OwnedTables {
     cluster: Arc<Cluster>,
     owners: Vec<String>,
     /// The tables of the owners that answered last, and whether all did.
     tables: Mutex<(BTreeSet<String>, bool)>,
     /// By owner and table.
-    parts: Mutex<HashMap<(String, String), Part>>,
+    parts: Mutex<HashMap<(String, String), OwnedFiles>>,
 }
 
-impl Disks {
+impl OwnedTables {
     /// The disks of the nodes with these names.
     pub fn new(cluster: Arc<Cluster>, owners: Vec<String>) -> Self {
         Self { cluster, owners, tables: Mutex::default(), parts: Mutex::default() }

@@ -14,31 +14,31 @@ use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{CreateExternalTable, TableType};
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
-use evenkeel_storage::formats::Options;
+use evenkeel_storage::formats::ReadOptions;
 use evenkeel_storage::listing::Roots;
-use evenkeel_storage::table::{Folder, Source};
+use evenkeel_storage::table::{Folder, TableFiles};
 use parking_lot::{Mutex, RwLock};
 
-pub use self::disks::Disks;
+pub use self::disks::OwnedTables;
 pub use self::spellings::Spellings;
-pub use self::table::{Place, Table};
+pub use self::table::{Table, TableLocation};
 
 /// The tables that a session starts with. Sessions may share them.
 #[derive(Clone, Debug, Default)]
-pub struct Storage {
+pub struct TableSources {
     /// A folder of tables that every node can read.
     pub folder: Option<Arc<Folder>>,
     /// Tables whose parts are on the nodes' own disks.
-    pub disks: Option<Arc<Disks>>,
+    pub disks: Option<Arc<OwnedTables>>,
     /// Where the session's own tables may be.
     pub roots: Roots,
     /// How those are read, unless they say otherwise.
-    pub options: Options,
+    pub options: ReadOptions,
 }
 
-impl Storage {
+impl TableSources {
     /// The tables in `folder`, for a user who may read any file.
-    pub fn local(folder: Option<&Path>, options: Options) -> Result<Self> {
+    pub fn local(folder: Option<&Path>, options: ReadOptions) -> Result<Self> {
         let folder = folder.map(|folder| Folder::new(folder, Roots::default(), options).map(Arc::new));
         Ok(Self { folder: folder.transpose()?, options, ..Self::default() })
     }
@@ -47,7 +47,7 @@ impl Storage {
 /// What a session has made itself.
 #[derive(Clone, Debug)]
 enum Own {
-    Table(Arc<Source>),
+    Table(Arc<TableFiles>),
     View(Arc<dyn TableProvider>),
     /// A table of the storage that this session no longer sees.
     Dropped,
@@ -56,17 +56,17 @@ enum Own {
 #[derive(Debug)]
 pub struct Catalog {
     env: Env,
-    pub storage: Storage,
+    pub storage: TableSources,
     own: RwLock<BTreeMap<String, Own>>,
     pub spellings: Mutex<Spellings>,
 }
 
 impl Catalog {
-    pub fn new(env: &Env, storage: Storage) -> Self {
+    pub fn new(env: &Env, storage: TableSources) -> Self {
         Self { env: env.clone(), storage, own: RwLock::default(), spellings: Mutex::default() }
     }
 
-    pub fn add(&self, name: &str, source: Source) -> Result<()> {
+    pub fn add(&self, name: &str, source: TableFiles) -> Result<()> {
         if self.table_names().iter().any(|other| other == name) {
             return Err(Error::file(source.path(), format!("there is already a table named '{name}'")));
         }
@@ -80,8 +80,8 @@ impl Catalog {
             Some(_) if statement.if_not_exists => Ok(()),
             Some(_) if !statement.or_replace => Err(Error::invalid(format!("there is already a table named '{name}'"))),
             old => {
-                let source = Arc::new(Source::declared(statement, &self.storage.roots, self.storage.options)?);
-                Table::open(&self.env, Place::Files(source.clone())).await?;
+                let source = Arc::new(TableFiles::declared(statement, &self.storage.roots, self.storage.options)?);
+                Table::open(&self.env, TableLocation::Files(source.clone())).await?;
                 self.own.write().insert(old.unwrap_or(name.to_owned()), Own::Table(source));
                 Ok(())
             }
@@ -98,13 +98,13 @@ impl Catalog {
             .cloned()
     }
 
-    fn stored(&self, name: &str) -> Result<Option<Place>> {
+    fn stored(&self, name: &str) -> Result<Option<TableLocation>> {
         if let Some(folder) = &self.storage.folder {
-            return Ok(blocking(|| folder.source(name))?.map(Place::Files));
+            return Ok(blocking(|| folder.source(name))?.map(TableLocation::Files));
         }
         // While an owner is away, nobody can say that there is no such table. Opening it will say what is missing.
         let disks = self.storage.disks.clone().filter(|disks| disks.may_have(name));
-        Ok(disks.map(|disks| Place::Disks(disks, name.to_owned())))
+        Ok(disks.map(|disks| TableLocation::OwnedTables(disks, name.to_owned())))
     }
 }
 
@@ -124,7 +124,7 @@ impl SchemaProvider for Catalog {
         let own = self.own.read().get(&name).cloned();
         let place = match own {
             Some(Own::View(view)) => return Ok(Some(view)),
-            Some(Own::Table(source)) => Some(Place::Files(source)),
+            Some(Own::Table(source)) => Some(TableLocation::Files(source)),
             Some(Own::Dropped) => None,
             None => self.stored(&name)?,
         };

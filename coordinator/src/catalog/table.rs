@@ -17,20 +17,20 @@ use evenkeel_common::env::Env;
 use evenkeel_common::expr::folded;
 use evenkeel_common::{Error, Result};
 use evenkeel_storage::formats::common_type;
-use evenkeel_storage::table::{Bounds, ColumnStatistics, DataFile, Source, as_number};
+use evenkeel_storage::table::{Bounds, ColumnStatistics, DataFile, TableFiles, as_number};
 
-use super::{Disks, blocking};
+use super::{OwnedTables, blocking};
 
 /// Where a table's files are.
 #[derive(Clone, Debug)]
-pub enum Place {
-    Files(Arc<Source>),
-    Disks(Arc<Disks>, String),
+pub enum TableLocation {
+    Files(Arc<TableFiles>),
+    OwnedTables(Arc<OwnedTables>, String),
 }
 
 #[derive(Clone, Debug)]
 pub struct Table {
-    pub place: Place,
+    pub place: TableLocation,
     pub opened_ns: u64,
     /// The same moment, to compare with the times of files.
     pub listed: SystemTime,
@@ -43,11 +43,11 @@ pub struct Table {
 }
 
 impl Table {
-    pub async fn open(env: &Env, place: Place) -> Result<Self> {
+    pub async fn open(env: &Env, place: TableLocation) -> Result<Self> {
         let (opened_ns, listed) = (env.now_ns(), env.clock.system_time());
         let (files, declared, path) = match &place {
-            Place::Files(source) => (blocking(|| source.files())?, &source.schema, source.path()),
-            Place::Disks(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
+            TableLocation::Files(source) => (blocking(|| source.files())?, &source.schema, source.path()),
+            TableLocation::OwnedTables(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
         };
         let (found, mut spellings) = common_schema(&files)?;
         let schema = match declared {

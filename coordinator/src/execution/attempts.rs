@@ -8,7 +8,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
-use evenkeel_common::policy::homes::Standing;
+use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::settings::{HomeSize, Settings, Strategy};
 use evenkeel_common::{Error, Result, catch_panic, units};
 
@@ -16,9 +16,9 @@ use super::running::{Failure, Running};
 use super::{Coordinator, Launch};
 use crate::admission::{Need, Ticket};
 use crate::catalog::Table;
-use crate::cluster::{Attached, Members};
+use crate::cluster::{ClusterNode, Members};
 use crate::planner;
-use crate::planner::{Outlook, Planned};
+use crate::planner::{ClusterView, Planned};
 
 const RETRIES_MAX: u32 = 4;
 /// How long the first in the queue waits for memory, before it makes do with what it can get.
@@ -38,7 +38,7 @@ pub struct Attempts {
     /// The pairs of nodes that have been found unable to reach each other.
     pub cuts: Vec<[String; 2]>,
     /// The keys of the builds that have outgrown their estimates.
-    pub overgrown: Vec<String>,
+    pub underestimated_builds: Vec<String>,
     pub retries: u32,
 }
 
@@ -52,13 +52,13 @@ impl Attempts {
     }
 
     /// What a node has to spare, counting what `own` was promised as free.
-    fn standing(&self, node: &Attached, own: Option<&Ticket>) -> Standing {
+    fn load_of(&self, node: &ClusterNode, own: Option<&Ticket>) -> NodeLoad {
         let (load, name) = (*node.load.lock(), &node.member.name);
         let promised =
             self.coordinator.admission.promised(name).saturating_sub(own.map_or(0, |own| own.promised(name)));
         // A report may be a second old, and tell of a query that has ended.
         let used = if promised == 0 { 0 } else { promised.max(load.memory_bytes) };
-        Standing { cpu: load.busy, disk: load.disk_busy, free_bytes: node.member.memory_bytes.saturating_sub(used) }
+        NodeLoad { cpu: load.busy, disk: load.disk_busy, free_bytes: node.member.memory_bytes.saturating_sub(used) }
     }
 
     /// A plan for the cluster as it is now, with the members that it runs on and those that it leaves alone.
@@ -73,19 +73,20 @@ impl Attempts {
         if members.is_empty() {
             return Err(Error::cluster("the cluster has no nodes"));
         }
-        let standings: Vec<_> = members.iter().map(|node| self.standing(node, ticket)).collect();
-        let outlook = Outlook {
+        let loads: Vec<_> = members.iter().map(|node| self.load_of(node, ticket)).collect();
+        let view = ClusterView {
             nodes: members.iter().map(|node| node.member.clone()).collect(),
-            ranking: self.coordinator.assigner.lock().rank(self.settings.home_nodes, &standings),
-            standings,
+            ranking: self.coordinator.assigner.lock().rank(self.settings.home_nodes, &loads),
+            loads,
         };
-        let planned = catch_panic(|| planner::plan(&self.state, &query, &outlook, &self.settings, &self.overgrown))?;
+        let planned =
+            catch_panic(|| planner::plan(&self.state, &query, &view, &self.settings, &self.underestimated_builds))?;
         let among = |is_used| {
             let chosen = members.iter().enumerate().filter(|(at, _)| planned.nodes.contains(at) == is_used);
             chosen.map(|(_, node)| node.clone()).collect()
         };
-        let (used, spared): (Members, Members) = (among(true), among(false));
-        Ok((planned, used, [spared, excluded].concat()))
+        let (used, unused_nodes): (Members, Members) = (among(true), among(false));
+        Ok((planned, used, [unused_nodes, excluded].concat()))
     }
 
     /// Comes when the statement has had its time.
@@ -105,7 +106,7 @@ impl Attempts {
 
     /// Starts the query when there is memory for it. One that has run already does not wait again.
     pub async fn start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
-        let (mut planned, mut members, mut spared) = self.plan(None).await?;
+        let (mut planned, mut members, mut unused_nodes) = self.plan(None).await?;
         let needs = |planned: &Planned, members: &Members| -> Vec<Need> {
             let needs = members.iter().zip(planned.memory_needs());
             needs.map(|(node, bytes)| Need::new(&node.member.name, bytes, node.member.memory_bytes)).collect()
@@ -120,11 +121,11 @@ impl Attempts {
         };
         if has_waited {
             let waited = units::duration(self.coordinator.env().now_ns() - applied_ns);
-            (planned, members, spared) = self.plan(Some(&ticket)).await?;
+            (planned, members, unused_nodes) = self.plan(Some(&ticket)).await?;
             ticket = self.coordinator.admission.apply(needs(&planned, &members), None)?;
             planned.plan.decisions.push(format!("admission: waited {waited} for memory, and was planned again"));
         }
-        let launch = Launch { plan: Arc::new(planned.plan), members, spared, traced: self.traced, ticket };
+        let launch = Launch { plan: Arc::new(planned.plan), members, unused_nodes, traced: self.traced, ticket };
         Ok((self.coordinator.start(launch, &self.settings, self.timeout())?, planned.schema))
     }
 
@@ -132,11 +133,11 @@ impl Attempts {
     pub async fn retry(&mut self, failure: Failure) -> Result<Running> {
         let error = match failure {
             // A build is watched only until it is listed here, so this ends.
-            Failure::Overgrown(key) => {
-                self.overgrown.push(key);
+            Failure::BuildEstimateExceeded(key) => {
+                self.underestimated_builds.push(key);
                 return self.start(true).await.map(|(running, _)| running);
             }
-            Failure::NotSmall => {
+            Failure::WorkEstimateExceeded => {
                 self.settings.home_size = HomeSize::Maximum;
                 return self.start(true).await.map(|(running, _)| running);
             }

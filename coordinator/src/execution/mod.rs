@@ -12,17 +12,17 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use evenkeel_common::env::Env;
 use evenkeel_common::plan::Plan;
-use evenkeel_common::policy::homes::{Assigner, UTILIZATION_STEP};
+use evenkeel_common::policy::homes::{HomeAssigner, UTILIZATION_STEP};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result};
 use evenkeel_protocol::codec;
-use evenkeel_protocol::messages::{Sealed, Start};
+use evenkeel_protocol::messages::{PlanPayload, Start};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::unbounded_channel;
 
 pub use self::attempts::Attempts;
 pub use self::running::{Failure, Reports, Running};
-use self::supervisor::Execution;
+use self::supervisor::Supervisor;
 use crate::admission::{Admission, Ticket};
 use crate::cluster::{Cluster, Members};
 
@@ -32,7 +32,7 @@ pub struct Coordinator {
     /// Its nodes.
     pub cluster: Arc<Cluster>,
     admission: Arc<Admission>,
-    assigner: Mutex<Assigner>,
+    assigner: Mutex<HomeAssigner>,
     /// How many operators of the latest query have ended, and how many it has.
     progress: Mutex<(Arc<AtomicUsize>, usize)>,
 }
@@ -42,7 +42,7 @@ struct Launch {
     plan: Arc<Plan>,
     members: Members,
     /// The cluster's other nodes.
-    spared: Members,
+    unused_nodes: Members,
     traced: bool,
     ticket: Ticket,
 }
@@ -50,7 +50,7 @@ struct Launch {
 impl Coordinator {
     /// A coordinator that has no nodes yet.
     pub fn new(env: &Env) -> Arc<Self> {
-        let assigner = Mutex::new(Assigner::new(env.entropy.seed()));
+        let assigner = Mutex::new(HomeAssigner::new(env.entropy.seed()));
         Arc::new(Self { cluster: Cluster::new(env), admission: Arc::default(), assigner, progress: Mutex::default() })
     }
 
@@ -71,14 +71,15 @@ impl Coordinator {
         settings: &Settings,
         timeout: impl Future<Output = Error> + Send + 'static,
     ) -> Result<Running> {
-        let Launch { plan, members, spared, traced, .. } = &launch;
+        let Launch { plan, members, unused_nodes, traced, .. } = &launch;
         self.assigner.lock().note_start(members.len());
         for mut load in members.iter().map(|node| node.load.lock()) {
             // Otherwise every query until the nodes' next reports would go to the same node.
             (load.busy, load.disk_busy) = (load.busy + UTILIZATION_STEP, load.disk_busy + UTILIZATION_STEP);
         }
         let is_in_process = members.iter().all(|node| node.outbox.is_in_process());
-        let sealed = if is_in_process { Sealed::Plain(plan.clone()) } else { Sealed::Encoded(codec::encode(&plan)?) };
+        let sealed =
+            if is_in_process { PlanPayload::Plain(plan.clone()) } else { PlanPayload::Encoded(codec::encode(&plan)?) };
         let ((events, inbox), (client, deliveries)) = (unbounded_channel(), unbounded_channel());
         let seed = self.env().entropy.seed();
         let query = self.cluster.start_query(members, &events, |query, me| Start {
@@ -90,8 +91,8 @@ impl Coordinator {
             traced: *traced,
             plan: sealed.clone(),
         });
-        let (running, operators) = (Running::new(plan.clone(), spared, deliveries, events), plan.operators.len());
-        let (execution, cluster) = (Execution::new(self.env(), query, launch, client), self.cluster.clone());
+        let (running, operators) = (Running::new(plan.clone(), unused_nodes, deliveries, events), plan.operators.len());
+        let (execution, cluster) = (Supervisor::new(self.env(), query, launch, client), self.cluster.clone());
         *self.progress.lock() = (execution.ended.clone(), operators);
         self.env().spawn(async move {
             execution.run(inbox, timeout).await;

@@ -6,10 +6,10 @@ use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::metrics::trace::{Events, NodeTrace};
 use evenkeel_common::plan::Plan;
 use evenkeel_common::{Error, NodeId, OpId, Result};
-use evenkeel_protocol::messages::Payload;
+use evenkeel_protocol::messages::BatchPayload;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
-use crate::cluster::{Attached, Event, Members};
+use crate::cluster::{ClusterNode, Members, QueryEvent};
 
 /// Why a query ended without its result.
 pub enum Failure {
@@ -17,9 +17,9 @@ pub enum Failure {
     /// A link broke: the node that noticed, the node at its other end, and the error.
     Cut([String; 2], Error),
     /// The replicated build with this first key is far larger than was estimated, and no row has gone out yet.
-    Overgrown(String),
+    BuildEstimateExceeded(String),
     /// It was kept to few nodes and has far more work than was estimated, and no row has gone out yet.
-    NotSmall,
+    WorkEstimateExceeded,
 }
 
 impl Failure {
@@ -40,7 +40,7 @@ pub enum Delivery {
     Rows {
         node: NodeId,
         op: OpId,
-        payload: Payload,
+        payload: BatchPayload,
     },
     LastRow,
     Reports(Reports),
@@ -51,7 +51,7 @@ pub enum Delivery {
 /// What the nodes tell once a query is over. Times are on the coordinator's clock.
 #[derive(Default)]
 pub struct Reports {
-    pub figures: Vec<NodeReport>,
+    pub reports: Vec<NodeReport>,
     pub traces: Vec<NodeTrace>,
     pub events: Events,
 }
@@ -60,29 +60,29 @@ pub struct Reports {
 pub struct Running {
     pub plan: Arc<Plan>,
     /// An empty report for each node that it does not run on.
-    pub spared: Vec<NodeReport>,
+    pub unused_nodes: Vec<NodeReport>,
     /// What the nodes had done, if it has failed in a way that another run may mend.
     pub abandoned: Vec<NodeReport>,
     deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
-    events: UnboundedSender<Event>,
+    events: UnboundedSender<QueryEvent>,
     has_all_rows: bool,
 }
 
 impl Running {
     pub(super) fn new(
         plan: Arc<Plan>,
-        spared: &Members,
+        unused_nodes: &Members,
         deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
-        events: UnboundedSender<Event>,
+        events: UnboundedSender<QueryEvent>,
     ) -> Self {
-        let empty = |node: &Arc<Attached>| NodeReport {
+        let empty = |node: &Arc<ClusterNode>| NodeReport {
             name: node.member.name.clone(),
             workers: node.member.workers,
             ..NodeReport::default()
         };
         Self {
             plan,
-            spared: spared.iter().map(empty).collect(),
+            unused_nodes: unused_nodes.iter().map(empty).collect(),
             abandoned: Vec::new(),
             deliveries,
             events,
@@ -100,18 +100,18 @@ impl Running {
         }
     }
 
-    pub async fn next(&mut self) -> Result<Option<Payload>, Failure> {
+    pub async fn next(&mut self) -> Result<Option<BatchPayload>, Failure> {
         if !self.has_all_rows
             && let Delivery::Rows { node, op, payload } = self.receive().await?
         {
-            self.events.send(Event::Taken { node, op, bytes: payload.credit_bytes() }).ok();
+            self.events.send(QueryEvent::Taken { node, op, bytes: payload.credit_bytes() }).ok();
             return Ok(Some(payload));
         }
         self.has_all_rows = true;
         Ok(None)
     }
 
-    /// After the last row. The result is whole by then, so a node that is lost now costs only the figures.
+    /// After the last row. The result is whole by then, so a node that is lost now costs only the reports.
     pub async fn reports(&mut self) -> Reports {
         if let Ok(Delivery::Reports(reports)) = self.receive().await { reports } else { Reports::default() }
     }
@@ -119,6 +119,6 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.events.send(Event::Failed(Error::invalid("cancelled"))).ok();
+        self.events.send(QueryEvent::Failed(Error::invalid("cancelled"))).ok();
     }
 }

@@ -3,15 +3,15 @@
 
 use std::collections::BTreeMap;
 
-use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Operator};
 use evenkeel_common::expr::functions::comparable::COMPARABLE;
 use evenkeel_common::expr::functions::markers::LENIENT;
 use evenkeel_common::plan::{JoinKind, Side};
 use evenkeel_storage::table::as_number;
 
-use super::relation::{Join, Relation};
-use crate::sql::columns::{Col, Columns};
+use super::relation::{Join, Relation, RelationOp};
+use crate::sql::columns::{Col, ColSet, Columns};
 
 const EQUALITY: f64 = 0.05;
 const PATTERN: f64 = 0.1;
@@ -129,4 +129,26 @@ pub fn join_rows(left: &Relation, right: &Relation, join: &Join, columns: &Colum
 
 pub fn groups(input: &Relation, keys: &[Col], columns: &Columns) -> f64 {
     keys.iter().fold(1.0, |groups, key| input.rows.min(groups * domain(*key, input, columns)))
+}
+
+/// The operators whose sizes are estimated.
+impl Relation {
+    pub fn filter(self, predicates: Vec<Expr>, columns: &Columns) -> Self {
+        let Some(predicate) = conjunction(predicates) else { return self };
+        let rows = self.rows * selectivity(&predicate, columns);
+        self.under(rows, |input| RelationOp::Filter { input, predicate })
+    }
+
+    pub fn join(self, right: Self, join: Join, columns: &Columns) -> Self {
+        let rows = join_rows(&self, &right, &join, columns);
+        self.join_giving(right, join, rows)
+    }
+
+    pub fn aggregate(self, mut keys: Vec<Col>, calls: Vec<(Col, Expr)>, columns: &Columns) -> Self {
+        let mut seen = ColSet::new();
+        keys.retain(|key| seen.insert(*key));
+        let rows = groups(&self, &keys, columns);
+        let all = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
+        Self::new(RelationOp::Aggregate { input: self, keys, calls }, all, rows)
+    }
 }

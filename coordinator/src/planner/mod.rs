@@ -18,7 +18,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use evenkeel_common::Result;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Shape};
-use evenkeel_common::policy::homes::Standing;
+use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::settings::Settings;
 use evenkeel_protocol::messages::Member;
 
@@ -32,17 +32,17 @@ const PART_BYTES: f64 = 4e6;
 const OPEN_PARTS: usize = 4;
 
 /// The cluster when a query starts.
-pub struct Outlook {
+pub struct ClusterView {
     /// In name order.
     pub nodes: Vec<Member>,
-    pub standings: Vec<Standing>,
+    pub loads: Vec<NodeLoad>,
     /// Positions in `nodes`, the most suitable first.
     pub ranking: Vec<usize>,
 }
 
 pub struct Planned {
     pub plan: Plan,
-    /// The position in the outlook of each of the plan's nodes.
+    /// The position in the view of each of the plan's nodes.
     pub nodes: Vec<usize>,
     /// The result's columns.
     pub schema: SchemaRef,
@@ -73,13 +73,13 @@ impl Planned {
     }
 }
 
-/// `overgrown` names the first keys of builds that proved far larger than estimated in an earlier plan of this query.
+/// `underestimated_builds` names the first keys of builds that proved far larger than estimated in an earlier plan of this query.
 pub fn plan(
     state: &SessionState,
     query: &LogicalPlan,
-    outlook: &Outlook,
+    view: &ClusterView,
     settings: &Settings,
-    overgrown: &[String],
+    underestimated_builds: &[String],
 ) -> Result<Planned> {
     let optimized = optimize(state, query)?;
     let mut lowering = lower::Lowering::new(state, &optimized)?;
@@ -89,6 +89,6 @@ pub fn plan(
     let fields = query.schema().fields().iter().zip(&result.names);
     let fields = fields.map(|(field, column)| Field::new(field.name(), columns.data_type(*column).clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    let (plan, nodes) = parallel::lay_out(&result, &stores, &columns, outlook, settings, overgrown)?;
+    let (plan, nodes) = parallel::lay_out(&result, &stores, &columns, view, settings, underestimated_builds)?;
     Ok(Planned { plan, nodes, schema })
 }

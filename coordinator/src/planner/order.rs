@@ -18,33 +18,33 @@ const EXHAUSTIVE_INPUTS_MAX: usize = 13;
 const CACHED_ROWS: f64 = 100_000.0;
 
 /// A set of a graph's inputs, a bit for each.
-type Set = u64;
+type InputSet = u64;
 
 /// Relations that are joined and filtered, in an order that is still open.
 #[derive(Default)]
-pub struct Graph {
+pub struct JoinGraph {
     pub inputs: Vec<Relation>,
     /// The right sides of semi and anti joins. Each can come anywhere after the inputs that its condition reads.
-    pub sieves: Vec<(Relation, Join)>,
+    pub semi_joins: Vec<(Relation, Join)>,
     pub predicates: Vec<Expr>,
 }
 
-impl From<Relation> for Graph {
+impl From<Relation> for JoinGraph {
     fn from(relation: Relation) -> Self {
         Self { inputs: vec![relation], ..Self::default() }
     }
 }
 
-impl Graph {
-    pub const SIZE_MAX: usize = Set::BITS as usize;
+impl JoinGraph {
+    pub const SIZE_MAX: usize = InputSet::BITS as usize;
 
     pub fn size(&self) -> usize {
-        self.inputs.len() + self.sieves.len()
+        self.inputs.len() + self.semi_joins.len()
     }
 
     pub fn order(self, columns: &mut Columns) -> Result<Relation> {
         let mut problem = Problem::new(self, columns)?;
-        let all = Set::MAX >> (Set::BITS as usize - problem.relations.len());
+        let all = InputSet::MAX >> (InputSet::BITS as usize - problem.relations.len());
         let exhaustive = (problem.relations.len() <= EXHAUSTIVE_INPUTS_MAX).then(|| problem.exhaustive(all)).flatten();
         let splits = exhaustive.unwrap_or_else(|| problem.greedy());
         problem.build(all, &splits, columns)
@@ -53,39 +53,39 @@ impl Graph {
 
 /// A column that must equal others, with the number of values that it is drawn from.
 #[derive(Clone, Copy)]
-struct Member {
-    input: Set,
+struct GraphInput {
+    input: InputSet,
     column: Col,
     domain: f64,
 }
 
-struct Sieve {
-    input: Set,
-    needs: Set,
+struct SemiJoin {
+    input: InputSet,
+    needs: InputSet,
     join: Join,
 }
 
 /// For each set in a tree, its left part.
-type Splits = HashMap<Set, Set>;
+type Splits = HashMap<InputSet, InputSet>;
 
 struct Problem {
     /// Taken as the tree is built.
     relations: Vec<Option<Relation>>,
-    /// What each multiplies the size of a set by: an input's rows, or the share that a sieve lets through.
+    /// What each multiplies the size of a set by: an input's rows, or the share that a semi_join lets through.
     factors: Vec<f64>,
     sizes: Vec<f64>,
     /// Columns that are all equal, at most one from each input, the smallest domain first.
-    classes: Vec<Vec<Member>>,
+    classes: Vec<Vec<GraphInput>>,
     /// Other predicates, each with the inputs that it reads and its selectivity.
-    predicates: Vec<(Set, f64, Expr)>,
+    predicates: Vec<(InputSet, f64, Expr)>,
     /// Pairs of inputs that share a key of several columns, and by how much taking those as independent is wrong.
-    corrections: Vec<(Set, f64)>,
-    sieves: Vec<Sieve>,
+    corrections: Vec<(InputSet, f64)>,
+    semi_joins: Vec<SemiJoin>,
     /// The inputs that each shares a class or a predicate with.
-    neighbours: Vec<Set>,
+    neighbours: Vec<InputSet>,
 }
 
-fn members(mut set: Set) -> impl Iterator<Item = usize> {
+fn members(mut set: InputSet) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let first = (set != 0).then(|| set.trailing_zeros() as usize);
         set &= set.wrapping_sub(1);
@@ -93,7 +93,7 @@ fn members(mut set: Set) -> impl Iterator<Item = usize> {
     })
 }
 
-fn inputs_with(read: impl IntoIterator<Item = Col>, inputs: &[Relation]) -> Set {
+fn inputs_with(read: impl IntoIterator<Item = Col>, inputs: &[Relation]) -> InputSet {
     let input_of = |column| inputs.iter().position(|input| input.columns.contains(&column));
     read.into_iter().filter_map(input_of).fold(0, |set, input| set | 1 << input)
 }
@@ -105,7 +105,7 @@ fn key_sides<'a>(predicate: &'a Expr, columns: &Columns) -> Option<[&'a Expr; 2]
 }
 
 impl Problem {
-    fn new(Graph { inputs, sieves, predicates }: Graph, columns: &mut Columns) -> Result<Self> {
+    fn new(JoinGraph { inputs, semi_joins, predicates }: JoinGraph, columns: &mut Columns) -> Result<Self> {
         let reading = |expr: &Expr, inputs: &[Relation]| inputs_with(Col::read_by(expr), inputs);
         // An input's own filters come first, so that no key is computed from a row that they drop.
         let mut own = vec![Vec::new(); inputs.len()];
@@ -149,34 +149,44 @@ impl Problem {
         let mut problem = Self {
             factors: inputs.iter().map(|input| input.rows).collect(),
             corrections: corrections(&classes, &inputs, columns),
-            neighbours: vec![0; inputs.len() + sieves.len()],
-            sizes: inputs.iter().chain(sieves.iter().map(|(sieve, _)| sieve)).map(|input| input.rows).collect(),
+            neighbours: vec![0; inputs.len() + semi_joins.len()],
+            sizes: inputs
+                .iter()
+                .chain(semi_joins.iter().map(|(semi_join, _)| semi_join))
+                .map(|input| input.rows)
+                .collect(),
             relations: Vec::new(),
             classes,
             predicates: others,
-            sieves: Vec::new(),
+            semi_joins: Vec::new(),
         };
         let spans = problem.classes.iter().map(|class| class.iter().fold(0, |set, member| set | member.input));
         for span in spans.chain(problem.predicates.iter().map(|(set, ..)| *set)) {
             members(span).for_each(|input| problem.neighbours[input] |= span);
         }
-        for (sieve, join) in &sieves {
+        for (semi_join, join) in &semi_joins {
             let needs = inputs_with(join.reads(), &inputs).max(1);
-            let share =
-                estimate::matched_share(&inputs[needs.trailing_zeros() as usize], sieve, join, Side::Probe, columns);
-            problem.sieves.push(Sieve { input: 1 << problem.factors.len(), needs, join: join.clone() });
+            let share = estimate::matched_share(
+                &inputs[needs.trailing_zeros() as usize],
+                semi_join,
+                join,
+                Side::Probe,
+                columns,
+            );
+            problem.semi_joins.push(SemiJoin { input: 1 << problem.factors.len(), needs, join: join.clone() });
             problem.factors.push(if matches!(join.kind, JoinKind::Semi(_)) { share } else { 1.0 - share });
         }
-        problem.relations = inputs.into_iter().chain(sieves.into_iter().map(|(sieve, _)| sieve)).map(Some).collect();
+        problem.relations =
+            inputs.into_iter().chain(semi_joins.into_iter().map(|(semi_join, _)| semi_join)).map(Some).collect();
         Ok(problem)
     }
 
-    fn sieve(&self, set: Set) -> Option<&Sieve> {
-        self.sieves.iter().find(|sieve| sieve.input == set)
+    fn semi_join(&self, set: InputSet) -> Option<&SemiJoin> {
+        self.semi_joins.iter().find(|semi_join| semi_join.input == set)
     }
 
     /// The size of the join of a set, in whatever order.
-    fn rows(&self, set: Set) -> f64 {
+    fn rows(&self, set: InputSet) -> f64 {
         if set.is_power_of_two() {
             return self.sizes[set.trailing_zeros() as usize];
         }
@@ -189,41 +199,42 @@ impl Problem {
     }
 
     /// Whether `left` and `right` may be joined in that order, and if so whether anything connects them.
-    fn is_connected(&self, left: Set, right: Set) -> Option<bool> {
-        match (self.sieve(left), self.sieve(right)) {
+    fn is_connected(&self, left: InputSet, right: InputSet) -> Option<bool> {
+        match (self.semi_join(left), self.semi_join(right)) {
             (Some(_), _) => None,
-            (_, Some(sieve)) => (sieve.needs & !left == 0).then_some(true),
+            (_, Some(semi_join)) => (semi_join.needs & !left == 0).then_some(true),
             _ => Some(members(right).any(|input| self.neighbours[input] & left != 0)),
         }
     }
 
     /// The work of one join, in probes of a small table.
-    fn cost(&self, [left, right]: [Set; 2], [left_rows, right_rows, rows]: [f64; 3]) -> f64 {
-        let has = |class: &[Member], set: Set| class.iter().any(|key| key.input & set != 0);
+    fn cost(&self, [left, right]: [InputSet; 2], [left_rows, right_rows, rows]: [f64; 3]) -> f64 {
+        let has = |class: &[GraphInput], set: InputSet| class.iter().any(|key| key.input & set != 0);
         let has_keys =
-            self.sieve(right).is_some() || self.classes.iter().any(|class| has(class, left) && has(class, right));
+            self.semi_join(right).is_some() || self.classes.iter().any(|class| has(class, left) && has(class, right));
         let (build, probe) = (left_rows.min(right_rows), left_rows.max(right_rows));
         let pairs = if has_keys { rows } else { left_rows * right_rows };
         4.0 * build + probe * if build > CACHED_ROWS { 2.0 } else { 1.0 } + pairs
     }
 
-    fn exhaustive(&self, all: Set) -> Option<Splits> {
+    fn exhaustive(&self, all: InputSet) -> Option<Splits> {
         #[derive(Clone, Copy)]
         struct Best {
             cost: f64,
             rows: f64,
-            left: Set,
+            left: InputSet,
         }
         let mut best: Vec<Option<Best>> = vec![None; all as usize + 1];
         for set in 1..=all {
             if set.is_power_of_two() {
                 best[set as usize] = Some(Best { cost: 0.0, rows: self.rows(set), left: 0 });
             }
-            // Each way of cutting the set comes once: the highest input, which a sieve may be, is on the right.
+            // Each way of cutting the set comes once: the highest input, which a semi_join may be, is on the right.
             let lower = set & !(1 << set.ilog2());
             let lefts = std::iter::successors(Some(lower), |left| Some(left.wrapping_sub(1) & lower));
             for part in lefts.take_while(|part| *part != 0) {
-                let [left, right] = if self.sieve(part).is_some() { [set ^ part, part] } else { [part, set ^ part] };
+                let [left, right] =
+                    if self.semi_join(part).is_some() { [set ^ part, part] } else { [part, set ^ part] };
                 let (Some(l), Some(r)) = (best[left as usize], best[right as usize]) else { continue };
                 let known = best[set as usize];
                 if known.is_some_and(|known| known.cost <= l.cost + r.cost)
@@ -244,7 +255,7 @@ impl Problem {
 
     /// Joins the two trees with the smallest result, again and again. A cross product is the last resort.
     fn greedy(&self) -> Splits {
-        let mut trees: Vec<Set> = (0..self.relations.len()).map(|input| 1 << input).collect();
+        let mut trees: Vec<InputSet> = (0..self.relations.len()).map(|input| 1 << input).collect();
         let (mut splits, mut sizes) = (Splits::new(), HashMap::new());
         while trees.len() > 1 {
             let pairs = trees.iter().flat_map(|left| trees.iter().map(move |right| (*left, *right)));
@@ -261,20 +272,20 @@ impl Problem {
         splits
     }
 
-    fn build(&mut self, set: Set, splits: &Splits, columns: &mut Columns) -> Result<Relation> {
+    fn build(&mut self, set: InputSet, splits: &Splits, columns: &mut Columns) -> Result<Relation> {
         if set.is_power_of_two() {
             return Ok(self.relations[set.trailing_zeros() as usize].take().expect("an input is in the tree once"));
         }
         let (left_set, right_set) = (splits[&set], set ^ splits[&set]);
         let (mut left, mut right) = (self.build(left_set, splits, columns)?, self.build(right_set, splits, columns)?);
-        if let Some(sieve) = self.sieve(right_set) {
-            return Ok(left.join_giving(right, sieve.join.clone(), self.rows(set)));
+        if let Some(semi_join) = self.semi_join(right_set) {
+            return Ok(left.join_giving(right, semi_join.join.clone(), self.rows(set)));
         }
-        let within = |class: &[Member], set: Set| Some(class.iter().find(|key| key.input & set != 0)?.column);
+        let within = |class: &[GraphInput], set: InputSet| Some(class.iter().find(|key| key.input & set != 0)?.column);
         let mut keys: Vec<_> =
             self.classes.iter().filter_map(|class| within(class, left_set).zip(within(class, right_set))).collect();
         let mut residual = Vec::new();
-        let is_due = |reads: Set| reads & !set == 0 && reads & left_set != 0 && reads & right_set != 0;
+        let is_due = |reads: InputSet| reads & !set == 0 && reads & left_set != 0 && reads & right_set != 0;
         for (_, _, predicate) in self.predicates.iter().filter(|(reads, ..)| is_due(*reads)) {
             // An equality such as `a.x + b.y = c.z` becomes a key once its sides are apart.
             let is_over =
@@ -295,8 +306,8 @@ impl Problem {
 }
 
 /// Where a class has two columns of one input, their equality becomes a filter on that input.
-fn one_per_input(class: Vec<Col>, inputs: &mut Vec<Relation>, columns: &Columns) -> Vec<Member> {
-    let mut kept = Vec::<Member>::new();
+fn one_per_input(class: Vec<Col>, inputs: &mut Vec<Relation>, columns: &Columns) -> Vec<GraphInput> {
+    let mut kept = Vec::<GraphInput>::new();
     for column in class {
         let input = inputs_with([column], inputs);
         let at = input.trailing_zeros() as usize;
@@ -304,7 +315,7 @@ fn one_per_input(class: Vec<Col>, inputs: &mut Vec<Relation>, columns: &Columns)
             let filtered = inputs.remove(at).filter(vec![columns.expr(column).eq(columns.expr(twin.column))], columns);
             inputs.insert(at, filtered);
         } else {
-            kept.push(Member { input, column, domain: estimate::domain(column, &inputs[at], columns) });
+            kept.push(GraphInput { input, column, domain: estimate::domain(column, &inputs[at], columns) });
         }
     }
     kept.sort_by(|a, b| a.domain.total_cmp(&b.domain));
@@ -312,9 +323,9 @@ fn one_per_input(class: Vec<Col>, inputs: &mut Vec<Relation>, columns: &Columns)
 }
 
 /// At most one for each input, since a third table on the same key adds no new error.
-fn corrections(classes: &[Vec<Member>], inputs: &[Relation], columns: &Columns) -> Vec<(Set, f64)> {
+fn corrections(classes: &[Vec<GraphInput>], inputs: &[Relation], columns: &Columns) -> Vec<(InputSet, f64)> {
     let correction = |a: usize, b: usize| {
-        let of = |class: &[Member], input: usize| class.iter().find(|member| member.input == 1 << input).copied();
+        let of = |class: &[GraphInput], input: usize| class.iter().find(|member| member.input == 1 << input).copied();
         let shared: Vec<_> = classes.iter().filter_map(|class| of(class, a).zip(of(class, b))).collect();
         let keys: Vec<_> = shared.iter().map(|(a, b)| (a.column, b.column)).collect();
         let independent: f64 = shared.iter().map(|(a, b)| a.domain.max(b.domain)).product();

@@ -2,23 +2,21 @@
 
 use arrow::array::RecordBatch;
 use datafusion::logical_expr::Expr;
-use datafusion::logical_expr::utils::conjunction;
 use evenkeel_common::Result;
 use evenkeel_common::plan::{JoinKind, Program, Side, Split};
 
-use super::estimate;
 use crate::catalog::Table;
 use crate::sql::columns::{Col, ColSet, Columns};
 
 pub struct Relation {
-    pub node: Box<Node>,
+    pub node: Box<RelationOp>,
     pub columns: Vec<Col>,
     /// An estimate.
     pub rows: f64,
 }
 
 /// Where a variant reads columns by position, they are the relation's `columns`.
-pub enum Node {
+pub enum RelationOp {
     Scan {
         name: String,
         table: Table,
@@ -108,20 +106,14 @@ impl Export {
 }
 
 impl Relation {
-    pub fn new(node: Node, columns: Vec<Col>, rows: f64) -> Self {
+    pub fn new(node: RelationOp, columns: Vec<Col>, rows: f64) -> Self {
         Self { node: Box::new(node), columns, rows: rows.clamp(1.0, 1e30) }
     }
 
     /// A relation with this one's columns.
-    pub fn under(self, rows: f64, node: impl FnOnce(Self) -> Node) -> Self {
+    pub fn under(self, rows: f64, node: impl FnOnce(Self) -> RelationOp) -> Self {
         let columns = self.columns.clone();
         Self::new(node(self), columns, rows)
-    }
-
-    pub fn filter(self, predicates: Vec<Expr>, columns: &Columns) -> Self {
-        let Some(predicate) = conjunction(predicates) else { return self };
-        let rows = self.rows * estimate::selectivity(&predicate, columns);
-        self.under(rows, |input| Node::Filter { input, predicate })
     }
 
     /// This relation with a column for each of `exprs`, computed unless it is one already.
@@ -141,7 +133,7 @@ impl Relation {
         }
         let (all, rows) =
             (self.columns.iter().chain(computed.iter().map(|(column, _)| column)).copied().collect(), self.rows);
-        Ok((Self::new(Node::Map { input: self, computed }, all, rows), found))
+        Ok((Self::new(RelationOp::Map { input: self, computed }, all, rows), found))
     }
 
     /// The same for one expression.
@@ -149,28 +141,15 @@ impl Relation {
         self.with(vec![(name.to_owned(), expr)], columns).map(|(relation, found)| (relation, found[0]))
     }
 
-    pub fn join(self, right: Self, join: Join, columns: &Columns) -> Self {
-        let rows = estimate::join_rows(&self, &right, &join, columns);
-        self.join_giving(right, join, rows)
-    }
-
     pub fn join_giving(self, right: Self, join: Join, rows: f64) -> Self {
         let shown = [(Side::Probe, &self), (Side::Build, &right)].into_iter();
-        let shown = shown.filter(|(side, _)| join.kind.emits_pairs() || join.kind.judges(*side));
+        let shown = shown.filter(|(side, _)| join.kind.emits_pairs() || join.kind.tracks_matches_of(*side));
         let columns = shown.flat_map(|(_, input)| &input.columns).chain(&join.mark).copied().collect();
-        Self::new(Node::Join { left: self, right, join }, columns, rows)
-    }
-
-    pub fn aggregate(self, mut keys: Vec<Col>, calls: Vec<(Col, Expr)>, columns: &Columns) -> Self {
-        let mut seen = ColSet::new();
-        keys.retain(|key| seen.insert(*key));
-        let rows = estimate::groups(&self, &keys, columns);
-        let all = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
-        Self::new(Node::Aggregate { input: self, keys, calls }, all, rows)
+        Self::new(RelationOp::Join { left: self, right, join }, columns, rows)
     }
 
     pub fn limit(self, skip: usize, fetch: Option<usize>) -> Self {
         let rows = (self.rows - skip as f64).min(fetch.map_or(f64::MAX, |fetch| fetch as f64));
-        self.under(rows, |input| Node::Limit { input, skip, fetch })
+        self.under(rows, |input| RelationOp::Limit { input, skip, fetch })
     }
 }

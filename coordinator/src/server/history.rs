@@ -16,14 +16,14 @@ const RECENT_MAX: usize = 100;
 const TRACE_RECORDS_MAX: usize = 1_000_000;
 const SQL_CHARACTERS_MAX: usize = 2000;
 
-struct Entry {
+struct HistoryEntry {
     status: QueryStatus,
     began: Instant,
     outcome: Option<Arc<Outcome>>,
 }
 
 #[derive(Clone, Default)]
-pub struct Totals {
+pub struct StatementTotals {
     /// By [`State`].
     pub statements: [u64; 4],
     pub seconds: f64,
@@ -34,14 +34,14 @@ pub struct Totals {
 }
 
 #[derive(Default)]
-struct Book {
-    entries: BTreeMap<u64, Entry>,
+struct HistoryState {
+    entries: BTreeMap<u64, HistoryEntry>,
     last_id: u64,
-    totals: Totals,
+    totals: StatementTotals,
 }
 
 #[derive(Default)]
-pub struct History(watch::Sender<Book>);
+pub struct History(watch::Sender<HistoryState>);
 
 /// A running statement's place in the history. If it is dropped before it is ended, the statement was cancelled.
 pub struct Record {
@@ -53,13 +53,13 @@ pub struct Record {
 impl History {
     pub fn begin(self: &Arc<Self>, sql: &str) -> Result<Record> {
         let mut id = None;
-        self.0.send_modify(|book| {
-            if book.totals.statements[State::Running as usize] < RUNNING_MAX as u64 {
-                book.totals.statements[State::Running as usize] += 1;
-                book.last_id += 1;
+        self.0.send_modify(|state| {
+            if state.totals.statements[State::Running as usize] < RUNNING_MAX as u64 {
+                state.totals.statements[State::Running as usize] += 1;
+                state.last_id += 1;
                 let sql = sql.chars().take(SQL_CHARACTERS_MAX).collect();
                 let status = QueryStatus {
-                    id: book.last_id,
+                    id: state.last_id,
                     sql,
                     state: State::Running,
                     error: None,
@@ -67,7 +67,9 @@ impl History {
                     rows: 0,
                     has_trace: false,
                 };
-                book.entries.insert(*id.insert(book.last_id), Entry { status, began: Instant::now(), outcome: None });
+                state
+                    .entries
+                    .insert(*id.insert(state.last_id), HistoryEntry { status, began: Instant::now(), outcome: None });
             }
         });
         let id = id.ok_or_else(|| {
@@ -77,7 +79,7 @@ impl History {
     }
 
     pub fn list(&self) -> Vec<QueryStatus> {
-        let status = |entry: &Entry| match entry.status.state {
+        let status = |entry: &HistoryEntry| match entry.status.state {
             State::Running => {
                 QueryStatus { elapsed_ms: entry.began.elapsed().as_secs_f64() * 1e3, ..entry.status.clone() }
             }
@@ -86,18 +88,19 @@ impl History {
         self.0.borrow().entries.values().rev().map(status).collect()
     }
 
-    pub fn totals(&self) -> Totals {
+    pub fn totals(&self) -> StatementTotals {
         self.0.borrow().totals.clone()
     }
 
     /// Waits for a statement's end. There is no outcome if it failed or is no longer recent.
     pub async fn outcome(&self, id: u64) -> Option<Arc<Outcome>> {
-        let has_ended = |book: &Book| book.entries.get(&id).is_none_or(|entry| entry.status.state != State::Running);
+        let has_ended =
+            |state: &HistoryState| state.entries.get(&id).is_none_or(|entry| entry.status.state != State::Running);
         self.0.subscribe().wait_for(has_ended).await.ok()?.entries.get(&id)?.outcome.clone()
     }
 
     pub async fn until_idle(&self) {
-        self.0.subscribe().wait_for(|book| book.totals.statements[State::Running as usize] == 0).await.ok();
+        self.0.subscribe().wait_for(|state| state.totals.statements[State::Running as usize] == 0).await.ok();
     }
 }
 
@@ -112,7 +115,7 @@ impl Record {
     }
 
     fn close(&self, state: State, error: Option<String>, outcome: Option<Outcome>) {
-        self.history.0.send_modify(|Book { entries, totals, .. }| {
+        self.history.0.send_modify(|HistoryState { entries, totals, .. }| {
             let Some(entry) = entries.get_mut(&self.id).filter(|entry| entry.status.state == State::Running) else {
                 return;
             };
@@ -147,12 +150,12 @@ impl Drop for Record {
 }
 
 /// Spares `latest`, whose client may be about to ask for its outcome, however long ago it began.
-fn forget_old(entries: &mut BTreeMap<u64, Entry>, latest: u64) {
+fn forget_old(entries: &mut BTreeMap<u64, HistoryEntry>, latest: u64) {
     let ended = entries.iter().rev().filter(|(id, entry)| entry.status.state != State::Running && **id != latest);
     let forgotten: Vec<u64> = ended.skip(RECENT_MAX - 1).map(|(id, _)| *id).collect();
     forgotten.iter().for_each(|id| drop(entries.remove(id)));
     let mut records = 0;
-    for (id, Entry { status, outcome, .. }) in entries.iter_mut().rev() {
+    for (id, HistoryEntry { status, outcome, .. }) in entries.iter_mut().rev() {
         records += outcome.iter().flat_map(|outcome| &outcome.trace).map(|trace| trace.records()).sum::<usize>();
         if records > TRACE_RECORDS_MAX && status.has_trace && *id != latest {
             outcome.iter_mut().for_each(|outcome| Arc::make_mut(outcome).trace = None);

@@ -12,7 +12,7 @@ use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
 use evenkeel_common::units;
 
-use super::listener::Door;
+use super::listener::Listener;
 use super::{NodeStatus, Server, State};
 
 const PAGE: &str = include_str!("status.html");
@@ -20,11 +20,11 @@ const PAGE: &str = include_str!("status.html");
 const POLICY: &str =
     "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
-pub async fn serve(server: Arc<Server>, door: Door) -> std::io::Result<()> {
+pub async fn serve(server: Arc<Server>, listener: Listener) -> std::io::Result<()> {
     let guarded =
         Router::new().route("/", get(page)).route("/metrics", get(metrics)).route("/queries/{id}/trace", get(trace));
     let routes = guarded.layer(middleware::from_fn_with_state(server.clone(), guard)).route("/health", get(health));
-    axum::serve(door, routes.with_state(server)).await
+    axum::serve(listener, routes.with_state(server)).await
 }
 
 async fn guard(With(server): With<Arc<Server>>, request: Request, next: Next) -> Response {

@@ -22,27 +22,27 @@ const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(5);
 /// A connection that has been sent nothing for so long loses its place. A live Flight client is sent pings.
 const QUIET_TIME_MAX: Duration = Duration::from_secs(30);
 
-trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+trait ClientStream: AsyncRead + AsyncWrite + Send + Unpin {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> ClientStream for T {}
 
 /// A connection's session, made when it first needs one. It ends with the connection.
-pub type Seat = Arc<Mutex<Option<Session>>>;
+pub type SessionSlot = Arc<Mutex<Option<Session>>>;
 
-pub struct Visitor {
-    stream: Box<dyn Duplex>,
-    seat: Seat,
+pub struct ClientConnection {
+    stream: Box<dyn ClientStream>,
+    session_slot: SessionSlot,
     quiet: Pin<Box<Sleep>>,
     _place: OwnedSemaphorePermit,
 }
 
 /// A listener whose connections are ready for use. A slow handshake holds up no other.
-pub struct Door {
+pub struct Listener {
     address: SocketAddr,
-    visitors: mpsc::Receiver<Visitor>,
+    connections: mpsc::Receiver<ClientConnection>,
 }
 
-impl Door {
+impl Listener {
     pub async fn open(address: SocketAddr, tls: Option<&Credentials>, protocol: &[u8]) -> Result<Self> {
         let listener = TcpListener::bind(address).await;
         let listener = listener.map_err(|cause| Error::cluster(format!("cannot listen on {address}: {cause}")))?;
@@ -50,7 +50,7 @@ impl Door {
             config.alpn_protocols = vec![protocol.to_vec()];
             TlsAcceptor::from(Arc::new(config))
         });
-        let (places, (admit, visitors)) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), mpsc::channel(16));
+        let (places, (admit, connections)) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), mpsc::channel(16));
         tokio::spawn(async move {
             while !admit.is_closed() {
                 let Ok((stream, _)) = listener.accept().await else {
@@ -61,21 +61,24 @@ impl Door {
                 let Ok(place) = places.clone().try_acquire_owned() else { continue };
                 let (tls, admit) = (tls.clone(), admit.clone());
                 tokio::spawn(async move {
-                    let stream = tokio::time::timeout(HANDSHAKE_TIME_MAX, greet(stream, tls)).await.ok()?.ok()?;
+                    let stream = tokio::time::timeout(HANDSHAKE_TIME_MAX, handshake(stream, tls)).await.ok()?.ok()?;
                     let quiet = Box::pin(tokio::time::sleep(QUIET_TIME_MAX));
-                    admit.send(Visitor { stream, seat: Seat::default(), quiet, _place: place }).await.ok()
+                    admit
+                        .send(ClientConnection { stream, session_slot: SessionSlot::default(), quiet, _place: place })
+                        .await
+                        .ok()
                 });
             }
         });
-        Ok(Self { address, visitors })
+        Ok(Self { address, connections })
     }
 
-    pub async fn next(&mut self) -> Visitor {
-        self.visitors.recv().await.expect("the listening task lasts as long as the door")
+    pub async fn next(&mut self) -> ClientConnection {
+        self.connections.recv().await.expect("the listening task lasts as long as the door")
     }
 }
 
-async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn Duplex>> {
+async fn handshake(stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn ClientStream>> {
     stream.set_nodelay(true)?;
     // A connection that never says anything does not keep its place.
     stream.peek(&mut [0]).await?;
@@ -85,11 +88,11 @@ async fn greet(stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Box<dy
     })
 }
 
-impl axum::serve::Listener for Door {
-    type Io = Visitor;
+impl axum::serve::Listener for Listener {
+    type Io = ClientConnection;
     type Addr = SocketAddr;
 
-    async fn accept(&mut self) -> (Visitor, SocketAddr) {
+    async fn accept(&mut self) -> (ClientConnection, SocketAddr) {
         (self.next().await, self.address)
     }
 
@@ -98,15 +101,15 @@ impl axum::serve::Listener for Door {
     }
 }
 
-impl tonic::transport::server::Connected for Visitor {
-    type ConnectInfo = Seat;
+impl tonic::transport::server::Connected for ClientConnection {
+    type ConnectInfo = SessionSlot;
 
-    fn connect_info(&self) -> Seat {
-        self.seat.clone()
+    fn connect_info(&self) -> SessionSlot {
+        self.session_slot.clone()
     }
 }
 
-impl AsyncRead for Visitor {
+impl AsyncRead for ClientConnection {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if self.quiet.as_mut().poll(cx).is_ready() {
             return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
@@ -115,7 +118,7 @@ impl AsyncRead for Visitor {
     }
 }
 
-impl AsyncWrite for Visitor {
+impl AsyncWrite for ClientConnection {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.quiet.as_mut().reset(Instant::now() + QUIET_TIME_MAX);
         Pin::new(&mut self.stream).poll_write(cx, bytes)

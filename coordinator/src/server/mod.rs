@@ -1,4 +1,4 @@
-//! What a standing cluster offers its clients: Arrow Flight SQL, and HTTP for health, metrics and a status page.
+//! What a load_of cluster offers its clients: Arrow Flight SQL, and HTTP for health, metrics and a status page.
 #![expect(clippy::disallowed_methods, reason = "clients come over real sockets")]
 
 mod authentication;
@@ -23,15 +23,15 @@ use evenkeel_protocol::transport::quic::Credentials;
 pub use self::authentication::Token;
 pub use self::flight::{OUTCOME_ACTION, SESSION_HEADER, STATUS_ACTION};
 use self::history::History;
-use self::listener::Door;
+use self::listener::Listener;
 pub use self::status::{NodeStatus, QueryStatus, State, Status};
 use self::tickets::Tickets;
-use crate::catalog::Storage;
+use crate::catalog::TableSources;
 use crate::execution::Coordinator;
 use crate::session::Session;
 
 /// How a server is set up.
-pub struct Options {
+pub struct ServerOptions {
     /// Where Flight SQL listens.
     pub flight: SocketAddr,
     /// Where HTTP listens.
@@ -41,7 +41,7 @@ pub struct Options {
     /// With this, both speak TLS.
     pub tls: Option<Credentials>,
     /// The tables that each session starts with.
-    pub storage: Storage,
+    pub storage: TableSources,
     /// The settings that each session starts with.
     pub settings: Settings,
     /// How long running statements may take to end once the server is stopping.
@@ -52,7 +52,7 @@ pub struct Options {
 
 struct Server {
     coordinator: Arc<Coordinator>,
-    options: Options,
+    options: ServerOptions,
     history: Arc<History>,
     tickets: Arc<Tickets>,
     is_stopping: AtomicBool,
@@ -69,9 +69,13 @@ impl Server {
 
 /// Serves clients until `stop` comes and the running statements have ended. Statements are planned on the calling
 /// runtime, so it should not be the one that the cluster's messages depend on.
-pub async fn serve(coordinator: Arc<Coordinator>, options: Options, stop: impl Future<Output = ()>) -> Result<()> {
-    let flight_door = Door::open(options.flight, options.tls.as_ref(), b"h2").await?;
-    let http_door = Door::open(options.http, options.tls.as_ref(), b"http/1.1").await?;
+pub async fn serve(
+    coordinator: Arc<Coordinator>,
+    options: ServerOptions,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let flight_listener = Listener::open(options.flight, options.tls.as_ref(), b"h2").await?;
+    let http_listener = Listener::open(options.http, options.tls.as_ref(), b"http/1.1").await?;
     tracing::info!("Flight SQL is at {}, and the status page at {}", options.flight, options.http);
     let server = Arc::new(Server {
         coordinator,
@@ -94,8 +98,8 @@ pub async fn serve(coordinator: Arc<Coordinator>, options: Options, stop: impl F
         tokio::time::sleep(server.options.drain_time_max).await;
     };
     tokio::select! {
-        ending = flight::serve(server.clone(), flight_door, async { is_drained.await.unwrap_or_default() }) => ending,
-        ending = http::serve(server.clone(), http_door) => ending.map_err(Error::cluster),
+        ending = flight::serve(server.clone(), flight_listener, async { is_drained.await.unwrap_or_default() }) => ending,
+        ending = http::serve(server.clone(), http_listener) => ending.map_err(Error::cluster),
         () = drain => Ok(()),
     }
 }

@@ -19,10 +19,10 @@ use crate::Answer;
 const CLAIM_TIME_MAX: Duration = Duration::from_secs(20);
 
 /// `None` is the end of a whole result.
-type Batches = mpsc::Receiver<Result<Option<RecordBatch>>>;
+type BatchReceiver = mpsc::Receiver<Result<Option<RecordBatch>>>;
 
 struct Issued {
-    unclaimed: Option<(SchemaRef, Batches)>,
+    unclaimed: Option<(SchemaRef, BatchReceiver)>,
     pump: AbortHandle,
 }
 

@@ -1,4 +1,4 @@
-//! What a statement gives back: rows as they come, and then figures.
+//! What a statement gives back: rows as they come, and then reports.
 
 use std::sync::Arc;
 
@@ -16,17 +16,17 @@ use crate::execution::{Attempts, Failure, Reports, Running};
 /// The result of a statement. Dropping it cancels what is still running.
 pub struct Answer {
     schema: SchemaRef,
-    source: Source,
+    source: AnswerRows,
 }
 
-enum Source {
+enum AnswerRows {
     Ready(std::vec::IntoIter<RecordBatch>, Box<Outcome>),
-    Query(Box<Query>),
+    Query(Box<RunningQuery>),
     /// EXPLAIN ANALYZE, before its query has ended.
-    Analysis(Box<Query>),
+    Analysis(Box<RunningQuery>),
 }
 
-struct Query {
+struct RunningQuery {
     sql: String,
     began_ns: u64,
     planned_ns: u64,
@@ -62,10 +62,10 @@ pub(crate) fn portable(schema: &Schema) -> SchemaRef {
 }
 
 impl Answer {
-    /// Starts a query. With `analyze`, the answer is its plan and figures, and not its rows.
+    /// Starts a query. With `analyze`, the answer is its plan and reports, and not its rows.
     pub(crate) async fn start(sql: &str, began_ns: u64, attempts: Attempts, analyze: bool) -> Result<Self> {
         let (running, schema) = attempts.start(false).await?;
-        let query = Query {
+        let query = RunningQuery {
             sql: sql.to_owned(),
             began_ns,
             planned_ns: attempts.coordinator.env().now_ns(),
@@ -76,13 +76,13 @@ impl Answer {
             abandoned: Vec::new(),
         };
         Ok(match analyze {
-            true => Self { source: Source::Analysis(Box::new(query)), ..Self::text(vec![("plan", Vec::new())])? },
-            false => Self { schema: portable(&query.schema), source: Source::Query(Box::new(query)) },
+            true => Self { source: AnswerRows::Analysis(Box::new(query)), ..Self::text(vec![("plan", Vec::new())])? },
+            false => Self { schema: portable(&query.schema), source: AnswerRows::Query(Box::new(query)) },
         })
     }
 
     pub(crate) fn ready(schema: &Schema, batches: Vec<RecordBatch>) -> Self {
-        Self { schema: portable(schema), source: Source::Ready(batches.into_iter(), Box::default()) }
+        Self { schema: portable(schema), source: AnswerRows::Ready(batches.into_iter(), Box::default()) }
     }
 
     pub(crate) fn text(columns: Vec<(&str, Vec<String>)>) -> Result<Self> {
@@ -105,15 +105,15 @@ impl Answer {
     /// The next rows. The nodes are held back until they are taken.
     pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
         let batch = match &mut self.source {
-            Source::Ready(batches, _) => batches.next(),
-            Source::Query(query) => query.next().await?.inspect(|_| query.has_given_rows = true),
-            Source::Analysis(query) => {
+            AnswerRows::Ready(batches, _) => batches.next(),
+            AnswerRows::Query(query) => query.next().await?.inspect(|_| query.has_given_rows = true),
+            AnswerRows::Analysis(query) => {
                 let outcome = query.finish().await?;
                 let mut lines = explained(&query.running.plan, &outcome.nodes)?;
                 let [total, planning] = [query.attempts.coordinator.env().now_ns(), query.planned_ns]
                     .map(|at_ns| units::duration(at_ns - query.began_ns));
                 lines.push(format!("{total} in all, {planning} of it planning{}", units::caveat(units::UNOPTIMIZED)));
-                self.source = Source::Ready(Vec::new().into_iter(), Box::new(query.with_abandoned_runs(outcome)));
+                self.source = AnswerRows::Ready(Vec::new().into_iter(), Box::new(query.with_abandoned_runs(outcome)));
                 Some(text(vec![("plan", lines)])?)
             }
         };
@@ -123,15 +123,15 @@ impl Answer {
     /// Waits for the statement's end, dropping any rows that have not been taken.
     pub async fn finish(self) -> Result<Outcome> {
         match self.source {
-            Source::Ready(_, outcome) => Ok(*outcome),
-            Source::Query(mut query) | Source::Analysis(mut query) => {
+            AnswerRows::Ready(_, outcome) => Ok(*outcome),
+            AnswerRows::Query(mut query) | AnswerRows::Analysis(mut query) => {
                 query.finish().await.map(|last| query.with_abandoned_runs(last))
             }
         }
     }
 }
 
-impl Query {
+impl RunningQuery {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
             match self.running.next().await {
@@ -155,7 +155,7 @@ impl Query {
     async fn finish(&mut self) -> Result<Outcome> {
         while self.next().await?.is_some() {}
         let elapsed_ns = self.attempts.coordinator.env().now_ns() - self.began_ns;
-        let Reports { mut figures, mut traces, mut events } = self.running.reports().await;
+        let Reports { mut reports, mut traces, mut events } = self.running.reports().await;
         let (plan, mut trace) = (&self.running.plan, None);
         if !traces.is_empty() {
             traces.iter_mut().for_each(|trace| trace.shift(-(self.began_ns as i64)));
@@ -164,17 +164,17 @@ impl Query {
                 sql: std::mem::take(&mut self.sql),
                 elapsed_ns,
                 unoptimized: units::UNOPTIMIZED,
-                plan: explained(plan, &figures)?,
+                plan: explained(plan, &reports)?,
                 operators: plan.iter().map(|(op, _)| describe(plan, op)).collect(),
-                reports: figures.clone(),
+                reports: reports.clone(),
                 nodes: traces,
                 coordinator: events,
             });
         }
-        if let Some(elapsed_ns) = figures.iter().map(|node| node.elapsed_ns).max() {
-            figures.extend(self.running.spared.iter().map(|node| NodeReport { elapsed_ns, ..node.clone() }));
+        if let Some(elapsed_ns) = reports.iter().map(|node| node.elapsed_ns).max() {
+            reports.extend(self.running.unused_nodes.iter().map(|node| NodeReport { elapsed_ns, ..node.clone() }));
         }
-        Ok(Outcome { nodes: figures, retries: self.attempts.retries, trace })
+        Ok(Outcome { nodes: reports, retries: self.attempts.retries, trace })
     }
 
     fn with_abandoned_runs(&mut self, mut outcome: Outcome) -> Outcome {

@@ -19,11 +19,11 @@ use datafusion::sql::sqlparser::ast;
 use evenkeel_common::plan::explain;
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result, catch_panic, expr};
-use evenkeel_storage::table::Source;
+use evenkeel_storage::table::TableFiles;
 
 use self::answer::portable;
 pub use self::answer::{Answer, Outcome};
-use crate::catalog::{Catalog, Storage};
+use crate::catalog::{Catalog, TableSources};
 use crate::execution::{Attempts, Coordinator};
 use crate::sql;
 use crate::sql::request::{Purpose, Request};
@@ -47,7 +47,7 @@ pub struct Session {
 
 impl Session {
     /// A session with the tables of `storage`.
-    pub fn new(coordinator: Arc<Coordinator>, storage: Storage) -> Result<Self> {
+    pub fn new(coordinator: Arc<Coordinator>, storage: TableSources) -> Result<Self> {
         let (context, catalog) =
             (SessionContext::new_with_state(expr::new_session()), Arc::new(Catalog::new(coordinator.env(), storage)));
         let default = context.catalog(NAMESPACE.0).ok_or_else(|| Error::internal("there is no default catalog"))?;
@@ -57,7 +57,7 @@ impl Session {
 
     /// Makes a file, a folder of files, or those that a pattern matches, a table. It is read when a statement uses it.
     pub fn add_table(&self, name: &str, path: &Path) -> Result<()> {
-        self.catalog.add(name, Source::at(path, &self.catalog.storage.roots, self.catalog.storage.options)?)
+        self.catalog.add(name, TableFiles::at(path, &self.catalog.storage.roots, self.catalog.storage.options)?)
     }
 
     /// Starts one statement. Planning takes a few milliseconds, and reads file metadata, on the calling thread.
@@ -89,7 +89,7 @@ impl Session {
             began_ns,
             fresh_from_ns: began_ns,
             cuts: Vec::new(),
-            overgrown: Vec::new(),
+            underestimated_builds: Vec::new(),
             retries: 0,
         };
         match purpose {
@@ -142,7 +142,7 @@ impl Session {
             }
             _ => {
                 let tables = sql::open_tables(&state, &create.query).await?;
-                let view = View::new(&state, create, tables, sql).map_err(|error| self.diagnosed(sql, error))?;
+                let view = View::create(&state, create, tables, sql).map_err(|error| self.diagnosed(sql, error))?;
                 schema.deregister_table(name)?;
                 schema.register_table(name.to_owned(), Arc::new(view))?;
             }

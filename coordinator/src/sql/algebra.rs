@@ -18,9 +18,9 @@ use super::meaning::comparable;
 
 /// An operator with its inputs. Copies share them.
 #[derive(Clone)]
-pub struct Tree(Rc<Node>);
+pub struct Tree(Rc<TreeNode>);
 
-pub struct Node {
+pub struct TreeNode {
     pub op: Op,
     pub inputs: Vec<Tree>,
     pub columns: Vec<Col>,
@@ -101,9 +101,9 @@ pub enum Reuse {
 }
 
 impl std::ops::Deref for Tree {
-    type Target = Node;
+    type Target = TreeNode;
 
-    fn deref(&self) -> &Node {
+    fn deref(&self) -> &TreeNode {
         &self.0
     }
 }
@@ -148,7 +148,7 @@ impl Tree {
             Op::Recursive { id, .. } => recursion = recursion.filter(|outermost| outermost != id),
             _ => {}
         }
-        Self(Rc::new(Node { op, inputs, columns, outer, recursion }))
+        Self(Rc::new(TreeNode { op, inputs, columns, outer, recursion }))
     }
 
     /// One row without columns.

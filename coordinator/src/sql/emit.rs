@@ -20,6 +20,7 @@ use super::columns::{Col, ColSet, Columns, Origin};
 use super::meaning::{checked, guards};
 use super::optimizer::without_dependencies;
 use super::sharing::{Usages, needs_of_inputs};
+use super::staging;
 
 /// The plan has the columns of `root`, in order.
 pub fn emit(root: &Tree, columns: &mut Columns) -> Result<LogicalPlan> {
@@ -205,7 +206,7 @@ impl Emitter<'_> {
     /// Conditions that cannot fail are free to move. Each of the others is computed as a column, on the rows that all
     /// before it have left, and the optimizer does not move a filter below a column that is pinned.
     fn filter(&mut self, mut plan: LogicalPlan, conditions: &[Expr], input: &Tree) -> Result<LogicalPlan> {
-        let guards::Staged { free, guarded } = guards::stage(conditions, input, self.columns)?;
+        let staging::Staged { free, guarded } = staging::stage(conditions, input, self.columns)?;
         // The nodes' own evaluation makes a copy lenient, and a recursive term is run by DataFusion's.
         let copies = guarded.iter().filter(|condition| input.recursion.is_none() && !condition.is_volatile());
         let copies = copies.map(|copy| Ok(LENIENT.call([checked(copy.clone(), self.columns)?])));
@@ -256,7 +257,7 @@ impl Emitter<'_> {
             let filler = self.columns.add("present", &DataType::Boolean, Origin::Unknown);
             right = project(right, vec![self.named(filler, lit(true))])?;
         }
-        let guards::Staged { free, guarded } = guards::stage(on, tree, self.columns)?;
+        let staging::Staged { free, guarded } = staging::stage(on, tree, self.columns)?;
         let guarded = guarded.iter().map(|condition| self.expr(condition).map(guards::pin_whole));
         let on = free.into_iter().map(|condition| checked(condition, self.columns)).chain(guarded);
         let joined =

@@ -12,6 +12,7 @@ mod algebra;
 mod binder;
 pub mod columns;
 pub mod copy;
+mod create_view;
 mod decorrelate;
 pub mod diagnose;
 mod emit;
@@ -20,6 +21,7 @@ pub mod optimizer;
 pub mod request;
 pub mod script;
 mod sharing;
+mod staging;
 mod tokens;
 mod view;
 

@@ -11,9 +11,6 @@ use evenkeel_common::{Error, Result};
 
 use super::tokens::{move_frame_exclusions, supply_select};
 
-/// Quotes the names that evenkeel itself puts in a syntax tree. No statement can have a name in such quotes.
-pub(crate) const INTERNAL_QUOTE: char = '[';
-
 /// The longest statement.
 pub const STATEMENT_BYTES_MAX: usize = 1 << 20;
 /// The parser limits nesting, but reads a chain such as `a + b + c` in a loop, and that becomes a tree as deep as it is

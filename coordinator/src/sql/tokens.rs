@@ -4,7 +4,8 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use evenkeel_common::expr::functions::markers::Exclusion;
 
-use super::script::INTERNAL_QUOTE;
+/// Quotes the names that evenkeel itself puts in a syntax tree. No statement can have a name in such quotes.
+pub(crate) const INTERNAL_QUOTE: char = '[';
 
 fn keyword(token: &TokenWithSpan) -> Keyword {
     if let Token::Word(word) = &token.token { word.keyword } else { Keyword::NoKeyword }

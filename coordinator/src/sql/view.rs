@@ -1,83 +1,26 @@
 //! A view: a query that is bound again wherever it is used, to the tables and views that it named when it was made.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{not_impl_err, plan_err};
+use datafusion::common::not_impl_err;
 use datafusion::error::Result;
-use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::sql::sqlparser::ast::{CreateTableOptions, CreateView, Query, ViewColumnDef};
+use datafusion::sql::sqlparser::ast::Query;
 
-use super::binder::{normalized, refuse};
-use super::{Tables, bind};
-
-/// Binding goes into each view by recursion.
-const DEPTH_MAX: usize = 100;
+use super::Tables;
 
 #[derive(Debug)]
 pub struct View {
     pub query: Query,
     pub tables: Tables,
-    schema: SchemaRef,
-    definition: String,
+    pub(super) schema: SchemaRef,
+    pub(super) definition: String,
     /// The views on the longest way down from this one, itself included.
-    depth: usize,
-}
-
-impl View {
-    pub fn new(state: &SessionState, statement: &CreateView, tables: Tables, sql: &str) -> Result<Self> {
-        let CreateView {
-            // The session deals with these. Every view is temporary.
-            name: _,
-            or_replace: _,
-            if_not_exists: _,
-            name_before_not_exists: _,
-            temporary: _,
-            columns,
-            query,
-            or_alter,
-            materialized,
-            secure,
-            options,
-            cluster_by,
-            comment,
-            with_no_schema_binding,
-            copy_grants,
-            to,
-            params,
-        } = statement;
-        let has_options = *options != CreateTableOptions::None || params.is_some() || to.is_some() || comment.is_some();
-        let is_plain = |ViewColumnDef { name: _, data_type, options }: &_| data_type.is_none() && options.is_none();
-        refuse([
-            (*or_alter, "CREATE OR ALTER"),
-            (*materialized, "a MATERIALIZED view"),
-            (*secure, "a SECURE view"),
-            (!cluster_by.is_empty(), "CLUSTER BY"),
-            (has_options || *with_no_schema_binding || *copy_grants, "a view with options"),
-            (!columns.iter().all(is_plain), "a type or an option for a view's column"),
-        ])?;
-        let depth = 1 + tables.iter().filter_map(|(_, it)| Some(it.downcast_ref::<Self>()?.depth)).max().unwrap_or(0);
-        if depth > DEPTH_MAX {
-            return plan_err!("views may be nested {DEPTH_MAX} deep");
-        }
-        let found = bind(state, query, &tables, Some(&[]))?.schema;
-        let mut fields: Vec<_> = found.fields().iter().map(|field| field.as_ref().clone()).collect();
-        if columns.len() > fields.len() {
-            return plan_err!("the view names {} columns, but its query has {}", columns.len(), fields.len());
-        }
-        fields.iter_mut().zip(columns).for_each(|(field, column)| field.set_name(normalized(&column.name)));
-        let mut names = HashSet::new();
-        if let Some(twin) = fields.iter().find(|field| !names.insert(field.name())) {
-            return plan_err!("the view would have two columns named '{}'; give one another name", twin.name());
-        }
-        let schema = Arc::new(Schema::new(fields));
-        Ok(Self { query: (**query).clone(), tables, schema, definition: sql.to_owned(), depth })
-    }
+    pub(super) depth: usize,
 }
 
 #[async_trait]

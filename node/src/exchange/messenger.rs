@@ -5,66 +5,70 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use evenkeel_common::{Error, NodeId, Result};
-use evenkeel_protocol::messages::{Across, Parcel};
-use evenkeel_protocol::transport::{Lane, Peer, Priority};
+use evenkeel_protocol::messages::{PeerEnvelope, PeerMessage};
+use evenkeel_protocol::transport::{Peer, PeerStream, Priority};
 
 use crate::uplink::Uplink;
 
-struct Neighbour {
+struct PeerStreams {
     peer: Option<Peer>,
-    control: OnceLock<Lane>,
-    loans: OnceLock<Lane>,
+    control: OnceLock<PeerStream>,
+    stolen_work: OnceLock<PeerStream>,
     bytes_sent: AtomicU64,
 }
 
-pub struct Post {
+pub struct Messenger {
     pub uplink: Arc<Uplink>,
-    neighbours: Vec<Neighbour>,
+    peers: Vec<PeerStreams>,
     pub bytes_received: AtomicU64,
 }
 
-impl Post {
+impl Messenger {
     /// `peers` has an entry for each member.
     pub fn new(uplink: Arc<Uplink>, peers: Vec<Option<Peer>>) -> Arc<Self> {
-        let neighbours = peers.into_iter().map(|peer| Neighbour {
+        let peers = peers.into_iter().map(|peer| PeerStreams {
             peer,
             control: OnceLock::new(),
-            loans: OnceLock::new(),
+            stolen_work: OnceLock::new(),
             bytes_sent: AtomicU64::new(0),
         });
-        Arc::new(Self { uplink, neighbours: neighbours.collect(), bytes_received: AtomicU64::new(0) })
+        Arc::new(Self { uplink, peers: peers.collect(), bytes_received: AtomicU64::new(0) })
     }
 
-    pub fn open_lane(&self, to: NodeId, priority: Priority) -> Lane {
-        let (peer, uplink) = (&self.neighbours[to.index()].peer, self.uplink.clone());
+    pub fn open_stream(&self, to: NodeId, priority: Priority) -> PeerStream {
+        let (peer, uplink) = (&self.peers[to.index()].peer, self.uplink.clone());
         let on_fault = move |cause: Error| uplink.fail_on_peer(to, &cause);
-        peer.as_ref().expect("in a cluster, every node has an address").open_lane(priority, on_fault)
+        peer.as_ref().expect("in a cluster, every node has an address").open_stream(priority, on_fault)
     }
 
-    /// Sends on a lane that leads to `to`. Returns the number of bytes.
-    pub fn send_on(&self, lane: &Lane, to: NodeId, parcel: Parcel) -> Result<u64> {
-        let bytes = lane.send(&Across { query: self.uplink.query, from: self.uplink.me, parcel })? as u64;
-        self.neighbours[to.index()].bytes_sent.fetch_add(bytes, Relaxed);
+    /// Sends on a stream that leads to `to`. Returns the number of bytes.
+    pub fn send_on(&self, stream: &PeerStream, to: NodeId, message: PeerMessage) -> Result<u64> {
+        let bytes = stream.send(&PeerEnvelope { query: self.uplink.query, from: self.uplink.me, message })? as u64;
+        self.peers[to.index()].bytes_sent.fetch_add(bytes, Relaxed);
         Ok(bytes)
     }
 
-    /// Sends anything but an edge's rows. Returns the number of bytes.
-    pub fn send(&self, to: NodeId, parcel: Parcel) -> Result<u64> {
-        let Neighbour { control, loans, .. } = &self.neighbours[to.index()];
-        let is_large = matches!(parcel, Parcel::Loan(_) | Parcel::Marks { .. } | Parcel::KeyFilter { .. });
-        let (lane, priority) = if is_large { (loans, Priority::Loans) } else { (control, Priority::Control) };
-        self.send_on(lane.get_or_init(|| self.open_lane(to, priority)), to, parcel)
+    /// Sends any message but an edge's rows, which have a stream of their own. Returns the number of bytes.
+    pub fn send(&self, to: NodeId, message: PeerMessage) -> Result<u64> {
+        let PeerStreams { control, stolen_work, .. } = &self.peers[to.index()];
+        let is_large = matches!(
+            message,
+            PeerMessage::StolenWork(_) | PeerMessage::Marks { .. } | PeerMessage::RuntimeFilter { .. }
+        );
+        let (stream, priority) =
+            if is_large { (stolen_work, Priority::StolenWork) } else { (control, Priority::Control) };
+        self.send_on(stream.get_or_init(|| self.open_stream(to, priority)), to, message)
     }
 
     pub fn path_ns_per_byte(&self, to: NodeId) -> f64 {
-        self.neighbours[to.index()].peer.as_ref().and_then(Peer::ns_per_byte).unwrap_or(0.0)
+        self.peers[to.index()].peer.as_ref().and_then(Peer::ns_per_byte).unwrap_or(0.0)
     }
 
     pub fn nodes(&self) -> usize {
-        self.neighbours.len()
+        self.peers.len()
     }
 
     pub fn bytes_to(&self) -> Vec<u64> {
-        self.neighbours.iter().map(|neighbour| neighbour.bytes_sent.load(Relaxed)).collect()
+        self.peers.iter().map(|peer| peer.bytes_sent.load(Relaxed)).collect()
     }
 }

@@ -1,4 +1,5 @@
-//! The producer's end of an edge: dealing rows to nodes, gathering small batches into larger ones, and credit.
+//! The producer's end of an edge. It partitions rows among the nodes, coalesces small batches, and keeps count of
+//! credit.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,45 +11,45 @@ use arrow::compute::concat_batches;
 use evenkeel_common::plan::{Edge, Keys, Plan, Route, Target, owner};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{BucketId, NodeId, OpId, Result};
-use evenkeel_protocol::codec::batch::Packed;
-use evenkeel_protocol::messages::{Parcel, Payload, Start};
+use evenkeel_protocol::codec::batch::PackedBatch;
+use evenkeel_protocol::messages::{BatchPayload, PeerMessage, Start};
 use evenkeel_protocol::termination::Sent;
-use evenkeel_protocol::transport::{Lane, Priority};
+use evenkeel_protocol::transport::{PeerStream, Priority};
 use parking_lot::{Mutex, RwLock};
 
-use super::messenger::Post;
+use super::messenger::Messenger;
 use crate::kernels::batches::footprint;
 use crate::kernels::hash::{self, Hashed};
 use crate::kernels::partition::Partition;
-use crate::memory::{Account, Reservation, Use};
+use crate::memory::{MemoryUse, QueryMemoryPool, Reservation};
 use crate::metrics::QueryMetrics;
 
-/// Small batches wait for no more than this many others, so that a rare row is not held for long.
+/// At most this many small batches are coalesced, so that a rare row is not held back for long.
 const WAITING_BATCHES_MAX: usize = 32;
-/// A batch of very long values is sent in halves.
+/// A larger batch is split in halves before it is sent.
 const PACKED_BYTES_MAX: usize = 16 << 20;
 
-/// The bytes that one node may have sent another on one edge, and not yet been repaid.
+/// The most bytes that one node may have in flight to another on one edge.
 fn window_bytes(settings: &Settings) -> usize {
     settings.queue_batches * settings.batch_rows * 16
 }
 
-/// The way to one node of the consumer's home.
+/// The state of an edge toward one node of the consumer's home.
 #[derive(Default)]
-struct Way {
+struct Channel {
     waiting: Mutex<Vec<RecordBatch>>,
-    lane: Mutex<Option<Lane>>,
+    stream: Mutex<Option<PeerStream>>,
     batches_sent: AtomicU64,
-    unpaid_bytes: AtomicUsize,
-    /// The other direction: what this node has taken of that node's batches, and not yet repaid.
-    owed_bytes: AtomicUsize,
+    in_flight_bytes: AtomicUsize,
+    /// Bytes consumed from that node for which no credit has been returned yet.
+    unreturned_credit_bytes: AtomicUsize,
 }
 
-/// Where each bucket's rows go.
+/// The nodes that may receive each bucket's rows.
 #[derive(Default)]
 struct Holders {
     owners: Vec<NodeId>,
-    /// All the holders of the buckets that have copies.
+    /// For each bucket that has been copied: its owner, and the nodes with a copy.
     copied: BTreeMap<BucketId, Vec<NodeId>>,
 }
 
@@ -58,8 +59,8 @@ pub trait LocalQueues {
     fn push_rows(&self, consumer: OpId, worker: Option<usize>, batch: RecordBatch);
 }
 
-pub struct Outlet {
-    post: Arc<Post>,
+pub struct ExchangeSender {
+    messenger: Arc<Messenger>,
     metrics: Arc<QueryMetrics>,
     batch_rows: usize,
     op: OpId,
@@ -67,16 +68,23 @@ pub struct Outlet {
     me: NodeId,
     /// The nodes that rows can go to. The client counts as node 0.
     destinations: Vec<NodeId>,
-    /// By node.
-    ways: Vec<Way>,
+    /// One for each node of the query.
+    channels: Vec<Channel>,
     holders: RwLock<Holders>,
     window_bytes: usize,
-    /// What has been sent may be in the network's buffers until it is repaid.
-    unpaid: Reservation,
+    /// The bytes in flight. They may sit in the network's buffers until their credit returns.
+    in_flight: Reservation,
 }
 
-impl Outlet {
-    pub fn new(plan: &Plan, op: OpId, edge: &Edge, start: &Start, account: &Arc<Account>, post: &Arc<Post>) -> Self {
+impl ExchangeSender {
+    pub fn new(
+        plan: &Plan,
+        op: OpId,
+        edge: &Edge,
+        start: &Start,
+        memory_pool: &Arc<QueryMemoryPool>,
+        messenger: &Arc<Messenger>,
+    ) -> Self {
         let destinations = match (edge.to, &edge.route) {
             (Target::Client, _) => vec![NodeId(0)],
             (_, Route::Local) => vec![start.me],
@@ -85,17 +93,17 @@ impl Outlet {
         let buckets = if let Route::Hash(keys) = &edge.route { 1 << keys.bucket_bits } else { 0 };
         let owners = (0..buckets).map(|bucket| owner(BucketId::at(bucket), &destinations)).collect();
         Self {
-            post: post.clone(),
-            metrics: account.metrics.clone(),
+            messenger: messenger.clone(),
+            metrics: memory_pool.metrics.clone(),
             batch_rows: start.settings.batch_rows,
             op,
             edge: edge.clone(),
             me: start.me,
             destinations,
-            ways: start.members.iter().map(|_| Way::default()).collect(),
+            channels: start.members.iter().map(|_| Channel::default()).collect(),
             holders: RwLock::new(Holders { owners, ..Holders::default() }),
             window_bytes: window_bytes(&start.settings),
-            unpaid: account.reserve(Use::Transit, 0),
+            in_flight: memory_pool.reserve(MemoryUse::Transit, 0),
         }
     }
 
@@ -110,18 +118,18 @@ impl Outlet {
     pub fn has_room(&self, local: &dyn LocalQueues) -> bool {
         self.destinations.iter().all(|node| match self.local_consumer(*node) {
             Some(consumer) => local.has_room(consumer),
-            None => self.unpaid_bytes(*node) < self.window_bytes,
+            None => self.in_flight_bytes(*node) < self.window_bytes,
         })
     }
 
-    fn unpaid_bytes(&self, node: NodeId) -> usize {
-        self.ways[node.index()].unpaid_bytes.load(SeqCst)
+    fn in_flight_bytes(&self, node: NodeId) -> usize {
+        self.channels[node.index()].in_flight_bytes.load(SeqCst)
     }
 
-    /// Returns whether the way had been full.
+    /// Takes back credit from a node. Returns whether the channel had been full.
     pub fn on_credit(&self, from: NodeId, bytes: usize) -> bool {
-        self.unpaid.shrink(bytes);
-        self.ways[from.index()].unpaid_bytes.fetch_sub(bytes, SeqCst) >= self.window_bytes
+        self.in_flight.shrink(bytes);
+        self.channels[from.index()].in_flight_bytes.fetch_sub(bytes, SeqCst) >= self.window_bytes
     }
 
     /// From now on, these buckets' rows may also go to `holder`.
@@ -135,20 +143,21 @@ impl Outlet {
     pub fn send(&self, local: &dyn LocalQueues, batch: RecordBatch, worker: usize) -> Result<()> {
         match &self.edge.route {
             Route::Hash(keys) if self.destinations.len() > 1 => {
-                let parts = self.deal(&batch, keys)?;
+                let parts = self.partition_rows(&batch, keys)?;
                 parts.into_iter().try_for_each(|(node, rows)| self.add(local, NodeId::at(node), rows, worker))
             }
-            // Every destination gets the same rows, so they wait together on the way to the first.
+            // Every destination gets the same rows, so they are coalesced once, in the first destination's channel.
             _ => self.add(local, self.destinations[0], batch, worker),
         }
     }
 
-    fn deal(&self, batch: &RecordBatch, spec: &Keys) -> Result<Vec<(usize, RecordBatch)>> {
+    fn partition_rows(&self, batch: &RecordBatch, spec: &Keys) -> Result<Vec<(usize, RecordBatch)>> {
         let holders = self.holders.read();
         let mut routes = holders.owners.clone();
         for (bucket, nodes) in &holders.copied {
-            // This node first, since that sends nothing. Else the holder that is keeping up best.
-            let best = nodes.iter().min_by_key(|node| (**node != self.me, self.unpaid_bytes(**node)));
+            // This node comes first, since that sends nothing. Otherwise the holder with the fewest bytes in flight is
+            // chosen.
+            let best = nodes.iter().min_by_key(|node| (**node != self.me, self.in_flight_bytes(**node)));
             routes[bucket.index()] = *best.expect("a bucket has a holder");
         }
         drop(holders);
@@ -159,14 +168,14 @@ impl Outlet {
         if let Some(valid) = valid.filter(|_| self.destinations.contains(&self.me)) {
             (!valid.inner()).set_indices().for_each(|row| nodes[row] = self.me.0);
         }
-        Partition::new(&nodes, self.ways.len()).cut(batch)
+        Partition::new(&nodes, self.channels.len()).cut(batch)
     }
 
     fn add(&self, local: &dyn LocalQueues, node: NodeId, batch: RecordBatch, worker: usize) -> Result<()> {
         let batch_rows = self.batch_rows;
-        let mut waiting = self.ways[node.index()].waiting.lock();
+        let mut waiting = self.channels[node.index()].waiting.lock();
         let rows = batch.num_rows() + waiting.iter().map(RecordBatch::num_rows).sum::<usize>();
-        // A batch that is fairly large by itself is not worth copying.
+        // A batch that is fairly large is sent alone, since coalescing would copy it.
         let enough = if waiting.is_empty() { batch_rows / 4 } else { batch_rows / 2 };
         waiting.push(batch);
         if rows < enough && waiting.len() < WAITING_BATCHES_MAX {
@@ -179,7 +188,7 @@ impl Outlet {
 
     pub fn flush(&self, local: &dyn LocalQueues, worker: Option<usize>) -> Result<()> {
         self.destinations.iter().try_for_each(|node| {
-            let batches = std::mem::take(&mut *self.ways[node.index()].waiting.lock());
+            let batches = std::mem::take(&mut *self.channels[node.index()].waiting.lock());
             self.dispatch(local, *node, batches, worker)
         })
     }
@@ -201,32 +210,32 @@ impl Outlet {
         for node in nodes {
             if let Some(consumer) = self.local_consumer(*node) {
                 local.push_rows(consumer, worker, batch.clone());
-            } else if self.edge.to == Target::Client && self.post.uplink.is_in_process() {
-                self.transmit(*node, Payload::Plain(batch.clone()))?;
+            } else if self.edge.to == Target::Client && self.messenger.uplink.is_in_process() {
+                self.transmit(*node, BatchPayload::Plain(batch.clone()))?;
             } else {
                 if payloads.is_empty() {
                     payloads = pack(&batch)?;
                 }
-                payloads.iter().try_for_each(|packed| self.transmit(*node, Payload::Packed(packed.clone())))?;
+                payloads.iter().try_for_each(|packed| self.transmit(*node, BatchPayload::Packed(packed.clone())))?;
             }
         }
         Ok(())
     }
 
-    fn transmit(&self, node: NodeId, payload: Payload) -> Result<()> {
-        let way = &self.ways[node.index()];
-        self.unpaid.grow(payload.credit_bytes());
-        way.unpaid_bytes.fetch_add(payload.credit_bytes(), SeqCst);
-        way.batches_sent.fetch_add(1, SeqCst);
+    fn transmit(&self, node: NodeId, payload: BatchPayload) -> Result<()> {
+        let channel = &self.channels[node.index()];
+        self.in_flight.grow(payload.credit_bytes());
+        channel.in_flight_bytes.fetch_add(payload.credit_bytes(), SeqCst);
+        channel.batches_sent.fetch_add(1, SeqCst);
         let bytes = match (self.edge.to, payload) {
-            (Target::Operator(_), Payload::Packed(rows)) => {
-                let mut lane = way.lane.lock();
-                let lane = lane.get_or_insert_with(|| self.post.open_lane(node, Priority::Rows));
-                self.post.send_on(lane, node, Parcel::Rows { op: self.op, rows })?
+            (Target::Operator(_), BatchPayload::Packed(rows)) => {
+                let mut stream = channel.stream.lock();
+                let stream = stream.get_or_insert_with(|| self.messenger.open_stream(node, Priority::Rows));
+                self.messenger.send_on(stream, node, PeerMessage::Rows { op: self.op, rows })?
             }
             (_, payload) => {
-                let bytes = if let Payload::Packed(packed) = &payload { packed.bytes() } else { 0 };
-                self.post.uplink.send_result(self.op, payload)?;
+                let bytes = if let BatchPayload::Packed(packed) = &payload { packed.bytes() } else { 0 };
+                self.messenger.uplink.send_result(self.op, payload)?;
                 bytes as u64
             }
         };
@@ -236,29 +245,29 @@ impl Outlet {
 
     /// The batches that have left this process, which end detection waits for.
     pub fn sent(&self) -> Sent {
-        let counts = self.ways.iter().map(|way| way.batches_sent.load(SeqCst)).enumerate();
+        let counts = self.channels.iter().map(|channel| channel.batches_sent.load(SeqCst)).enumerate();
         counts.filter(|(_, count)| *count > 0).map(|(node, count)| ((self.edge.to, NodeId::at(node)), count)).collect()
     }
 
     /// Returns credit to this operator's instance on `node`, a quarter of a window at a time.
     pub fn return_credit(&self, node: NodeId, bytes: usize) -> Result<()> {
-        let owed = &self.ways[node.index()].owed_bytes;
+        let owed = &self.channels[node.index()].unreturned_credit_bytes;
         if owed.fetch_add(bytes, Relaxed) + bytes >= self.window_bytes / 4 {
-            self.post.send(node, Parcel::Credit { op: self.op, bytes: owed.swap(0, Relaxed) })?;
+            self.messenger.send(node, PeerMessage::Credit { op: self.op, bytes: owed.swap(0, Relaxed) })?;
         }
         Ok(())
     }
 
     /// Closes its streams, once what is in them has been written.
     pub fn close(&self) {
-        self.ways.iter().for_each(|way| *way.lane.lock() = None);
+        self.channels.iter().for_each(|channel| *channel.stream.lock() = None);
     }
 }
 
-pub fn pack(batch: &RecordBatch) -> Result<Vec<Packed>> {
+pub fn pack(batch: &RecordBatch) -> Result<Vec<PackedBatch>> {
     let (rows, half) = (batch.num_rows(), batch.num_rows() / 2);
     if half == 0 || footprint(batch) <= PACKED_BYTES_MAX {
-        return Ok(vec![Packed::new(batch)?]);
+        return Ok(vec![PackedBatch::new(batch)?]);
     }
     Ok([pack(&batch.slice(0, half))?, pack(&batch.slice(half, rows - half))?].concat())
 }

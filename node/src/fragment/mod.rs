@@ -12,34 +12,34 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use evenkeel_common::env::Env;
-use evenkeel_common::metrics::trace::Happening;
+use evenkeel_common::metrics::trace::EventKind;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Target, owner};
 use evenkeel_common::settings::{Settings, Strategy};
 use evenkeel_common::{NodeId, OpId, Result, catch_panic};
-use evenkeel_protocol::messages::{Notice, Parcel, Start};
+use evenkeel_protocol::messages::{NodeEvent, PeerMessage, Start};
 use evenkeel_protocol::termination::{self, Host, Sent, Tracker, Vertex};
 use evenkeel_storage::io::Storage;
 use parking_lot::Mutex;
 
-pub use self::operator_state::{Station, is_movable};
-pub use self::run::Listed;
-use crate::exchange::Post;
-use crate::memory::{Account, Budget};
+pub use self::operator_state::{OperatorState, is_movable};
+pub use self::run::RunnableOperator;
+use crate::exchange::Messenger;
+use crate::memory::{Budget, QueryMemoryPool};
 use crate::metrics::{QueryMetrics, Recorder};
 use crate::operators;
 use crate::operators::join::Probe;
-use crate::operators::{Footers, KeyFilters, Setup};
-use crate::scheduling::{Tactics, WorkerPool};
-use crate::spill::Disks;
+use crate::operators::{Footers, OperatorSetup, RuntimeFilters};
+use crate::scheduling::{WorkerAssigner, WorkerPool};
+use crate::spill::SpillDisks;
 use crate::task::Activation;
 use crate::uplink::Uplink;
 
 /// What a node's queries share.
 pub struct Resources {
     pub env: Env,
-    pub pool: Arc<WorkerPool<Listed>>,
+    pub pool: Arc<WorkerPool<RunnableOperator>>,
     pub budget: Arc<Budget>,
-    pub disks: Disks,
+    pub disks: SpillDisks,
     pub storage: Storage,
     pub footers: Arc<Footers>,
 }
@@ -49,81 +49,86 @@ pub struct Fragment {
     pub plan: Arc<Plan>,
     pub settings: Settings,
     pub env: Env,
-    pub pool: Arc<WorkerPool<Listed>>,
+    pub pool: Arc<WorkerPool<RunnableOperator>>,
     pub budget: Arc<Budget>,
-    pub account: Arc<Account>,
+    pub memory_pool: Arc<QueryMemoryPool>,
     pub metrics: Arc<QueryMetrics>,
     pub uplink: Arc<Uplink>,
-    pub post: Arc<Post>,
-    pub key_filters: KeyFilters,
+    pub messenger: Arc<Messenger>,
+    pub runtime_filters: RuntimeFilters,
     /// This node's side of end detection.
     pub tracker: Mutex<Tracker>,
     pub began_ns: u64,
-    stations: Vec<Station>,
-    tactics: Mutex<Tactics>,
+    states: Vec<OperatorState>,
+    assigner: Mutex<WorkerAssigner>,
     is_over: AtomicBool,
 }
 
 impl Fragment {
     /// Creates the operators. None runs before [`Fragment::unblock`] is called.
-    pub fn new(start: &Start, post: Arc<Post>, resources: &Resources) -> Result<Arc<Self>> {
+    pub fn new(start: &Start, messenger: Arc<Messenger>, resources: &Resources) -> Result<Arc<Self>> {
         let Resources { env, pool, budget, disks, storage, footers } = resources;
-        let (began_ns, plan, uplink) = (env.now_ns(), start.plan.open()?, post.uplink.clone());
+        let (began_ns, plan, uplink) = (env.now_ns(), start.plan.open()?, messenger.uplink.clone());
         let recorder = start.traced.then(|| Recorder::new(pool.workers()));
         let metrics = QueryMetrics::new(plan.operators.len(), recorder, env.clock.clone());
-        let account = Account::new(budget, &start.settings, uplink.clone(), metrics.clone());
-        let key_filters = operators::key_filters(&plan, &account);
-        let setup = Setup {
+        let memory_pool = QueryMemoryPool::new(budget, &start.settings, uplink.clone(), metrics.clone());
+        let runtime_filters = operators::runtime_filters(&plan, &memory_pool);
+        let setup = OperatorSetup {
             plan: &plan,
             me: start.me,
             workers: pool.workers(),
-            account: &account,
+            memory_pool: &memory_pool,
             settings: &start.settings,
             files: disks.files(),
             meter: &disks.meter,
             storage,
             footers,
-            key_filters: &key_filters,
+            runtime_filters: &runtime_filters,
         };
-        let stations = operators::create(&setup)?.into_iter().enumerate();
-        let stations =
-            stations.map(|(at, operator)| Station::new(&plan, OpId::at(at), operator, start, &account, &post));
+        let states = operators::create(&setup)?.into_iter().enumerate();
+        let states = states
+            .map(|(at, operator)| OperatorState::new(&plan, OpId::at(at), operator, start, &memory_pool, &messenger));
         Ok(Arc::new(Self {
             me: start.me,
-            stations: stations.collect::<Result<_>>()?,
+            states: states.collect::<Result<_>>()?,
             tracker: Mutex::new(Tracker::new(&Vertex::all(&plan), start.me)),
-            tactics: Mutex::new(Tactics::new(&start.settings, assignment::outlines(&plan), &pool.numa, start.seed)),
+            assigner: Mutex::new(WorkerAssigner::new(
+                &start.settings,
+                assignment::summaries(&plan),
+                &pool.numa,
+                start.seed,
+            )),
             plan,
-            key_filters,
+            runtime_filters,
             settings: start.settings.clone(),
             env: env.clone(),
             pool: pool.clone(),
             budget: budget.clone(),
-            account,
+            memory_pool,
             metrics,
             uplink,
-            post,
+            messenger,
             began_ns,
             is_over: AtomicBool::new(false),
         }))
     }
 
-    pub fn station(&self, op: OpId) -> &Station {
-        &self.stations[op.index()]
+    pub fn state(&self, op: OpId) -> &OperatorState {
+        &self.states[op.index()]
     }
 
     /// Queues an activation, for `worker` or else for each worker in turn.
     pub fn push(&self, op: OpId, worker: Option<usize>, activation: Activation) {
-        self.station(op).push(worker, activation);
+        self.state(op).push(worker, activation);
         self.wake();
     }
 
-    /// One more activation may be runnable. Only under DP can just any worker run it.
+    /// Wakes a worker for one new activation. Except under `dp`, only certain workers may run it, so all are woken.
     pub fn wake(&self) {
         if self.settings.strategy == Strategy::Dp { self.pool.parking.wake_one() } else { self.pool.parking.wake_all() }
     }
 
-    /// Brings the circular list up to date, and moves on the operators whose predecessors have all ended.
+    /// Puts the unblocked operators in the circular list, and starts closing those whose predecessors have all ended.
     pub fn unblock(self: &Arc<Self>) {
         let tracker = self.tracker.lock();
         let is_live =
@@ -132,36 +137,36 @@ impl Fragment {
         let closing: Vec<OpId> = live.iter().copied().filter(|op| tracker.is_closing(*op)).collect();
         if !self.is_over.load(SeqCst) {
             let first = self.plan.iter().map(|(op, _)| op).find(|op| !tracker.has_ended(*op));
-            self.pool.set_operators(self.uplink.query, first.map(|first| self.seat(&live, first)));
+            self.pool.set_operators(self.uplink.query, first.map(|first| self.assign(&live, first)));
         }
         drop(tracker);
-        for op in live.into_iter().filter(|op| !self.station(*op).is_unblocked.swap(true, SeqCst)) {
-            if self.station(op).operator_as::<Probe>().is_some_and(|probe| probe.is_futile()) {
-                self.check(self.uplink.send(Notice::Sated(op)));
+        for op in live.into_iter().filter(|op| !self.state(*op).is_unblocked.swap(true, SeqCst)) {
+            if self.state(op).operator_as::<Probe>().is_some_and(|probe| probe.needs_no_input()) {
+                self.check(self.uplink.send(NodeEvent::NeedsNoInput(op)));
             }
         }
-        for op in closing.into_iter().filter(|op| !self.station(*op).is_closing.swap(true, SeqCst)) {
+        for op in closing.into_iter().filter(|op| !self.state(*op).is_closing.swap(true, SeqCst)) {
             self.advance(op);
         }
     }
 
-    /// An activation has been run, lent or dropped.
+    /// Counts an activation as finished, whether it was run, stolen or dropped.
     pub fn retire(self: &Arc<Self>, op: OpId) {
-        let station = self.station(op);
-        if station.pending.fetch_sub(1, SeqCst) == 1 && station.is_closing.load(SeqCst) {
+        let state = self.state(op);
+        if state.pending.fetch_sub(1, SeqCst) == 1 && state.is_closing.load(SeqCst) {
             self.advance(op);
         }
     }
 
-    /// Takes an operator's next step toward its end, if it can take one.
+    /// Sends the operator's next report of end detection, if one is due.
     pub fn advance(self: &Arc<Self>, op: OpId) {
         let mut tracker = self.tracker.lock();
         if let Some(report) = tracker.poll(op, &mut &**self) {
             self.metrics.record(|| match report {
-                termination::Report::Drained { .. } => Happening::Drained { op },
-                termination::Report::Confirmed { .. } => Happening::Confirmed { op },
+                termination::EndReport::Drained { .. } => EventKind::Drained { op },
+                termination::EndReport::Confirmed { .. } => EventKind::Confirmed { op },
             });
-            self.check(self.uplink.send(Notice::End(report)));
+            self.check(self.uplink.send(NodeEvent::End(report)));
         }
     }
 
@@ -177,9 +182,9 @@ impl Fragment {
         self.pool.set_operators(self.uplink.query, None);
     }
 
-    /// Sends a finished build's pieces of its filter to the nodes that have not made them themselves.
-    fn spread_key_filter(&self, build: OpId) -> Result<()> {
-        let (Some(filter), Some(join)) = (self.key_filters.get(&build), self.plan.join_of(build)) else {
+    /// Sends this node's pieces of a finished build's runtime filter to the nodes that lack them.
+    fn broadcast_runtime_filter(&self, build: OpId) -> Result<()> {
+        let (Some(filter), Some(join)) = (self.runtime_filters.get(&build), self.plan.join_of(build)) else {
             return Ok(());
         };
         let home = &self.plan[build].home;
@@ -187,28 +192,32 @@ impl Fragment {
             *node != self.me && (join.distribution == Distribution::Partitioned || !home.contains(node))
         };
         let mut pieces = None;
-        for node in (0..self.post.nodes()).map(NodeId::at).filter(lacks) {
+        for node in (0..self.messenger.nodes()).map(NodeId::at).filter(lacks) {
             let pieces = pieces.get_or_insert_with(|| filter.pieces(|bucket| owner(bucket, home) == self.me)).clone();
             self.metrics[build]
                 .bytes_sent
-                .fetch_add(self.post.send(node, Parcel::KeyFilter { build, pieces })?, SeqCst);
+                .fetch_add(self.messenger.send(node, PeerMessage::RuntimeFilter { build, pieces })?, SeqCst);
         }
         Ok(())
     }
 
-    /// Sends the marks in a probe's copies to the buckets' owners. They count as batches for its sweep.
+    /// Sends the match bits of copied buckets to the buckets' owners. End detection counts these messages as batches
+    /// for the join's unmatched-rows scan.
     fn return_marks(&self, op: OpId) -> Result<()> {
-        let station = self.station(op);
-        let Some(probe) = station.operator_as::<Probe>() else { return Ok(()) };
+        let state = self.state(op);
+        let Some(probe) = state.operator_as::<Probe>() else { return Ok(()) };
         let mut by_owner = BTreeMap::<NodeId, Vec<_>>::new();
         for (bucket, marks) in probe.marks_in_copies() {
             by_owner.entry(owner(bucket, &self.plan[op].home)).or_default().push((bucket, marks));
         }
         for (to, buckets) in by_owner {
-            let sweep = self.plan.iter().find(|(_, other)| matches!(other.kind, Kind::Sweep { probe } if probe == op));
-            let (sweep, _) = sweep.expect("a join that marks has a sweep");
-            *station.marks_sent.lock().entry((Target::Operator(sweep), to)).or_default() += 1;
-            self.metrics[op].bytes_sent.fetch_add(self.post.send(to, Parcel::Marks { sweep, buckets })?, SeqCst);
+            let unmatched_scan =
+                self.plan.iter().find(|(_, other)| matches!(other.kind, Kind::UnmatchedScan { probe } if probe == op));
+            let (unmatched_scan, _) = unmatched_scan.expect("a join that marks has a sweep");
+            *state.marks_sent.lock().entry((Target::Operator(unmatched_scan), to)).or_default() += 1;
+            self.metrics[op]
+                .bytes_sent
+                .fetch_add(self.messenger.send(to, PeerMessage::Marks { unmatched_scan, buckets })?, SeqCst);
         }
         Ok(())
     }
@@ -216,30 +225,30 @@ impl Fragment {
 
 impl Host for &Fragment {
     fn is_idle(&self, op: OpId) -> bool {
-        self.station(op).pending.load(SeqCst) == 0 && !self.uplink.has_failed()
+        self.state(op).pending.load(SeqCst) == 0 && !self.uplink.has_failed()
     }
 
     fn trigger(&mut self, op: OpId) -> bool {
-        let station = self.station(op);
-        let Some(operator) = station.operator().filter(|_| !station.is_stopped.load(SeqCst)) else { return false };
-        let round = station.round.fetch_add(1, SeqCst);
+        let state = self.state(op);
+        let Some(operator) = state.operator().filter(|_| !state.is_stopped.load(SeqCst)) else { return false };
+        let round = state.round.fetch_add(1, SeqCst);
         let Some(steps) = self.check(catch_panic(|| operator.closing(round))) else { return true };
         if steps.is_empty() {
-            self.check(self.spread_key_filter(op));
+            self.check(self.broadcast_runtime_filter(op));
             return false;
         }
-        let mut crew = self.tactics.lock().crew(op).cycle();
-        steps.into_iter().for_each(|step| station.push(crew.next(), step));
+        let mut worker_group = self.assigner.lock().worker_group(op).cycle();
+        steps.into_iter().for_each(|step| state.push(worker_group.next(), step));
         self.pool.parking.wake_all();
         true
     }
 
     fn flush(&mut self, op: OpId) -> Sent {
-        let station = self.station(op);
+        let state = self.state(op);
         self.check(catch_panic(|| {
-            station.outlet.iter().try_for_each(|outlet| outlet.flush(*self, None))?;
+            state.sender.iter().try_for_each(|sender| sender.flush(*self, None))?;
             self.return_marks(op)
         }));
-        station.outlet.iter().flat_map(|outlet| outlet.sent()).chain(station.marks_sent.lock().clone()).collect()
+        state.sender.iter().flat_map(|sender| sender.sent()).chain(state.marks_sent.lock().clone()).collect()
     }
 }

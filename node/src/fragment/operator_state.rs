@@ -1,4 +1,4 @@
-//! An operator at work on one node: its queues, its way out, and its counters.
+//! One operator's state on one node: its queues, its fused stages and its exchange sender.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -12,35 +12,36 @@ use evenkeel_protocol::termination::Sent;
 use parking_lot::{Mutex, RwLock};
 
 use super::stages::Stages;
-use crate::exchange::{Outlet, Post};
-use crate::memory::Account;
+use crate::exchange::{ExchangeSender, Messenger};
+use crate::memory::QueryMemoryPool;
 use crate::scheduling::Queues;
 use crate::task::{Activation, Operator, downcast};
 
-pub struct Station {
-    /// None outside its home, and after its end.
+pub struct OperatorState {
+    /// None if this node is outside the operator's home, or the operator has ended.
     operator: RwLock<Option<Arc<dyn Operator>>>,
     pub queues: Queues<Activation>,
     pub stages: Stages,
-    pub outlet: Option<Outlet>,
+    pub sender: Option<ExchangeSender>,
     /// Activations that are queued, running, or waiting for a disk.
     pub pending: AtomicUsize,
-    /// Those that wait for a disk.
+    /// The pending activations that wait for a background read.
     pub reading: AtomicUsize,
     next_queue: AtomicUsize,
-    /// The next round of its closing.
+    /// The `round` of the next call of [`Operator::closing`].
     pub round: AtomicU32,
     /// The messages with marks that it has sent, which end detection counts like batches.
     pub marks_sent: Mutex<Sent>,
     pub is_unblocked: AtomicBool,
-    /// Its predecessors have ended, so its falling idle matters to end detection.
+    /// Set once its predecessors have ended. From then on, end detection must hear when it falls idle.
     pub is_closing: AtomicBool,
-    /// Its activations are dropped and not run.
+    /// Set when nobody needs its rows any more. Its activations are then dropped without being run.
     pub is_stopped: AtomicBool,
-    /// Under `sharing=always`, its first activations wait a moment for a thief, or small queries would never share.
+    /// Under `sharing=always`, its first activations are held back for a moment. Otherwise a small query would end
+    /// before any steal.
     pub awaits_thief: AtomicBool,
-    /// The time for which it comes before all others, since its chain keeps a disk busy.
-    pub favour_ns: AtomicI64,
+    /// How much longer it runs before all other operators, because its chain keeps a disk busy.
+    pub priority_ns: AtomicI64,
 }
 
 /// Whether an operator's activations can run on another node of its home.
@@ -52,20 +53,23 @@ pub fn is_movable(plan: &Plan, op: OpId) -> bool {
     is_movable && plan[op].home.len() > 1
 }
 
-impl Station {
+impl OperatorState {
     pub fn new(
         plan: &Plan,
         id: OpId,
         operator: Option<Arc<dyn Operator>>,
         start: &Start,
-        account: &Arc<Account>,
-        post: &Arc<Post>,
+        memory_pool: &Arc<QueryMemoryPool>,
+        messenger: &Arc<Messenger>,
     ) -> Result<Self> {
         Ok(Self {
             operator: RwLock::new(operator),
             queues: Queues::with_settings(start.members[start.me.index()].workers, &start.settings),
             stages: Stages::new(&plan[id])?,
-            outlet: plan[id].output.as_ref().map(|edge| Outlet::new(plan, id, edge, start, account, post)),
+            sender: plan[id]
+                .output
+                .as_ref()
+                .map(|edge| ExchangeSender::new(plan, id, edge, start, memory_pool, messenger)),
             pending: AtomicUsize::new(0),
             reading: AtomicUsize::new(0),
             next_queue: AtomicUsize::new(id.index()),
@@ -75,7 +79,7 @@ impl Station {
             is_closing: AtomicBool::new(false),
             is_stopped: AtomicBool::new(false),
             awaits_thief: AtomicBool::new(start.settings.sharing == Sharing::Always && is_movable(plan, id)),
-            favour_ns: AtomicI64::new(0),
+            priority_ns: AtomicI64::new(0),
         })
     }
 
@@ -87,10 +91,10 @@ impl Station {
         self.operator().and_then(downcast)
     }
 
-    /// Frees what only this operator holds, and closes its streams.
+    /// Drops the operator after its end, and closes its streams.
     pub fn release(&self) {
         let _operator = self.operator.write().take();
-        self.outlet.iter().for_each(Outlet::close);
+        self.sender.iter().for_each(ExchangeSender::close);
     }
 
     pub fn push(&self, worker: Option<usize>, activation: Activation) {

@@ -13,13 +13,13 @@ use evenkeel_common::{Result, plan};
 
 use crate::kernels::expression::compile;
 
-enum Stage {
+enum CompiledStage {
     Filter { predicate: Arc<dyn PhysicalExpr>, keep: Vec<usize> },
     Project { exprs: Vec<Arc<dyn PhysicalExpr>>, schema: SchemaRef },
     Limit { start: usize, end: usize, seen: AtomicUsize },
 }
 
-pub struct Stages(Vec<Stage>);
+pub struct Stages(Vec<CompiledStage>);
 
 impl Stages {
     pub fn new(op: &plan::Operator) -> Result<Self> {
@@ -29,50 +29,52 @@ impl Stages {
                 plan::Stage::Filter { predicate, keep } => {
                     let predicate = compile(predicate, &schema)?;
                     schema = Arc::new(schema.project(keep)?);
-                    Stage::Filter { predicate, keep: keep.clone() }
+                    CompiledStage::Filter { predicate, keep: keep.clone() }
                 }
                 plan::Stage::Project { exprs, shape } => {
                     let exprs = exprs.iter().map(|expr| compile(expr, &schema)).collect::<Result<_>>()?;
                     schema = shape.0.clone();
-                    Stage::Project { exprs, schema: schema.clone() }
+                    CompiledStage::Project { exprs, schema: schema.clone() }
                 }
-                &plan::Stage::Limit { skip, fetch } => {
-                    Stage::Limit { start: skip, end: skip.saturating_add(fetch.unwrap_or(usize::MAX)), seen: 0.into() }
-                }
+                &plan::Stage::Limit { skip, fetch } => CompiledStage::Limit {
+                    start: skip,
+                    end: skip.saturating_add(fetch.unwrap_or(usize::MAX)),
+                    seen: 0.into(),
+                },
             })
         });
-        let mut stages: Vec<Stage> = stages.collect::<Result<_>>()?;
+        let mut stages: Vec<CompiledStage> = stages.collect::<Result<_>>()?;
         // A scan applies its first filter itself, as it decodes.
-        if let (plan::Kind::Scan(_), Some(Stage::Filter { .. })) = (&op.kind, stages.first()) {
+        if let (plan::Kind::Scan(_), Some(CompiledStage::Filter { .. })) = (&op.kind, stages.first()) {
             stages.remove(0);
         }
         Ok(Self(stages))
     }
 
-    /// What is left of a batch, if anything, and whether it was the one that filled a limit.
+    /// Returns the rows that pass, if any, and whether this batch was the one that reached a limit.
     pub fn apply(&self, mut batch: RecordBatch) -> Result<(Option<RecordBatch>, bool)> {
-        let mut is_sated = false;
+        let mut has_reached_limit = false;
         for stage in &self.0 {
             batch = match stage {
-                Stage::Filter { predicate, keep } => {
+                CompiledStage::Filter { predicate, keep } => {
                     let passes = conform(evaluate(&**predicate, &batch)?, &DataType::Boolean)?;
                     filter_record_batch(&batch.project(keep)?, passes.as_boolean())?
                 }
-                Stage::Project { exprs, schema } => {
+                CompiledStage::Project { exprs, schema } => {
                     let columns = exprs.iter().map(|expr| evaluate(&**expr, &batch)).collect::<Result<_>>()?;
                     batch_of(schema, columns, batch.num_rows())?
                 }
-                Stage::Limit { start, end, seen } => {
+                CompiledStage::Limit { start, end, seen } => {
                     let before = seen.fetch_add(batch.num_rows(), Relaxed);
-                    is_sated |= before < *end && *end <= before + batch.num_rows();
+                    has_reached_limit |= before < *end && *end <= before + batch.num_rows();
                     let [from, to] = [start, end].map(|bound| bound.saturating_sub(before).min(batch.num_rows()));
                     batch.slice(from, to - from)
                 }
             };
             if batch.num_rows() == 0 {
-                return Ok((None, is_sated));
+                return Ok((None, has_reached_limit));
             }
         }
-        Ok((Some(batch), is_sated))
+        Ok((Some(batch), has_reached_limit))
     }
 }

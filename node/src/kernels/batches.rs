@@ -1,4 +1,4 @@
-//! Small things done to whole batches.
+//! Slicing, copying and measuring whole batches.
 
 use std::sync::Arc;
 
@@ -63,7 +63,7 @@ pub fn rough_footprint(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(bytes).sum()
 }
 
-/// A batch that is fit to be kept: its strings no longer pin pages that are mostly of no use to it.
+/// Copies a batch's strings out of pages that it uses little of, so that keeping the batch does not keep those alive.
 pub fn compact(batch: &RecordBatch) -> Result<RecordBatch> {
     fn dense<T: ByteViewType>(views: &GenericByteViewArray<T>) -> ArrayRef {
         let pinned: usize = views.data_buffers().iter().map(|buffer| buffer.capacity().max(buffer.len())).sum();
@@ -77,12 +77,12 @@ pub fn compact(batch: &RecordBatch) -> Result<RecordBatch> {
     batch_of(batch.schema_ref(), columns.collect(), batch.num_rows())
 }
 
-/// A copy of a slice, which holds on to nothing else of the batch that it was cut from.
+/// Copies a slice, so that it shares no buffer with the batch that it was cut from.
 pub fn detach(slice: &RecordBatch) -> Result<RecordBatch> {
     compact(&take_rows(slice, &UInt32Array::from_iter_values(0..slice.num_rows() as u32))?)
 }
 
-/// What a batch takes beside its values. It matters for slivers.
+/// The bytes that a batch takes beside its values. For a thin slice, these can be the larger part.
 pub fn overhead(batch: &RecordBatch) -> usize {
     192 * (1 + batch.num_columns())
 }
@@ -90,7 +90,7 @@ pub fn overhead(batch: &RecordBatch) -> usize {
 #[cfg(test)]
 mod tests {
     use arrow::array::{BinaryViewArray, ListBuilder, StringViewBuilder};
-    use evenkeel_protocol::codec::batch::Packed;
+    use evenkeel_protocol::codec::batch::PackedBatch;
 
     use super::*;
 
@@ -102,7 +102,7 @@ mod tests {
         let columns: [(_, ArrayRef); 2] = [("lists", Arc::new(lists.finish())), ("blobs", Arc::new(blobs))];
         let slice = RecordBatch::try_from_iter(columns).unwrap().slice(500, 10);
         assert_eq!([footprint(&slice), rough_footprint(&slice)], [44 + 2 * 1160; 2]);
-        let packed = Packed::new(&slice).unwrap();
+        let packed = PackedBatch::new(&slice).unwrap();
         assert!(packed.bytes() < 6000, "{}", packed.bytes());
         assert_eq!(packed.unpack(slice.schema_ref()).unwrap(), slice);
     }

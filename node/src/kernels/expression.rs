@@ -1,4 +1,4 @@
-//! DataFusion's expressions, with the nodes that evenkeel evaluates in its own way.
+//! DataFusion's expressions, with our own kernels in place of some of their nodes.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -64,7 +64,7 @@ fn have_pieces(texts: &StringViewArray, pieces: &[Finder], negated: bool) -> Boo
     BooleanArray::new(truths, texts.nulls().cloned())
 }
 
-/// Evaluates `general` with `kernel`, and is like `general` in all else.
+/// An expression that is evaluated by `kernel`. Its type, name and children are those of `general`.
 #[derive(Debug)]
 struct Specialized {
     general: Physical,

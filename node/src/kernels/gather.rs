@@ -16,20 +16,20 @@ use super::prefetch;
 
 /// A row of one of several arrays.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Place {
+pub struct RowAddress {
     pub part: u32,
     pub row: u32,
 }
 
-/// A column in parts.
+/// A column that is stored as several arrays.
 pub struct Parts {
     arrays: Vec<ArrayRef>,
     /// Empty if there is no NULL in any part.
     nulls: Vec<Option<NullBuffer>>,
-    layout: Layout,
+    layout: GatherLayout,
 }
 
-enum Layout {
+enum GatherLayout {
     Four(Vec<ScalarBuffer<u32>>),
     Eight(Vec<ScalarBuffer<u64>>),
     Sixteen(Vec<ScalarBuffer<i128>>),
@@ -49,18 +49,18 @@ impl Parts {
             arrays.iter().map(|array| values(array)).collect()
         }
         let layout = match (arrays[0].data_type(), word_width(arrays[0].data_type())) {
-            (_, Some(4)) => Layout::Four(all(&arrays)),
-            (_, Some(8)) => Layout::Eight(all(&arrays)),
-            (_, Some(16)) => Layout::Sixteen(all(&arrays)),
+            (_, Some(4)) => GatherLayout::Four(all(&arrays)),
+            (_, Some(8)) => GatherLayout::Eight(all(&arrays)),
+            (_, Some(16)) => GatherLayout::Sixteen(all(&arrays)),
             (DataType::Utf8View, _) => {
                 let (mut first_buffers, mut buffers) = (Vec::new(), Vec::new());
                 for array in &arrays {
                     first_buffers.push(buffers.len() as u32);
                     buffers.extend_from_slice(array.as_string_view().data_buffers());
                 }
-                Layout::Strings { views: all(&arrays), first_buffers, buffers: buffers.into() }
+                GatherLayout::Strings { views: all(&arrays), first_buffers, buffers: buffers.into() }
             }
-            _ => Layout::Other,
+            _ => GatherLayout::Other,
         };
         let has_nulls = arrays.iter().any(|array| array.null_count() > 0);
         let nulls = arrays.iter().filter(|_| has_nulls).map(|array| array.nulls().cloned()).collect();
@@ -68,18 +68,18 @@ impl Parts {
     }
 
     /// The values at `places`.
-    pub fn gather(&self, places: impl ExactSizeIterator<Item = Place> + Clone) -> Result<ArrayRef> {
-        fn pick<T: ArrowNativeType>(parts: &[ScalarBuffer<T>], places: impl Iterator<Item = Place>) -> Buffer {
+    pub fn gather(&self, places: impl ExactSizeIterator<Item = RowAddress> + Clone) -> Result<ArrayRef> {
+        fn pick<T: ArrowNativeType>(parts: &[ScalarBuffer<T>], places: impl Iterator<Item = RowAddress>) -> Buffer {
             Buffer::from_vec(places.map(|at| parts[at.part as usize][at.row as usize]).collect())
         }
         let is_valid =
-            |at: Place| self.nulls[at.part as usize].as_ref().is_none_or(|nulls| nulls.is_valid(at.row as usize));
+            |at: RowAddress| self.nulls[at.part as usize].as_ref().is_none_or(|nulls| nulls.is_valid(at.row as usize));
         let (count, nulls) = (places.len(), (!self.nulls.is_empty()).then(|| places.clone().map(is_valid).collect()));
         let values = match &self.layout {
-            Layout::Four(parts) => pick(parts, places),
-            Layout::Eight(parts) => pick(parts, places),
-            Layout::Sixteen(parts) => pick(parts, places),
-            Layout::Strings { views, first_buffers, buffers } => {
+            GatherLayout::Four(parts) => pick(parts, places),
+            GatherLayout::Eight(parts) => pick(parts, places),
+            GatherLayout::Sixteen(parts) => pick(parts, places),
+            GatherLayout::Strings { views, first_buffers, buffers } => {
                 let moved = places.map(|at| {
                     let view = views[at.part as usize][at.row as usize];
                     let is_inline = view as u32 <= 12;
@@ -89,7 +89,7 @@ impl Parts {
                 let array = unsafe { StringViewArray::new_unchecked(moved.collect(), buffers.clone(), nulls) };
                 return Ok(Arc::new(array));
             }
-            Layout::Other => {
+            GatherLayout::Other => {
                 let arrays: Vec<&dyn Array> = self.arrays.iter().map(AsRef::as_ref).collect();
                 let places: Vec<_> = places.map(|at| (at.part as usize, at.row as usize)).collect();
                 return Ok(interleave(&arrays, &places)?);
@@ -98,11 +98,15 @@ impl Parts {
         fixed_width(self.arrays[0].data_type(), values, count, nulls)
     }
 
-    /// The `count` values in runs of neighbouring rows, if the column is of a kind that can be copied run by run.
-    pub fn copy(&self, runs: impl Iterator<Item = (Place, u32)> + Clone, count: usize) -> Result<Option<ArrayRef>> {
+    /// Copies runs of neighbouring rows, `count` values in all. None if the column's type cannot be copied run by run.
+    pub fn copy(
+        &self,
+        runs: impl Iterator<Item = (RowAddress, u32)> + Clone,
+        count: usize,
+    ) -> Result<Option<ArrayRef>> {
         fn copied<T: ArrowNativeType>(
             parts: &[ScalarBuffer<T>],
-            runs: impl Iterator<Item = (Place, u32)> + Clone,
+            runs: impl Iterator<Item = (RowAddress, u32)> + Clone,
             count: usize,
         ) -> Buffer {
             for (at, len) in runs.clone() {
@@ -117,16 +121,17 @@ impl Parts {
         }
         let values = match &self.layout {
             _ if !self.nulls.is_empty() => return Ok(None),
-            Layout::Four(parts) => copied(parts, runs, count),
-            Layout::Eight(parts) => copied(parts, runs, count),
-            Layout::Sixteen(parts) => copied(parts, runs, count),
+            GatherLayout::Four(parts) => copied(parts, runs, count),
+            GatherLayout::Eight(parts) => copied(parts, runs, count),
+            GatherLayout::Sixteen(parts) => copied(parts, runs, count),
             _ => return Ok(None),
         };
         fixed_width(self.arrays[0].data_type(), values, count, None).map(Some)
     }
 }
 
-/// Each of some rows so many times, `count` values in all, if the column is of a kind that can be filled run by run.
+/// Repeats each of some rows a given number of times, `count` values in all. None if the column's type has no quick
+/// way.
 pub fn repeat(column: &ArrayRef, rows: impl Iterator<Item = (u32, u32)>, count: usize) -> Result<Option<ArrayRef>> {
     fn filled<T: ArrowNativeType>(column: &[T], rows: impl Iterator<Item = (u32, u32)>, count: usize) -> Buffer {
         let mut values = Vec::with_capacity(count);

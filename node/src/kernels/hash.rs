@@ -17,14 +17,14 @@ use super::vectorized;
 const BLOCKS_PER_BUCKET: u32 = 16;
 const NULL_WORD: u64 = 0x5bd1_e995_7f4a_7c15;
 
-/// Multiplying by an odd number and folding the high half into the low can both be undone.
+/// A bijection on 64 bits: multiplying by an odd number and folding the high half into the low can both be undone.
 #[inline(always)]
 fn mix(word: u64) -> u64 {
     let word = word.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (word ^ (word >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
 }
 
-/// The bucket is the top of the hash.
+/// The bucket of a hash, which is its top bits.
 #[inline(always)]
 pub fn bucket_of(hash: u64, bucket_bits: u8) -> BucketId {
     BucketId((hash >> 48 >> (16 - bucket_bits)) as u16)
@@ -36,7 +36,7 @@ pub fn part_of(hash: u64, parts: usize) -> usize {
     (((hash >> 16) as u32 as u64 * parts as u64) >> 32) as usize
 }
 
-/// A hash that cuts rows in another way for each `depth`, when they must be cut again and again.
+/// Mixes a hash differently for each `depth`, so that repartitioning spreads rows that were together before.
 #[inline(always)]
 pub fn remix(hash: u64, depth: u32) -> u64 {
     mix(hash ^ mix(depth.into()))
@@ -56,7 +56,7 @@ pub fn keys(batch: &RecordBatch, columns: &[usize]) -> Vec<ArrayRef> {
 pub struct Hashed {
     pub keys: Vec<ArrayRef>,
     pub hashes: Vec<u64>,
-    /// The rows that could match something, unless that is all of them.
+    /// The rows whose keys can match at all. None means every row.
     pub valid: Option<NullBuffer>,
 }
 
@@ -73,8 +73,9 @@ impl Hashed {
     }
 }
 
-/// Keys in a narrow range are not mixed. They are dealt to the buckets in blocks of neighbours, so that sorted keys stay
-/// close, and a "hash" is the bucket above the key's position in it. Also returns which keys are in the range.
+/// The "hashes" of keys in a narrow range, which are not mixed: the bucket in the top bits, and the key's position in
+/// that bucket below. Neighbouring keys go to a bucket in blocks, so that sorted keys stay close. Also returns which
+/// keys are in the range.
 fn positions<T: Copy + Into<i64>>(keys: &[T], range: KeyRange, bucket_bits: u8) -> (Vec<u64>, Option<NullBuffer>) {
     let block_bits = (range.bits - bucket_bits).saturating_sub(BLOCKS_PER_BUCKET.ilog2() as u8);
     let (in_block, in_range) = ((1 << block_bits) - 1, (1 << range.bits) - 1);
@@ -95,7 +96,7 @@ fn positions<T: Copy + Into<i64>>(keys: &[T], range: KeyRange, bucket_bits: u8) 
     )
 }
 
-/// The rows in which no key is NULL, unless that is all of them.
+/// The rows in which no key is NULL. None means every row.
 fn without_nulls(keys: &[ArrayRef]) -> Option<NullBuffer> {
     let all = keys.iter().fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()));
     all.filter(|valid| valid.null_count() > 0)

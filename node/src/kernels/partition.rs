@@ -8,7 +8,7 @@ use evenkeel_common::Result;
 use super::batches::take_rows;
 use super::{hash, keep_rows};
 
-/// With so few parts, each count waits for the one before it, and a pass for each part is quicker.
+/// Up to this many parts, a pass for each part beats a counting sort, whose increments would wait for each other.
 const FEW_PARTS: usize = 4;
 
 /// The rows of a batch, part by part. Within a part they keep their order.
@@ -65,12 +65,12 @@ pub fn sort_by_group<T: Copy + Default>(
     (sorted, starts)
 }
 
-/// Cuts a node's rows into parts that have no key in common. Each `depth` cuts in another way.
+/// Partitions rows so that no two parts have a key in common. Each `depth` uses another hash.
 pub fn by_keys(batch: &RecordBatch, keys: &[usize], parts: usize, depth: u32) -> Result<Vec<(usize, RecordBatch)>> {
     by_hashes(batch, &hash::hashes(&hash::keys(batch, keys), batch.num_rows())?, parts, depth)
 }
 
-/// The same where the keys have been hashed.
+/// Like [`by_keys`], for keys that have been hashed already.
 pub fn by_hashes(batch: &RecordBatch, hashes: &[u64], parts: usize, depth: u32) -> Result<Vec<(usize, RecordBatch)>> {
     let part_of = |hash: &u64| hash::part_of(if depth == 0 { *hash } else { hash::remix(*hash, depth) }, parts) as u16;
     Partition::new(&hashes.iter().map(part_of).collect::<Vec<_>>(), parts).cut(batch)

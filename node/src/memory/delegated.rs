@@ -10,23 +10,23 @@ use datafusion::execution::memory_pool::{MemoryPool, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use evenkeel_common::expr::SESSION;
 
-use super::{Account, Reservation, Use};
+use super::{MemoryUse, QueryMemoryPool, Reservation};
 
-/// A context in which DataFusion's memory comes out of `account`. `holder` names the operator in an error.
-pub fn task_within(account: &Arc<Account>, holder: &str) -> Result<Arc<TaskContext>> {
-    let pool = Pool { memory: account.reserve(Use::Rigid, 0), holder: holder.to_owned() };
-    // Its own spill files would have names, be in another folder, and be written by a worker.
+/// A context in which DataFusion's memory comes out of `memory_pool`. `holder` names the operator in an error.
+pub fn task_within(memory_pool: &Arc<QueryMemoryPool>, holder: &str) -> Result<Arc<TaskContext>> {
+    let pool = DataFusionPool { memory: memory_pool.reserve(MemoryUse::Unspillable, 0), holder: holder.to_owned() };
+    // DataFusion must not spill: its files would have names, be in another folder, and be written by a worker.
     let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
     let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool)).with_disk_manager_builder(no_disk);
     Ok(Arc::new(TaskContext::from(&*SESSION).with_runtime(runtime.build_arc()?)))
 }
 
-struct Pool {
+struct DataFusionPool {
     memory: Reservation,
     holder: String,
 }
 
-impl MemoryPool for Pool {
+impl MemoryPool for DataFusionPool {
     fn name(&self) -> &str {
         &self.holder
     }
@@ -42,9 +42,9 @@ impl MemoryPool for Pool {
     fn try_grow(&self, _: &MemoryReservation, bytes: usize) -> Result<()> {
         self.memory.grow(bytes);
         // DataFusion would answer a refusal by trying to spill, and give its own reason for failing.
-        let account = &self.memory.account;
-        let allowed = account.check_rigid(&self.holder).inspect_err(|_| self.memory.shrink(bytes));
-        account.uplink.check(allowed.clone());
+        let memory_pool = &self.memory.memory_pool;
+        let allowed = memory_pool.check_unspillable(&self.holder).inspect_err(|_| self.memory.shrink(bytes));
+        memory_pool.uplink.check(allowed.clone());
         Ok(allowed?)
     }
 
@@ -53,13 +53,13 @@ impl MemoryPool for Pool {
     }
 }
 
-impl fmt::Display for Pool {
+impl fmt::Display for DataFusionPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.holder)
     }
 }
 
-impl fmt::Debug for Pool {
+impl fmt::Debug for DataFusionPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }

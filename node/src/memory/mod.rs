@@ -1,12 +1,12 @@
 //! A node's one budget of memory.
 //!
 //! Everything that a query holds is counted in a [`Reservation`]. What happens when there is too much depends on its
-//! [`Use`]: an operator that can spill has a [`Claim`] and keeps within its grant, queues get shorter, producers wait
-//! for the disks, and only what can do none of these fails its query.
+//! [`MemoryUse`]. An operator that can spill has a [`MemoryGrant`] and keeps within it, queues get shorter, and
+//! producers wait for the disks. A query fails only if what cannot spill exceeds the budget by itself.
 
-mod account;
-mod claim;
 mod delegated;
+mod grant;
+mod pool;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -15,9 +15,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use evenkeel_common::env::Executor;
 use parking_lot::Mutex;
 
-pub use self::account::{Account, Reservation};
-pub use self::claim::{Claim, Elastic};
 pub use self::delegated::task_within;
+pub use self::grant::{MemoryGrant, Spillable};
+pub use self::pool::{QueryMemoryPool, Reservation};
 
 /// The memory of this machine, or of this container if that is less.
 pub fn machine_memory_bytes() -> u64 {
@@ -30,41 +30,41 @@ pub fn machine_memory_bytes() -> u64 {
 
 /// What memory is held for.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Use {
+pub enum MemoryUse {
     /// Tables, groups, runs and stored rows, which can go to disk.
     Granted,
     /// Rows in queues, on the network, in a scan's buffers and in a worker's own groups.
     Transit,
-    /// Rows that wait to be written.
+    /// Rows that wait to be written to a spill file.
     Backlog,
-    /// What must stay: shipped copies, key filters, one group's state, and what DataFusion holds.
-    Rigid,
+    /// What cannot spill: copied buckets, runtime filters, one group's state, and what DataFusion holds.
+    Unspillable,
 }
 
 /// The memory of one node.
 pub struct Budget {
     limit: usize,
-    /// By [`Use`].
+    /// The bytes in use, indexed by [`MemoryUse`].
     used: [AtomicUsize; 4],
-    shares: Mutex<Vec<Arc<claim::Share>>>,
-    /// The operators that are fitting themselves to a new grant.
+    grants: Mutex<Vec<Arc<grant::GrantState>>>,
+    /// The number of operators that are spilling or reading back to fit a new grant.
     adjusting: AtomicUsize,
     executor: Arc<dyn Executor>,
-    /// Tells the workers that they may be able to go on.
+    /// Wakes the workers, which may have been waiting for memory.
     wake: Box<dyn Fn() + Send + Sync>,
 }
 
 impl Budget {
     pub fn new(limit_bytes: u64, executor: Arc<dyn Executor>, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
-        let (used, shares, adjusting) = Default::default();
-        Arc::new(Self { limit: limit_bytes as usize, used, shares, adjusting, executor, wake: Box::new(wake) })
+        let (used, grants, adjusting) = Default::default();
+        Arc::new(Self { limit: limit_bytes as usize, used, grants, adjusting, executor, wake: Box::new(wake) })
     }
 
     pub fn limit_bytes(&self) -> usize {
         self.limit
     }
 
-    fn used_for(&self, purpose: Use) -> usize {
+    fn used_for(&self, purpose: MemoryUse) -> usize {
         self.used[purpose as usize].load(SeqCst)
     }
 
@@ -72,28 +72,28 @@ impl Budget {
         self.used.iter().map(|used| used.load(SeqCst)).sum()
     }
 
-    /// What could be taken in without sending anything to disk.
+    /// The bytes that could be added without making any operator spill.
     pub fn free_bytes(&self) -> usize {
-        self.grantable().saturating_sub(self.used_for(Use::Granted))
+        self.grantable().saturating_sub(self.used_for(MemoryUse::Granted))
     }
 
-    /// What the operators that can spill have between them. The rest is kept for rows on their way.
+    /// The bytes that the spillable operators share. The rest is kept for rows in transit.
     fn grantable(&self) -> usize {
-        let transit = self.used_for(Use::Transit).max(self.limit / 6);
-        self.limit.saturating_sub(self.used_for(Use::Rigid) + transit)
+        let transit = self.used_for(MemoryUse::Transit).max(self.limit / 6);
+        self.limit.saturating_sub(self.used_for(MemoryUse::Unspillable) + transit)
     }
 
-    /// Whether queues must be kept as short as they can be.
+    /// Whether rows in transit take so much that queues must shrink to one batch for each worker.
     pub fn is_tight(&self) -> bool {
-        self.used_for(Use::Transit) > self.transit_max()
+        self.used_for(MemoryUse::Transit) > self.transit_max()
     }
 
     fn transit_max(&self) -> usize {
         self.limit / 8
     }
 
-    /// Whether the limit has been passed, and waiting will mend that.
+    /// Whether the budget is exceeded while spilling is under way, so that waiting will free memory.
     fn awaits_relief(&self) -> bool {
-        (self.adjusting.load(SeqCst) > 0 || self.used_for(Use::Backlog) > 0) && self.used_bytes() > self.limit
+        (self.adjusting.load(SeqCst) > 0 || self.used_for(MemoryUse::Backlog) > 0) && self.used_bytes() > self.limit
     }
 }

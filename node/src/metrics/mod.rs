@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use evenkeel_common::OpId;
 use evenkeel_common::env::Clock;
 use evenkeel_common::metrics::OperatorReport;
-use evenkeel_common::metrics::trace::Happening;
+use evenkeel_common::metrics::trace::EventKind;
 use parking_lot::Mutex;
 
 pub use self::recorder::Recorder;
@@ -64,7 +64,7 @@ impl QueryMetrics {
     }
 
     /// Adds an event to the trace, if there is one.
-    pub fn record(&self, event: impl FnOnce() -> Happening) {
+    pub fn record(&self, event: impl FnOnce() -> EventKind) {
         if let Some(recorder) = &self.recorder {
             recorder.event(self.clock.now_ns(), event());
         }
@@ -74,7 +74,7 @@ impl QueryMetrics {
     pub fn decide(&self, op: OpId, policy: &'static str, decision: String) {
         let decision = format!("{policy}: {decision}");
         if self[op].decisions.lock().insert(policy, decision.clone()).as_ref() != Some(&decision) {
-            self.record(|| Happening::Decided { op: Some(op), decision });
+            self.record(|| EventKind::Decided { op: Some(op), decision });
         }
     }
 

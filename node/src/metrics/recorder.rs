@@ -1,10 +1,11 @@
-//! Recording a trace in bounded space. When a record is full it is made coarser, and no time is lost from it.
+//! Recording a trace in bounded space. When a worker's spans fill their room, neighbouring ones are merged, which keeps
+//! their total time.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use evenkeel_common::OpId;
-use evenkeel_common::metrics::trace::{Depth, Events, Happening, NodeTrace, Span};
+use evenkeel_common::metrics::trace::{Depth, EventKind, Events, NodeTrace, Span};
 use parking_lot::Mutex;
 
 const SPANS_MAX: usize = 8192;
@@ -38,7 +39,8 @@ impl Track {
         let Some(at) = window.iter().position(|other| other.op == span.op) else { return self.spans.push(span) };
         window[at].ns += span.ns;
         window[at].activations += span.activations;
-        // The spans after it move up as far as they must. They cannot pass the end of the one just added.
+        // The later spans are moved forward so that none overlaps. They cannot pass the end of the span that was just
+        // added.
         for next in at + 1..window.len() {
             window[next].start_ns = window[next].start_ns.max(window[next - 1].start_ns + window[next - 1].ns);
         }
@@ -61,14 +63,14 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    /// With a track for each worker.
+    /// A recorder with a track for each worker.
     pub fn new(workers: usize) -> Self {
         let tracks = (0..workers).map(|_| Mutex::default()).collect();
         Self { tracks, events: Mutex::default(), depths: Mutex::default(), next_sample_ns: AtomicU64::new(0) }
     }
 
     /// Records something that happened.
-    pub fn event(&self, at_ns: u64, what: Happening) {
+    pub fn event(&self, at_ns: u64, what: EventKind) {
         self.events.lock().push(at_ns, what);
     }
 
@@ -102,7 +104,7 @@ impl Recorder {
         }
     }
 
-    /// All that it has recorded.
+    /// Takes everything that has been recorded.
     pub fn take(&self) -> NodeTrace {
         // Threads may have recorded their events in another order than they read the clock.
         self.events.lock().kept.sort_by_key(|event| event.at_ns);
@@ -124,7 +126,7 @@ mod tests {
         for step in 0..300_000u64 {
             recorder.activation(0, OpId((step % 3) as u32), step * 100_000, 20_000 * (1 + step % 3));
             recorder.sample_queues(step * 100_000, [step as usize, 1].into_iter());
-            recorder.event(0, Happening::Starving);
+            recorder.event(0, EventKind::Starving);
         }
         let trace = recorder.take();
         let spans = &trace.workers[0];

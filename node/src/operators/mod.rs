@@ -3,7 +3,7 @@
 mod aggregate;
 mod delegate;
 pub mod join;
-mod relay;
+mod passthrough;
 mod scan;
 mod sort;
 
@@ -16,43 +16,51 @@ use evenkeel_common::{Error, NodeId, OpId, Result};
 use evenkeel_storage::io::Storage;
 
 pub use self::scan::{Footers, Scan};
-use crate::memory::Account;
-use crate::spill::{Files, Hoard, Meter, Spill};
+use crate::memory::QueryMemoryPool;
+use crate::spill::{DiskMeter, Spill, SpillFiles, SpillableBuffer};
 use crate::task::{Operator, downcast};
 
-/// By build. A node has them all, since its scans may feed a join that has its home elsewhere.
-pub type KeyFilters = BTreeMap<OpId, Arc<join::KeyFilter>>;
+/// The runtime filters, by their build. A node has them all, since its scans may feed a join that has its home
+/// elsewhere.
+pub type RuntimeFilters = BTreeMap<OpId, Arc<join::RuntimeFilter>>;
 
-pub fn key_filters(plan: &Plan, account: &Arc<Account>) -> KeyFilters {
+pub fn runtime_filters(plan: &Plan, memory_pool: &Arc<QueryMemoryPool>) -> RuntimeFilters {
     let scans = plan.operators.iter().filter_map(|op| if let Kind::Scan(scan) = &op.kind { Some(scan) } else { None });
-    let builds = scans.flat_map(|scan| &scan.key_filters).map(|(build, _)| *build);
+    let builds = scans.flat_map(|scan| &scan.runtime_filters).map(|(build, _)| *build);
     builds
-        .filter_map(|build| Some((build, Arc::new(join::KeyFilter::new(&plan.join_of(build)?.build_keys, account)))))
+        .filter_map(|build| {
+            Some((build, Arc::new(join::RuntimeFilter::new(&plan.join_of(build)?.build_keys, memory_pool))))
+        })
         .collect()
 }
 
 /// What operators are made from.
-pub struct Setup<'a> {
+pub struct OperatorSetup<'a> {
     pub plan: &'a Arc<Plan>,
     pub me: NodeId,
     pub workers: usize,
-    pub account: &'a Arc<Account>,
+    pub memory_pool: &'a Arc<QueryMemoryPool>,
     pub settings: &'a Settings,
-    pub files: Arc<Files>,
-    pub meter: &'a Arc<Meter>,
+    pub files: Arc<SpillFiles>,
+    pub meter: &'a Arc<DiskMeter>,
     pub storage: &'a Storage,
     pub footers: &'a Arc<Footers>,
-    pub key_filters: &'a KeyFilters,
+    pub runtime_filters: &'a RuntimeFilters,
 }
 
-impl Setup<'_> {
+impl OperatorSetup<'_> {
     fn spill(&self, op: OpId) -> Spill {
-        Spill { account: self.account.clone(), files: self.files.clone(), op, batch_rows: self.settings.batch_rows }
+        Spill {
+            memory_pool: self.memory_pool.clone(),
+            files: self.files.clone(),
+            op,
+            batch_rows: self.settings.batch_rows,
+        }
     }
 }
 
 /// The operators of a plan, or none for those that have their home elsewhere.
-pub fn create(setup: &Setup) -> Result<Vec<Option<Arc<dyn Operator>>>> {
+pub fn create(setup: &OperatorSetup) -> Result<Vec<Option<Arc<dyn Operator>>>> {
     let mut operators = Vec::new();
     for (id, op) in setup.plan.iter() {
         let operator = op.home.contains(&setup.me).then(|| create_one(setup, id, &operators)).transpose()?;
@@ -61,23 +69,23 @@ pub fn create(setup: &Setup) -> Result<Vec<Option<Arc<dyn Operator>>>> {
     Ok(operators)
 }
 
-fn create_one(setup: &Setup, id: OpId, earlier: &[Option<Arc<dyn Operator>>]) -> Result<Arc<dyn Operator>> {
+fn create_one(setup: &OperatorSetup, id: OpId, earlier: &[Option<Arc<dyn Operator>>]) -> Result<Arc<dyn Operator>> {
     fn partner<T: Operator>(earlier: &[Option<Arc<dyn Operator>>], op: OpId) -> Result<Arc<T>> {
         earlier[op.index()].clone().and_then(downcast).ok_or_else(|| Error::internal("partners have different homes"))
     }
     let op = &setup.plan[id];
     Ok(match &op.kind {
         Kind::Scan(spec) => Arc::new(scan::Scan::new(setup, id, spec)?),
-        Kind::Values(rows) => Arc::new(relay::Values(rows.0.clone())),
+        Kind::Values(rows) => Arc::new(passthrough::Values(rows.0.clone())),
         Kind::Build(spec) => Arc::new(join::Build::new(setup, id, spec)),
         Kind::Probe { build } => Arc::new(join::Probe::new(setup, id, &*partner(earlier, *build)?)?),
-        Kind::Sweep { probe } => Arc::new(join::Sweep::new(setup, id, partner(earlier, *probe)?)),
+        Kind::UnmatchedScan { probe } => Arc::new(join::UnmatchedScan::new(setup, id, partner(earlier, *probe)?)),
         Kind::Aggregate(spec) => Arc::new(aggregate::Aggregate::new(setup, op, spec)?),
         Kind::Combine(spec) => aggregate::Combine::new(setup, id, spec)?,
         Kind::Sort { keys, fetch } => sort::Sort::new(setup, id, keys, *fetch)?,
-        Kind::Union => Arc::new(relay::Union),
-        Kind::Store => Arc::new(relay::Store(Hoard::new(setup.spill(id)))),
-        Kind::Replay { store } => Arc::new(relay::Replay(partner(earlier, *store)?)),
+        Kind::Union => Arc::new(passthrough::Union),
+        Kind::Store => Arc::new(passthrough::Store(SpillableBuffer::new(setup.spill(id)))),
+        Kind::Replay { store } => Arc::new(passthrough::Replay(partner(earlier, *store)?)),
         Kind::Delegate(spec) => {
             let stores = spec.stores.iter().map(|store| partner(earlier, *store)).collect::<Result<_>>()?;
             Arc::new(delegate::Delegate::new(setup, id, spec, stores))

@@ -4,19 +4,20 @@ use std::collections::BTreeMap;
 
 use evenkeel_common::QueryId;
 
-use super::Seating;
-use super::queue::Entry;
+use super::Assignment;
+use super::queue::Schedulable;
 
 /// A worker stays with one query for about this long, so that its tables stay in cache.
 const QUANTUM_NS: u64 = 2_000_000;
-/// The lead that a query can gain by having nothing to run. With it, a short query is served as soon as it has work.
+/// The most time that a query can save up while it has nothing to run. With it, a short query is served as soon as it
+/// has work.
 const LEAD_NS: u64 = 10_000_000;
 
 /// The unblocked operators of every running query.
 #[derive(Clone)]
 pub struct CircularList<E> {
-    queries: BTreeMap<QueryId, Seating<E>>,
-    /// Counts the queries that have come and gone.
+    queries: BTreeMap<QueryId, Assignment<E>>,
+    /// Rises whenever a query is added or removed.
     version: u64,
 }
 
@@ -30,9 +31,9 @@ impl<E> Default for CircularList<E> {
 pub struct Cursor {
     worker: usize,
     neighbours: Vec<usize>,
-    /// The time that each query has had of this worker, on a clock that starts where the others are. The least is first.
+    /// Each query's virtual time on this worker, the least first. A new query starts near the others.
     served: Vec<(QueryId, u64)>,
-    /// Where on that clock the queries that have work are.
+    /// The virtual time of the queries that have work.
     clock_ns: u64,
     current: usize,
     version: u64,
@@ -44,7 +45,7 @@ impl Cursor {
         Self { worker, neighbours, served: Vec::new(), clock_ns: 0, current: 0, version: 0 }
     }
 
-    /// The activation that was last selected took this long.
+    /// Charges the query of the last selected activation for the time that it took.
     pub fn charge(&mut self, ns: u64) {
         let (idle, current) = self.served.split_at_mut(self.current);
         self.clock_ns = self.clock_ns.max(current[0].1);
@@ -63,12 +64,12 @@ impl Cursor {
     }
 }
 
-impl<E: Entry> CircularList<E> {
+impl<E: Schedulable> CircularList<E> {
     /// Replaces a query's operators, or removes the query.
-    pub fn set(&mut self, query: QueryId, seating: Option<Seating<E>>) {
-        let is_listed = seating.is_some();
-        let before = match seating {
-            Some(seating) => self.queries.insert(query, seating),
+    pub fn set(&mut self, query: QueryId, assignment: Option<Assignment<E>>) {
+        let is_listed = assignment.is_some();
+        let before = match assignment {
+            Some(assignment) => self.queries.insert(query, assignment),
             None => self.queries.remove(&query),
         };
         self.version += u64::from(before.is_some() != is_listed);
@@ -77,9 +78,9 @@ impl<E: Entry> CircularList<E> {
     /// Takes the next activation for a worker, from the query that has had least of its time.
     pub fn select(&self, cursor: &mut Cursor) -> Option<(&E, E::Activation)> {
         cursor.follow(self);
-        for only_favoured in [true, false] {
+        for only_with_priority in [true, false] {
             for (turn, (query, _)) in cursor.served.iter().enumerate() {
-                if let Some(found) = self.queries[query].take(cursor.worker, &cursor.neighbours, only_favoured) {
+                if let Some(found) = self.queries[query].take(cursor.worker, &cursor.neighbours, only_with_priority) {
                     cursor.current = turn;
                     return Some(found);
                 }
@@ -97,12 +98,12 @@ mod tests {
     use evenkeel_common::settings::{Settings, Strategy};
 
     use super::*;
-    use crate::scheduling::{Outline, Queues, Tactics};
+    use crate::scheduling::{OperatorSummary, Queues, WorkerAssigner};
 
     #[derive(Clone)]
     struct Op(Rc<Queues<&'static str>>, bool);
 
-    impl Entry for Op {
+    impl Schedulable for Op {
         type Activation = &'static str;
 
         fn queues(&self) -> &Queues<&'static str> {
@@ -119,12 +120,13 @@ mod tests {
     }
 
     /// `chain` has consumers first.
-    fn seated(strategy: Strategy, chain: Vec<Op>) -> Option<Seating<Op>> {
+    fn seated(strategy: Strategy, chain: Vec<Op>) -> Option<Assignment<Op>> {
         let count = chain.len();
-        let outline = |at| Outline { work_ns: 1.0, consumer: (at < count).then(|| OpId::at(at)), keeps_rows: false };
+        let summary =
+            |at| OperatorSummary { work_ns: 1.0, consumer: (at < count).then(|| OpId::at(at)), keeps_rows: false };
         let settings = Settings { strategy, ..Settings::default() };
-        let mut tactics = Tactics::new(&settings, (1..=count).map(outline).collect(), &[0; 3], 0);
-        Some(tactics.seat((0..count).rev().map(OpId::at).zip(chain).collect(), OpId(0)))
+        let mut assigner = WorkerAssigner::new(&settings, (1..=count).map(summary).collect(), &[0; 3], 0);
+        Some(assigner.assign((0..count).rev().map(OpId::at).zip(chain).collect(), OpId(0)))
     }
 
     fn op(may_run: bool, activations: &[(usize, &'static str)]) -> Op {

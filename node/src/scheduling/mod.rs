@@ -9,6 +9,6 @@ mod worker;
 
 pub use self::circular_list::{CircularList, Cursor};
 pub use self::parking::Parking;
-pub use self::queue::{Entry, Queues};
-pub use self::strategy::{Outline, Seat, Seating, Tactics};
+pub use self::queue::{Queues, Schedulable};
+pub use self::strategy::{Assignment, OperatorSummary, WorkerAssigner, WorkerGroup};
 pub use self::worker::{Runnable, Worker, WorkerPool};

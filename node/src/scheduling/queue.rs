@@ -113,7 +113,7 @@ impl<A> Queues<A> {
 }
 
 /// An unblocked operator.
-pub trait Entry: Clone {
+pub trait Schedulable: Clone {
     /// What its queues hold.
     type Activation;
 
@@ -123,11 +123,11 @@ pub trait Entry: Clone {
     /// Flow control: whether there is room for an activation's output.
     fn may_run(&self) -> bool;
 
-    /// Whether an activation is work that no worker has begun on, or made the rows for.
+    /// Whether an activation starts new work, as opposed to continuing with rows that some worker has made.
     fn is_trigger(activation: &Self::Activation) -> bool;
 
     /// Whether it comes before all others just now.
-    fn is_favoured(&self) -> bool {
+    fn has_priority(&self) -> bool {
         false
     }
 }

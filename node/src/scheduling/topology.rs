@@ -19,7 +19,7 @@ pub fn cores() -> Vec<Core> {
     allowed.into_iter().map(|cpu| Core { cpu, numa: 0 }).collect()
 }
 
-/// Keeps this thread, and those that it starts from now on, on `cpus`. It is a wish: some systems do not grant it.
+/// Keeps this thread, and those that it starts from now on, on `cpus`. Some systems ignore the request.
 pub fn confine(cpus: &[usize]) {
     #[cfg(feature = "hwloc")]
     if hwloc::bind(cpus).is_some() {
@@ -54,7 +54,7 @@ mod hwloc {
             cpu: unit.os_index() as usize,
             numa: unit.nodeset().map_or(0, |nodes| nodes.first().max(0) as usize),
         };
-        // A made-up topology is taken at its word, for trying placement out.
+        // With a synthetic topology, which is for trying placement out, the affinity mask is ignored.
         let is_made_up = std::env::var_os("HWLOC_SYNTHETIC").is_some();
         let cores: Vec<Core> =
             units.iter().map(core).filter(|core| is_made_up || allowed.contains(&core.cpu)).collect();

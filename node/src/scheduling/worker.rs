@@ -8,15 +8,15 @@ use parking_lot::Mutex;
 
 use super::circular_list::{CircularList, Cursor};
 use super::parking::Parking;
-use super::queue::Entry;
-use super::strategy::Seating;
+use super::queue::Schedulable;
+use super::strategy::Assignment;
 use super::topology::{self, Core};
 
 /// Expressions are evaluated by recursion.
 const STACK_BYTES: usize = 64 << 20;
 
 /// An operator whose activations a worker can run.
-pub trait Runnable: Entry + Send + Sync + 'static {
+pub trait Runnable: Schedulable + Send + Sync + 'static {
     /// Runs an activation that `worker` has taken from its queues. Returns the nanoseconds that it took.
     fn run(&self, worker: usize, activation: Self::Activation) -> u64;
 }
@@ -63,8 +63,8 @@ impl<E: Runnable> WorkerPool<E> {
     }
 
     /// Replaces a query's operators in the circular list, or removes them.
-    pub fn set_operators(&self, query: QueryId, seating: Option<Seating<E>>) {
-        Arc::make_mut(&mut self.list.lock()).set(query, seating);
+    pub fn set_operators(&self, query: QueryId, assignment: Option<Assignment<E>>) {
+        Arc::make_mut(&mut self.list.lock()).set(query, assignment);
         self.list_version.fetch_add(1, SeqCst);
         self.parking.wake_all();
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use evenkeel_common::{Error, Result, expr};
-use evenkeel_protocol::messages::{Down, Up};
+use evenkeel_protocol::messages::{ToCoordinator, ToNode};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
 use evenkeel_protocol::transport::{Endpoint, Link};
 
@@ -49,7 +49,7 @@ impl Membership {
                         cause = &mut serving => cause,
                         () = &mut leave => {
                             tracing::info!("{} is leaving when its queries have ended", self.name);
-                            outbox.send(Up::Leaving)?;
+                            outbox.send(ToCoordinator::Leaving)?;
                             env.timeout(self.drain_time_max, serving).await;
                             break;
                         }
@@ -66,7 +66,7 @@ impl Membership {
         Ok(())
     }
 
-    async fn join(&self, node: &Node, endpoint: &dyn Endpoint) -> Result<Link<Up, Down>> {
+    async fn join(&self, node: &Node, endpoint: &dyn Endpoint) -> Result<Link<ToCoordinator, ToNode>> {
         let (coordinator, port) = (self.resolve(&self.coordinator).await?, endpoint.address()?.port());
         let host = match &self.announce {
             Some(host) => self.resolve(&format!("{host}:{port}")).await?,

@@ -11,16 +11,16 @@ use std::sync::Arc;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
-use evenkeel_protocol::messages::{Down, Member, Up};
+use evenkeel_protocol::messages::{Member, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoint, Link};
 use evenkeel_storage::io::Storage;
 use evenkeel_storage::table::Folder;
 
 pub use self::membership::Membership;
-use crate::fragment::{Listed, Resources};
+use crate::fragment::{Resources, RunnableOperator};
 use crate::memory::Budget;
 use crate::scheduling::{Worker, WorkerPool, topology};
-use crate::spill::Disks;
+use crate::spill::SpillDisks;
 
 /// What a node is given.
 #[derive(Clone, Default)]
@@ -60,14 +60,14 @@ impl Node {
     }
 
     /// A node without threads, and its workers for the caller to step.
-    pub fn unthreaded(env: &Env, config: NodeConfig) -> Result<(Self, Vec<Worker<Listed>>)> {
+    pub fn unthreaded(env: &Env, config: NodeConfig) -> Result<(Self, Vec<Worker<RunnableOperator>>)> {
         let (pool, workers) = WorkerPool::new(&vec![None; config.workers]);
         Ok((Self::with_pool(env, config, pool)?, workers))
     }
 
-    fn with_pool(env: &Env, config: NodeConfig, pool: Arc<WorkerPool<Listed>>) -> Result<Self> {
+    fn with_pool(env: &Env, config: NodeConfig, pool: Arc<WorkerPool<RunnableOperator>>) -> Result<Self> {
         let NodeConfig { workers: _, memory_bytes, spill, storage, own_tables } = config;
-        let (disks, waiting) = (Disks::start(env, &storage, &spill)?, Arc::downgrade(&pool));
+        let (disks, waiting) = (SpillDisks::start(env, &storage, &spill)?, Arc::downgrade(&pool));
         let wake = move || waiting.upgrade().iter().for_each(|pool| pool.parking.wake_all());
         let budget = Budget::new(memory_bytes, env.executor.clone(), wake);
         let resources = Resources { env: env.clone(), pool, budget, disks, storage, footers: Arc::default() };
@@ -82,7 +82,7 @@ impl Node {
 
     /// Works for a coordinator until the link to it ends, and tells why it did. Peers connect to `endpoint`.
     /// It must run as a task of the node's executor, or on the same thread.
-    pub async fn serve(&self, link: Link<Up, Down>, endpoint: Option<&Arc<dyn Endpoint>>) -> Error {
+    pub async fn serve(&self, link: Link<ToCoordinator, ToNode>, endpoint: Option<&Arc<dyn Endpoint>>) -> Error {
         scheduler::run(&self.resources, self.own_tables.as_ref(), link, endpoint).await
     }
 }

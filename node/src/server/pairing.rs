@@ -22,8 +22,9 @@ pub fn adjust(queries: &[Arc<Query>], Resources { pool, disks, .. }: &Resources)
     for (query, (scan, task)) in chains {
         match task {
             Some(task) => (_, _) = (scans.push((query, scan)), tasks.push(task)),
-            // Its first part tells what kind it is.
-            None => query.favour(scan, 0.0, None),
+            // The scan has not been measured yet. It comes first for one activation, which tells whether it is
+            // I/O-bound.
+            None => query.give_priority(scan, 0.0, None),
         }
     }
     let (busy_ns, bytes) = disks.meter.totals();
@@ -33,5 +34,5 @@ pub fn adjust(queries: &[Arc<Query>], Resources { pool, disks, .. }: &Resources)
     let why = format!(
         "I/O-bound at {rate}/s a worker, of {bandwidth}/s; given {workers:.1} workers beside a CPU-bound chain"
     );
-    scans[io].0.favour(scans[io].1, workers * PERIOD.as_nanos() as f64, Some(why));
+    scans[io].0.give_priority(scans[io].1, workers * PERIOD.as_nanos() as f64, Some(why));
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, QueryId, Result, catch_panic};
-use evenkeel_protocol::messages::{Across, Down, Load, Member, Start, Up};
+use evenkeel_protocol::messages::{Load, Member, PeerEnvelope, Start, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox, Peer, serve_peer};
 use evenkeel_storage::table::Folder;
 use futures::StreamExt;
@@ -17,7 +17,7 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 
 use super::{own_tables, pairing};
-use crate::exchange::Post;
+use crate::exchange::Messenger;
 use crate::fragment::Resources;
 use crate::query::Query;
 use crate::uplink::Uplink;
@@ -30,17 +30,17 @@ const LOAD_PERIOD: Duration = Duration::from_secs(1);
 pub async fn run(
     resources: &Resources,
     disk: Option<&Arc<Folder>>,
-    mut link: Link<Up, Down>,
+    mut link: Link<ToCoordinator, ToNode>,
     endpoint: Option<&Arc<dyn Endpoint>>,
 ) -> Error {
     let (Resources { env, pool, .. }, outbox) = (resources, link.outbox.clone());
     let (running, latest) = Default::default();
-    let queries = Arc::new(Queries { running, latest, env: env.clone() });
+    let queries = Arc::new(RunningQueries { running, latest, env: env.clone() });
     let mut scheduler = Scheduler { resources, disk, outbox, endpoint, peers: BTreeMap::new(), queries };
     let (mut readers, mut last_load) = (FuturesUnordered::new(), scheduler.clocks());
     let [mut load_timer, mut pairing_timer] = [Duration::ZERO; 2].map(|at_once| env.clock.sleep(at_once));
     loop {
-        let deadline_ns = scheduler.poll_sharing();
+        let deadline_ns = scheduler.poll_stealing();
         let until = |deadline_ns: u64| env.clock.sleep(Duration::from_nanos(deadline_ns.saturating_sub(env.now_ns())));
         // The rarer events come first, so that a flood of messages cannot starve them.
         tokio::select! {
@@ -69,14 +69,14 @@ pub async fn run(
     }
 }
 
-struct Queries {
+struct RunningQueries {
     running: RwLock<BTreeMap<QueryId, Arc<Query>>>,
-    /// The last that was started. One before it that is not running is over.
+    /// The id of the last query that was started. An earlier one that is not running is over.
     latest: watch::Sender<QueryId>,
     env: Env,
 }
 
-impl Queries {
+impl RunningQueries {
     fn get(&self, query: QueryId) -> Option<Arc<Query>> {
         self.running.read().get(&query).cloned()
     }
@@ -85,14 +85,14 @@ impl Queries {
         self.running.read().values().cloned().collect()
     }
 
-    async fn deliver(self: Arc<Self>, Across { query, from, parcel }: Across) {
+    async fn deliver(self: Arc<Self>, PeerEnvelope { query, from, message }: PeerEnvelope) {
         // A quick peer's rows can get here before the plan does.
         if *self.latest.borrow() < query {
             let mut latest = self.latest.subscribe();
             self.env.timeout(START_DELAY_MAX, latest.wait_for(|latest| *latest >= query)).await;
         }
         if let Some(query) = self.get(query) {
-            query.fragment.check(catch_panic(|| query.on_parcel(from, parcel)));
+            query.fragment.check(catch_panic(|| query.on_peer_message(from, message)));
             // The message may have been a refusal, or credit, after which the node may want to ask again.
             let parking = &query.fragment.pool.parking;
             if parking.has_idle_worker() {
@@ -105,42 +105,44 @@ impl Queries {
 struct Scheduler<'a> {
     resources: &'a Resources,
     disk: Option<&'a Arc<Folder>>,
-    outbox: Outbox<Up>,
+    outbox: Outbox<ToCoordinator>,
     endpoint: Option<&'a Arc<dyn Endpoint>>,
     peers: BTreeMap<SocketAddr, Peer>,
-    queries: Arc<Queries>,
+    queries: Arc<RunningQueries>,
 }
 
 impl Scheduler<'_> {
-    /// An error ends the link.
-    fn on_message(&mut self, message: Down) -> Result<()> {
+    /// Acts on a message from the coordinator. An error ends the link.
+    fn on_message(&mut self, message: ToNode) -> Result<()> {
         match message {
-            Down::Members(others) => {
+            ToNode::Members(others) => {
                 self.peers.retain(|address, _| others.iter().any(|member| member.address == Some(*address)));
                 others.iter().for_each(|member| drop(self.peer(member)));
             }
-            Down::Start(start) => self.start(&start),
-            Down::Query(id, order) => {
+            ToNode::Start(start) => self.start(&start),
+            ToNode::Query(id, order) => {
                 let Some(query) = self.queries.get(id) else { return Ok(()) };
-                if query.fragment.check(catch_panic(|| query.on_order(order))) == Some(false) {
+                if query.fragment.check(catch_panic(|| query.on_command(order))) == Some(false) {
                     self.queries.running.write().remove(&id);
                     query.fragment.close();
                 }
             }
-            Down::Ask(number, question) => {
+            ToNode::Ask(number, question) => {
                 let (folder, outbox) = (self.disk.cloned(), self.outbox.clone());
                 self.resources.env.executor.run_job(Box::new(move || {
-                    let sent = outbox
-                        .send_bulk(Up::Reply(number, catch_panic(|| own_tables::reply(folder.as_deref(), question))));
-                    sent.or_else(|unsendable| outbox.send(Up::Reply(number, Err(unsendable)))).ok();
+                    let sent = outbox.send_bulk(ToCoordinator::Reply(
+                        number,
+                        catch_panic(|| own_tables::reply(folder.as_deref(), question)),
+                    ));
+                    sent.or_else(|unsendable| outbox.send(ToCoordinator::Reply(number, Err(unsendable)))).ok();
                 }));
             }
-            Down::Dismissed(reason) => return Err(Error::Cluster(reason)),
+            ToNode::Dismissed(reason) => return Err(Error::Cluster(reason)),
         }
         Ok(())
     }
 
-    /// The time, and how much of it a worker and the disks have been busy.
+    /// The time, the busy time of an average worker, and the busy time of the disks.
     fn clocks(&self) -> [u64; 3] {
         let Resources { env, pool, disks, .. } = self.resources;
         [env.now_ns(), pool.busy_ns() / pool.workers() as u64, disks.meter.totals().0]
@@ -156,7 +158,7 @@ impl Scheduler<'_> {
             memory_bytes: self.resources.budget.used_bytes() as u64,
             queries: self.queries.running.read().len(),
         };
-        self.outbox.send(Up::Load(load)).ok();
+        self.outbox.send(ToCoordinator::Load(load)).ok();
     }
 
     fn peer(&mut self, member: &Member) -> Option<Peer> {
@@ -168,14 +170,14 @@ impl Scheduler<'_> {
         let members = start.members.iter().enumerate();
         let peers = members.map(|(at, member)| if at == start.me.index() { None } else { self.peer(member) }).collect();
         let uplink = Uplink::new(start, self.outbox.clone());
-        let started = catch_panic(|| Query::start(start, Post::new(uplink.clone(), peers), self.resources));
+        let started = catch_panic(|| Query::start(start, Messenger::new(uplink.clone(), peers), self.resources));
         self.queries.running.write().extend(uplink.check(started).map(|query| (start.query, query)));
         self.queries.latest.send_replace(start.query);
     }
 
     /// Lets each query ask for work. Returns when to do so again at the latest.
-    fn poll_sharing(&self) -> Option<u64> {
-        let poll = |query: &Arc<Query>| query.fragment.check(query.stealer.as_ref()?.poll_sharing())?;
+    fn poll_stealing(&self) -> Option<u64> {
+        let poll = |query: &Arc<Query>| query.fragment.check(query.stealer.as_ref()?.poll_stealing())?;
         self.queries.running.read().values().filter_map(poll).min()
     }
 }

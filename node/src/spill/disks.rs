@@ -15,41 +15,41 @@ use parking_lot::Mutex;
 /// Extents begin on pages, so that the system can free each by itself.
 const PAGE_BYTES: u64 = 4096;
 
-/// How much a node's disks do.
-pub struct Meter {
+/// Measures how busy a node's disks are.
+pub struct DiskMeter {
     clock: Arc<dyn Clock>,
-    totals: Mutex<Reading>,
+    totals: Mutex<DiskTotals>,
 }
 
 #[derive(Default)]
-struct Reading {
+struct DiskTotals {
     waiters: usize,
     since_ns: u64,
     busy_ns: u64,
     bytes: u64,
 }
 
-impl Meter {
-    /// Does something that moves `bytes` to or from a disk.
+impl DiskMeter {
+    /// Runs `wait`, which moves `bytes` to or from a disk, and counts its time.
     pub fn time<R>(&self, bytes: usize, wait: impl FnOnce() -> R) -> R {
         self.settle().waiters += 1;
         let result = wait();
-        let mut reading = self.settle();
-        (reading.waiters, reading.bytes) = (reading.waiters - 1, reading.bytes + bytes as u64);
+        let mut totals = self.settle();
+        (totals.waiters, totals.bytes) = (totals.waiters - 1, totals.bytes + bytes as u64);
         result
     }
 
-    fn settle(&self) -> parking_lot::MutexGuard<'_, Reading> {
-        let (mut reading, now_ns) = (self.totals.lock(), self.clock.now_ns());
-        reading.busy_ns += if reading.waiters > 0 { now_ns - reading.since_ns } else { 0 };
-        reading.since_ns = now_ns;
-        reading
+    fn settle(&self) -> parking_lot::MutexGuard<'_, DiskTotals> {
+        let (mut totals, now_ns) = (self.totals.lock(), self.clock.now_ns());
+        totals.busy_ns += if totals.waiters > 0 { now_ns - totals.since_ns } else { 0 };
+        totals.since_ns = now_ns;
+        totals
     }
 
     /// The time in which anything waited for a disk so far, and the bytes that were moved in it.
     pub fn totals(&self) -> (u64, u64) {
-        let reading = self.settle();
-        (reading.busy_ns, reading.bytes)
+        let totals = self.settle();
+        (totals.busy_ns, totals.bytes)
     }
 }
 
@@ -57,9 +57,9 @@ impl Meter {
 struct Disk {
     file_system: Arc<dyn FileSystem>,
     folder: Arc<PathBuf>,
-    /// What waits here is bounded by the queries' backlogs.
+    /// The disk's job queue. It is bounded, since a query waits when its backlog is too large.
     jobs: Arc<dyn Fn(Job) + Send + Sync>,
-    meter: Arc<Meter>,
+    meter: Arc<DiskMeter>,
 }
 
 impl Disk {
@@ -72,19 +72,19 @@ impl Disk {
     }
 }
 
-pub struct Disks {
+pub struct SpillDisks {
     disks: Vec<Disk>,
-    pub meter: Arc<Meter>,
+    pub meter: Arc<DiskMeter>,
 }
 
-impl Disks {
+impl SpillDisks {
     /// Without `folders`, the system's temporary one is used, and is not looked at before it is needed.
     pub fn start(env: &Env, storage: &Storage, folders: &[PathBuf]) -> Result<Self> {
         for folder in folders {
             let unfit = |cause| Error::file(folder, format!("cannot spill here: {cause}"));
             storage.disk.create_temporary(folder).map_err(unfit)?;
         }
-        let meter = Arc::new(Meter { clock: env.clock.clone(), totals: Mutex::default() });
+        let meter = Arc::new(DiskMeter { clock: env.clock.clone(), totals: Mutex::default() });
         let start = |folder: PathBuf| {
             let jobs = env.executor.job_queue("spill")?;
             Ok(Disk { file_system: storage.disk.clone(), folder: Arc::new(folder), jobs, meter: meter.clone() })
@@ -93,20 +93,20 @@ impl Disks {
         Ok(Self { disks: folders.into_iter().map(start).collect::<Result<_>>()?, meter })
     }
 
-    pub fn files(&self) -> Arc<Files> {
+    pub fn files(&self) -> Arc<SpillFiles> {
         let file = |disk: &Disk| Arc::new(SpillFile { disk: disk.clone(), file: OnceLock::new(), end: 0.into() });
-        Arc::new(Files { files: self.disks.iter().map(file).collect(), next: 0.into() })
+        Arc::new(SpillFiles { files: self.disks.iter().map(file).collect(), next: 0.into() })
     }
 }
 
 /// One query's files: one in each folder, made when it is first written.
-pub struct Files {
+pub struct SpillFiles {
     files: Vec<Arc<SpillFile>>,
     next: AtomicUsize,
 }
 
-impl Files {
-    /// Has the disks' threads take turns, which stripes the blocks over them.
+impl SpillFiles {
+    /// Runs `job` on the queue of the next disk in turn, which stripes the blocks over the disks.
     pub(super) fn on_next_disk(&self, job: impl FnOnce(&Arc<SpillFile>) + Send + 'static) {
         let file = self.files[self.next.fetch_add(1, Relaxed) % self.files.len()].clone();
         file.disk.clone().run(move || job(&file));
@@ -141,7 +141,7 @@ impl SpillFile {
 }
 
 impl Drop for SpillFile {
-    /// Closing a large file takes a while.
+    /// Closes the file in the background, since closing a large one takes a while.
     fn drop(&mut self) {
         if let Some(file) = self.file.take() {
             self.disk.run(move || drop(file));

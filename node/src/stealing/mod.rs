@@ -8,11 +8,11 @@ mod queues;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use evenkeel_common::metrics::trace::Happening;
+use evenkeel_common::metrics::trace::EventKind;
 use evenkeel_common::plan::Target;
 use evenkeel_common::settings::{Sharing, Strategy};
 use evenkeel_common::{BucketId, NodeId, OpId, Result};
-use evenkeel_protocol::messages::{Loan, Notice, Parcel, Payload, Start};
+use evenkeel_protocol::messages::{BatchPayload, NodeEvent, PeerMessage, Start, StolenWork};
 use evenkeel_protocol::stealing::{Ask, Request, Requester, Want};
 use parking_lot::Mutex;
 
@@ -20,13 +20,13 @@ use crate::fragment::{Fragment, is_movable};
 use crate::operators::join::Probe;
 use crate::task::Activation;
 
-/// How long an operator waits for a thief under `sharing=always`.
+/// Under `sharing=always`, how long an operator's first activations are held back for a steal.
 const THIEF_PATIENCE_NS: u64 = 10_000_000;
 /// The cost of a byte is taken to be this until enough have been sent to outweigh it.
 const FIRST_GUESS_NS_PER_BYTE: f64 = 2.0;
 const FIRST_GUESS_BYTES: f64 = 4e6;
 
-/// Only the scheduler thread calls it.
+/// One query's work stealing on one node. Only the scheduler thread calls it.
 pub struct Stealer {
     fragment: Arc<Fragment>,
     state: Mutex<StealerState>,
@@ -35,11 +35,11 @@ pub struct Stealer {
 struct StealerState {
     requester: Requester,
     /// By node, how many steals this node has made from it, and it from this node.
-    loans_from: Vec<u64>,
-    loans_to: Vec<u64>,
+    steals_from: Vec<u64>,
+    steals_by: Vec<u64>,
     table_bytes_shipped: u64,
     /// The idle time that has already been used to justify copying tables.
-    staked_ns: u64,
+    spent_idle_ns: u64,
     /// When this node last stole work of each operator.
     stolen_at_ns: Vec<(OpId, u64)>,
     /// Under `sharing=always`, since when activations have been held back for a thief.
@@ -60,10 +60,10 @@ impl Stealer {
         let nodes = start.members.len();
         let state = StealerState {
             requester: Requester::new(start.me, nodes, &start.settings, start.seed)?,
-            loans_from: vec![0; nodes],
-            loans_to: vec![0; nodes],
+            steals_from: vec![0; nodes],
+            steals_by: vec![0; nodes],
             table_bytes_shipped: 0,
-            staked_ns: 0,
+            spent_idle_ns: 0,
             stolen_at_ns: Vec::new(),
             awaited_since_ns: None,
             other_cpu_ns: fragment.env.clock.thread_cpu_ns(),
@@ -73,7 +73,7 @@ impl Stealer {
     }
 
     pub fn steals(&self) -> u64 {
-        self.state.lock().loans_from.iter().sum()
+        self.state.lock().steals_from.iter().sum()
     }
 
     pub fn table_bytes_shipped(&self) -> u64 {
@@ -91,20 +91,20 @@ impl Stealer {
     /// The unblocked operators whose activations could come here or go from here.
     fn movable(&self) -> impl Iterator<Item = OpId> {
         self.fragment.plan.iter().map(|(op, _)| op).filter(|op| {
-            let station = self.fragment.station(*op);
-            let is_live = station.is_unblocked.load(SeqCst) && !station.is_stopped.load(SeqCst);
-            is_live && is_movable(&self.fragment.plan, *op) && station.operator().is_some()
+            let state = self.fragment.state(*op);
+            let is_live = state.is_unblocked.load(SeqCst) && !state.is_stopped.load(SeqCst);
+            is_live && is_movable(&self.fragment.plan, *op) && state.operator().is_some()
         })
     }
 
     /// Asks for work if the node is starving and it is time to. Returns when to call again at the latest.
-    pub fn poll_sharing(&self) -> Result<Option<u64>> {
+    pub fn poll_stealing(&self) -> Result<Option<u64>> {
         let now_ns = self.fragment.env.now_ns();
         let thief_deadline_ns = self.is_eager().then(|| self.wait_for_thieves(now_ns));
-        let is_starving =
-            (self.fragment.pool.parking.has_idle_worker() && !self.fragment.account.is_held()) || self.is_eager();
-        let has_spilled =
-            |op| self.fragment.station(op).operator_as::<Probe>().is_some_and(|probe| probe.has_spilled());
+        let is_starving = (self.fragment.pool.parking.has_idle_worker()
+            && !self.fragment.memory_pool.must_wait_for_memory())
+            || self.is_eager();
+        let has_spilled = |op| self.fragment.state(op).operator_as::<Probe>().is_some_and(|probe| probe.has_spilled());
         let is_wanted =
             |op: &OpId| is_starving && self.fragment.is_short_of(*op) && (self.is_eager() || !has_spilled(*op));
         let wanted: Vec<OpId> = self.movable().filter(is_wanted).collect();
@@ -112,85 +112,85 @@ impl Stealer {
         let mut state = self.state.lock();
         if let Some(ask) = state.requester.poll(now_ns, !wanted.is_empty()) {
             let copies =
-                |op| self.fragment.station(op).operator_as::<Probe>().map(|probe| probe.copies()).unwrap_or_default();
+                |op| self.fragment.state(op).operator_as::<Probe>().map(|probe| probe.copies()).unwrap_or_default();
             let busy_ns = self.fragment.metrics.busy_ns();
             let request = Request {
                 node: self.fragment.me,
                 workers: if self.fragment.settings.strategy == Strategy::Fp { 1 } else { self.fragment.pool.workers() },
                 free_bytes: self.fragment.budget.free_bytes() as u64,
                 starved_ns: ((now_ns - self.fragment.began_ns) * self.fragment.pool.workers() as u64)
-                    .saturating_sub(busy_ns + state.staked_ns),
+                    .saturating_sub(busy_ns + state.spent_idle_ns),
                 wants: wanted.into_iter().map(|op| Want { op, copies: copies(op) }).collect(),
             };
-            self.fragment.metrics.record(|| Happening::Starving);
+            self.fragment.metrics.record(|| EventKind::Starving);
             match ask {
-                Ask::Coordinator => self.fragment.uplink.send(Notice::Starving(request))?,
-                Ask::Peer(peer) => drop(self.fragment.post.send(peer, Parcel::Starving(request))?),
+                Ask::Coordinator => self.fragment.uplink.send(NodeEvent::Starving(request))?,
+                Ask::Peer(peer) => drop(self.fragment.messenger.send(peer, PeerMessage::Starving(request))?),
             }
         }
         Ok(state.requester.deadline_ns().into_iter().chain(thief_deadline_ns).min())
     }
 
     fn wait_for_thieves(&self, now_ns: u64) -> u64 {
-        let stations = self.movable().map(|op| self.fragment.station(op));
-        let waiting: Vec<_> = stations.filter(|at| at.awaits_thief.load(SeqCst) && !at.queues.is_empty()).collect();
+        let states = self.movable().map(|op| self.fragment.state(op));
+        let waiting: Vec<_> = states.filter(|at| at.awaits_thief.load(SeqCst) && !at.queues.is_empty()).collect();
         let since_ns = &mut self.state.lock().awaited_since_ns;
         *since_ns = (!waiting.is_empty()).then(|| since_ns.unwrap_or(now_ns));
         if since_ns.is_some_and(|since_ns| now_ns > since_ns + THIEF_PATIENCE_NS) {
-            waiting.iter().for_each(|station| station.awaits_thief.store(false, SeqCst));
+            waiting.iter().for_each(|state| state.awaits_thief.store(false, SeqCst));
             self.fragment.pool.parking.wake_all();
         }
         now_ns + THIEF_PATIENCE_NS / 4
     }
 
-    /// Apart from sharing, the scheduler thread does little but send and receive, so its CPU time is the cost of the
-    /// bytes. A byte is paid for at both ends.
+    /// The cost of sending a byte to a node. Apart from stealing, the scheduler thread does little but send and
+    /// receive, so its CPU time is the cost of the bytes. That is paid at both ends.
     fn ns_per_byte(&self, to: NodeId) -> f64 {
         let cpu_ns =
             2.0 * self.fragment.env.clock.thread_cpu_ns().saturating_sub(self.state.lock().other_cpu_ns) as f64;
-        let bytes = (self.fragment.post.bytes_to().iter().sum::<u64>()
-            + self.fragment.post.bytes_received.load(Relaxed)) as f64;
+        let bytes = (self.fragment.messenger.bytes_to().iter().sum::<u64>()
+            + self.fragment.messenger.bytes_received.load(Relaxed)) as f64;
         let measured = (cpu_ns + FIRST_GUESS_NS_PER_BYTE * FIRST_GUESS_BYTES) / (bytes + FIRST_GUESS_BYTES);
-        measured.max(self.fragment.post.path_ns_per_byte(to))
+        measured.max(self.fragment.messenger.path_ns_per_byte(to))
     }
 
     pub fn on_refusal(&self) {
         self.state.lock().requester.on_refusal(self.fragment.env.now_ns());
     }
 
-    pub fn on_loan(&self, from: NodeId, Loan { op, parts, rows, tables }: Loan) -> Result<()> {
-        let stake_ns = tables.iter().map(|table| table.bytes()).sum::<usize>() as f64 * self.ns_per_byte(from);
-        if let Some(probe) = self.fragment.station(op).operator_as::<Probe>().filter(|_| !tables.is_empty()) {
+    pub fn on_stolen_work(&self, from: NodeId, StolenWork { op, parts, rows, tables }: StolenWork) -> Result<()> {
+        let copy_ns = tables.iter().map(|table| table.bytes()).sum::<usize>() as f64 * self.ns_per_byte(from);
+        if let Some(probe) = self.fragment.state(op).operator_as::<Probe>().filter(|_| !tables.is_empty()) {
             let buckets = tables.iter().map(|table| table.id).collect();
             probe.install(tables)?;
-            self.fragment.uplink.send(Notice::Holding { op, buckets })?;
+            self.fragment.uplink.send(NodeEvent::Holding { op, buckets })?;
         }
         let mut state = self.state.lock();
-        state.requester.on_loan(self.fragment.env.now_ns(), !parts.is_empty() || !rows.is_empty());
-        state.staked_ns += stake_ns as u64;
-        state.loans_from[from.index()] += 1;
+        state.requester.on_stolen_work(self.fragment.env.now_ns(), !parts.is_empty() || !rows.is_empty());
+        state.spent_idle_ns += copy_ns as u64;
+        state.steals_from[from.index()] += 1;
         state.stolen_at_ns.retain(|(other, _)| *other != op);
         state.stolen_at_ns.push((op, self.fragment.env.now_ns()));
-        self.fragment.metrics.record(|| Happening::Stole { from, loan: state.loans_from[from.index()], op });
+        self.fragment.metrics.record(|| EventKind::Stole { from, loan: state.steals_from[from.index()], op });
         drop(state);
 
-        self.fragment.station(op).awaits_thief.store(false, SeqCst);
-        let rows = rows.into_iter().map(|rows| self.fragment.data(Payload::Packed(rows), None));
+        self.fragment.state(op).awaits_thief.store(false, SeqCst);
+        let rows = rows.into_iter().map(|rows| self.fragment.data(BatchPayload::Packed(rows), None));
         parts
             .into_iter()
             .map(Activation::Trigger)
             .chain(rows)
-            .for_each(|lent| self.fragment.station(op).push(None, lent));
+            .for_each(|lent| self.fragment.state(op).push(None, lent));
         self.fragment.pool.parking.wake_all();
-        self.fragment.tracker.lock().on_loan(op);
+        self.fragment.tracker.lock().on_stolen_work(op);
         self.fragment.advance(op);
         Ok(())
     }
 
     pub fn on_reroute(&self, op: OpId, holder: NodeId, buckets: &[BucketId]) {
         for producer in self.fragment.plan.producers(Target::Operator(op)) {
-            self.fragment.station(producer).outlet.iter().for_each(|outlet| outlet.reroute(holder, buckets));
+            self.fragment.state(producer).sender.iter().for_each(|sender| sender.reroute(holder, buckets));
         }
-        self.fragment.metrics.record(|| Happening::Rerouted { op, holder, buckets: buckets.len() });
+        self.fragment.metrics.record(|| EventKind::Rerouted { op, holder, buckets: buckets.len() });
     }
 }

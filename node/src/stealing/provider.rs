@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use evenkeel_common::Result;
-use evenkeel_common::metrics::trace::{Happening, Refusal};
-use evenkeel_protocol::messages::{Notice, Parcel};
-use evenkeel_protocol::stealing::{Candidate, Offer, Provider, Request, Terms, choose};
+use evenkeel_common::metrics::trace::{EventKind, Refusal};
+use evenkeel_protocol::messages::{NodeEvent, PeerMessage};
+use evenkeel_protocol::stealing::{CandidateQueue, Offer, Provider, Request, StealPlan, choose};
 
 use super::Stealer;
 
@@ -17,15 +17,15 @@ impl Stealer {
         result
     }
 
-    /// What this node would give, with the queue that it is from, and this node's load.
-    fn best_terms(&self, request: &Request) -> Result<Result<(Terms, Candidate, u64), Refusal>> {
+    /// The best steal that this node could offer, the queue that it is from, and this node's load.
+    fn best_steal(&self, request: &Request) -> Result<Result<(StealPlan, CandidateQueue, u64), Refusal>> {
         let mut candidates = Vec::new();
         for want in request.wants.iter().filter(|want| self.movable().any(|op| op == want.op)) {
             let stolen_at_ns = self.state.lock().stolen_at_ns.iter().find(|(op, _)| *op == want.op).map(|(_, at)| *at);
-            candidates.push(Candidate {
+            candidates.push(CandidateQueue {
                 op: want.op,
                 stolen_at_ns,
-                lots: self.unmetered(|| self.appraise(want, request.node))?,
+                candidates: self.unmetered(|| self.estimate_queued_work(want, request.node))?,
             });
         }
         let provider = Provider {
@@ -34,58 +34,61 @@ impl Stealer {
             ns_per_byte: self.ns_per_byte(request.node),
             eager: self.is_eager(),
         };
-        let queued_ns: f64 = candidates.iter().flat_map(|candidate| &candidate.lots).map(|lot| lot.queued_ns).sum();
-        let terms = choose(provider, &candidates, request);
-        terms
+        let queued_ns: f64 =
+            candidates.iter().flat_map(|queue| &queue.candidates).map(|candidate| candidate.queued_ns).sum();
+        let steal = choose(provider, &candidates, request);
+        steal
             .as_ref()
             .inspect_err(|reason| {
-                self.fragment.metrics.record(|| Happening::Refused { to: request.node, reason: **reason })
+                self.fragment.metrics.record(|| EventKind::Refused { to: request.node, reason: **reason })
             })
             .ok();
-        Ok(terms.map(|terms| {
-            let chosen = candidates.into_iter().find(|candidate| candidate.op == terms.op).expect("one was chosen");
-            (terms, chosen, queued_ns as u64 / self.fragment.pool.workers() as u64)
+        Ok(steal.map(|steal| {
+            let chosen = candidates.into_iter().find(|queue| queue.op == steal.op).expect("one was chosen");
+            (steal, chosen, queued_ns as u64 / self.fragment.pool.workers() as u64)
         }))
     }
 
     pub fn on_solicit(&self, request: &Request) -> Result<()> {
-        let offer = self.best_terms(request)?.map(|(Terms { op, benefit_ns, cost_ns, .. }, _, load_ns)| {
+        let offer = self.best_steal(request)?.map(|(StealPlan { op, benefit_ns, cost_ns, .. }, _, load_ns)| {
             let (benefit_ns, cost_ns) = (benefit_ns as u64, cost_ns as u64);
-            self.fragment.metrics.record(|| Happening::Offered { to: request.node, op, load_ns, benefit_ns, cost_ns });
+            self.fragment.metrics.record(|| EventKind::Offered { to: request.node, op, load_ns, benefit_ns, cost_ns });
             Offer { load_ns }
         });
-        self.fragment.uplink.send(Notice::Offer { requester: request.node, offer })
+        self.fragment.uplink.send(NodeEvent::Offer { requester: request.node, offer })
     }
 
-    /// The queues have moved on since any offer, so the terms are worked out afresh.
+    /// Sends work to a starving node, or a refusal. The queues have changed since any offer, so the steal is planned
+    /// afresh.
     pub fn on_grant(&self, request: &Request) -> Result<()> {
         let to = request.node;
-        let Ok((terms, candidate, _)) = self.best_terms(request)? else {
-            return self.fragment.post.send(to, Parcel::Refused).map(drop);
+        let Ok((steal, queue, _)) = self.best_steal(request)? else {
+            return self.fragment.messenger.send(to, PeerMessage::Refused).map(drop);
         };
-        let (op, station) = (terms.op, self.fragment.station(terms.op));
-        // Counting as an activation keeps the operator from being reported idle before the loan is counted.
-        let held = station.pending.fetch_update(SeqCst, SeqCst, |pending| (pending > 0).then_some(pending + 1));
-        let cut = if held.is_ok() { self.unmetered(|| self.cut_loan(&terms, &candidate))? } else { None };
+        let (op, operator) = (steal.op, self.fragment.state(steal.op));
+        // The steal counts as a pending activation, so that the operator is not reported idle before end detection
+        // knows of it.
+        let held = operator.pending.fetch_update(SeqCst, SeqCst, |pending| (pending > 0).then_some(pending + 1));
+        let cut = if held.is_ok() { self.unmetered(|| self.take_stolen_work(&steal, &queue))? } else { None };
         match cut {
-            Some((loan, moved)) => {
-                self.fragment.tracker.lock().on_lend(op, to);
+            Some((stolen, moved)) => {
+                self.fragment.tracker.lock().on_work_given(op, to);
                 let mut state = self.state.lock();
-                state.loans_to[to.index()] += 1;
+                state.steals_by[to.index()] += 1;
                 state.table_bytes_shipped += moved.table_bytes;
-                self.fragment.metrics.record(|| Happening::Lent { to, loan: state.loans_to[to.index()], op, moved });
+                self.fragment.metrics.record(|| EventKind::Lent { to, loan: state.steals_by[to.index()], op, moved });
                 self.fragment.metrics[op]
                     .bytes_sent
-                    .fetch_add(self.fragment.post.send(to, Parcel::Loan(loan))?, Relaxed);
-                station.awaits_thief.store(false, SeqCst);
+                    .fetch_add(self.fragment.messenger.send(to, PeerMessage::StolenWork(stolen))?, Relaxed);
+                operator.awaits_thief.store(false, SeqCst);
             }
             None => {
-                self.fragment.metrics.record(|| Happening::Refused { to, reason: Refusal::NoWork });
-                self.fragment.post.send(to, Parcel::Refused)?;
+                self.fragment.metrics.record(|| EventKind::Refused { to, reason: Refusal::NoWork });
+                self.fragment.messenger.send(to, PeerMessage::Refused)?;
             }
         }
         if held.is_ok() {
-            // What was not lent has been out of its queues for a while.
+            // The activations that stayed were out of their queues for a while, so workers may have gone idle.
             self.fragment.pool.parking.wake_all();
             self.fragment.retire(op);
         }

@@ -1,4 +1,4 @@
-//! The provider's work on its queues: appraising them, and cutting a loan out of them.
+//! The provider's work on its queues: estimating what is in them, and taking the stolen activations out.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -7,9 +7,9 @@ use arrow::compute::concat_batches;
 use evenkeel_common::metrics::trace::{Moved, MovedBucket};
 use evenkeel_common::plan::{Distribution, owner};
 use evenkeel_common::{BucketId, NodeId, OpId, Result};
-use evenkeel_protocol::codec::batch::Packed;
-use evenkeel_protocol::messages::{Loan, Payload};
-use evenkeel_protocol::stealing::{Candidate, Lot, Terms, Want};
+use evenkeel_protocol::codec::batch::PackedBatch;
+use evenkeel_protocol::messages::{BatchPayload, StolenWork};
+use evenkeel_protocol::stealing::{Candidate, CandidateQueue, StealPlan, Want};
 
 use super::Stealer;
 use crate::exchange::pack;
@@ -17,24 +17,24 @@ use crate::kernels::batches::footprint;
 use crate::operators::join::{Matches, Probe};
 use crate::task::Activation;
 
-/// An appraisal looks up this many rows, from as many batches as it takes.
+/// An estimate looks up this many rows, from as many batches as that takes.
 const SAMPLE_ROWS: usize = 4096;
 /// What a part of a scan is taken to cost before one has been read.
 const FIRST_GUESS_PART_NS: f64 = 2e6;
-/// A loan stops growing here, whatever its terms, which rest on a sample.
-const LENT_ROW_BYTES_MAX: usize = 64 << 20;
+/// A steal takes at most this many bytes of rows, whatever was planned, since the plan rests on a sample.
+const STOLEN_ROW_BYTES_MAX: usize = 64 << 20;
 
 impl Stealer {
     /// What is in an operator's queues that `requester` could take.
-    pub(super) fn appraise(&self, want: &Want, requester: NodeId) -> Result<Vec<Lot>> {
-        let station = self.fragment.station(want.op);
-        if let Some(probe) = station.operator_as::<Probe>() {
-            return self.appraise_probe(&probe, want, requester);
+    pub(super) fn estimate_queued_work(&self, want: &Want, requester: NodeId) -> Result<Vec<Candidate>> {
+        let state = self.fragment.state(want.op);
+        if let Some(probe) = state.operator_as::<Probe>() {
+            return self.estimate_queued_probes(&probe, want, requester);
         }
         let mut parts = 0;
-        station.queues.inspect(|activation| parts += u32::from(matches!(activation, Activation::Trigger(_))));
-        let lot = Lot { queued_ns: f64::from(parts) * self.part_ns(want.op), ..Lot::default() };
-        Ok(Vec::from_iter((parts > 0).then_some(lot)))
+        state.queues.inspect(|activation| parts += u32::from(matches!(activation, Activation::Trigger(_))));
+        let candidate = Candidate { queued_ns: f64::from(parts) * self.part_ns(want.op), ..Candidate::default() };
+        Ok(Vec::from_iter((parts > 0).then_some(candidate)))
     }
 
     /// The time that one part of a scan takes.
@@ -43,18 +43,18 @@ impl Stealer {
         (metrics.busy_ns.load(Relaxed) as f64 + FIRST_GUESS_PART_NS) / (metrics.triggers.load(Relaxed) + 1) as f64
     }
 
-    fn appraise_probe(&self, probe: &Probe, want: &Want, requester: NodeId) -> Result<Vec<Lot>> {
-        let (op, station) = (&self.fragment.plan[want.op], self.fragment.station(want.op));
-        let mut survey = probe.survey();
+    fn estimate_queued_probes(&self, probe: &Probe, want: &Want, requester: NodeId) -> Result<Vec<Candidate>> {
+        let (op, state) = (&self.fragment.plan[want.op], self.fragment.state(want.op));
+        let mut queued_work = probe.queued_work();
         let (mut payloads, mut queued_rows, mut row_bytes) = (Vec::new(), 0, 0.0);
-        station.queues.inspect(|activation| match activation {
+        state.queues.inspect(|activation| match activation {
             Activation::Data { payload, .. } => {
                 payloads.extend((queued_rows < SAMPLE_ROWS).then(|| payload.clone()));
                 queued_rows += payload.rows();
             }
             Activation::Remainder(remainder) => {
                 let matches: &Matches = remainder.downcast_ref().expect("a probe suspends only matches");
-                probe.survey_matches(&mut survey, matches);
+                probe.add_queued_matches(&mut queued_work, matches);
                 row_bytes = footprint(&matches.batch) as f64 / matches.batch.num_rows() as f64;
             }
             _ => {}
@@ -62,19 +62,20 @@ impl Stealer {
         if queued_rows > 0 {
             let batches = payloads.into_iter().map(|payload| payload.open(&op.input)).collect::<Result<Vec<_>>>()?;
             let sample = concat_batches(&op.input, &batches)?.slice(0, queued_rows.min(SAMPLE_ROWS));
-            probe.survey_rows(&mut survey, &sample, queued_rows as f64 / sample.num_rows() as f64)?;
-            row_bytes = Packed::new(&sample)?.bytes() as f64 / sample.num_rows() as f64;
+            probe.add_queued_rows(&mut queued_work, &sample, queued_rows as f64 / sample.num_rows() as f64)?;
+            row_bytes = PackedBatch::new(&sample)?.bytes() as f64 / sample.num_rows() as f64;
         }
-        let (rows, queued_ns) = survey.0.iter().fold((0.0, 0.0), |sum, bucket| (sum.0 + bucket.0, sum.1 + bucket.1));
+        let (rows, queued_ns) =
+            queued_work.0.iter().fold((0.0, 0.0), |sum, bucket| (sum.0 + bucket.0, sum.1 + bucket.1));
         if rows == 0.0 {
             return Ok(Vec::new());
         }
         if self.fragment.plan.join_of(want.op).is_some_and(|join| join.distribution == Distribution::Replicated) {
-            return Ok(vec![Lot { queued_ns, queued_bytes: rows * row_bytes, ..Lot::default() }]);
+            return Ok(vec![Candidate { queued_ns, queued_bytes: rows * row_bytes, ..Candidate::default() }]);
         }
 
         // While its producers run, an operator is taken to have as much work ahead of it as behind it.
-        let coming_ns = if station.is_closing.load(SeqCst) {
+        let coming_ns = if state.is_closing.load(SeqCst) {
             0.0
         } else {
             self.fragment.metrics[want.op].busy_ns.load(Relaxed) as f64
@@ -82,67 +83,77 @@ impl Stealer {
         let copies = probe.copies();
         let holds =
             |node: NodeId, copies: &[BucketId], bucket| owner(bucket, &op.home) == node || copies.contains(&bucket);
-        let buckets = survey.0.into_iter().enumerate().map(|(at, load)| (BucketId::at(at), load));
+        let buckets = queued_work.0.into_iter().enumerate().map(|(at, load)| (BucketId::at(at), load));
         // Rows with a NULL key stay where they are produced, so their "bucket" may not be here to copy.
         let buckets = buckets.filter(|(bucket, (rows, _))| *rows > 0.0 && holds(self.fragment.me, &copies, *bucket));
-        let lots = buckets.map(|(bucket, (rows, ns))| {
-            let lot = Lot { bucket: Some(bucket), queued_ns: ns, queued_bytes: rows * row_bytes, ..Lot::default() };
+        let candidates = buckets.map(|(bucket, (rows, ns))| {
+            let candidate = Candidate {
+                bucket: Some(bucket),
+                queued_ns: ns,
+                queued_bytes: rows * row_bytes,
+                ..Candidate::default()
+            };
             if holds(requester, &want.copies, bucket) {
-                return lot;
+                return candidate;
             }
-            Lot { coming_ns: coming_ns * ns / queued_ns, table_bytes: probe.table_bytes(bucket), ..lot }
+            Candidate { coming_ns: coming_ns * ns / queued_ns, table_bytes: probe.table_bytes(bucket), ..candidate }
         });
-        Ok(lots.collect())
+        Ok(candidates.collect())
     }
 
-    /// Takes what `terms` give out of the queues. There may be nothing left to take.
-    pub(super) fn cut_loan(&self, terms: &Terms, candidate: &Candidate) -> Result<Option<(Loan, Moved)>> {
-        let mut loan = Loan { op: terms.op, ..Loan::default() };
+    /// Takes the planned work out of the queues. There may be nothing left to take.
+    pub(super) fn take_stolen_work(
+        &self,
+        steal: &StealPlan,
+        queue: &CandidateQueue,
+    ) -> Result<Option<(StolenWork, Moved)>> {
+        let mut stolen = StolenWork { op: steal.op, ..StolenWork::default() };
         let mut moved =
-            Moved { benefit_ns: terms.benefit_ns as u64, cost_ns: terms.cost_ns as u64, ..Moved::default() };
-        let station = self.fragment.station(terms.op);
-        if let Some(probe) = station.operator_as::<Probe>() {
-            let lots = || terms.lots.iter().map(|at| &candidate.lots[*at]);
-            let total_ns: f64 = candidate.lots.iter().map(|lot| lot.queued_ns).sum();
-            let mut chosen = vec![lots().any(|lot| lot.bucket.is_none()); probe.survey().0.len()];
-            for (bucket, lot) in lots().filter_map(|lot| Some((lot.bucket?, lot))) {
-                let shipped = lot.table_bytes > 0.0;
+            Moved { benefit_ns: steal.benefit_ns as u64, cost_ns: steal.cost_ns as u64, ..Moved::default() };
+        let state = self.fragment.state(steal.op);
+        if let Some(probe) = state.operator_as::<Probe>() {
+            let candidates = || steal.candidates.iter().map(|at| &queue.candidates[*at]);
+            let total_ns: f64 = queue.candidates.iter().map(|candidate| candidate.queued_ns).sum();
+            let mut chosen =
+                vec![candidates().any(|candidate| candidate.bucket.is_none()); probe.queued_work().0.len()];
+            for (bucket, candidate) in candidates().filter_map(|candidate| Some((candidate.bucket?, candidate))) {
+                let shipped = candidate.table_bytes > 0.0;
                 if shipped {
                     let Some(table) = probe.ship(bucket)? else { continue };
-                    loan.tables.push(table);
+                    stolen.tables.push(table);
                 }
                 chosen[bucket.index()] = true;
-                moved.buckets.push(MovedBucket { bucket, share: (lot.queued_ns / total_ns) as f32, shipped });
+                moved.buckets.push(MovedBucket { bucket, share: (candidate.queued_ns / total_ns) as f32, shipped });
             }
-            loan.rows = self.cut_rows(&probe, terms, &chosen)?;
+            stolen.rows = self.cut_rows(&probe, steal, &chosen)?;
         } else {
             let is_part = |activation: &Activation| matches!(activation, Activation::Trigger(_));
-            for _ in 0..(terms.work_ns / self.part_ns(terms.op)).round().max(1.0) as usize {
-                let Some(Activation::Trigger(part)) = station.queues.take_last(is_part) else { break };
-                station.pending.fetch_sub(1, SeqCst);
-                loan.parts.push(part);
+            for _ in 0..(steal.work_ns / self.part_ns(steal.op)).round().max(1.0) as usize {
+                let Some(Activation::Trigger(part)) = state.queues.take_last(is_part) else { break };
+                state.pending.fetch_sub(1, SeqCst);
+                stolen.parts.push(part);
             }
         }
-        moved.parts = loan.parts.len() as u64;
-        moved.rows = loan.rows.iter().map(|rows| rows.rows() as u64).sum();
-        moved.row_bytes = loan.rows.iter().map(|rows| rows.bytes() as u64).sum();
-        moved.table_bytes = loan.tables.iter().map(|table| table.bytes() as u64).sum();
-        Ok((moved.parts + moved.rows + moved.table_bytes > 0).then_some((loan, moved)))
+        moved.parts = stolen.parts.len() as u64;
+        moved.rows = stolen.rows.iter().map(|rows| rows.rows() as u64).sum();
+        moved.row_bytes = stolen.rows.iter().map(|rows| rows.bytes() as u64).sum();
+        moved.table_bytes = stolen.tables.iter().map(|table| table.bytes() as u64).sum();
+        Ok((moved.parts + moved.rows + moved.table_bytes > 0).then_some((stolen, moved)))
     }
 
-    fn cut_rows(&self, probe: &Probe, terms: &Terms, chosen: &[bool]) -> Result<Vec<Packed>> {
-        let (station, schema) = (self.fragment.station(terms.op), &self.fragment.plan[terms.op].input);
-        let (mut work_ns, mut bytes) = (terms.work_ns, 0);
+    fn cut_rows(&self, probe: &Probe, steal: &StealPlan, chosen: &[bool]) -> Result<Vec<PackedBatch>> {
+        let (state, schema) = (self.fragment.state(steal.op), &self.fragment.plan[steal.op].input);
+        let (mut work_ns, mut bytes) = (steal.work_ns, 0);
         let (mut lent, mut kept) = (Vec::<RecordBatch>::new(), Vec::new());
         while work_ns > 0.0
-            && bytes < LENT_ROW_BYTES_MAX
-            && let Some(activation) = station.queues.take_last(|activation| !matches!(activation, Activation::Step(_)))
+            && bytes < STOLEN_ROW_BYTES_MAX
+            && let Some(activation) = state.queues.take_last(|activation| !matches!(activation, Activation::Step(_)))
         {
             self.fragment.return_credit(&activation)?;
             let rows = match activation {
                 Activation::Data { payload, .. } => {
                     let [rows, rest] = probe.cut_rows(&payload.open(schema)?, chosen, &mut work_ns)?;
-                    kept.extend((rest.num_rows() > 0).then(|| self.fragment.data(Payload::Plain(rest), None)));
+                    kept.extend((rest.num_rows() > 0).then(|| self.fragment.data(BatchPayload::Plain(rest), None)));
                     rows
                 }
                 Activation::Remainder(remainder) => {
@@ -153,11 +164,11 @@ impl Stealer {
                 }
                 _ => unreachable!("a probe has no triggers"),
             };
-            station.pending.fetch_sub(1, SeqCst);
+            state.pending.fetch_sub(1, SeqCst);
             bytes += footprint(&rows);
             lent.extend((rows.num_rows() > 0).then_some(rows));
         }
-        kept.into_iter().for_each(|activation| station.push(None, activation));
+        kept.into_iter().for_each(|activation| state.push(None, activation));
         Ok(lent.iter().map(pack).collect::<Result<Vec<_>>>()?.concat())
     }
 }

@@ -3,7 +3,7 @@
 use std::any::Any;
 
 use evenkeel_common::{NodeId, OpId, Result};
-use evenkeel_protocol::messages::Payload;
+use evenkeel_protocol::messages::BatchPayload;
 
 use super::Context;
 use crate::kernels::batches::Stream;
@@ -18,16 +18,16 @@ pub enum Activation {
     /// A batch of input.
     Data {
         /// Still packed if it came from another node, so that the worker has it in cache when it unpacks it.
-        payload: Payload,
+        payload: BatchPayload,
         /// The producer and the node that are owed credit for it.
         owed: Option<(OpId, NodeId)>,
         _memory: Reservation,
     },
-    /// What is left of a trigger.
+    /// Batches that are still to be emitted, such as the rest of a scan's part.
     Stream(Stream),
     /// What is left of a batch, in a form that only its operator knows. Another node may steal part of it.
     Remainder(Box<dyn Any + Send>),
-    /// A part of what an operator does after its input. It cannot leave the node.
+    /// Any other work of an operator's, such as building a bucket. It cannot leave the node.
     Step(Step),
 }
 

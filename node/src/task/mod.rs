@@ -10,10 +10,10 @@ use evenkeel_common::{Error, OpId, Result};
 
 pub use self::activation::Activation;
 pub use crate::kernels::batches::Stream;
-use crate::spill::Block;
+use crate::spill::SpillBlock;
 
-/// What a worker calls. A call takes a bounded time and emits a bounded number of batches; an operator with more to
-/// do suspends the rest through its [`Context`].
+/// What a worker calls. A call takes a bounded time and emits a bounded number of batches. An operator with more to do
+/// suspends the rest through its [`Context`].
 pub trait Operator: Any + Send + Sync {
     /// Begins on one part of a table.
     fn trigger(self: Arc<Self>, _part: u32, _cx: &Context) -> Result<()> {
@@ -30,8 +30,8 @@ pub trait Operator: Any + Send + Sync {
         Err(Error::internal("an operator without input was given rows"))
     }
 
-    /// What to run once all input has been consumed. It is asked again, with the next `round`, when that has been run,
-    /// until it gives nothing. Under the lock of end detection, so it does no work itself.
+    /// The activations to run once all input has been consumed. When those have been run, it is called again with the
+    /// next `round`, until it returns none. It is called under the lock of end detection, so it must do no work itself.
     fn closing(self: Arc<Self>, _round: u32) -> Result<Vec<Activation>> {
         Ok(Vec::new())
     }
@@ -53,7 +53,7 @@ pub fn steps<O: Send + Sync + 'static, T: Send + 'static>(
 /// A step of `operator` for the rows of each of `blocks`.
 pub fn block_steps<O: Send + Sync + 'static>(
     operator: &Arc<O>,
-    blocks: Vec<Block>,
+    blocks: Vec<SpillBlock>,
     work: fn(Arc<O>, RecordBatch, &Context) -> Result<()>,
 ) -> Vec<Activation> {
     let step = |block| {
@@ -107,7 +107,7 @@ impl Context<'_> {
     }
 
     /// Runs `read` as a background job, and queues the activation that it gives.
-    pub fn off_worker(&self, read: impl FnOnce() -> Result<Activation> + Send + 'static) {
+    pub fn in_background(&self, read: impl FnOnce() -> Result<Activation> + Send + 'static) {
         self.engine.in_background(self.op, self.worker, Box::new(read));
     }
 
@@ -122,16 +122,16 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// Goes on with a block's rows: at once if they are at hand, and else when another thread has read them.
+    /// Calls `then` with a block's rows: at once if they are in memory, and otherwise after a background read.
     pub fn fetch(
         &self,
-        block: Block,
+        block: SpillBlock,
         then: impl FnOnce(RecordBatch, &Context) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         if let Some(rows) = block.try_read()? {
             return then(rows, self);
         }
-        self.off_worker(move || block.read().map(|rows| Activation::step(move |cx| then(rows, cx))));
+        self.in_background(move || block.read().map(|rows| Activation::step(move |cx| then(rows, cx))));
         Ok(())
     }
 }

@@ -25,13 +25,13 @@ pub const ROWS_MAX: usize = 1 << 24;
 
 /// A batch, ready to send.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Packed {
+pub struct PackedBatch {
     rows: usize,
-    columns: Vec<Column>,
+    columns: Vec<PackedColumn>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-enum Column {
+enum PackedColumn {
     Numbers { valid: Option<Bytes>, values: Numbers },
     Strings { valid: Option<Bytes>, lengths: Numbers, text: Bytes },
     Other(Bytes),
@@ -45,7 +45,7 @@ struct Numbers {
     data: Bytes,
 }
 
-impl Packed {
+impl PackedBatch {
     /// Packs a batch of at most [`ROWS_MAX`] rows.
     pub fn new(batch: &RecordBatch) -> Result<Self> {
         Ok(Self { rows: batch.num_rows(), columns: batch.columns().iter().map(pack).collect::<Result<_>>()? })
@@ -69,23 +69,23 @@ impl Packed {
     /// About its size on the wire. Both ends of an edge count credit in this.
     pub fn bytes(&self) -> usize {
         let mask = |valid: &Option<Bytes>| valid.as_ref().map_or(0, Bytes::len);
-        let size = |column: &Column| match column {
-            Column::Numbers { valid, values } => mask(valid) + values.data.len(),
-            Column::Strings { valid, lengths, text } => mask(valid) + lengths.data.len() + text.len(),
-            Column::Other(bytes) => bytes.len(),
+        let size = |column: &PackedColumn| match column {
+            PackedColumn::Numbers { valid, values } => mask(valid) + values.data.len(),
+            PackedColumn::Strings { valid, lengths, text } => mask(valid) + lengths.data.len() + text.len(),
+            PackedColumn::Other(bytes) => bytes.len(),
         };
         32 + self.columns.iter().map(|column| 16 + size(column)).sum::<usize>()
     }
 }
 
-fn pack(array: &ArrayRef) -> Result<Column> {
+fn pack(array: &ArrayRef) -> Result<PackedColumn> {
     let valid = array.nulls().filter(|nulls| nulls.null_count() > 0);
     let valid = valid.map(|nulls| Bytes::copy_from_slice(&nulls.inner().sliced()));
     if let Some(strings) = array.as_string_view_opt() {
         let mut text = Vec::with_capacity(strings.lengths().map(|length| length as usize).sum());
         strings.bytes_iter().for_each(|bytes| text.extend_from_slice(bytes));
         let lengths = Numbers::new(strings.views(), |view| i64::from(view as u32));
-        return Ok(Column::Strings { valid, lengths, text: text.into() });
+        return Ok(PackedColumn::Strings { valid, lengths, text: text.into() });
     }
     let values = match word_width(array.data_type()) {
         Some(4) => Some(Numbers::new(&values::<i32>(array), i64::from)),
@@ -97,8 +97,8 @@ fn pack(array: &ArrayRef) -> Result<Column> {
         _ => None,
     };
     Ok(match values {
-        Some(values) => Column::Numbers { valid, values },
-        None => Column::Other(Rows(RecordBatch::try_from_iter([("", without_pages(array)?)])?).to_ipc()?),
+        Some(values) => PackedColumn::Numbers { valid, values },
+        None => PackedColumn::Other(Rows(RecordBatch::try_from_iter([("", without_pages(array)?)])?).to_ipc()?),
     })
 }
 
@@ -137,14 +137,14 @@ pub fn values<T: ArrowNativeType>(array: &dyn Array) -> ScalarBuffer<T> {
     ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
 }
 
-fn unpack(column: &Column, data_type: &DataType, rows: usize) -> Result<ArrayRef> {
+fn unpack(column: &PackedColumn, data_type: &DataType, rows: usize) -> Result<ArrayRef> {
     let nulls = |valid: &Option<Bytes>| match valid {
         Some(bits) if bits.len() * 8 < rows => Err(malformed("a validity mask is too short")),
         Some(bits) => Ok(Some(NullBuffer::new(BooleanBuffer::new(bits.clone().into(), 0, rows)))),
         None => Ok(None),
     };
     match column {
-        Column::Numbers { valid, values } => {
+        PackedColumn::Numbers { valid, values } => {
             let buffer = match word_width(data_type) {
                 Some(4) => Buffer::from_vec(values.expand(rows, |value| value as i32)?),
                 Some(8) => Buffer::from_vec(values.expand(rows, |value| value)?),
@@ -154,7 +154,7 @@ fn unpack(column: &Column, data_type: &DataType, rows: usize) -> Result<ArrayRef
             let data = ArrayData::builder(data_type.clone()).len(rows).add_buffer(buffer).nulls(nulls(valid)?);
             Ok(make_array(data.build()?))
         }
-        Column::Strings { valid, lengths, text } => {
+        PackedColumn::Strings { valid, lengths, text } => {
             let lengths = lengths.expand(rows, |length| length as u32)?;
             if lengths.iter().map(|length| u64::from(*length)).sum::<u64>() != text.len() as u64 {
                 return Err(malformed("string lengths do not add up"));
@@ -162,7 +162,7 @@ fn unpack(column: &Column, data_type: &DataType, rows: usize) -> Result<ArrayRef
             let offsets = OffsetBuffer::from_lengths(lengths.iter().map(|length| *length as usize));
             conform(Arc::new(StringArray::try_new(offsets, text.clone().into(), nulls(valid)?)?), data_type)
         }
-        Column::Other(bytes) => {
+        PackedColumn::Other(bytes) => {
             Rows::from_ipc(bytes)?.columns().first().cloned().ok_or_else(|| malformed("a column is missing"))
         }
     }
@@ -225,7 +225,8 @@ mod tests {
         let whole = sample();
         for (start, rows) in [(0, 4), (1, 3), (2, 1), (4, 0)] {
             let batch = whole.slice(start, rows);
-            let packed: Packed = codec::decode(&codec::encode(&Packed::new(&batch).unwrap()).unwrap()).unwrap();
+            let packed: PackedBatch =
+                codec::decode(&codec::encode(&PackedBatch::new(&batch).unwrap()).unwrap()).unwrap();
             assert_eq!(packed.unpack(&batch.schema()).unwrap(), batch);
         }
     }
@@ -233,13 +234,13 @@ mod tests {
     #[test]
     fn close_numbers_take_few_bytes() {
         let keys: ArrayRef = Arc::new(Int64Array::from_iter_values((0..1000).map(|row| 5_000_000_000 + row)));
-        let packed = Packed::new(&RecordBatch::try_from_iter([("k", keys)]).unwrap()).unwrap();
+        let packed = PackedBatch::new(&RecordBatch::try_from_iter([("k", keys)]).unwrap()).unwrap();
         assert!(packed.bytes() < 2100, "{}", packed.bytes());
     }
 
     #[test]
     fn a_cut_message_is_an_error() {
-        let bytes = codec::encode(&Packed::new(&sample()).unwrap()).unwrap();
-        assert!((0..bytes.len()).all(|length| codec::decode::<Packed>(&bytes[..length]).is_err()));
+        let bytes = codec::encode(&PackedBatch::new(&sample()).unwrap()).unwrap();
+        assert!((0..bytes.len()).all(|length| codec::decode::<PackedBatch>(&bytes[..length]).is_err()));
     }
 }

@@ -1,4 +1,4 @@
-//! The coordinator's part in sharing: collect offers, and pick the most loaded provider.
+//! The coordinator's part in work stealing: it collects offers, and picks the most loaded provider.
 
 use std::collections::BTreeMap;
 
@@ -12,12 +12,12 @@ fn solicited_max(nodes: usize) -> usize {
     (256 / nodes).clamp(3, 8)
 }
 
-/// Nor is everyone told of every copy.
+/// At most this many nodes are told of a new copy of a bucket.
 const TOLD_MAX: usize = 16;
 
 /// A message from the broker.
 #[derive(Clone, Debug)]
-pub enum Step {
+pub enum BrokerAction {
     /// Ask this node for an offer.
     Solicit(NodeId, Request),
     /// Tell this node to give.
@@ -38,9 +38,10 @@ struct Auction {
 pub struct Broker {
     nodes: usize,
     auctions: BTreeMap<NodeId, Auction>,
-    /// Those that made the latest offers are asked again, so a loaded node among hundreds need be found only once.
+    /// The nodes that made the latest offers. They are asked first, so a loaded node among hundreds need be found only
+    /// once.
     providers: Vec<NodeId>,
-    /// Where the next round of the others begins.
+    /// The node at which the next round-robin choice of further nodes begins.
     next: usize,
 }
 
@@ -51,16 +52,17 @@ impl Broker {
     }
 
     /// A node is starving.
-    pub fn on_starving(&mut self, request: Request) -> Vec<Step> {
+    pub fn on_starving(&mut self, request: Request) -> Vec<BrokerAction> {
         // A node that is itself waiting for work has none to offer.
         let may_have = |node: &NodeId| *node != request.node && !self.auctions.contains_key(node);
         let others = (self.next..self.next + self.nodes).map(|at| NodeId::at(at % self.nodes));
         let asked = self.providers.iter().copied().chain(others.filter(|node| !self.providers.contains(node)));
         let asked: Vec<NodeId> = asked.filter(may_have).take(solicited_max(self.nodes)).collect();
         self.next = asked.last().map_or(self.next, |last| last.index() + 1);
-        let steps: Vec<Step> = asked.into_iter().map(|node| Step::Solicit(node, request.clone())).collect();
+        let steps: Vec<BrokerAction> =
+            asked.into_iter().map(|node| BrokerAction::Solicit(node, request.clone())).collect();
         if steps.is_empty() {
-            return vec![Step::Refuse(request.node)];
+            return vec![BrokerAction::Refuse(request.node)];
         }
         self.auctions.insert(request.node, Auction { request, answers_due: steps.len(), best: None });
         steps
@@ -73,7 +75,7 @@ impl Broker {
     }
 
     /// `provider` has answered, with an offer or without.
-    pub fn on_offer(&mut self, provider: NodeId, requester: NodeId, offer: Option<Offer>) -> Option<Step> {
+    pub fn on_offer(&mut self, provider: NodeId, requester: NodeId, offer: Option<Offer>) -> Option<BrokerAction> {
         self.providers.retain(|other| *other != provider);
         self.providers.extend(offer.map(|_| provider));
         self.providers.drain(..self.providers.len().saturating_sub(solicited_max(self.nodes).div_ceil(2)));
@@ -84,7 +86,7 @@ impl Broker {
             return None;
         }
         let Auction { request, best, .. } = self.auctions.remove(&requester)?;
-        Some(best.map_or(Step::Refuse(requester), |(_, provider)| Step::Grant(provider, request)))
+        Some(best.map_or(BrokerAction::Refuse(requester), |(_, provider)| BrokerAction::Grant(provider, request)))
     }
 }
 
@@ -97,7 +99,7 @@ mod tests {
         let mut broker = Broker::new(1000);
         let asked = |broker: &mut Broker, node| {
             let request = Request { node: NodeId(node), workers: 1, free_bytes: 0, starved_ns: 0, wants: vec![] };
-            let solicited = |step| if let Step::Solicit(node, _) = step { node.0 } else { panic!("{step:?}") };
+            let solicited = |step| if let BrokerAction::Solicit(node, _) = step { node.0 } else { panic!("{step:?}") };
             broker.on_starving(request).into_iter().map(solicited).collect::<Vec<_>>()
         };
         assert_eq!(asked(&mut broker, 500), [0, 1, 2]);
@@ -113,6 +115,6 @@ mod tests {
         assert!(broker.on_offer(NodeId(2), NodeId(0), Some(Offer { load_ns: 9 })).is_none());
         assert!(broker.on_offer(NodeId(3), NodeId(0), None).is_none());
         let step = broker.on_offer(NodeId(1), NodeId(0), Some(Offer { load_ns: 5 }));
-        assert!(matches!(step, Some(Step::Grant(NodeId(2), _))), "{step:?}");
+        assert!(matches!(step, Some(BrokerAction::Grant(NodeId(2), _))), "{step:?}");
     }
 }

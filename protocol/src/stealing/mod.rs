@@ -1,7 +1,7 @@
-//! Load sharing: how a starving node gets work from a loaded one.
+//! Work stealing, which the paper and the settings call load sharing: how a starving node gets work from a loaded one.
 //!
 //! The [`Requester`] decides when to ask, and whom. The [`Broker`] on the coordinator collects offers and picks the
-//! most loaded provider. The provider [`choose`]s what to give. Every request gets exactly one answer, a loan or a
+//! most loaded provider. The provider [`choose`]s what to give. Every request gets exactly one answer, work or a
 //! refusal, and a node has one request out at a time, so the messages in flight are bounded by the size of the cluster.
 
 mod broker;
@@ -11,8 +11,8 @@ mod requester;
 use evenkeel_common::{BucketId, NodeId, OpId};
 use serde::{Deserialize, Serialize};
 
-pub use self::broker::{Broker, Step};
-pub use self::provider::{Candidate, HOLD_NS, Lot, Provider, Terms, choose};
+pub use self::broker::{Broker, BrokerAction};
+pub use self::provider::{Candidate, CandidateQueue, HOLD_NS, Provider, StealPlan, choose};
 pub use self::requester::{Ask, Requester};
 
 /// A starving node's request for work.
@@ -24,7 +24,8 @@ pub struct Request {
     pub workers: usize,
     /// The memory that it has left.
     pub free_bytes: u64,
-    /// How long it has starved that no copied table has paid for yet. Sharing can win back no more than such time.
+    /// Its workers' idle time so far, less what earlier copies of tables have cost. It limits what a speculative copy
+    /// may cost.
     pub starved_ns: u64,
     /// What it could run right now.
     pub wants: Vec<Want>,

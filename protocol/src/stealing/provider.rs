@@ -10,37 +10,37 @@ use evenkeel_common::{BucketId, OpId};
 
 use super::Request;
 
-/// A node lends none of an operator's work for this long after it stole some, so that work does not bounce.
+/// A node gives away none of an operator's work for this long after it stole some, so that work does not bounce.
 pub const HOLD_NS: u64 = 10_000_000;
 /// What the messages of one steal cost, whatever it moves.
 const STEAL_NS: f64 = 200_000.0;
-/// Keeps a loan within one message, and its packing short.
-const LOAN_BYTES_MAX: f64 = (64 << 20) as f64;
+/// Keeps a steal within one message, and its packing short.
+const STEAL_BYTES_MAX: f64 = (64 << 20) as f64;
 
 /// Work that moves together: a bucket's rows, or all of a queue that needs no table.
 #[derive(Clone, Debug, Default)]
-pub struct Lot {
+pub struct Candidate {
     /// The bucket, in a partitioned join.
     pub bucket: Option<BucketId>,
     /// The work that is queued for it.
     pub queued_ns: f64,
     /// The size of that work on the wire.
     pub queued_bytes: f64,
-    /// The later work that a copy of the table would draw away.
+    /// The future work that would be re-routed to a copy of the table.
     pub coming_ns: f64,
     /// The size of its table, or zero if the requester has it.
     pub table_bytes: f64,
 }
 
-/// An operator's queues, appraised with costs that were measured in the running query.
+/// An operator's queued work, estimated with costs that were measured in the running query.
 #[derive(Clone, Debug)]
-pub struct Candidate {
+pub struct CandidateQueue {
     /// The operator.
     pub op: OpId,
     /// When this node last stole work of it.
     pub stolen_at_ns: Option<u64>,
     /// What is in them.
-    pub lots: Vec<Lot>,
+    pub candidates: Vec<Candidate>,
 }
 
 /// The state of the node that is asked.
@@ -58,12 +58,12 @@ pub struct Provider {
 
 /// What to give.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Terms {
+pub struct StealPlan {
     /// The operator.
     pub op: OpId,
-    /// Positions in the candidate's lots.
-    pub lots: Vec<usize>,
-    /// How much of those lots' queued work to hand over. Zero moves only tables, and leaves the rest to re-routing.
+    /// Positions in the queue's candidates.
+    pub candidates: Vec<usize>,
+    /// How much of those candidates' queued work to hand over. Zero moves only tables, and leaves the rest to re-routing.
     pub work_ns: f64,
     /// The work that the provider is rid of, now and later.
     pub benefit_ns: f64,
@@ -71,14 +71,14 @@ pub struct Terms {
     pub cost_ns: f64,
 }
 
-/// The best terms that `provider` can give, or why there are none.
-pub fn choose(provider: Provider, candidates: &[Candidate], request: &Request) -> Result<Terms, Refusal> {
-    let wanted = candidates.iter().filter(|candidate| request.wants.iter().any(|want| want.op == candidate.op));
-    let (mut best, mut refusal) = (None::<Terms>, Refusal::NoWork);
-    for candidate in wanted {
-        let ratio = |terms: &Terms| terms.benefit_ns / terms.cost_ns;
-        match terms_for(provider, candidate, request) {
-            Ok(terms) if best.as_ref().is_none_or(|best| ratio(&terms) > ratio(best)) => best = Some(terms),
+/// The best steal that `provider` can give, or why there are none.
+pub fn choose(provider: Provider, candidates: &[CandidateQueue], request: &Request) -> Result<StealPlan, Refusal> {
+    let wanted = candidates.iter().filter(|queue| request.wants.iter().any(|want| want.op == queue.op));
+    let (mut best, mut refusal) = (None::<StealPlan>, Refusal::NoWork);
+    for queue in wanted {
+        let ratio = |steal: &StealPlan| steal.benefit_ns / steal.cost_ns;
+        match plan_steal(provider, queue, request) {
+            Ok(steal) if best.as_ref().is_none_or(|best| ratio(&steal) > ratio(best)) => best = Some(steal),
             Ok(_) => {}
             Err(reason) => refusal = refusal.max(reason),
         }
@@ -86,44 +86,48 @@ pub fn choose(provider: Provider, candidates: &[Candidate], request: &Request) -
     best.ok_or(refusal)
 }
 
-fn terms_for(provider: Provider, candidate: &Candidate, request: &Request) -> Result<Terms, Refusal> {
+fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> Result<StealPlan, Refusal> {
     let Provider { eager, ns_per_byte, .. } = provider;
-    if candidate.lots.is_empty() {
+    if queue.candidates.is_empty() {
         return Err(Refusal::NoWork);
     }
-    if candidate.stolen_at_ns.is_some_and(|at_ns| provider.now_ns < at_ns + HOLD_NS) {
+    if queue.stolen_at_ns.is_some_and(|at_ns| provider.now_ns < at_ns + HOLD_NS) {
         return Err(Refusal::JustStolen);
     }
     let fair_share = if eager { 1.0 } else { request.workers as f64 / (request.workers + provider.workers) as f64 };
-    let queued_ns: f64 = candidate.lots.iter().map(|lot| lot.queued_ns).sum();
-    let coming_ns: f64 = candidate.lots.iter().map(|lot| lot.coming_ns).sum();
+    let queued_ns: f64 = queue.candidates.iter().map(|candidate| candidate.queued_ns).sum();
+    let coming_ns: f64 = queue.candidates.iter().map(|candidate| candidate.coming_ns).sum();
     if !eager && (queued_ns + coming_ns) * fair_share < STEAL_NS {
         return Err(Refusal::TooLittle);
     }
 
     // Rows that are cheaper to probe than to send stay, and only their table may go.
-    let rows_move = |lot: &Lot| eager || lot.queued_ns > lot.queued_bytes * ns_per_byte;
-    let worth = |lot: &Lot| (lot.queued_ns + lot.coming_ns) / (1.0 + lot.table_bytes + lot.queued_bytes);
-    let mut order: Vec<usize> = (0..candidate.lots.len()).collect();
-    order.sort_by(|a, b| worth(&candidate.lots[*b]).total_cmp(&worth(&candidate.lots[*a])));
+    let rows_move = |candidate: &Candidate| eager || candidate.queued_ns > candidate.queued_bytes * ns_per_byte;
+    let worth = |candidate: &Candidate| {
+        (candidate.queued_ns + candidate.coming_ns) / (1.0 + candidate.table_bytes + candidate.queued_bytes)
+    };
+    let mut order: Vec<usize> = (0..queue.candidates.len()).collect();
+    order.sort_by(|a, b| worth(&queue.candidates[*b]).total_cmp(&worth(&queue.candidates[*a])));
 
-    let mut terms = Terms { op: candidate.op, cost_ns: STEAL_NS, ..Terms::default() };
-    let mut bytes_left = (request.free_bytes as f64 / 2.0).min(LOAN_BYTES_MAX);
+    let mut steal = StealPlan { op: queue.op, cost_ns: STEAL_NS, ..StealPlan::default() };
+    let mut bytes_left = (request.free_bytes as f64 / 2.0).min(STEAL_BYTES_MAX);
     let mut stake_ns = request.starved_ns as f64;
     let mut refusal = Refusal::NotWorthIt;
     for position in order {
-        let lot = &candidate.lots[position];
-        let work_ns = if rows_move(lot) { lot.queued_ns.min(queued_ns * fair_share - terms.work_ns) } else { 0.0 };
-        let row_bytes = lot.queued_bytes * work_ns / lot.queued_ns.max(f64::MIN_POSITIVE);
-        // A hot bucket may have more rows from hundreds of producers than one loan holds. Then some of them go.
-        let room = bytes_left - lot.table_bytes;
+        let candidate = &queue.candidates[position];
+        let work_ns =
+            if rows_move(candidate) { candidate.queued_ns.min(queued_ns * fair_share - steal.work_ns) } else { 0.0 };
+        let row_bytes = candidate.queued_bytes * work_ns / candidate.queued_ns.max(f64::MIN_POSITIVE);
+        // A hot bucket may have more rows than one steal holds. Then only some of them go.
+        let room = bytes_left - candidate.table_bytes;
         let (work_ns, bytes) = match room > 0.0 && row_bytes > room {
             true => (work_ns * room / row_bytes, bytes_left),
-            false => (work_ns, lot.table_bytes + row_bytes),
+            false => (work_ns, candidate.table_bytes + row_bytes),
         };
-        let (benefit_ns, cost_ns) = (work_ns + lot.coming_ns * fair_share, bytes * ns_per_byte);
-        // What the queued rows do not repay is a bet on later ones. Staking no more than starving has already cost
-        // keeps the loss on a balanced query small, and still moves a hot bucket within moments.
+        let (benefit_ns, cost_ns) = (work_ns + candidate.coming_ns * fair_share, bytes * ns_per_byte);
+        // A cost that the queued rows do not repay is speculative: only later rows can. Limiting it to the time that
+        // the requester has already been idle keeps the loss on a balanced query small, and still moves a hot bucket
+        // quickly.
         let bet_ns = (cost_ns - work_ns).max(0.0);
         if !eager && (benefit_ns <= cost_ns || bet_ns > stake_ns) {
             continue;
@@ -133,16 +137,16 @@ fn terms_for(provider: Provider, candidate: &Candidate, request: &Request) -> Re
             continue;
         }
         (bytes_left, stake_ns) = (bytes_left - bytes, stake_ns - bet_ns);
-        terms.lots.push(position);
-        terms.work_ns += work_ns;
-        terms.benefit_ns += benefit_ns;
-        terms.cost_ns += cost_ns;
-        let moved_ns: f64 = terms.lots.iter().map(|at| candidate.lots[*at].queued_ns).sum();
+        steal.candidates.push(position);
+        steal.work_ns += work_ns;
+        steal.benefit_ns += benefit_ns;
+        steal.cost_ns += cost_ns;
+        let moved_ns: f64 = steal.candidates.iter().map(|at| queue.candidates[*at].queued_ns).sum();
         if moved_ns >= queued_ns * fair_share {
             break;
         }
     }
-    if terms.lots.is_empty() || (!eager && terms.benefit_ns <= terms.cost_ns) { Err(refusal) } else { Ok(terms) }
+    if steal.candidates.is_empty() || (!eager && steal.benefit_ns <= steal.cost_ns) { Err(refusal) } else { Ok(steal) }
 }
 
 #[cfg(test)]
@@ -159,44 +163,44 @@ mod tests {
         Request { node: NodeId(1), workers: 1, free_bytes: 1 << 30, starved_ns: 0, wants }
     }
 
-    fn queue(op: u32, lots: &[Lot]) -> Candidate {
-        Candidate { op: OpId(op), stolen_at_ns: None, lots: lots.to_vec() }
+    fn queue(op: u32, candidates: &[Candidate]) -> CandidateQueue {
+        CandidateQueue { op: OpId(op), stolen_at_ns: None, candidates: candidates.to_vec() }
     }
 
-    fn lot(queued_ms: f64, table_mb: f64) -> Lot {
-        Lot { queued_ns: queued_ms * 1e6, queued_bytes: 1e3, table_bytes: table_mb * 1e6, ..Lot::default() }
+    fn candidate(queued_ms: f64, table_mb: f64) -> Candidate {
+        Candidate { queued_ns: queued_ms * 1e6, queued_bytes: 1e3, table_bytes: table_mb * 1e6, ..Candidate::default() }
     }
 
     #[test]
     fn half_of_the_hot_bucket_of_the_best_queue_is_lent() {
-        let queues = [queue(0, &[lot(100.0, 10.0)]), queue(1, &[lot(2.0, 1.0), lot(98.0, 1.0)])];
-        let terms = choose(PROVIDER, &queues, &request()).unwrap();
-        assert_eq!((terms.op, terms.lots, terms.work_ns), (OpId(1), vec![1], 50e6));
+        let queues = [queue(0, &[candidate(100.0, 10.0)]), queue(1, &[candidate(2.0, 1.0), candidate(98.0, 1.0)])];
+        let steal = choose(PROVIDER, &queues, &request()).unwrap();
+        assert_eq!((steal.op, steal.candidates, steal.work_ns), (OpId(1), vec![1], 50e6));
     }
 
     #[test]
     fn a_bucket_with_more_rows_than_a_loan_holds_is_lent_in_part() {
-        let long = [queue(0, &[Lot { queued_bytes: 4.0 * LOAN_BYTES_MAX, ..lot(8000.0, 0.0) }])];
+        let long = [queue(0, &[Candidate { queued_bytes: 4.0 * STEAL_BYTES_MAX, ..candidate(8000.0, 0.0) }])];
         assert_eq!(choose(PROVIDER, &long, &request()).unwrap().work_ns, 2000e6);
     }
 
     #[test]
     fn each_condition_has_its_refusal() {
-        let refusal = |queue: Candidate, request: Request| choose(PROVIDER, &[queue], &request).unwrap_err();
-        let rich = [lot(100.0, 1.0)];
+        let refusal = |queue: CandidateQueue, request: Request| choose(PROVIDER, &[queue], &request).unwrap_err();
+        let rich = [candidate(100.0, 1.0)];
         assert_eq!(refusal(queue(7, &rich), request()), Refusal::NoWork);
-        assert_eq!(refusal(queue(0, &[lot(0.1, 0.0)]), request()), Refusal::TooLittle);
-        assert_eq!(refusal(queue(0, &[lot(100.0, 40.0)]), request()), Refusal::NotWorthIt);
+        assert_eq!(refusal(queue(0, &[candidate(0.1, 0.0)]), request()), Refusal::TooLittle);
+        assert_eq!(refusal(queue(0, &[candidate(100.0, 40.0)]), request()), Refusal::NotWorthIt);
         assert_eq!(refusal(queue(0, &rich), Request { free_bytes: 1000, ..request() }), Refusal::NoMemory);
-        let fresh = Candidate { stolen_at_ns: Some(PROVIDER.now_ns - 1), ..queue(0, &rich) };
+        let fresh = CandidateQueue { stolen_at_ns: Some(PROVIDER.now_ns - 1), ..queue(0, &rich) };
         assert_eq!(refusal(fresh, request()), Refusal::JustStolen);
     }
 
     #[test]
     fn a_table_goes_alone_once_starving_has_cost_as_much() {
-        let cheap_rows = [queue(0, &[Lot { queued_bytes: 1e6, coming_ns: 50e6, ..lot(1.0, 1.0) }])];
+        let cheap_rows = [queue(0, &[Candidate { queued_bytes: 1e6, coming_ns: 50e6, ..candidate(1.0, 1.0) }])];
         assert_eq!(choose(PROVIDER, &cheap_rows, &request()), Err(Refusal::NotWorthIt));
-        let terms = choose(PROVIDER, &cheap_rows, &Request { starved_ns: 2_000_000, ..request() }).unwrap();
-        assert_eq!((terms.lots, terms.work_ns), (vec![0], 0.0));
+        let steal = choose(PROVIDER, &cheap_rows, &Request { starved_ns: 2_000_000, ..request() }).unwrap();
+        assert_eq!((steal.candidates, steal.work_ns), (vec![0], 0.0));
     }
 }

@@ -6,12 +6,13 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::IteratorRandom;
 
-/// Most waits are for a message that is already on its way, and are over before a request could be answered.
+/// A node asks only after it has been idle for this long. Most waits are for a message that is already on its way.
 const PATIENCE_NS: u64 = 200_000;
 const BACKOFF_NS_MIN: u64 = 1_000_000;
 const BACKOFF_NS_MAX: u64 = 16_000_000;
-/// In a larger cluster, nodes back off for longer in proportion, so that the broker gets no more requests than from these.
-const BRISK_NODES: usize = 32;
+/// The back-off is multiplied by the cluster's size over this, so that the broker's load does not grow with the
+/// cluster.
+const NODES_PER_BACKOFF: usize = 32;
 /// The peers that random probing tries before it backs off.
 const PROBES_MAX: usize = 3;
 
@@ -25,8 +26,8 @@ pub enum Ask {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum State {
-    /// May ask from this time on.
+enum RequesterState {
+    /// It has no request out, and may send one from this time on.
     Resting {
         until_ns: u64,
     },
@@ -40,7 +41,7 @@ pub struct Requester {
     nodes: usize,
     broker: Broker,
     eager: bool,
-    state: State,
+    state: RequesterState,
     starving_since_ns: Option<u64>,
     backoff_ns: u64,
     /// The peers left to try in this round of random probing.
@@ -58,7 +59,7 @@ impl Requester {
             nodes,
             broker: settings.broker,
             eager: settings.sharing == Sharing::Always,
-            state: State::Resting { until_ns: 0 },
+            state: RequesterState::Resting { until_ns: 0 },
             starving_since_ns: None,
             backoff_ns: BACKOFF_NS_MIN,
             untried: Vec::new(),
@@ -73,7 +74,7 @@ impl Requester {
         if self.deadline_ns()? > now_ns {
             return None;
         }
-        self.state = State::Waiting;
+        self.state = RequesterState::Waiting;
         if self.broker == Broker::Coordinator {
             return Some(Ask::Coordinator);
         }
@@ -94,26 +95,29 @@ impl Requester {
     pub fn deadline_ns(&self) -> Option<u64> {
         let patience_ns = if self.eager { 0 } else { PATIENCE_NS };
         match self.state {
-            State::Resting { until_ns } => Some(until_ns.max(self.starving_since_ns? + patience_ns)),
-            State::Waiting => None,
+            RequesterState::Resting { until_ns } => Some(until_ns.max(self.starving_since_ns? + patience_ns)),
+            RequesterState::Waiting => None,
         }
     }
 
     /// The request was answered with a loan. One that held only tables needs time before their rows come.
-    pub fn on_loan(&mut self, now_ns: u64, has_activations: bool) {
+    pub fn on_stolen_work(&mut self, now_ns: u64, has_activations: bool) {
         self.untried.clear();
         self.backoff_ns = BACKOFF_NS_MIN;
-        self.state = State::Resting { until_ns: if has_activations { now_ns } else { now_ns + BACKOFF_NS_MIN } };
+        self.state =
+            RequesterState::Resting { until_ns: if has_activations { now_ns } else { now_ns + BACKOFF_NS_MIN } };
     }
 
     /// The request was refused.
     pub fn on_refusal(&mut self, now_ns: u64) {
         self.next += 1;
         if !self.untried.is_empty() {
-            self.state = State::Resting { until_ns: now_ns };
+            self.state = RequesterState::Resting { until_ns: now_ns };
             return;
         }
-        self.state = State::Resting { until_ns: now_ns + self.backoff_ns * self.nodes.div_ceil(BRISK_NODES) as u64 };
+        self.state = RequesterState::Resting {
+            until_ns: now_ns + self.backoff_ns * self.nodes.div_ceil(NODES_PER_BACKOFF) as u64,
+        };
         if !self.eager {
             self.backoff_ns = BACKOFF_NS_MAX.min(self.backoff_ns * 2);
         }
@@ -122,8 +126,8 @@ impl Requester {
     /// An operator has ended, so what was refused before says little about what is there now.
     pub fn on_operator_end(&mut self, now_ns: u64) {
         self.backoff_ns = BACKOFF_NS_MIN;
-        if let State::Resting { until_ns } = &mut self.state {
-            *until_ns = (*until_ns).min(now_ns + BACKOFF_NS_MIN * self.nodes.div_ceil(BRISK_NODES) as u64);
+        if let RequesterState::Resting { until_ns } = &mut self.state {
+            *until_ns = (*until_ns).min(now_ns + BACKOFF_NS_MIN * self.nodes.div_ceil(NODES_PER_BACKOFF) as u64);
         }
     }
 }

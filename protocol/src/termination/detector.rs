@@ -5,29 +5,29 @@ use std::collections::BTreeMap;
 use evenkeel_common::plan::Target;
 use evenkeel_common::{NodeId, OpId};
 
-use super::{Lent, Order, Report, Sent, Vertex};
+use super::{EndCommand, EndReport, Sent, StealCounts, Vertex};
 
 /// One round of reports on one operator.
 #[derive(Debug, Default)]
-struct Round {
+struct ReportRound {
     reports: usize,
-    loans_due: Lent,
+    steals_due: StealCounts,
     sent: Sent,
 }
 
 #[derive(Debug)]
-struct Watch {
+struct OperatorRounds {
     home: Vec<NodeId>,
-    round: Round,
-    /// The loans that the round before knew of.
-    loans_known: Lent,
+    round: ReportRound,
+    /// The steals that the previous round reported.
+    steals_known: StealCounts,
 }
 
 /// Decides when each operator of one query has ended.
 #[derive(Debug)]
 pub struct Detector {
     nodes: usize,
-    watches: Vec<Watch>,
+    operators: Vec<OperatorRounds>,
     running: usize,
     client_batches_due: u64,
 }
@@ -35,33 +35,37 @@ pub struct Detector {
 impl Detector {
     /// The detector of a query on `nodes` nodes.
     pub fn new(vertices: &[Vertex], nodes: usize) -> Self {
-        let watch =
-            |vertex: &Vertex| Watch { home: vertex.home.clone(), round: Round::default(), loans_known: Lent::new() };
-        Self { nodes, watches: vertices.iter().map(watch).collect(), running: vertices.len(), client_batches_due: 0 }
+        let rounds = |vertex: &Vertex| OperatorRounds {
+            home: vertex.home.clone(),
+            round: ReportRound::default(),
+            steals_known: StealCounts::new(),
+        };
+        Self { nodes, operators: vertices.iter().map(rounds).collect(), running: vertices.len(), client_batches_due: 0 }
     }
 
     /// Takes in a node's report, and returns the messages to send.
-    pub fn on_report(&mut self, report: Report) -> Vec<(NodeId, Order)> {
-        let (Report::Drained { op, lent, sent } | Report::Confirmed { op, lent, sent }) = report;
-        let watch = &mut self.watches[op.index()];
-        add(&mut watch.round.loans_due, lent);
-        add(&mut watch.round.sent, sent);
-        watch.round.reports += 1;
-        if watch.round.reports < watch.home.len() {
+    pub fn on_report(&mut self, report: EndReport) -> Vec<(NodeId, EndCommand)> {
+        let (EndReport::Drained { op, given, sent } | EndReport::Confirmed { op, given, sent }) = report;
+        let rounds = &mut self.operators[op.index()];
+        add(&mut rounds.round.steals_due, given);
+        add(&mut rounds.round.sent, sent);
+        rounds.round.reports += 1;
+        if rounds.round.reports < rounds.home.len() {
             return Vec::new();
         }
 
-        let Round { loans_due, sent, .. } = std::mem::take(&mut watch.round);
-        if watch.loans_known == loans_due {
+        let ReportRound { steals_due, sent, .. } = std::mem::take(&mut rounds.round);
+        if rounds.steals_known == steals_due {
             return self.announce(op, &sent);
         }
-        watch.loans_known = loans_due;
-        let loans = &watch.loans_known;
-        let confirm = |node: &NodeId| (*node, Order::Confirm { op, loans_due: loans.get(node).copied().unwrap_or(0) });
-        watch.home.iter().map(confirm).collect()
+        rounds.steals_known = steals_due;
+        let loans = &rounds.steals_known;
+        let confirm =
+            |node: &NodeId| (*node, EndCommand::Confirm { op, steals_due: loans.get(node).copied().unwrap_or(0) });
+        rounds.home.iter().map(confirm).collect()
     }
 
-    fn announce(&mut self, op: OpId, sent: &Sent) -> Vec<(NodeId, Order)> {
+    fn announce(&mut self, op: OpId, sent: &Sent) -> Vec<(NodeId, EndCommand)> {
         self.running -= 1;
         let mut due = vec![Vec::new(); self.nodes];
         for (&(target, node), &batches) in sent {
@@ -70,7 +74,7 @@ impl Detector {
                 Target::Client => self.client_batches_due += batches,
             }
         }
-        let ended = |(node, batches_due)| (NodeId::at(node), Order::Ended { op, batches_due });
+        let ended = |(node, batches_due)| (NodeId::at(node), EndCommand::Ended { op, batches_due });
         due.into_iter().enumerate().map(ended).collect()
     }
 

@@ -1,14 +1,14 @@
 //! Detecting the end of an operator, in two phases.
 //!
-//! 1. A node reports [`Report::Drained`] once the operator's predecessors have ended, every batch that they sent it
-//!    has arrived, it has run them all, and its output is flushed. It tells what it has lent.
-//! 2. When the whole home has, the coordinator sends [`Order::Confirm`] with the number of loans that each node is due.
-//!    A node answers [`Report::Confirmed`] once it has run them and flushed again.
+//! 1. A node reports [`EndReport::Drained`] once the operator's predecessors have ended, every batch that they sent it
+//!    has arrived, it has run them all, and its output is flushed. It tells what it has given.
+//! 2. When the whole home has, the coordinator sends [`EndCommand::Confirm`] with the number of loans that each node is due.
+//!    A node answers [`EndReport::Confirmed`] once it has run them and flushed again.
 //!
-//! If no node has lent anything since its last report, every loan ever made has been run, and nobody has work left to
-//! make another. The coordinator then announces [`Order::Ended`], with the number of batches that each node is due.
+//! If no node has given anything since its last report, every loan ever made has been run, and nobody has work left to
+//! make another. The coordinator then announces [`EndCommand::Ended`], with the number of batches that each node is due.
 //! Otherwise it repeats phase two. So an end takes four messages per node, plus two for each round of late loans. Where
-//! nothing was lent at all, phase one already proves the end, and phase two is left out. No step waits on a timer, and
+//! nothing was given at all, phase one already proves the end, and phase two is left out. No step waits on a timer, and
 //! only the messages between the coordinator and one node need arrive in order.
 
 mod detector;
@@ -47,8 +47,8 @@ impl Vertex {
     }
 }
 
-/// How many loans of an operator's work a node has made, by borrower.
-pub type Lent = BTreeMap<NodeId, u64>;
+/// How often a node has given an operator's work away, by requester.
+pub type StealCounts = BTreeMap<NodeId, u64>;
 
 /// How many batches a node has sent for an operator, by consumer and node. The client counts as node 0.
 pub type Sent = BTreeMap<(Target, NodeId), u64>;
@@ -56,19 +56,19 @@ pub type Sent = BTreeMap<(Target, NodeId), u64>;
 /// From a node to the coordinator.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "a variant's text covers its fields")]
-pub enum Report {
+pub enum EndReport {
     /// Phase one.
-    Drained { op: OpId, lent: Lent, sent: Sent },
+    Drained { op: OpId, given: StealCounts, sent: Sent },
     /// Phase two.
-    Confirmed { op: OpId, lent: Lent, sent: Sent },
+    Confirmed { op: OpId, given: StealCounts, sent: Sent },
 }
 
 /// From the coordinator to a node.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "a variant's text covers its fields")]
-pub enum Order {
-    /// Answer when you have received and run this many loans.
-    Confirm { op: OpId, loans_due: u64 },
+pub enum EndCommand {
+    /// Answer when you have received and run the work of this many steals.
+    Confirm { op: OpId, steals_due: u64 },
     /// The operator has ended everywhere, having sent your operators this many batches.
     Ended { op: OpId, batches_due: Vec<(OpId, u64)> },
 }

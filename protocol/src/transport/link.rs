@@ -15,7 +15,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use super::{Connection, Endpoint, Incoming, Priority, ReceiveStream, SendStream, write_all};
 use crate::codec;
 use crate::codec::malformed;
-use crate::messages::{Down, Member, Up, VERSION};
+use crate::messages::{Member, ToCoordinator, ToNode, VERSION};
 
 /// One end of a link. Dropping it, with all clones of its outbox, closes the link.
 #[derive(Debug)]
@@ -76,7 +76,7 @@ impl<Out, In> Link<Out, In> {
     }
 }
 
-impl Link<Up, Down> {
+impl Link<ToCoordinator, ToNode> {
     /// Joins the cluster of the coordinator at `address`.
     pub async fn join(
         env: &Env,
@@ -104,7 +104,7 @@ impl Link<Up, Down> {
     }
 }
 
-impl Link<Down, Up> {
+impl Link<ToNode, ToCoordinator> {
     /// Admits a node, if it runs the same version.
     pub async fn admit(env: &Env, incoming: Incoming) -> Result<(Member, Self)> {
         let connection = incoming.await?;
@@ -168,7 +168,7 @@ mod tests {
     use super::*;
     use crate::transport::quic::{Credentials, QuicEndpoint};
 
-    type Ends = (Result<Link<Up, Down>>, Result<(Member, Link<Down, Up>)>);
+    type Ends = (Result<Link<ToCoordinator, ToNode>>, Result<(Member, Link<ToNode, ToCoordinator>)>);
 
     async fn meet(version: &str, node_keys: &Credentials, coordinator_keys: &Credentials) -> Ends {
         let bind = |keys| QuicEndpoint::bind(([127, 0, 0, 1], 0).into(), keys).unwrap();

@@ -42,9 +42,10 @@ impl Endpoint for MemoryEndpoint {
     }
 
     async fn connect(&self, address: SocketAddr) -> Result<Arc<dyn Connection>> {
-        let (closure, (near_streams, far_streams), (near_duplex, far_duplex)) = (Closure::default(), pipe(), pipe());
-        let near = MemoryConnection { closure: closure.clone(), streams: near_streams, duplex: near_duplex };
-        let far = MemoryConnection { closure, streams: far_streams, duplex: far_duplex };
+        let (close_cause, (near_streams, far_streams), (near_duplex, far_duplex)) =
+            (CloseCause::default(), pipe(), pipe());
+        let near = MemoryConnection { close_cause: close_cause.clone(), streams: near_streams, duplex: near_duplex };
+        let far = MemoryConnection { close_cause, streams: far_streams, duplex: far_duplex };
         match self.network.0.lock().get(&address).map(|listener| listener.send(Arc::new(far))) {
             Some(Ok(())) => Ok(Arc::new(near)),
             _ => Err(Error::cluster(format!("cannot connect to {address}: nothing listens there"))),
@@ -59,9 +60,9 @@ impl Endpoint for MemoryEndpoint {
 
 /// Why a connection was closed, once it has been. Both ends and all streams share it.
 #[derive(Clone, Debug, Default)]
-struct Closure(watch::Sender<Option<Error>>);
+struct CloseCause(watch::Sender<Option<Error>>);
 
-impl Closure {
+impl CloseCause {
     fn check(&self) -> Result<()> {
         self.0.borrow().clone().map_or(Ok(()), Err)
     }
@@ -86,7 +87,7 @@ type Frames = UnboundedReceiver<Bytes>;
 /// A stream is opened by sending its receiving half to the other end.
 #[derive(Debug)]
 struct MemoryConnection {
-    closure: Closure,
+    close_cause: CloseCause,
     streams: Pipe<Frames>,
     duplex: Pipe<(UnboundedSender<Bytes>, Frames)>,
 }
@@ -96,13 +97,13 @@ impl MemoryConnection {
         let mut opened = pipe.1.lock().await;
         tokio::select! {
             biased;
-            cause = self.closure.cause() => Err(cause),
+            cause = self.close_cause.cause() => Err(cause),
             Some(stream) = opened.recv() => Ok(stream),
         }
     }
 
     fn halves(&self, (sender, frames): (UnboundedSender<Bytes>, Frames)) -> Duplex {
-        (Box::new(Sender(Some(sender), self.closure.clone())), Box::new(Receiver(frames, self.closure.clone())))
+        (Box::new(Sender(Some(sender), self.close_cause.clone())), Box::new(Receiver(frames, self.close_cause.clone())))
     }
 }
 
@@ -111,7 +112,7 @@ impl Connection for MemoryConnection {
     async fn open_duplex(&self) -> Result<Duplex> {
         let ((to_far, at_far), (to_near, at_near)) = (unbounded_channel(), unbounded_channel());
         self.duplex.0.send((to_near, at_far)).ok();
-        self.closure.check().map(|()| self.halves((to_far, at_near)))
+        self.close_cause.check().map(|()| self.halves((to_far, at_near)))
     }
 
     async fn accept_duplex(&self) -> Result<Duplex> {
@@ -121,19 +122,19 @@ impl Connection for MemoryConnection {
     async fn open_stream(&self, _: Priority) -> Result<Box<dyn SendStream>> {
         let (sender, frames) = unbounded_channel();
         self.streams.0.send(frames).ok();
-        self.closure.check().map(|()| Box::new(Sender(Some(sender), self.closure.clone())) as _)
+        self.close_cause.check().map(|()| Box::new(Sender(Some(sender), self.close_cause.clone())) as _)
     }
 
     async fn accept_stream(&self) -> Result<Box<dyn ReceiveStream>> {
-        Ok(Box::new(Receiver(self.accept(&self.streams).await?, self.closure.clone())))
+        Ok(Box::new(Receiver(self.accept(&self.streams).await?, self.close_cause.clone())))
     }
 
     fn close(&self, reason: &str) {
-        self.closure.0.send_modify(|cause| _ = cause.get_or_insert_with(|| Error::cluster(reason)));
+        self.close_cause.0.send_modify(|cause| _ = cause.get_or_insert_with(|| Error::cluster(reason)));
     }
 
     async fn closed(&self) -> Error {
-        self.closure.cause().await
+        self.close_cause.cause().await
     }
 
     fn ns_per_byte(&self) -> f64 {
@@ -147,7 +148,7 @@ impl Drop for MemoryConnection {
     }
 }
 
-struct Sender(Option<UnboundedSender<Bytes>>, Closure);
+struct Sender(Option<UnboundedSender<Bytes>>, CloseCause);
 
 #[async_trait]
 impl SendStream for Sender {
@@ -163,7 +164,7 @@ impl SendStream for Sender {
     }
 }
 
-struct Receiver(Frames, Closure);
+struct Receiver(Frames, CloseCause);
 
 #[async_trait]
 impl ReceiveStream for Receiver {

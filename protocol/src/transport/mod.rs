@@ -20,7 +20,7 @@ use futures::future::BoxFuture;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 pub use self::link::{Link, Outbox};
-pub use self::peer::{Lane, Peer, serve_peer};
+pub use self::peer::{Peer, PeerStream, serve_peer};
 
 /// A process that is trying to connect. Awaiting it completes the handshake.
 pub type Incoming = BoxFuture<'static, Result<Arc<dyn Connection>>>;
@@ -34,7 +34,7 @@ pub enum Priority {
     /// Batches of rows.
     Rows = 0,
     /// Stolen work, for a node that is idle until it arrives.
-    Loans = 1,
+    StolenWork = 1,
     /// Credit, requests and commands.
     Control = 2,
 }

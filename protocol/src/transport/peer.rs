@@ -12,7 +12,7 @@ use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
 use super::{Connection, Endpoint, Incoming, Priority, write_all};
 use crate::codec;
-use crate::messages::Across;
+use crate::messages::PeerEnvelope;
 
 /// Another node, as a place to send to.
 #[derive(Clone, Debug)]
@@ -25,11 +25,11 @@ pub struct Peer {
 
 /// An ordered stream of messages to a peer. What waits in it is bounded by the sender's credit.
 #[derive(Debug)]
-pub struct Lane(UnboundedSender<Bytes>);
+pub struct PeerStream(UnboundedSender<Bytes>);
 
-impl Lane {
+impl PeerStream {
     /// Sends from any thread, without waiting. Returns the number of bytes.
-    pub fn send(&self, message: &Across) -> Result<usize> {
+    pub fn send(&self, message: &PeerEnvelope) -> Result<usize> {
         let frame = codec::encode(message)?;
         let bytes = frame.len();
         // A broken lane has already told its owner.
@@ -57,7 +57,7 @@ impl Peer {
     }
 
     /// Opens a lane. `on_fault` is called if it breaks while its owner has it, even with nothing to send just then.
-    pub fn open_lane(&self, priority: Priority, on_fault: impl FnOnce(Error) + Send + 'static) -> Lane {
+    pub fn open_stream(&self, priority: Priority, on_fault: impl FnOnce(Error) + Send + 'static) -> PeerStream {
         let (sender, frames) = unbounded_channel();
         let peer = self.clone();
         let carry = async move {
@@ -75,7 +75,7 @@ impl Peer {
             }
         };
         self.env.spawn(async { carry.await.unwrap_or_else(on_fault) });
-        Lane(sender)
+        PeerStream(sender)
     }
 
     /// The time that the path needs per byte, if it is connected.
@@ -88,7 +88,7 @@ impl Peer {
 pub async fn serve_peer<F: Future<Output = ()> + Send>(
     env: &Env,
     incoming: Incoming,
-    deliver: impl Fn(Across) -> F + Clone + Send + Sync + 'static,
+    deliver: impl Fn(PeerEnvelope) -> F + Clone + Send + Sync + 'static,
 ) -> Result<()> {
     let connection = incoming.await?;
     while let Ok(mut stream) = connection.accept_stream().await {

@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
-use evenkeel_bench::experiments::answers::Answer;
+use evenkeel_bench::experiments::answers::CheckedRows;
 use evenkeel_bench::experiments::chart;
 use evenkeel_bench::experiments::results::{Results, Series};
 use evenkeel_bench::generators::skew::{self, Skew};
@@ -88,7 +88,7 @@ struct Query {
     name: String,
     sql: String,
     /// The published answer, or else the first that was given.
-    expected: OnceLock<Answer>,
+    expected: OnceLock<CheckedRows>,
 }
 
 fn query(name: impl Into<String>, sql: impl Into<String>) -> Query {
@@ -101,7 +101,9 @@ pub fn run(command: Command) -> Result<()> {
         Command::Show { file } => report(&Results::read(&file)?, Some(&file)),
         Command::Tpch { scale, runs } => {
             let queries = tpch::queries(scale).into_iter().zip(1..).map(|(sql, number)| Query {
-                expected: Answer::published(number).filter(|_| scale == 1.0).map_or_else(OnceLock::new, OnceLock::from),
+                expected: CheckedRows::published(number)
+                    .filter(|_| scale == 1.0)
+                    .map_or_else(OnceLock::new, OnceLock::from),
                 ..query(format!("q{number:02}"), sql)
             });
             runs.run(format!("TPC-H at scale {scale}"), queries.collect(), |to| tpch::generate(scale, to))

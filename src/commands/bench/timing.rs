@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use evenkeel_bench::experiments::answers::Answer;
+use evenkeel_bench::experiments::answers::CheckedRows;
 use evenkeel_bench::experiments::results::{Series, Timing};
 use evenkeel_common::{Error, Result};
 
@@ -16,7 +16,7 @@ use crate::output::Rows;
 /// The seconds of one run. Turning its answer into text is not counted.
 pub fn once(engine: &mut Engine, query: &Query) -> Result<f64> {
     engine.runtime().block_on(async {
-        let (mut began, mut seconds, mut answer) = (Instant::now(), 0.0, Answer::default());
+        let (mut began, mut seconds, mut answer) = (Instant::now(), 0.0, CheckedRows::default());
         let mut reply = engine.execute(&query.sql).await?;
         while let Some(batch) = reply.next().await? {
             seconds += began.elapsed().as_secs_f64();

@@ -13,7 +13,7 @@ use evenkeel_common::{Result, units};
 use evenkeel_coordinator::Session;
 use tempfile::TempDir;
 
-use crate::engine::local::{LocalCluster, Size};
+use crate::engine::local::{ClusterSize, LocalCluster};
 use crate::output::{WholeFile, aligned, print};
 
 const QUERIES: [(&str, &str); 2] = [("hot key", KEY_QUERY), ("hot topic", PRODUCT_QUERY)];
@@ -85,8 +85,9 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
     let data = skews
         .map(|(rows, hot_share, product_skew)| generate(Skew { rows, hot_share, product_skew, ..Skew::default() }));
     let data = data.into_iter().collect::<Result<Vec<_>>>()?;
-    let start =
-        |nodes: usize| LocalCluster::start(Size { nodes: Some(nodes), threads: Some(2 / nodes), ..Size::default() });
+    let start = |nodes: usize| {
+        LocalCluster::start(ClusterSize { nodes: Some(nodes), threads: Some(2 / nodes), ..ClusterSize::default() })
+    };
     let clusters = [start(1)?, start(2)?];
     let (one, apart, shared) = ((1, Sharing::Off), (2, Sharing::Off), (2, Sharing::On));
     let ways: [&[_]; 4] = [&[one, apart], &[one, shared], &[one, apart, shared], &[one, apart, shared]];

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use bytes::Bytes;
-use evenkeel_common::plan::text::Layout;
+use evenkeel_common::plan::text::TextLayout;
 use evenkeel_common::plan::{Format, Piece, Records};
 use evenkeel_common::{Error, Result};
 
@@ -14,49 +14,55 @@ use super::{ipc, text};
 use crate::io::Object;
 
 /// About a batch of rows, whose columns are decoded when they are asked for.
-pub struct Slab(Inner);
+pub struct RowBlock(BlockContents);
 
-enum Inner {
+enum BlockContents {
     Csv(Cells),
     /// With only the columns that are wanted.
-    Json(RecordBatch, Arc<Layout>, Vec<usize>),
+    Json(RecordBatch, Arc<TextLayout>, Vec<usize>),
     Arrow(RecordBatch),
 }
 
-/// Slabs that take no waiting.
-pub type Slabs = Box<dyn Iterator<Item = Result<Slab>> + Send>;
+/// RowBlocks that take no waiting.
+pub type RowBlocks = Box<dyn Iterator<Item = Result<RowBlock>> + Send>;
 
-impl Slab {
+impl RowBlock {
     /// Its number of rows.
     pub fn rows(&self) -> usize {
         match &self.0 {
-            Inner::Csv(cells) => cells.rows(),
-            Inner::Json(batch, ..) | Inner::Arrow(batch) => batch.num_rows(),
+            BlockContents::Csv(cells) => cells.rows(),
+            BlockContents::Json(batch, ..) | BlockContents::Arrow(batch) => batch.num_rows(),
         }
     }
 
     /// One of the wanted columns, by its position in the file.
     pub fn column(&self, at: usize) -> Result<ArrayRef> {
         match &self.0 {
-            Inner::Csv(cells) => cells.column(at),
-            Inner::Json(batch, layout, wanted) => {
+            BlockContents::Csv(cells) => cells.column(at),
+            BlockContents::Json(batch, layout, wanted) => {
                 let strings = batch.column(wanted.iter().position(|other| *other == at).unwrap_or_default());
-                text::read_strings(strings, &layout.readings[at], layout.shape.field(at))
+                text::read_strings(strings, &layout.cell_formats[at], layout.shape.field(at))
             }
-            Inner::Arrow(batch) => Ok(batch.column(at).clone()),
+            BlockContents::Arrow(batch) => Ok(batch.column(at).clone()),
         }
     }
 }
 
 /// Whole records of a text file, that begin on `line`.
-pub fn decode(layout: &Arc<Layout>, text: Bytes, line: u64, wanted: &[usize], batch_rows: usize) -> Result<Slabs> {
+pub fn decode(
+    layout: &Arc<TextLayout>,
+    text: Bytes,
+    line: u64,
+    wanted: &[usize],
+    batch_rows: usize,
+) -> Result<RowBlocks> {
     if let Some(dialect) = layout.dialect {
         let batches = Cells::batches(layout.clone(), dialect, text, line, batch_rows)?;
-        return Ok(Box::new(batches.map(|cells| cells.map(|cells| Slab(Inner::Csv(cells))))));
+        return Ok(Box::new(batches.map(|cells| cells.map(|cells| RowBlock(BlockContents::Csv(cells))))));
     }
     let (layout, wanted) = (layout.clone(), wanted.to_vec());
     let batches = text::json_batches(&layout, &text, &wanted, batch_rows)?;
-    Ok(Box::new(batches.map(move |batch| Ok(Slab(Inner::Json(batch?, layout.clone(), wanted.clone()))))))
+    Ok(Box::new(batches.map(move |batch| Ok(RowBlock(BlockContents::Json(batch?, layout.clone(), wanted.clone()))))))
 }
 
 /// A piece, a few megabytes at a time. Each of those may wait for the disk, and can then be decoded by any thread.
@@ -66,7 +72,7 @@ pub fn pull(
     piece: &Piece,
     wanted: Vec<usize>,
     batch_rows: usize,
-) -> Result<Box<dyn Iterator<Item = Result<Slabs>> + Send>> {
+) -> Result<Box<dyn Iterator<Item = Result<RowBlocks>> + Send>> {
     let (layout, mut text, mut position, cuts): (_, Box<dyn Read + Send>, _, _) = match (format, piece) {
         (Format::Text(layout), Piece::Records(cut)) => {
             (layout.clone(), Box::new(file.reader(cut.bytes.start)) as _, cut.bytes.start, vec![cut.clone()])
@@ -77,9 +83,10 @@ pub fn pull(
         (Format::Arrow, Piece::Batches(range)) => {
             let sliced = move |batch: RecordBatch| {
                 let slice = move |(start, batch): (usize, RecordBatch)| {
-                    Ok(Slab(Inner::Arrow(batch.slice(start, batch_rows.min(batch.num_rows() - start)))))
+                    Ok(RowBlock(BlockContents::Arrow(batch.slice(start, batch_rows.min(batch.num_rows() - start)))))
                 };
-                Box::new((0..batch.num_rows()).step_by(batch_rows).zip(std::iter::repeat(batch)).map(slice)) as Slabs
+                Box::new((0..batch.num_rows()).step_by(batch_rows).zip(std::iter::repeat(batch)).map(slice))
+                    as RowBlocks
             };
             return Ok(Box::new(
                 ipc::open(file, range.start)?.1.take(range.len()).map(move |batch| Ok(sliced(batch?))),

@@ -9,13 +9,13 @@ use evenkeel_common::{Error, Result};
 use super::types::working_schema;
 use crate::io::Object;
 
-/// Batches of an Arrow file go together, up to about this many rows.
+/// BatchReader of an Arrow file go together, up to about this many rows.
 const PIECE_ROWS: u64 = 131_072;
 
-type Batches = Box<dyn Iterator<Item = Result<RecordBatch, arrow::error::ArrowError>> + Send>;
+type BatchReader = Box<dyn Iterator<Item = Result<RecordBatch, arrow::error::ArrowError>> + Send>;
 
 /// An Arrow file or stream from batch `first` on, with whether it is a file. Only that can be begun in the middle.
-pub(super) fn open(file: &Object, first: usize) -> Result<(SchemaRef, Batches, bool)> {
+pub(super) fn open(file: &Object, first: usize) -> Result<(SchemaRef, BatchReader, bool)> {
     if file.first_bytes(6).map_err(Error::invalid)? != b"ARROW1"[..] {
         let stream = StreamReader::try_new(file.reader(0), None)?;
         return Ok((stream.schema(), Box::new(stream), false));
@@ -28,7 +28,7 @@ pub(super) fn open(file: &Object, first: usize) -> Result<(SchemaRef, Batches, b
 }
 
 /// An Arrow file's columns, and its pieces with their rows.
-pub(super) fn survey(file: &Object) -> Result<(SchemaRef, Vec<(Piece, u64)>)> {
+pub(super) fn read_metadata(file: &Object) -> Result<(SchemaRef, Vec<(Piece, u64)>)> {
     let ((schema, batches, can_be_cut), mut pieces) = (open(file, 0)?, Vec::new());
     for (at, batch) in batches.enumerate() {
         let more = batch?.num_rows() as u64;

@@ -4,20 +4,20 @@ use std::path::PathBuf;
 
 use arrow::datatypes::SchemaRef;
 use evenkeel_common::Result;
-use evenkeel_common::plan::{Piece, Stamp};
+use evenkeel_common::plan::{FileVersion, Piece};
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
 use super::kind::FileKind;
-use super::text::Survey;
-use super::{Options, ipc, read_footer};
+use super::text::SniffedFile;
+use super::{ReadOptions, ipc, read_footer};
 use crate::io::{Object, Storage};
 
 /// What a file shows by itself.
 #[derive(Debug)]
-pub struct Inspection {
+pub struct FileMetadata {
     pub storage: Storage,
     pub path: PathBuf,
-    pub stamp: Stamp,
+    pub version: FileVersion,
     /// Each with its number of rows.
     pub pieces: Vec<(Piece, u64)>,
     pub contents: Contents,
@@ -26,12 +26,12 @@ pub struct Inspection {
 #[derive(Debug)]
 pub enum Contents {
     Parquet(ArrowReaderMetadata),
-    Text(Survey),
+    Text(SniffedFile),
     Arrow(SchemaRef),
 }
 
-impl Inspection {
-    pub fn of(storage: &Storage, file: &Object, kind: FileKind, options: &Options) -> Result<Self> {
+impl FileMetadata {
+    pub fn of(storage: &Storage, file: &Object, kind: FileKind, options: &ReadOptions) -> Result<Self> {
         let (pieces, contents) = match kind {
             FileKind::Parquet => {
                 let footer = read_footer(file)?;
@@ -41,11 +41,11 @@ impl Inspection {
                     Contents::Parquet(footer),
                 )
             }
-            FileKind::Csv | FileKind::Json => Survey::of(file, kind == FileKind::Json, options)
-                .map(|survey| (survey.pieces(), Contents::Text(survey)))?,
-            FileKind::Arrow => ipc::survey(file).map(|(schema, pieces)| (pieces, Contents::Arrow(schema)))?,
+            FileKind::Csv | FileKind::Json => SniffedFile::of(file, kind == FileKind::Json, options)
+                .map(|sniffed| (sniffed.pieces(), Contents::Text(sniffed)))?,
+            FileKind::Arrow => ipc::read_metadata(file).map(|(schema, pieces)| (pieces, Contents::Arrow(schema)))?,
         };
-        Ok(Self { storage: storage.clone(), path: file.path.clone(), stamp: file.stamp, pieces, contents })
+        Ok(Self { storage: storage.clone(), path: file.path.clone(), version: file.version, pieces, contents })
     }
 
     /// The columns of a file that tells its own.
@@ -57,7 +57,7 @@ impl Inspection {
         }
     }
 
-    pub fn survey(&self) -> Option<&Survey> {
-        if let Contents::Text(survey) = &self.contents { Some(survey) } else { None }
+    pub fn sniffed(&self) -> Option<&SniffedFile> {
+        if let Contents::Text(sniffed) = &self.contents { Some(sniffed) } else { None }
     }
 }

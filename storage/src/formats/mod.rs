@@ -9,9 +9,9 @@ mod parquet;
 pub(crate) mod text;
 pub(crate) mod types;
 
-pub use self::blocks::{Slab, Slabs, decode, pull};
+pub use self::blocks::{RowBlock, RowBlocks, decode, pull};
 pub use self::kind::format_of;
-pub(crate) use self::metadata::{Contents, Inspection};
-pub use self::options::Options;
+pub(crate) use self::metadata::{Contents, FileMetadata};
+pub use self::options::ReadOptions;
 pub use self::parquet::read_footer;
 pub use self::types::common_type;

@@ -6,7 +6,7 @@ use evenkeel_common::{Error, Result};
 
 /// What is not given is found out from the file.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Options {
+pub struct ReadOptions {
     pub(super) delimiter: Option<u8>,
     pub(super) header_rows: Option<usize>,
     pub(super) skip_rows: Option<usize>,
@@ -19,7 +19,7 @@ pub struct Options {
     pub(super) keeps_blank_rows: Option<bool>,
 }
 
-impl Options {
+impl ReadOptions {
     /// Sets one option.
     pub fn set(&mut self, name: &str, value: &str) -> Result<()> {
         let (word, count) = (value.to_lowercase(), value.parse().ok().filter(|count| *count <= 1000));

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use evenkeel_common::plan::Stamp;
+use evenkeel_common::plan::FileVersion;
 
 use super::{File, FileSystem, PathKind};
 
@@ -19,15 +19,15 @@ use super::{File, FileSystem, PathKind};
 const CLOCK_ERROR: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
-pub struct Local;
+pub struct LocalDisk;
 
-fn version_of(about: &Metadata) -> Stamp {
+fn version_of(about: &Metadata) -> FileVersion {
     // Removing a file's last name changes its inode, but not what an open handle reads.
     let identity = (about.nlink() > 0).then(|| (about.ino(), about.ctime(), about.ctime_nsec()));
-    Stamp::new(about.len(), (about.mtime(), about.mtime_nsec()), identity)
+    FileVersion::new(about.len(), (about.mtime(), about.mtime_nsec()), identity)
 }
 
-impl FileSystem for Local {
+impl FileSystem for LocalDisk {
     fn kind(&self, path: &Path) -> io::Result<PathKind> {
         Ok(match path.metadata()? {
             about if about.is_file() => PathKind::File(version_of(&about)),
@@ -67,7 +67,7 @@ impl FileSystem for Local {
 }
 
 impl File for fs::File {
-    fn version(&self) -> io::Result<Stamp> {
+    fn version(&self) -> io::Result<FileVersion> {
         Ok(version_of(&self.metadata()?))
     }
 

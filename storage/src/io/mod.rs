@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use evenkeel_common::plan::Stamp;
+use evenkeel_common::plan::FileVersion;
 use evenkeel_common::{Error, Result};
 
 pub use self::cache::FileCache;
@@ -34,7 +34,7 @@ pub struct Storage {
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { disk: Arc::new(local::Local), store: Arc::new(s3::S3) }
+        Self { disk: Arc::new(local::LocalDisk), store: Arc::new(s3::S3) }
     }
 }
 
@@ -49,7 +49,7 @@ impl Storage {
 /// What a path leads to.
 pub enum PathKind {
     /// A regular file, in this version.
-    File(Stamp),
+    File(FileVersion),
     /// A folder.
     Folder,
     /// A device, a pipe or a socket.
@@ -75,7 +75,7 @@ pub trait FileSystem: Debug + Send + Sync {
 /// An open file.
 pub trait File: Debug + Send + Sync {
     /// The version that it is now.
-    fn version(&self) -> io::Result<Stamp>;
+    fn version(&self) -> io::Result<FileVersion>;
     /// Fills `into` with the bytes at `offset`. It may wait for the disk.
     fn read_at(&self, into: &mut [u8], offset: u64) -> io::Result<()>;
     /// The range, if it can be had without waiting for the disk.
@@ -95,9 +95,9 @@ pub trait File: Debug + Send + Sync {
 /// A store such as S3. Every call waits for the network.
 pub trait ObjectStore: Debug + Send + Sync {
     /// All objects under a URL, or else the one that it names.
-    fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, Stamp)>>;
+    fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, FileVersion)>>;
     /// What is directly under a URL, each with whether it is a prefix of further objects.
     fn entries(&self, url: &Path) -> io::Result<Vec<(PathBuf, bool)>>;
     /// Ranges of an object, or none if the object is no longer that version.
-    fn read(&self, url: &Path, version: Stamp, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>>;
+    fn read(&self, url: &Path, version: FileVersion, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>>;
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use evenkeel_common::plan::{ScanFile, Stamp};
+use evenkeel_common::plan::{FileVersion, ScanFile};
 use evenkeel_common::{Error, Result};
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
@@ -25,7 +25,7 @@ pub struct Object {
     /// A path, or a URL.
     pub path: PathBuf,
     /// Which version.
-    pub stamp: Stamp,
+    pub version: FileVersion,
     /// None in an object store.
     file: Option<Arc<dyn File>>,
     store: Arc<dyn ObjectStore>,
@@ -34,21 +34,21 @@ pub struct Object {
 
 impl Object {
     /// Opens that version of a file. An object in a store is not looked at until it is read.
-    pub fn open(storage: &Storage, path: &Path, stamp: Stamp) -> Result<Self> {
-        Self::open_or_copy(storage, path, stamp, None)
+    pub fn open(storage: &Storage, path: &Path, version: FileVersion) -> Result<Self> {
+        Self::open_or_copy(storage, path, version, None)
     }
 
     /// Opens the version of a file that a plan was made for.
     pub fn open_planned(storage: &Storage, file: &ScanFile) -> Result<Self> {
-        Self::open_or_copy(storage, &file.path, file.stamp, file.listed)
+        Self::open_or_copy(storage, &file.path, file.version, file.listed)
     }
 
     /// A node may have its own copy of a file, with another version. The copy must be older than the listing.
-    fn open_or_copy(storage: &Storage, path: &Path, wanted: Stamp, listed: Option<SystemTime>) -> Result<Self> {
+    fn open_or_copy(storage: &Storage, path: &Path, wanted: FileVersion, listed: Option<SystemTime>) -> Result<Self> {
         let Storage { disk, store } = storage;
-        let object = |stamp, file| Self {
+        let object = |version, file| Self {
             path: path.to_owned(),
-            stamp,
+            version,
             file,
             store: store.clone(),
             has_changed: Arc::default(),
@@ -74,19 +74,19 @@ impl Object {
 
     /// The ranges, however long that takes.
     pub fn read(&self, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
-        if ranges.iter().any(|range| range.start > range.end || range.end > self.stamp.bytes) {
+        if ranges.iter().any(|range| range.start > range.end || range.end > self.version.bytes) {
             return Err(io::Error::other("it is damaged: it points outside itself"));
         }
         let Some(file) = &self.file else {
-            return self.store.read(&self.path, self.stamp, ranges)?.ok_or_else(|| self.changed());
+            return self.store.read(&self.path, self.version, ranges)?.ok_or_else(|| self.changed());
         };
         let bytes = ranges.iter().map(|range| file.read(range)).collect();
         self.check_file(file).and(bytes)
     }
 
-    /// A write changes a file's stamp before its bytes, so this comes after a read.
+    /// A write changes a file's version before its bytes, so this comes after a read.
     fn check_file(&self, file: &Arc<dyn File>) -> io::Result<()> {
-        if file.version()?.matches(self.stamp) { Ok(()) } else { Err(self.changed()) }
+        if file.version()?.matches(self.version) { Ok(()) } else { Err(self.changed()) }
     }
 
     fn changed(&self) -> io::Error {
@@ -100,7 +100,7 @@ impl Object {
     }
 
     pub(crate) fn first_bytes(&self, count: u64) -> io::Result<Bytes> {
-        self.get_bytes(0, count.min(self.stamp.bytes) as usize).map_err(io::Error::other)
+        self.get_bytes(0, count.min(self.version.bytes) as usize).map_err(io::Error::other)
     }
 
     /// Reads from `position` on.
@@ -119,7 +119,7 @@ pub struct Reader {
 
 impl Read for Reader {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let length = self.object.stamp.bytes.saturating_sub(self.position).min(into.len() as u64);
+        let length = self.object.version.bytes.saturating_sub(self.position).min(into.len() as u64);
         let (range, into) = (self.position..self.position + length, &mut into[..length as usize]);
         match &self.object.file {
             _ if length == 0 => {}
@@ -138,7 +138,7 @@ impl Seek for Reader {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
         let position = match to {
             SeekFrom::Start(position) => Some(position),
-            SeekFrom::End(by) => self.object.stamp.bytes.checked_add_signed(by),
+            SeekFrom::End(by) => self.object.version.bytes.checked_add_signed(by),
             SeekFrom::Current(by) => self.position.checked_add_signed(by),
         };
         self.position = position.ok_or_else(|| io::Error::other("it is too short"))?;
@@ -148,7 +148,7 @@ impl Seek for Reader {
 
 impl Length for Object {
     fn len(&self) -> u64 {
-        self.stamp.bytes
+        self.version.bytes
     }
 }
 

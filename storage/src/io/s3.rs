@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use evenkeel_common::Result;
-use evenkeel_common::plan::Stamp;
+use evenkeel_common::plan::FileVersion;
 use futures::TryStreamExt;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::path::Path as Key;
@@ -99,22 +99,22 @@ fn with_bucket<T: Send + 'static, F: Future<Output = object_store::Result<T>> + 
 }
 
 /// A listing gives times to the millisecond, and a header to the second.
-fn stamp_of(object: &ObjectMeta) -> Stamp {
+fn version_of(object: &ObjectMeta) -> FileVersion {
     let etag = object.e_tag.as_ref().map(|etag| etag.trim_start_matches("W/").trim_matches('"'));
-    Stamp::new(object.size, object.last_modified.timestamp(), etag)
+    FileVersion::new(object.size, object.last_modified.timestamp(), etag)
 }
 
 #[derive(Debug)]
 pub struct S3;
 
 impl super::ObjectStore for S3 {
-    fn read(&self, url: &Path, stamp: Stamp, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>> {
+    fn read(&self, url: &Path, version: FileVersion, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>> {
         let ranges = ranges.to_vec();
         with_bucket(url, |bucket, _, key| async move {
             let fetch = async |range: Range<u64>| {
                 let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
                 let got = bucket.get_opts(&key, options).await?;
-                let (is_same, bytes) = (stamp_of(&got.meta).matches(stamp), got.bytes().await?);
+                let (is_same, bytes) = (version_of(&got.meta).matches(version), got.bytes().await?);
                 let changed =
                     || object_store::Error::Precondition { path: key.to_string(), source: "it has changed".into() };
                 if is_same && bytes.len() as u64 == range.end - range.start { Ok(bytes) } else { Err(changed()) }
@@ -127,7 +127,7 @@ impl super::ObjectStore for S3 {
         .map_err(io::Error::other)
     }
 
-    fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, Stamp)>> {
+    fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, FileVersion)>> {
         let listed = with_bucket(url, |bucket, top, key| async move {
             let mut objects: Vec<ObjectMeta> =
                 futures::StreamExt::take(bucket.list(Some(&key)), OBJECTS_MAX + 1).try_collect().await?;
@@ -135,7 +135,7 @@ impl super::ObjectStore for S3 {
                 objects.push(bucket.get_opts(&key, GetOptions { head: true, ..GetOptions::default() }).await?.meta);
             }
             Ok(Vec::from_iter(
-                objects.iter().map(|object| (format!("{top}{}", object.location).into(), stamp_of(object))),
+                objects.iter().map(|object| (format!("{top}{}", object.location).into(), version_of(object))),
             ))
         });
         let bounded = |listed: Vec<_>| {

@@ -7,7 +7,7 @@ pub(crate) mod strays;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use evenkeel_common::plan::Stamp;
+use evenkeel_common::plan::FileVersion;
 use evenkeel_common::{Error, Result};
 use glob::{MatchOptions, Pattern};
 
@@ -38,7 +38,7 @@ pub(crate) fn entries(storage: &Storage, folder: &Path) -> Result<Vec<(PathBuf, 
 /// What was found at a location.
 pub(crate) struct Listing {
     /// The table's files, in name order.
-    pub files: Vec<(PathBuf, Stamp)>,
+    pub files: Vec<(PathBuf, FileVersion)>,
     /// In an object store, every key under the location, hidden ones included.
     pub keys: Option<BTreeSet<PathBuf>>,
 }
@@ -72,10 +72,10 @@ impl Location {
         if is_url(&self.base) {
             let is_seen = |path: &Path| !self.below(path).iter().any(is_passed_over);
             // An empty object without a suffix stands for a folder.
-            let is_data = |path: &Path, stamp: &Stamp| stamp.bytes > 0 || path.extension().is_some();
+            let is_data = |path: &Path, version: &FileVersion| version.bytes > 0 || path.extension().is_some();
             files = roots.storage.store.objects(&self.base).map_err(|cause| Error::file(&self.base, cause))?;
             keys = Some(files.iter().map(|(path, _)| path.clone()).collect());
-            files.retain(|(path, stamp)| is_seen(path) && is_data(path, stamp) && self.matches(path));
+            files.retain(|(path, version)| is_seen(path) && is_data(path, version) && self.matches(path));
         } else {
             self.walk(&self.base, 0, roots, &mut files)?;
         }
@@ -100,7 +100,7 @@ impl Location {
         self.pattern.as_ref().is_none_or(matches)
     }
 
-    fn walk(&self, path: &Path, depth: usize, roots: &Roots, files: &mut Vec<(PathBuf, Stamp)>) -> Result<()> {
+    fn walk(&self, path: &Path, depth: usize, roots: &Roots, files: &mut Vec<(PathBuf, FileVersion)>) -> Result<()> {
         let is_wanted = self.matches(path);
         let leads_on =
             |pattern: &Pattern| pattern.as_str().contains("**") || depth < pattern.as_str().split('/').count();
@@ -112,7 +112,7 @@ impl Location {
         }
         match roots.storage.disk.kind(&roots.admit(path)?).map_err(|cause| Error::file(path, cause))? {
             // A link keeps its own name, which may be a partition's.
-            PathKind::File(stamp) => files.push((path.to_owned(), stamp)),
+            PathKind::File(version) => files.push((path.to_owned(), version)),
             PathKind::Other => return Err(Error::file(path, "it is neither a regular file nor a folder")),
             PathKind::Folder if depth == FOLDER_DEPTH_MAX => {
                 return Err(Error::file(path, format!("folders are nested more than {FOLDER_DEPTH_MAX} deep")));

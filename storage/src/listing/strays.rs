@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use evenkeel_common::expr::folded;
-use evenkeel_common::plan::Stamp;
+use evenkeel_common::plan::FileVersion;
 use evenkeel_common::{Error, Result};
 
-use crate::formats::Inspection;
+use crate::formats::FileMetadata;
 use crate::formats::kind::{self, FileKind, name_and_kind};
 use crate::io::Compression;
 
@@ -31,7 +31,7 @@ fn suffix(path: &Path) -> String {
 }
 
 /// Leaves out files such as `README.txt` and `schema.json`, unless the table's other files have their suffix too.
-pub fn pass_over_descriptions(files: &mut Vec<(PathBuf, Stamp)>) {
+pub fn pass_over_descriptions(files: &mut Vec<(PathBuf, FileVersion)>) {
     let is_description = |path: &Path| {
         let (name, kind) = name_and_kind(path);
         DESCRIPTIONS.contains(&folded(&name).as_str()) && !matches!(kind, Some(FileKind::Parquet | FileKind::Arrow))
@@ -47,13 +47,15 @@ pub fn pass_over_descriptions(files: &mut Vec<(PathBuf, Stamp)>) {
 ///
 /// Beside Parquet or Arrow files, it may have only their columns, and text only where they have. Beside text files of
 /// another suffix, it must share a column with the largest.
-pub fn refuse<'a>(files: impl Iterator<Item = &'a Inspection> + Clone) -> Result<()> {
-    let surveys = files.clone().filter_map(|file| Some((file, file.survey()?)));
-    let Some((largest, of_largest)) = surveys.clone().max_by_key(|(file, _)| file.stamp.bytes) else { return Ok(()) };
-    let fields = files.filter_map(Inspection::schema).flat_map(|schema| schema.fields());
+pub fn refuse<'a>(files: impl Iterator<Item = &'a FileMetadata> + Clone) -> Result<()> {
+    let sniffed_files = files.clone().filter_map(|file| Some((file, file.sniffed()?)));
+    let Some((largest, of_largest)) = sniffed_files.clone().max_by_key(|(file, _)| file.version.bytes) else {
+        return Ok(());
+    };
+    let fields = files.filter_map(FileMetadata::schema).flat_map(|schema| schema.fields());
     let holds_text = HashMap::<_, _>::from_iter(fields.map(|it| (folded(it.name()), !it.data_type().is_numeric())));
-    for (file, survey) in surveys.filter(|(_, survey)| !survey.columns.is_empty()) {
-        let (mut columns, other) = (survey.columns.iter(), &largest.path);
+    for (file, sniffed) in sniffed_files.filter(|(_, sniffed)| !sniffed.columns.is_empty()) {
+        let (mut columns, other) = (sniffed.columns.iter(), &largest.path);
         let (belongs, others) = if holds_text.is_empty() {
             let is_shared = |name: String| of_largest.columns.iter().any(|other| folded(&other.name) == name);
             let belongs = suffix(&file.path) == suffix(other) || columns.any(|it| is_shared(folded(&it.name)));

@@ -7,8 +7,8 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array, new_null_arra
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use evenkeel_common::expr::{conform, folded};
-use evenkeel_common::plan::text::Layout;
-use evenkeel_common::plan::{Format, Piece, Rows, Shape, Stamp};
+use evenkeel_common::plan::text::TextLayout;
+use evenkeel_common::plan::{FileVersion, Format, Piece, Rows, Shape};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::statistics::{SAMPLE_ROWS, Sample};
 use crate::formats::types::with_uuids_as_text;
-use crate::formats::{Contents, Inspection, pull};
+use crate::formats::{Contents, FileMetadata, pull};
 use crate::io::Object;
 
 /// One file of a table.
@@ -27,7 +27,7 @@ pub struct DataFile {
     /// Where it is.
     pub path: PathBuf,
     /// The version that these facts are of.
-    pub stamp: Stamp,
+    pub version: FileVersion,
     /// Its own columns, and then those that its folders give it.
     pub schema: SchemaRef,
     /// How to read it.
@@ -36,7 +36,7 @@ pub struct DataFile {
     pub pieces: Vec<(Piece, u64)>,
     /// One row, with the values of those last columns.
     constants: Option<Rows>,
-    inspection: Option<Arc<Inspection>>,
+    metadata: Option<Arc<FileMetadata>>,
     /// By column, found when first needed.
     bounds: Vec<OnceLock<Option<Bounds>>>,
     samples: Vec<OnceLock<Option<Sample>>>,
@@ -57,7 +57,7 @@ pub struct Bounds {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Description {
     path: PathBuf,
-    stamp: Stamp,
+    version: FileVersion,
     shape: Shape,
     format: Format,
     pieces: Vec<(Piece, u64)>,
@@ -78,7 +78,7 @@ impl DataFile {
             };
             Description {
                 path: file.path.clone(),
-                stamp: file.stamp,
+                version: file.version,
                 shape: Shape(file.schema.clone()),
                 format: file.format.clone(),
                 pieces: file.pieces.clone(),
@@ -92,7 +92,7 @@ impl DataFile {
     /// The file that `owner` has described.
     pub fn described(
         owner: &str,
-        Description { path, stamp, shape, format, pieces, constants, columns }: Description,
+        Description { path, version, shape, format, pieces, constants, columns }: Description,
     ) -> Self {
         let bounds = |rows: Rows| match rows.columns() {
             [min, max, nulls] => Some(Bounds { min: min.clone(), max: max.clone(), nulls: nulls.clone() }),
@@ -104,12 +104,12 @@ impl DataFile {
         Self {
             owner: Some(owner.to_owned()),
             path,
-            stamp,
+            version,
             schema: shape.0,
             format,
             pieces,
             constants,
-            inspection: None,
+            metadata: None,
             bounds,
             samples,
         }
@@ -117,11 +117,11 @@ impl DataFile {
 
     /// `layout` is given for a text file. A column that the file has itself is not taken from its `partitions`.
     pub(super) fn new(
-        inspection: Arc<Inspection>,
-        layout: Option<Layout>,
+        metadata: Arc<FileMetadata>,
+        layout: Option<TextLayout>,
         mut partitions: Vec<(String, ArrayRef)>,
     ) -> Self {
-        let (own, format) = match (&inspection.contents, layout) {
+        let (own, format) = match (&metadata.contents, layout) {
             (Contents::Parquet(footer), _) => (with_uuids_as_text(footer.schema()), Format::Parquet),
             (Contents::Arrow(schema), _) => (with_uuids_as_text(schema), Format::Arrow),
             (_, layout) => layout
@@ -133,25 +133,25 @@ impl DataFile {
         let schema = Arc::new(Schema::new(own.fields().iter().cloned().chain(keys).collect::<Vec<_>>()));
         Self {
             owner: None,
-            path: inspection.path.clone(),
-            stamp: inspection.stamp,
+            path: metadata.path.clone(),
+            version: metadata.version,
             bounds: schema.fields().iter().map(|_| OnceLock::new()).collect(),
             samples: schema.fields().iter().map(|_| OnceLock::new()).collect(),
             schema,
             format,
-            pieces: inspection.pieces.clone(),
+            pieces: metadata.pieces.clone(),
             constants: RecordBatch::try_from_iter_with_nullable(
                 partitions.into_iter().map(|(key, value)| (key, value, true)),
             )
             .ok()
             .map(Rows),
-            inspection: Some(inspection),
+            metadata: Some(metadata),
         }
     }
 
     /// If a column looks as if it was meant to be numbers, the cell that made it text.
     pub fn odd_cell(&self, column: usize) -> Option<&str> {
-        self.inspection.as_ref()?.survey()?.columns.get(column)?.guess.odd_one()
+        self.metadata.as_ref()?.sniffed()?.columns.get(column)?.guess.odd_one()
     }
 
     /// The one value of a column that is from the name of a folder.
@@ -174,10 +174,11 @@ impl DataFile {
                 let values = take(constant.column(0), &UInt32Array::from(vec![0; count]), None).ok()?;
                 return between(values.clone(), values);
             }
-            let footer = match &self.inspection.as_ref()?.contents {
+            let footer = match &self.metadata.as_ref()?.contents {
                 Contents::Parquet(footer) => footer,
-                Contents::Text(survey) => {
-                    let (least, greatest): (Vec<i64>, Vec<i64>) = survey.ranges(column, data_type)?.into_iter().unzip();
+                Contents::Text(sniffed) => {
+                    let (least, greatest): (Vec<i64>, Vec<i64>) =
+                        sniffed.ranges(column, data_type)?.into_iter().unzip();
                     let [min, max] =
                         [least, greatest].map(|ends| conform(Arc::new(Int64Array::from(ends)), data_type).ok());
                     return between(min?, max?);
@@ -206,11 +207,11 @@ impl DataFile {
     }
 
     fn first_values(&self, column: usize) -> Option<ArrayRef> {
-        let file = Object::open(&self.inspection.as_ref()?.storage, &self.path, self.stamp)
+        let file = Object::open(&self.metadata.as_ref()?.storage, &self.path, self.version)
             .ok()
             .filter(|_| self.constant(column).is_none())?;
         let read = || {
-            let Contents::Parquet(footer) = &self.inspection.as_ref()?.contents else {
+            let Contents::Parquet(footer) = &self.metadata.as_ref()?.contents else {
                 let mut pulled = pull(&file, &self.format, &self.pieces.first()?.0, vec![column], SAMPLE_ROWS).ok()?;
                 return pulled.next()?.ok()?.next()?.ok()?.column(column).ok();
             };

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use evenkeel_common::expr::folded;
 use evenkeel_common::{Error, Result};
 
-use super::Source;
-use crate::formats::Options;
+use super::TableFiles;
+use crate::formats::ReadOptions;
 use crate::formats::kind::{is_spreadsheet, name_and_kind};
 use crate::io::{Compression, SPREADSHEET, is_url};
 use crate::listing;
@@ -19,14 +19,14 @@ use crate::listing::Roots;
 pub struct Folder {
     path: PathBuf,
     roots: Roots,
-    options: Options,
+    options: ReadOptions,
     /// Kept for what they have learnt of their files.
-    sources: Mutex<BTreeMap<PathBuf, Arc<Source>>>,
+    sources: Mutex<BTreeMap<PathBuf, Arc<TableFiles>>>,
 }
 
 impl Folder {
     /// The folder at `path`.
-    pub fn new(path: &Path, roots: Roots, options: Options) -> Result<Self> {
+    pub fn new(path: &Path, roots: Roots, options: ReadOptions) -> Result<Self> {
         let path = if is_url(path) {
             path.to_owned()
         } else {
@@ -55,7 +55,7 @@ impl Folder {
     }
 
     /// The table with this name.
-    pub fn source(&self, name: &str) -> Result<Option<Arc<Source>>> {
+    pub fn source(&self, name: &str) -> Result<Option<Arc<TableFiles>>> {
         let tables = self.tables()?;
         let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
         sources.retain(|known, _| tables.iter().any(|(_, path)| path == known));
@@ -68,7 +68,10 @@ impl Folder {
             }
             [(_, path)] if sources.contains_key(path) => Ok(Some(sources[path].clone())),
             [(_, path)] => Ok(Some(
-                sources.entry(path.clone()).or_insert(Arc::new(Source::at(path, &self.roots, self.options)?)).clone(),
+                sources
+                    .entry(path.clone())
+                    .or_insert(Arc::new(TableFiles::at(path, &self.roots, self.options)?))
+                    .clone(),
             )),
             [(_, first), (_, second), ..] => {
                 Err(Error::file(first, format!("{} would be a table of the same name", second.display())))

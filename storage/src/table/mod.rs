@@ -19,32 +19,32 @@ pub use self::data_file::{Bounds, DataFile, Description};
 pub use self::folder::Folder;
 pub use self::statistics::{ColumnStatistics, Sample, as_number};
 use crate::formats::kind::{FileKind, kind_named};
-use crate::formats::text::Column;
-use crate::formats::{Inspection, Options};
+use crate::formats::text::SniffedColumn;
+use crate::formats::{FileMetadata, ReadOptions};
 use crate::io::{FileCache, Object};
 use crate::lake;
 use crate::listing::{Location, Roots, partitions, strays};
 
 /// A table's files, folders and patterns.
 #[derive(Debug)]
-pub struct Source {
+pub struct TableFiles {
     locations: Vec<Location>,
     roots: Roots,
     /// If not given, each file's name tells, or else its first bytes.
     kind: Option<FileKind>,
-    options: Options,
+    options: ReadOptions,
     /// The columns, if they were declared, and how many of the last of those are in the names of folders.
     pub schema: Option<SchemaRef>,
     partition_columns: usize,
-    inspections: FileCache<Arc<Inspection>>,
+    metadata_cache: FileCache<Arc<FileMetadata>>,
     /// A text file's types depend on the table's other files, so this holds for as long as all stay the same.
-    settled: Mutex<Vec<(Arc<Inspection>, Arc<DataFile>)>>,
+    settled: Mutex<Vec<(Arc<FileMetadata>, Arc<DataFile>)>>,
 }
 
-impl Source {
+impl TableFiles {
     /// A file, a folder of files, or a pattern.
-    pub fn at(path: &Path, roots: &Roots, options: Options) -> Result<Self> {
-        let (locations, (inspections, settled)) = (vec![Location::new(path, roots)?], Default::default());
+    pub fn at(path: &Path, roots: &Roots, options: ReadOptions) -> Result<Self> {
+        let (locations, (metadata_cache, settled)) = (vec![Location::new(path, roots)?], Default::default());
         Ok(Self {
             locations,
             roots: roots.clone(),
@@ -52,13 +52,13 @@ impl Source {
             options,
             schema: None,
             partition_columns: 0,
-            inspections,
+            metadata_cache,
             settled,
         })
     }
 
     /// What CREATE EXTERNAL TABLE names. Its own options come on top of `options`.
-    pub fn declared(statement: &CreateExternalTable, roots: &Roots, mut options: Options) -> Result<Self> {
+    pub fn declared(statement: &CreateExternalTable, roots: &Roots, mut options: ReadOptions) -> Result<Self> {
         let kind = kind_named(&statement.file_type).ok_or_else(|| {
             Error::invalid(format!(
                 "a table cannot be stored as {}; use PARQUET, CSV, TSV, JSON or ARROW",
@@ -79,7 +79,7 @@ impl Source {
             options,
             schema: Some(statement.schema.inner().clone()).filter(|schema| !schema.fields().is_empty()),
             partition_columns: statement.table_partition_cols.len(),
-            inspections: FileCache::default(),
+            metadata_cache: FileCache::default(),
             settled: Mutex::default(),
         })
     }
@@ -95,15 +95,15 @@ impl Source {
         for location in &self.locations {
             let listing = location.list(&self.roots)?;
             lake::refuse(&self.roots.storage, &location.base, &listing)?;
-            for (path, stamp) in listing.files {
+            for (path, version) in listing.files {
                 let inspect = || {
-                    let file = Object::open(&self.roots.storage, &path, stamp)?;
+                    let file = Object::open(&self.roots.storage, &path, version)?;
                     let inspected = catch_panic(|| {
-                        Inspection::of(&self.roots.storage, &file, FileKind::of(&file, self.kind)?, &self.options)
+                        FileMetadata::of(&self.roots.storage, &file, FileKind::of(&file, self.kind)?, &self.options)
                     });
                     inspected.map(Arc::new).map_err(|cause| file.fault(cause))
                 };
-                found.push((self.inspections.get(&path, stamp, inspect)?, location));
+                found.push((self.metadata_cache.get(&path, version, inspect)?, location));
             }
         }
         let mut settled = self.settled.lock().unwrap_or_else(PoisonError::into_inner);
@@ -113,11 +113,10 @@ impl Source {
         Ok(settled.iter().map(|(_, file)| file.clone()).collect())
     }
 
-    fn settle(&self, found: Vec<(Arc<Inspection>, &Location)>) -> Result<Vec<(Arc<Inspection>, Arc<DataFile>)>> {
-        strays::refuse(found.iter().map(|(inspection, _)| &**inspection))?;
-        let mut columns = HashMap::<String, Column>::new();
-        for column in found.iter().filter_map(|(inspection, _)| inspection.survey()).flat_map(|survey| &survey.columns)
-        {
+    fn settle(&self, found: Vec<(Arc<FileMetadata>, &Location)>) -> Result<Vec<(Arc<FileMetadata>, Arc<DataFile>)>> {
+        strays::refuse(found.iter().map(|(metadata, _)| &**metadata))?;
+        let mut columns = HashMap::<String, SniffedColumn>::new();
+        for column in found.iter().filter_map(|(metadata, _)| metadata.sniffed()).flat_map(|sniffed| &sniffed.columns) {
             columns.entry(folded(&column.name)).or_default().merge(column);
         }
         let in_files = |schema: &SchemaRef| {
@@ -125,13 +124,13 @@ impl Source {
         };
         let declared =
             self.schema.as_ref().map(in_files).transpose()?.map(Arc::new).filter(|schema| !schema.fields().is_empty());
-        let partitions = partitions::of(found.iter().map(|(inspection, location)| location.below(&inspection.path)));
-        let settle = |((inspection, _), partitions): ((Arc<Inspection>, _), _)| {
-            let path = &inspection.path;
-            let layout = inspection.survey().map(|survey| survey.layout(&self.options, declared.as_ref(), &columns));
+        let partitions = partitions::of(found.iter().map(|(metadata, location)| location.below(&metadata.path)));
+        let settle = |((metadata, _), partitions): ((Arc<FileMetadata>, _), _)| {
+            let path = &metadata.path;
+            let layout = metadata.sniffed().map(|sniffed| sniffed.layout(&self.options, declared.as_ref(), &columns));
             let layout = layout.transpose().map_err(|cause| cause.in_file(path))?;
-            let file = DataFile::new(inspection.clone(), layout, partitions);
-            Ok((inspection, Arc::new(file)))
+            let file = DataFile::new(metadata.clone(), layout, partitions);
+            Ok((metadata, Arc::new(file)))
         };
         found.into_iter().zip(partitions).map(settle).collect()
     }

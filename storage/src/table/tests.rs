@@ -1,17 +1,17 @@
 //! Damaged text files, from their metadata to their rows.
 
-use crate::formats::{self, Options};
+use crate::formats::{self, ReadOptions};
 use crate::io::{Object, Storage};
 use crate::listing::Roots;
-use crate::table::Source;
+use crate::table::TableFiles;
 
-/// A file that passes its survey has the rows that were counted, and every column but an ambiguous one can be read.
+/// A file that passes its sniffed has the rows that were counted, and every column but an ambiguous one can be read.
 fn read(name: &str, bytes: &[u8]) -> bool {
     let path = std::env::temp_dir().join(format!("evenkeel-fuzz-{}-{name}", std::process::id()));
     std::fs::write(&path, bytes).unwrap();
-    let surveyed = Source::at(&path, &Roots::default(), Options::default()).unwrap().files();
+    let sniffed = TableFiles::at(&path, &Roots::default(), ReadOptions::default()).unwrap().files();
     let opened =
-        surveyed.map(|files| (Object::open(&Storage::default(), &path, files[0].stamp).unwrap(), files[0].clone()));
+        sniffed.map(|files| (Object::open(&Storage::default(), &path, files[0].version).unwrap(), files[0].clone()));
     std::fs::remove_file(&path).unwrap();
     let Ok((object, file)) = opened.inspect_err(|error| assert!(!error.to_string().contains("internal"), "{error}"))
     else {
@@ -19,10 +19,10 @@ fn read(name: &str, bytes: &[u8]) -> bool {
     };
     let (columns, mut rows) = (Vec::from_iter(0..file.schema.fields().len()), 0);
     for (piece, _) in &file.pieces {
-        for slab in formats::pull(&object, &file.format, piece, columns.clone(), 2).unwrap().flat_map(Result::unwrap) {
-            let slab = slab.unwrap();
-            rows += slab.rows() as u64;
-            for column in columns.iter().map(|at| slab.column(*at)) {
+        for block in formats::pull(&object, &file.format, piece, columns.clone(), 2).unwrap().flat_map(Result::unwrap) {
+            let block = block.unwrap();
+            rows += block.rows() as u64;
+            for column in columns.iter().map(|at| block.column(*at)) {
                 column.map_or_else(
                     |error| assert!(error.to_string().contains("could be"), "{error}"),
                     |column| column.to_data().validate_full().unwrap(),

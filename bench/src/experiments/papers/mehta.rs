@@ -1,7 +1,7 @@
 //! Mehta and DeWitt (1995): how many of 128 nodes a join should get.
 
 use evenkeel_common::NodeId;
-use evenkeel_common::policy::homes::{self, Assigner, Standing, Stream, contended};
+use evenkeel_common::policy::homes::{self, HomeAssigner, NodeLoad, Stream, contended};
 use evenkeel_common::settings::{HomeNodes, HomeSize, Settings, Sharing};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -15,15 +15,8 @@ const CLIENTS: [usize; 2] = [10, 40];
 /// Its buffers have 32 pages, as an activation does here.
 const BUFFER_BATCHES: usize = 1;
 
-fn plan(
-    profile: &Profile,
-    policy: HomeSize,
-    selectivity: f64,
-    standings: &[Standing],
-    random: &mut SmallRng,
-) -> Workload {
-    let mean =
-        |nodes: &[NodeId]| nodes.iter().map(|node| standings[node.index()].cpu).sum::<f64>() / nodes.len() as f64;
+fn plan(profile: &Profile, policy: HomeSize, selectivity: f64, loads: &[NodeLoad], random: &mut SmallRng) -> Workload {
+    let mean = |nodes: &[NodeId]| nodes.iter().map(|node| loads[node.index()].cpu).sum::<f64>() / nodes.len() as f64;
     let readers = [(); 2].map(|()| {
         let (first, count) = (random.random_range(0..NODES), random.random_range(1..=NODES));
         let mut nodes = Vec::from_iter((first..first + count).map(|node| NodeId::at(node % NODES)));
@@ -42,7 +35,7 @@ fn plan(
         [stream(&readers[0], profile.build_row_ns), stream(&readers[1], profile.probe_row_ns[0] + profile.pair_ns[0])];
     let size = homes::size(policy, streams, BUFFER_BATCHES as f64, NODES);
     let mut home =
-        Vec::from_iter(Assigner::new(0).rank(HomeNodes::CpuUtil, standings).into_iter().take(size).map(NodeId::at));
+        Vec::from_iter(HomeAssigner::new(0).rank(HomeNodes::CpuUtil, loads).into_iter().take(size).map(NodeId::at));
     home.sort();
     let settings =
         Settings { sharing: Sharing::Off, pairing: false, queue_batches: 2 * BUFFER_BATCHES, ..Settings::default() };
@@ -68,8 +61,7 @@ pub fn home_sizes(effort: Effort) -> Vec<Figure> {
     let figure = |(selectivity, paper): (f64, &'static str)| {
         let latency = |policy, clients| {
             let mut random = SmallRng::seed_from_u64(effort.seed);
-            let mut plan =
-                |standings: &[Standing]| plan(&machines.profile, policy, selectivity, standings, &mut random);
+            let mut plan = |loads: &[NodeLoad]| plan(&machines.profile, policy, selectivity, loads, &mut random);
             let latencies = machines.serve(clients, clients + 3 * effort.plans as usize, &mut plan).latencies;
             latencies.iter().sum::<f64>() / latencies.len() as f64
         };

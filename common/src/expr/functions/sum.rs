@@ -178,6 +178,11 @@ where
     fn results(&self, totals: ArrayRef) -> Result<ArrayRef> {
         let narrowed = match self.result {
             DataType::Duration(_) => conform(totals, &DataType::Int64),
+            // Only the number of digits differs, which a cast would check far more slowly.
+            DataType::Decimal128(..) => {
+                let totals = totals.as_primitive::<Decimal128Type>().clone().with_data_type(self.result.clone());
+                within_precision(Arc::new(totals)).map_err(Error::from)
+            }
             _ => within_precision(totals).map_err(Error::from),
         };
         Ok(narrowed.and_then(|totals| conform(totals, &self.result)).map_err(|_| self.overflow())?)

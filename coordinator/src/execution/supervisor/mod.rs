@@ -8,27 +8,27 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use evenkeel_common::env::Env;
-use evenkeel_common::metrics::trace::{Events, Happening};
+use evenkeel_common::metrics::trace::{EventKind, Events};
 use evenkeel_common::plan::{Kind, Plan, Target};
 use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
-use evenkeel_protocol::messages::{Down, Notice, Order};
-use evenkeel_protocol::stealing::{Broker, Step};
+use evenkeel_protocol::messages::{Command, NodeEvent, ToNode};
+use evenkeel_protocol::stealing::{Broker, BrokerAction};
 use evenkeel_protocol::termination::{self, Detector, Vertex};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
 use super::Launch;
 use super::running::{Delivery, Failure};
 use crate::admission::Ticket;
-use crate::cluster::{Event, Members};
+use crate::cluster::{Members, QueryEvent};
 
-pub struct Execution {
+pub struct Supervisor {
     env: Env,
     query: QueryId,
     plan: Arc<Plan>,
     members: Members,
     detector: Detector,
     broker: Broker,
-    sated: BTreeSet<(OpId, NodeId)>,
+    needing_no_input: BTreeSet<(OpId, NodeId)>,
     result_batches: u64,
     client: UnboundedSender<Result<Delivery, Failure>>,
     events: Option<Events>,
@@ -37,7 +37,7 @@ pub struct Execution {
     pub ended: Arc<AtomicUsize>,
 }
 
-impl Execution {
+impl Supervisor {
     pub(super) fn new(
         env: &Env,
         query: QueryId,
@@ -49,7 +49,7 @@ impl Execution {
         if let Some(events) = &mut events {
             let of_operators = plan.iter().flat_map(|(id, op)| op.decisions.iter().map(move |made| (Some(id), made)));
             for (op, decision) in plan.decisions.iter().map(|made| (None, made)).chain(of_operators) {
-                events.push(env.now_ns(), Happening::Decided { op, decision: decision.clone() });
+                events.push(env.now_ns(), EventKind::Decided { op, decision: decision.clone() });
             }
         }
         Self {
@@ -59,7 +59,7 @@ impl Execution {
             broker: Broker::new(members.len()),
             plan,
             members,
-            sated: BTreeSet::new(),
+            needing_no_input: BTreeSet::new(),
             result_batches: 0,
             client,
             events,
@@ -68,24 +68,24 @@ impl Execution {
         }
     }
 
-    pub async fn run(mut self, mut inbox: UnboundedReceiver<Event>, timeout: impl Future<Output = Error>) {
+    pub async fn run(mut self, mut inbox: UnboundedReceiver<QueryEvent>, timeout: impl Future<Output = Error>) {
         let mut timeout = std::pin::pin!(timeout);
         let lifetime = async {
             while self.detector.result_batches() != Some(self.result_batches) {
-                let (node, notice) = tokio::select! {
+                let (node, event) = tokio::select! {
                                     biased;
                                     error = &mut timeout => return Err(error.into()),
-                notice = self.next_notice(&mut inbox) => notice?,
+                event = self.next_node_event(&mut inbox) => event?,
                                 };
-                if let (Notice::NotSmall, 0) = (&notice, self.result_batches) {
-                    return Err(Failure::NotSmall);
+                if let (NodeEvent::WorkEstimateExceeded, 0) = (&event, self.result_batches) {
+                    return Err(Failure::WorkEstimateExceeded);
                 }
-                if let (Notice::Overgrown(op), 0) = (&notice, self.result_batches)
+                if let (NodeEvent::BuildEstimateExceeded(op), 0) = (&event, self.result_batches)
                     && let Some(key) = self.plan.join_of(*op).and_then(|join| join.build_keys.columns.first())
                 {
-                    return Err(Failure::Overgrown(self.plan[*op].input.field(*key).name().clone()));
+                    return Err(Failure::BuildEstimateExceeded(self.plan[*op].input.field(*key).name().clone()));
                 }
-                self.on_notice(node, notice)?;
+                self.on_node_event(node, event)?;
             }
             self.ticket = None;
             self.client.send(Ok(Delivery::LastRow)).ok();
@@ -98,23 +98,23 @@ impl Execution {
                 let reports = self.reports_so_far(&mut inbox, failure).await;
                 self.client.send(Ok(Delivery::Abandoned(reports))).ok();
             }
-            self.broadcast(&Order::Cancel).ok();
+            self.broadcast(&Command::Cancel).ok();
         }
         self.client.send(ending.map(Delivery::Reports)).ok();
     }
 
-    async fn next_notice(&self, inbox: &mut UnboundedReceiver<Event>) -> Result<(NodeId, Notice), Failure> {
+    async fn next_node_event(&self, inbox: &mut UnboundedReceiver<QueryEvent>) -> Result<(NodeId, NodeEvent), Failure> {
         loop {
             match inbox.recv().await.ok_or_else(|| Error::cluster("the coordinator is stopping"))? {
-                Event::Notice(node, Notice::Failed(error)) => return Err(self.located(node, error).into()),
-                Event::Notice(node, Notice::Cut { peer, cause }) => {
+                QueryEvent::NodeEvent(node, NodeEvent::Failed(error)) => return Err(self.located(node, error).into()),
+                QueryEvent::NodeEvent(node, NodeEvent::Cut { peer, cause }) => {
                     let [from, to] = [node, peer].map(|end| self.members[end.index()].member.name.clone());
                     let error = Error::cluster(format!("{from} lost its link to {to}: {cause}"));
                     return Err(Failure::Cut([from, to], error));
                 }
-                Event::Notice(node, notice) => return Ok((node, notice)),
-                Event::Taken { node, op, bytes } => self.send(node, Order::Credit { op, bytes })?,
-                Event::Failed(error) => return Err(error.into()),
+                QueryEvent::NodeEvent(node, event) => return Ok((node, event)),
+                QueryEvent::Taken { node, op, bytes } => self.send(node, Command::Credit { op, bytes })?,
+                QueryEvent::Failed(error) => return Err(error.into()),
             }
         }
     }
@@ -132,58 +132,59 @@ impl Execution {
         }
     }
 
-    fn send(&self, node: NodeId, order: Order) -> Result<()> {
-        self.members[node.index()].outbox.send(Down::Query(self.query, order))
+    fn send(&self, node: NodeId, command: Command) -> Result<()> {
+        self.members[node.index()].outbox.send(ToNode::Query(self.query, command))
     }
 
-    fn broadcast(&self, order: &Order) -> Result<()> {
-        (0..self.members.len()).try_for_each(|node| self.send(NodeId::at(node), order.clone()))
+    fn broadcast(&self, command: &Command) -> Result<()> {
+        (0..self.members.len()).try_for_each(|node| self.send(NodeId::at(node), command.clone()))
     }
 
-    fn on_notice(&mut self, node: NodeId, notice: Notice) -> Result<()> {
-        match notice {
-            Notice::End(report) => {
-                let orders = self.detector.on_report(report);
-                if let Some((_, termination::Order::Ended { op, .. })) = orders.first() {
+    fn on_node_event(&mut self, node: NodeId, event: NodeEvent) -> Result<()> {
+        match event {
+            NodeEvent::End(report) => {
+                let commands = self.detector.on_report(report);
+                if let Some((_, termination::EndCommand::Ended { op, .. })) = commands.first() {
                     self.ended.fetch_add(1, Relaxed);
                     self.events
                         .iter_mut()
-                        .for_each(|events| events.push(self.env.now_ns(), Happening::Ended { op: *op }));
+                        .for_each(|events| events.push(self.env.now_ns(), EventKind::Ended { op: *op }));
                 }
-                orders.into_iter().try_for_each(|(node, order)| self.send(node, Order::End(order)))
+                commands.into_iter().try_for_each(|(node, command)| self.send(node, Command::End(command)))
             }
-            Notice::Sated(op) => {
-                self.sated.insert((op, node));
-                let is_sated = self.plan[op].home.iter().all(|node| self.sated.contains(&(op, *node)));
-                if is_sated { self.broadcast(&Order::Stop(serving_only(&self.plan, op))) } else { Ok(()) }
+            NodeEvent::NeedsNoInput(op) => {
+                self.needing_no_input.insert((op, node));
+                let has_reached_limit =
+                    self.plan[op].home.iter().all(|node| self.needing_no_input.contains(&(op, *node)));
+                if has_reached_limit { self.broadcast(&Command::Stop(serving_only(&self.plan, op))) } else { Ok(()) }
             }
-            Notice::Overgrown(_) | Notice::NotSmall => Ok(()),
-            Notice::Rows { op, payload } => {
+            NodeEvent::BuildEstimateExceeded(_) | NodeEvent::WorkEstimateExceeded => Ok(()),
+            NodeEvent::Rows { op, payload } => {
                 self.result_batches += 1;
                 self.client.send(Ok(Delivery::Rows { node, op, payload })).ok();
                 Ok(())
             }
-            Notice::Starving(request) => {
+            NodeEvent::Starving(request) => {
                 self.broker.on_starving(request).into_iter().try_for_each(|step| self.take(step))
             }
-            Notice::Offer { requester, offer } => {
+            NodeEvent::Offer { requester, offer } => {
                 self.broker.on_offer(node, requester, offer.ok()).map_or(Ok(()), |step| self.take(step))
             }
-            Notice::Holding { op, buckets } => {
-                let order = Order::Reroute { op, holder: node, buckets };
-                self.broker.to_tell_of(node).into_iter().try_for_each(|told| self.send(told, order.clone()))
+            NodeEvent::Holding { op, buckets } => {
+                let command = Command::Reroute { op, holder: node, buckets };
+                self.broker.to_tell_of(node).into_iter().try_for_each(|told| self.send(told, command.clone()))
             }
-            Notice::Pong { .. } | Notice::Failed(_) | Notice::Cut { .. } | Notice::Finished(_) => {
+            NodeEvent::Pong { .. } | NodeEvent::Failed(_) | NodeEvent::Cut { .. } | NodeEvent::Finished(_) => {
                 Err(Error::internal("a message came out of turn"))
             }
         }
     }
 
-    fn take(&self, step: Step) -> Result<()> {
+    fn take(&self, step: BrokerAction) -> Result<()> {
         match step {
-            Step::Solicit(node, request) => self.send(node, Order::Solicit(request)),
-            Step::Grant(node, request) => self.send(node, Order::Grant(request)),
-            Step::Refuse(node) => self.send(node, Order::Refused),
+            BrokerAction::Solicit(node, request) => self.send(node, Command::Solicit(request)),
+            BrokerAction::Grant(node, request) => self.send(node, Command::Grant(request)),
+            BrokerAction::Refuse(node) => self.send(node, Command::Refused),
         }
     }
 }

@@ -12,7 +12,7 @@ use evenkeel_common::Result;
 use evenkeel_common::plan::{Program, Split};
 
 use super::{Lowering, Open};
-use crate::planner::relation::{Export, Node, Relation};
+use crate::planner::relation::{Export, Relation, RelationOp};
 
 impl Lowering<'_> {
     pub(super) fn delegate(&mut self, plan: &LogicalPlan) -> Result<Open> {
@@ -49,7 +49,7 @@ impl Lowering<'_> {
         let split = if inputs.len() == 1 { split } else { Split::Whole };
         let rows = inputs.iter().map(|input| input.relation.rows).fold(1.0, f64::max);
         let node =
-            Node::Delegate { label, program: Program::Logical(logical_plan_to_bytes(&cut.data)?), inputs, split };
+            RelationOp::Delegate { label, program: Program::Logical(logical_plan_to_bytes(&cut.data)?), inputs, split };
         Ok(Relation::new(node, self.columns_for(plan.schema()), rows).into())
     }
 }

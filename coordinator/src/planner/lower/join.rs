@@ -9,7 +9,7 @@ use evenkeel_common::Result;
 use evenkeel_common::plan::{JoinKind, Side};
 
 use super::{Lowering, Open, Scope};
-use crate::planner::order::Graph;
+use crate::planner::order::JoinGraph;
 use crate::planner::relation::Join;
 use crate::sql::columns::{Col, Origin};
 
@@ -28,7 +28,7 @@ impl Lowering<'_> {
             JoinType::RightMark => JoinKind::Mark(Side::Build),
         };
         let (mut left, mut right) = (self.open(&plan.left)?, self.open(&plan.right)?);
-        while left.graph.size() + right.graph.size() > Graph::SIZE_MAX {
+        while left.graph.size() + right.graph.size() > JoinGraph::SIZE_MAX {
             let larger = if left.graph.size() > right.graph.size() { &mut left.graph } else { &mut right.graph };
             *larger = std::mem::take(larger).order(&mut self.columns)?.into();
         }
@@ -49,13 +49,15 @@ impl Lowering<'_> {
         let join = Join { kind, keys: left_keys.into_iter().zip(right_keys).collect(), nulls_match, residual, mark };
 
         let shown = [(Side::Probe, left.positions), (Side::Build, right.positions)].into_iter();
-        let mut positions: Vec<Col> =
-            shown.filter(|(side, _)| kind.emits_pairs() || kind.judges(*side)).flat_map(|(_, at)| at).collect();
+        let mut positions: Vec<Col> = shown
+            .filter(|(side, _)| kind.emits_pairs() || kind.tracks_matches_of(*side))
+            .flat_map(|(_, at)| at)
+            .collect();
         positions.extend(mark);
 
         if kind == JoinKind::Inner && !nulls_match {
             left_graph.inputs.extend(right_graph.inputs);
-            left_graph.sieves.extend(right_graph.sieves);
+            left_graph.semi_joins.extend(right_graph.semi_joins);
             left_graph.predicates.extend(right_graph.predicates);
             left_graph
                 .predicates
@@ -68,7 +70,7 @@ impl Lowering<'_> {
         let right = right_graph.order(&mut self.columns)?;
         let is_volatile = join.residual.as_ref().is_some_and(Expr::is_volatile);
         if matches!(kind, JoinKind::Semi(Side::Probe) | JoinKind::Anti(Side::Probe)) && !is_volatile {
-            left_graph.sieves.push((right, join));
+            left_graph.semi_joins.push((right, join));
             return Ok(Open { graph: left_graph, positions });
         }
         let left = left_graph.order(&mut self.columns)?;

@@ -17,7 +17,7 @@ use futures::TryStreamExt;
 
 use super::{Lowering, Open};
 use crate::catalog::Table;
-use crate::planner::relation::{Node, Relation};
+use crate::planner::relation::{Relation, RelationOp};
 use crate::sql::columns::{Col, Origin};
 
 /// What a table function is taken to give if it does not say.
@@ -33,7 +33,9 @@ impl Lowering<'_> {
                 self.columns.add(field.name(), field.data_type(), Origin::Table(table.clone(), *at))
             });
             let (columns, name) = (columns.collect(), scan.table_name.table().to_owned());
-            return Ok(Relation::new(Node::Scan { name, table: table.clone(), fields }, columns, table.rows()).into());
+            return Ok(
+                Relation::new(RelationOp::Scan { name, table: table.clone(), fields }, columns, table.rows()).into()
+            );
         }
 
         // What is left is DataFusion's own: a generated series, or a listing of the catalog. Neither waits for anything.
@@ -43,7 +45,7 @@ impl Lowering<'_> {
             // Its encoding cannot say that no column is wanted, so a series always gives its one.
             let source = ready(provider.scan(self.state, None, &scan.filters, None))?;
             let (label, program) = (scan.table_name.to_string(), Program::Physical(physical_plan_to_bytes(source)?));
-            let node = Node::Delegate { label, program, inputs: Vec::new(), split: Split::Whole };
+            let node = RelationOp::Delegate { label, program, inputs: Vec::new(), split: Split::Whole };
             return Ok(Relation::new(node, columns, FUNCTION_ROWS).into());
         }
         let batches: Vec<RecordBatch> = ready(execute_stream(source.clone(), self.state.task_ctx())?.try_collect())?;
@@ -52,7 +54,7 @@ impl Lowering<'_> {
 
     fn constant(&self, rows: &RecordBatch, columns: Vec<Col>) -> Result<Relation> {
         let batch = batch_of(&self.columns.shape(&columns), rows.columns().to_vec(), rows.num_rows())?;
-        Ok(Relation::new(Node::Values(batch), columns, rows.num_rows() as f64))
+        Ok(Relation::new(RelationOp::Values(batch), columns, rows.num_rows() as f64))
     }
 
     pub(super) fn empty(&mut self, empty: &EmptyRelation) -> Result<Open> {

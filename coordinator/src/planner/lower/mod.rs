@@ -15,13 +15,13 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType};
 use evenkeel_common::{Error, Result};
 
-use super::order::Graph;
-use super::relation::{Export, Node, Relation, SortKey};
+use super::order::JoinGraph;
+use super::relation::{Export, Relation, RelationOp, SortKey};
 use crate::sql::columns::{Col, Columns, Origin};
 
 /// A lowered plan, whose joins may not be in order yet.
 struct Open {
-    graph: Graph,
+    graph: JoinGraph,
     /// The logical plan's columns, by position.
     positions: Vec<Col>,
 }
@@ -121,10 +121,10 @@ impl<'a> Lowering<'a> {
     /// `input` with a column for each of `exprs`.
     fn compute<'e>(
         &mut self,
-        input: Graph,
+        input: JoinGraph,
         scope: Scope,
         exprs: impl Iterator<Item = &'e Expr>,
-    ) -> Result<(Graph, Vec<Col>)> {
+    ) -> Result<(JoinGraph, Vec<Col>)> {
         let bound = exprs.map(|expr| Ok((expr.qualified_name().1, self.bind(expr, &[scope])?)));
         let bound: Vec<(String, Expr)> = bound.collect::<Result<_>>()?;
         // Only choosing and renaming columns leaves the joins below free to move.
@@ -151,7 +151,7 @@ impl<'a> Lowering<'a> {
         Ok(Open { graph, positions })
     }
 
-    fn restrict(&mut self, graph: &mut Graph, predicate: Expr) -> Result<()> {
+    fn restrict(&mut self, graph: &mut JoinGraph, predicate: Expr) -> Result<()> {
         if predicate.is_volatile() {
             // It gives another result if it is evaluated on other rows, so it stays where it is.
             *graph = std::mem::take(graph).order(&mut self.columns)?.filter(vec![predicate], &self.columns).into();
@@ -183,7 +183,7 @@ impl<'a> Lowering<'a> {
             keys.map(|(column, key)| SortKey { column, descending: !key.asc, nulls_first: key.nulls_first }).collect();
         let input = graph.order(&mut self.columns)?;
         let rows = input.rows.min(sort.fetch.map_or(f64::MAX, |fetch| fetch as f64));
-        Ok(Open::new(input.under(rows, |input| Node::Sort { input, keys, fetch: sort.fetch }), positions))
+        Ok(Open::new(input.under(rows, |input| RelationOp::Sort { input, keys, fetch: sort.fetch }), positions))
     }
 
     fn limit(&mut self, limit: &logical::Limit) -> Result<Open> {
@@ -197,11 +197,15 @@ impl<'a> Lowering<'a> {
 
     fn union(&mut self, inputs: Vec<(Relation, Vec<Col>)>, schema: &DFSchema) -> Relation {
         let rows = inputs.iter().map(|(input, _)| input.rows).sum();
-        Relation::new(Node::Union(inputs), self.columns_for(schema), rows)
+        Relation::new(RelationOp::Union(inputs), self.columns_for(schema), rows)
     }
 
     fn replay(&mut self, store: usize) -> Relation {
         let Export { relation, names, .. } = &self.stores[store];
-        Relation::new(Node::Replay(store), names.iter().map(|name| self.columns.copy(*name)).collect(), relation.rows)
+        Relation::new(
+            RelationOp::Replay(store),
+            names.iter().map(|name| self.columns.copy(*name)).collect(),
+            relation.rows,
+        )
     }
 }

@@ -8,11 +8,11 @@ use evenkeel_common::Result;
 use evenkeel_common::expr::compile_call;
 use evenkeel_common::plan::{Aggregation, Expression, Kind, Shape, Split};
 
-use super::{Flow, Layout};
+use super::{Flow, PlanBuilder};
 use crate::planner::relation::Relation;
 use crate::sql::columns::Col;
 
-impl Layout<'_> {
+impl PlanBuilder<'_> {
     pub(super) fn aggregate(
         &mut self,
         input: &Relation,
@@ -38,9 +38,9 @@ impl Layout<'_> {
 
         let states_estimate = input.rows.min(groups * self.nodes.iter().map(|node| node.workers).sum::<usize>() as f64);
         let first = self.then(&flow, &Split::Anywhere, Kind::Aggregate(spec.clone()), Vec::new(), states_estimate);
-        let meeting = if keys.is_empty() { Split::Whole } else { Split::ByKeys((0..keys.len()).collect()) };
+        let layout = if keys.is_empty() { Split::Whole } else { Split::ByKeys((0..keys.len()).collect()) };
         let columns = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
-        let second = self.then(&first, &meeting, Kind::Combine(spec), columns, groups);
+        let second = self.then(&first, &layout, Kind::Combine(spec), columns, groups);
         self.operator(first.producers[0]).made = states.clone();
         self.operator(second.producers[0]).input = states;
         Ok(second)

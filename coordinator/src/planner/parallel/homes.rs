@@ -6,7 +6,7 @@ use evenkeel_common::settings::{HomeNodes, HomeSize, Sharing};
 use evenkeel_common::{NodeId, OpId, units};
 
 use super::join::{BUILD_ROW_NS, DEAL_ROW_NS, PROBE_ROW_NS};
-use super::{Flow, Layout};
+use super::{Flow, PlanBuilder};
 
 /// Less work than this on a node does not pay for the messages.
 const NODE_ROWS_MIN: f64 = 32_768.0;
@@ -14,7 +14,7 @@ const SCAN_ROW_NS: f64 = 6.0;
 /// An operator that is kept small may take this long on a node. The query then starts again, on all of them.
 const SMALL_NS_MAX: u64 = if units::UNOPTIMIZED { 500_000_000 } else { 50_000_000 };
 
-impl Layout<'_> {
+impl PlanBuilder<'_> {
     fn home_size(&self) -> HomeSize {
         if self.settings.sharing == Sharing::Always { HomeSize::Maximum } else { self.settings.home_size }
     }
@@ -25,7 +25,7 @@ impl Layout<'_> {
     }
 
     fn best_from(&self, preferred: &[NodeId], count: usize) -> Vec<NodeId> {
-        let mut ranked: Vec<NodeId> = self.outlook.ranking.iter().copied().map(NodeId::at).collect();
+        let mut ranked: Vec<NodeId> = self.view.ranking.iter().copied().map(NodeId::at).collect();
         ranked.sort_by_key(|node| !preferred.contains(node));
         ranked.truncate(count);
         ranked.sort();
@@ -48,7 +48,7 @@ impl Layout<'_> {
 
     /// The least free memory of any node, or else no end of it if choices are not to depend on that.
     pub(super) fn free_bytes(&self) -> f64 {
-        let least = self.outlook.standings.iter().map(|node| node.free_bytes).min().unwrap_or(0);
+        let least = self.view.loads.iter().map(|node| node.free_bytes).min().unwrap_or(0);
         if self.settings.choose_nodes { least as f64 } else { f64::INFINITY }
     }
 
@@ -58,7 +58,7 @@ impl Layout<'_> {
         let page_ns = |row_ns: f64, nodes: &[NodeId]| {
             let on = |node: &NodeId| {
                 let workers = self.nodes[node.index()].workers as f64;
-                contended(row_ns * page_rows / workers, self.outlook.standings[node.index()].cpu)
+                contended(row_ns * page_rows / workers, self.view.loads[node.index()].cpu)
             };
             nodes.iter().map(on).sum::<f64>() / nodes.len() as f64
         };

@@ -1,13 +1,13 @@
 //! Laying out a join: which side is built, how the two meet, and its build, probe and sweep operators.
 
 use evenkeel_common::plan::{
-    self, Distribution, Expression, JoinKind, KeyRange, Keys, Kind, Residual, Route, Side, Source,
+    self, Distribution, Expression, JoinColumn, JoinKind, KeyRange, Keys, Kind, Residual, Route, Side,
 };
 use evenkeel_common::policy::memory::{self, Costs};
 use evenkeel_common::settings::JoinDistribution;
 use evenkeel_common::{Result, units};
 
-use super::{Flow, Layout, key_filters};
+use super::{Flow, PlanBuilder, runtime_filters};
 use crate::planner::relation::{Join, Relation};
 use crate::planner::{INDEX_ROW_BYTES, estimate};
 use crate::sql::columns::{Col, ColSet};
@@ -31,7 +31,7 @@ const BUCKETS_PER_WORKER: usize = 16;
 const BUCKET_BITS_MAX: u32 = 12;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Meeting {
+enum JoinLayout {
     Partitioned,
     Replicated,
     /// Both sides go to one node: the only way for a join without keys that must know if a build row ever matched.
@@ -40,9 +40,9 @@ enum Meeting {
 
 /// An input's estimated rows, and the bytes in each.
 #[derive(Clone, Copy)]
-struct Size(f64, f64);
+struct InputSize(f64, f64);
 
-impl Size {
+impl InputSize {
     fn table_bytes(self) -> f64 {
         self.0 * (self.1 + INDEX_ROW_BYTES)
     }
@@ -53,7 +53,7 @@ fn rows_max(build: &Relation) -> f64 {
     (10.0 * build.rows).max(1e6)
 }
 
-impl Layout<'_> {
+impl PlanBuilder<'_> {
     /// There are far more buckets than workers, so that one bucket is a small part of anyone's load.
     pub(super) fn bucket_bits(&self, rows: f64, nodes: usize) -> u8 {
         let for_workers = BUCKETS_PER_WORKER * nodes * self.nodes.iter().map(|node| node.workers).max().unwrap_or(1);
@@ -77,31 +77,31 @@ impl Layout<'_> {
         &self,
         kind: JoinKind,
         has_keys: bool,
-        meeting: Meeting,
-        [probe, build]: [Size; 2],
+        layout: JoinLayout,
+        [probe, build]: [InputSize; 2],
         passing: f64,
         free_bytes: f64,
     ) -> Option<f64> {
         let nodes = self.nodes.len() as f64;
-        let (probing, probe) = (probe.0 * PROBE_ROW_NS, Size(probe.0 * passing, probe.1));
+        let (probing, probe) = (probe.0 * PROBE_ROW_NS, InputSize(probe.0 * passing, probe.1));
         let building = build.0 * (BUILD_ROW_NS + BUILD_BYTE_NS * build.1);
-        let sending = |Size(rows, width): Size| rows * width * SEND_BYTE_NS * (nodes - 1.0);
+        let sending = |InputSize(rows, width): InputSize| rows * width * SEND_BYTE_NS * (nodes - 1.0);
         let shuffling = (sending(build) + sending(probe)) / nodes;
 
         // What does not fit is written and read again, with the probe rows that belong to it.
         let spilling = |tables: f64, copies: f64| {
             let share = (1.0 - free_bytes * tables / build.table_bytes()).max(0.0);
-            let moving = |Size(rows, width): Size| rows * (2.0 * width * Costs::USUAL.io + Costs::USUAL.row);
+            let moving = |InputSize(rows, width): InputSize| rows * (2.0 * width * Costs::USUAL.io + Costs::USUAL.row);
             share * (moving(build) * copies + moving(probe))
         };
-        match meeting {
-            Meeting::Replicated if nodes == 1.0 || !kind.judges(Side::Build) => {
+        match layout {
+            JoinLayout::Replicated if nodes == 1.0 || !kind.tracks_matches_of(Side::Build) => {
                 Some(building * nodes + sending(build) + probing + spilling(1.0, nodes))
             }
-            Meeting::Partitioned if nodes > 1.0 && has_keys => {
+            JoinLayout::Partitioned if nodes > 1.0 && has_keys => {
                 Some(building + probing + shuffling + (build.0 + probe.0) * DEAL_ROW_NS + spilling(nodes, 1.0))
             }
-            Meeting::Gathered if nodes > 1.0 && !has_keys && kind.judges(Side::Build) => {
+            JoinLayout::Gathered if nodes > 1.0 && !has_keys && kind.tracks_matches_of(Side::Build) => {
                 Some((building + probing + spilling(1.0, 1.0)) * nodes + shuffling)
             }
             _ => None,
@@ -109,37 +109,44 @@ impl Layout<'_> {
     }
 
     /// Whether to build on the left input, and how the inputs meet, where each node has `free_bytes`.
-    fn choose(&self, join: &Join, [left, right]: [Size; 2], passing: [f64; 2], free_bytes: f64) -> (bool, Meeting) {
+    fn choose(
+        &self,
+        join: &Join,
+        [left, right]: [InputSize; 2],
+        passing: [f64; 2],
+        free_bytes: f64,
+    ) -> (bool, JoinLayout) {
         let asked_for = match self.settings.join_distribution {
             JoinDistribution::Auto => None,
-            JoinDistribution::Partitioned => Some(Meeting::Partitioned),
-            JoinDistribution::Replicated => Some(Meeting::Replicated),
+            JoinDistribution::Partitioned => Some(JoinLayout::Partitioned),
+            JoinDistribution::Replicated => Some(JoinLayout::Replicated),
         };
-        let ways = [Meeting::Replicated, Meeting::Partitioned, Meeting::Gathered].into_iter().flat_map(|meeting| {
-            let cost =
-                |kind, sizes, passing| self.cost(kind, !join.keys.is_empty(), meeting, sizes, passing, free_bytes);
-            let as_written = (cost(join.kind, [left, right], passing[0]), false);
-            [as_written, (cost(join.kind.swapped(), [right, left], passing[1]), true)]
-                .map(|(cost, swap)| Some(((Some(meeting) != asked_for, cost?.to_bits()), swap, meeting)))
-        });
-        let (_, swap, meeting) =
-            ways.flatten().min_by_key(|(rank, ..)| *rank).expect("every join can be done some way");
-        (swap, meeting)
+        let ways =
+            [JoinLayout::Replicated, JoinLayout::Partitioned, JoinLayout::Gathered].into_iter().flat_map(|layout| {
+                let cost =
+                    |kind, sizes, passing| self.cost(kind, !join.keys.is_empty(), layout, sizes, passing, free_bytes);
+                let as_written = (cost(join.kind, [left, right], passing[0]), false);
+                [as_written, (cost(join.kind.swapped(), [right, left], passing[1]), true)]
+                    .map(|(cost, swap)| Some(((Some(layout) != asked_for, cost?.to_bits()), swap, layout)))
+            });
+        let (_, swap, layout) = ways.flatten().min_by_key(|(rank, ..)| *rank).expect("every join can be done some way");
+        (swap, layout)
     }
 
     pub(super) fn join(&mut self, mut inputs: [&Relation; 2], join: &Join, wanted: &[Col], rows: f64) -> Result<Flow> {
         let needed: ColSet = join.reads().into_iter().chain(wanted.iter().copied()).collect();
         let has_overgrown = |input: &Relation| {
             let mut first_keys = join.keys.first().into_iter().flat_map(|(left, right)| [left, right]);
-            first_keys
-                .any(|key| input.columns.contains(key) && self.overgrown.contains(self.columns.field(*key).name()))
+            first_keys.any(|key| {
+                input.columns.contains(key) && self.underestimated_builds.contains(self.columns.field(*key).name())
+            })
         };
-        // All that is known of an overgrown input is that it is large, so it is taken to be as large as the other.
+        // All that is known of an underestimated_builds input is that it is large, so it is taken to be as large as the other.
         let rows_of = |input: &Relation| {
             if has_overgrown(input) { rows_max(input).max(inputs[0].rows).max(inputs[1].rows) } else { input.rows }
         };
         let size = |input: &Relation| {
-            Size(rows_of(input), self.columns.width(input.columns.iter().filter(|at| needed.contains(at))))
+            InputSize(rows_of(input), self.columns.width(input.columns.iter().filter(|at| needed.contains(at))))
         };
         let is_first_try = !inputs.into_iter().any(has_overgrown);
         // For each input as the probe side, the share of it that a filter of the other's keys would let through.
@@ -150,11 +157,10 @@ impl Layout<'_> {
             share.filter(|share| *share <= FILTERED_SHARE_MAX)
         });
         let mut sizes = inputs.map(size);
-        let [(swap, meeting), with_room] = [self.free_bytes(), f64::INFINITY]
+        let [(swap, layout), with_room] = [self.free_bytes(), f64::INFINITY]
             .map(|free_bytes| self.choose(join, sizes, passing.map(|share| share.unwrap_or(1.0)), free_bytes));
-        let mut decisions = Vec::from_iter(((swap, meeting) != with_room).then(|| {
-            let change =
-                if meeting == with_room.1 { "built on the other side" } else { "distributed in the other way" };
+        let mut decisions = Vec::from_iter(((swap, layout) != with_room).then(|| {
+            let change = if layout == with_room.1 { "built on the other side" } else { "distributed in the other way" };
             format!("choose: {change}, since only {} is free", units::bytes(self.free_bytes() as u64))
         }));
         let (mut probe_keys, mut build_keys): (Vec<Col>, Vec<Col>) = join.keys.iter().copied().unzip();
@@ -169,22 +175,22 @@ impl Layout<'_> {
         let built = self.flow(inputs[1], &needed)?;
         let build = self.add(Kind::Union, Vec::new(), Vec::new(), inputs[1].rows).producers[0];
         if let Some(share) = passing[usize::from(swap)] {
-            self.key_filters
-                .extend(key_filters::sources(inputs[0], &probe_keys).into_iter().map(|keys| (build, keys, share)));
+            self.runtime_filters
+                .extend(runtime_filters::sources(inputs[0], &probe_keys).into_iter().map(|keys| (build, keys, share)));
         }
         let probed = self.flow(inputs[0], &needed)?;
 
-        let (home, distribution) = match meeting {
-            Meeting::Partitioned => {
+        let (home, distribution) = match layout {
+            JoinLayout::Partitioned => {
                 let flows = [(&built, sizes[1].0), (&probed, sizes[0].0)];
                 let (home, why) = self.join_home(flows, rows, sizes[1].table_bytes());
                 decisions.push(why);
                 (home, Distribution::Partitioned)
             }
-            Meeting::Replicated => (self.home(&probed), Distribution::Replicated),
-            Meeting::Gathered => (self.best(1), Distribution::Replicated),
+            JoinLayout::Replicated => (self.home(&probed), Distribution::Replicated),
+            JoinLayout::Gathered => (self.best(1), Distribution::Replicated),
         };
-        let sharers = if meeting == Meeting::Partitioned { home.len() } else { 1 };
+        let sharers = if layout == JoinLayout::Partitioned { home.len() } else { 1 };
         let bucket_bits = if join.keys.is_empty() { 0 } else { self.bucket_bits(inputs[1].rows, sharers) };
         let range = self.key_range(&build_keys, join, inputs[1].rows, bucket_bits);
         let keys = |flow: &Flow, keys: &[Col]| Keys {
@@ -195,7 +201,7 @@ impl Layout<'_> {
         };
         let source = |column: &Col| {
             let within = |flow: &Flow| flow.columns.iter().position(|other| other == column);
-            within(&probed).map(Source::Probe).or(within(&built).map(Source::Build)).unwrap_or(Source::Mark)
+            within(&probed).map(JoinColumn::Probe).or(within(&built).map(JoinColumn::Build)).unwrap_or(JoinColumn::Mark)
         };
         let residual = join.residual.as_ref().map(|predicate| {
             let read = Vec::from_iter(Col::read_by(predicate));
@@ -206,17 +212,17 @@ impl Layout<'_> {
             }
         });
         let (build_keys, probe_keys) = (keys(&built, &build_keys), keys(&probed, &probe_keys));
-        let (build_route, probe_route) = match meeting {
-            Meeting::Partitioned => (Route::Hash(build_keys.clone()), Route::Hash(probe_keys.clone())),
-            Meeting::Replicated => (Route::Broadcast, Route::Local),
-            Meeting::Gathered => (Route::Broadcast, Route::Broadcast),
+        let (build_route, probe_route) = match layout {
+            JoinLayout::Partitioned => (Route::Hash(build_keys.clone()), Route::Hash(probe_keys.clone())),
+            JoinLayout::Replicated => (Route::Broadcast, Route::Local),
+            JoinLayout::Gathered => (Route::Broadcast, Route::Broadcast),
         };
         let is_guess =
             self.settings.join_distribution == JoinDistribution::Auto && is_first_try && !join.keys.is_empty();
         let build_rows_max =
-            (is_guess && meeting == Meeting::Replicated && home.len() > 1).then(|| rows_max(inputs[1]) as u64);
+            (is_guess && layout == JoinLayout::Replicated && home.len() > 1).then(|| rows_max(inputs[1]) as u64);
         let [probe_input, build_input] =
-            sizes.map(|Size(rows, width)| memory::Input { rows, bytes: rows * width.max(1.0) });
+            sizes.map(|InputSize(rows, width)| memory::Input { rows, bytes: rows * width.max(1.0) });
         let spec = plan::Join {
             memory_coefficient: memory::coefficient(build_input, probe_input, Costs::USUAL),
             kind,
@@ -242,8 +248,9 @@ impl Layout<'_> {
         }
         flow.starters = probed.starters;
 
-        if kind.judges(Side::Build) {
-            let sweep = self.add(Kind::Sweep { probe }, home, wanted.to_vec(), rows.min(inputs[1].rows)).producers[0];
+        if kind.tracks_matches_of(Side::Build) {
+            let sweep =
+                self.add(Kind::UnmatchedScan { probe }, home, wanted.to_vec(), rows.min(inputs[1].rows)).producers[0];
             self.operator(sweep).after.push(probe);
             if !kind.emits_pairs() {
                 (flow.producers, flow.starters) = (Vec::new(), Vec::new());

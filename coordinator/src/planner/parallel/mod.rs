@@ -3,7 +3,7 @@
 mod aggregate;
 mod homes;
 mod join;
-mod key_filters;
+mod runtime_filters;
 mod scan;
 
 use datafusion::logical_expr::Expr;
@@ -14,8 +14,8 @@ use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::messages::Member;
 
-use super::Outlook;
-use super::relation::{Export, Node, Relation, SortKey};
+use super::ClusterView;
+use super::relation::{Export, Relation, RelationOp, SortKey};
 use crate::sql::columns::{Col, ColSet, Columns};
 
 /// Rows that have producers and no consumer yet.
@@ -37,12 +37,12 @@ impl Flow {
     }
 }
 
-struct Layout<'a> {
+struct PlanBuilder<'a> {
     plan: Plan,
     columns: &'a Columns,
     settings: &'a Settings,
-    overgrown: &'a [String],
-    outlook: &'a Outlook,
+    underestimated_builds: &'a [String],
+    view: &'a ClusterView,
     nodes: &'a [Member],
     /// The most rows that any operator between here and the result is expected to handle.
     rows_ahead: f64,
@@ -53,32 +53,32 @@ struct Layout<'a> {
     /// The node that the next part of a scan is dealt to.
     next_reader: usize,
     /// Builds whose keys filter scans, each with the columns of one such scan and the share of rows that should pass.
-    key_filters: Vec<(OpId, Vec<Col>, f64)>,
+    runtime_filters: Vec<(OpId, Vec<Col>, f64)>,
 }
 
-/// Returns the plan, and the position in `outlook` of each node that it uses.
+/// Returns the plan, and the position in `view` of each node that it uses.
 pub fn lay_out(
     result: &Export,
     stores: &[Export],
     columns: &Columns,
-    outlook: &Outlook,
+    view: &ClusterView,
     settings: &Settings,
-    overgrown: &[String],
+    underestimated_builds: &[String],
 ) -> Result<(Plan, Vec<usize>)> {
     let laid_out_stores = vec![None; stores.len()];
-    let mut layout = Layout {
+    let mut layout = PlanBuilder {
         plan: Plan::default(),
         columns,
         settings,
-        overgrown,
-        outlook,
-        nodes: &outlook.nodes,
+        underestimated_builds,
+        view,
+        nodes: &view.nodes,
         rows_ahead: 0.0,
         rows_read: Vec::new(),
         stores,
         laid_out_stores,
         next_reader: 0,
-        key_filters: Vec::new(),
+        runtime_filters: Vec::new(),
     };
     for producer in layout.export(result)?.producers {
         layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
@@ -88,7 +88,7 @@ pub fn lay_out(
     Ok((layout.plan, nodes))
 }
 
-impl Layout<'_> {
+impl PlanBuilder<'_> {
     fn operator(&mut self, op: OpId) -> &mut Operator {
         &mut self.plan.operators[op.index()]
     }
@@ -134,9 +134,9 @@ impl Layout<'_> {
         }
     }
 
-    /// Adds an operator that consumes `input` where `meeting` brings its rows together.
-    fn then(&mut self, input: &Flow, meeting: &Split, kind: Kind, columns: Vec<Col>, rows_estimate: f64) -> Flow {
-        let (home, route) = match (self.home(input), meeting) {
+    /// Adds an operator that consumes `input` where `layout` brings its rows together.
+    fn then(&mut self, input: &Flow, layout: &Split, kind: Kind, columns: Vec<Col>, rows_estimate: f64) -> Flow {
+        let (home, route) = match (self.home(input), layout) {
             (home, Split::Anywhere) => (home, Route::Local),
             (home, _) if home.len() == 1 => (home, Route::Local),
             (_, Split::Whole) => (self.best(1), Route::Broadcast),
@@ -204,11 +204,11 @@ impl Layout<'_> {
         let and = |more: ColSet| wanted.iter().copied().chain(more).collect::<ColSet>();
         let (all, rows) = (relation.columns.clone(), relation.rows);
         let flow = match &*relation.node {
-            Node::Scan { .. } => self.scan(relation, &wanted.iter().copied().collect(), None)?,
-            Node::Values(batch) => self.add(Kind::Values(Rows(batch.clone())), self.best(1), all, rows),
-            Node::Filter { input, predicate } => {
+            RelationOp::Scan { .. } => self.scan(relation, &wanted.iter().copied().collect(), None)?,
+            RelationOp::Values(batch) => self.add(Kind::Values(Rows(batch.clone())), self.best(1), all, rows),
+            RelationOp::Filter { input, predicate } => {
                 let needed = and(Col::read_by(predicate));
-                let is_scan = matches!(*input.node, Node::Scan { .. });
+                let is_scan = matches!(*input.node, RelationOp::Scan { .. });
                 let mut flow =
                     if is_scan { self.scan(input, &needed, Some(predicate))? } else { self.flow(input, &needed)? };
                 let stage = Stage::Filter { predicate: Expression(predicate.clone()), keep: flow.positions(&wanted) };
@@ -216,7 +216,7 @@ impl Layout<'_> {
                 self.expect_rows(&flow, rows);
                 flow
             }
-            Node::Map { input, computed } => {
+            RelationOp::Map { input, computed } => {
                 let own =
                     |column: Col| computed.iter().find(|(other, _)| *other == column).map(|(_, expr)| expr.clone());
                 let outputs: Vec<_> =
@@ -224,17 +224,17 @@ impl Layout<'_> {
                 let flow = self.flow(input, &outputs.iter().flat_map(|(_, expr)| Col::read_by(expr)).collect())?;
                 self.project(flow, outputs)
             }
-            Node::Join { left, right, join } => self.join([left, right], join, &wanted, rows)?,
-            Node::Aggregate { input, keys, calls } => self.aggregate(input, keys, calls, rows)?,
-            Node::Sort { input, keys, fetch } => {
+            RelationOp::Join { left, right, join } => self.join([left, right], join, &wanted, rows)?,
+            RelationOp::Aggregate { input, keys, calls } => self.aggregate(input, keys, calls, rows)?,
+            RelationOp::Sort { input, keys, fetch } => {
                 let flow = self.flow(input, &and(keys.iter().map(|key| key.column).collect()))?;
                 self.sort(flow, keys, *fetch, rows)
             }
-            Node::Limit { input, skip, fetch } => {
+            RelationOp::Limit { input, skip, fetch } => {
                 let flow = self.flow(input, needed)?;
                 self.limit(flow, *skip, *fetch, rows)
             }
-            Node::Union(inputs) => {
+            RelationOp::Union(inputs) => {
                 let mut union = Flow { producers: Vec::new(), columns: wanted.clone(), starters: Vec::new() };
                 for (input, sources) in inputs {
                     let pairs =
@@ -245,14 +245,14 @@ impl Layout<'_> {
                 }
                 union
             }
-            Node::Replay(at) => {
+            RelationOp::Replay(at) => {
                 let store = self.laid_out_stores[*at].map_or_else(|| self.store(&self.stores[*at], None), Ok)?;
                 self.laid_out_stores[*at] = Some(store);
                 let flow = self.add(Kind::Replay { store }, self.plan[store].home.clone(), all, rows);
                 self.operator(flow.producers[0]).after.push(store);
                 flow
             }
-            Node::Delegate { label, program, inputs, split } => {
+            RelationOp::Delegate { label, program, inputs, split } => {
                 let spec = Delegation {
                     label: label.clone(),
                     program: program.clone(),

@@ -8,13 +8,13 @@ use evenkeel_common::plan::{Kind, Part, Scan, ScanFile};
 use evenkeel_common::settings::{Placement, Strategy};
 use evenkeel_common::{Error, NodeId, Result};
 
-use super::{Flow, Layout};
-use crate::planner::relation::{Node, Relation};
+use super::{Flow, PlanBuilder};
+use crate::planner::relation::{Relation, RelationOp};
 use crate::sql::columns::{Col, ColSet};
 
-impl Layout<'_> {
+impl PlanBuilder<'_> {
     pub(super) fn scan(&mut self, relation: &Relation, needed: &ColSet, predicate: Option<&Expr>) -> Result<Flow> {
-        let Node::Scan { name, table, fields } = &*relation.node else {
+        let RelationOp::Scan { name, table, fields } = &*relation.node else {
             unreachable!("only a scan is laid out as one")
         };
         let read = relation.columns.iter().copied().zip(fields.iter().copied());
@@ -32,12 +32,12 @@ impl Layout<'_> {
         let positions = |keys: &[Col]| {
             keys.iter().map(|key| columns.iter().position(|column| column == key)).collect::<Option<_>>()
         };
-        self.key_filters.sort_by(|(.., a), (.., b)| a.total_cmp(b));
-        let key_filters: Vec<_> =
-            self.key_filters.iter().filter_map(|(build, keys, _)| Some((*build, positions(keys)?))).collect();
-        let after = key_filters.iter().map(|(build, _)| *build).collect();
+        self.runtime_filters.sort_by(|(.., a), (.., b)| a.total_cmp(b));
+        let runtime_filters: Vec<_> =
+            self.runtime_filters.iter().filter_map(|(build, keys, _)| Some((*build, positions(keys)?))).collect();
+        let after = runtime_filters.iter().map(|(build, _)| *build).collect();
         let mut scan =
-            Scan { table: name.clone(), files: Vec::new(), parts: Vec::new(), pruned: 0, movable, key_filters };
+            Scan { table: name.clone(), files: Vec::new(), parts: Vec::new(), pruned: 0, movable, runtime_filters };
         let (mut rows, mut readers) = (0.0, Vec::new());
         for (number, file) in table.files.iter().enumerate() {
             let owner = file.owner.as_ref().map(|owner| {
@@ -69,7 +69,7 @@ impl Layout<'_> {
                 constants.iter().for_each(|(at, _)| columns[*at] = None);
                 scan.files.push(ScanFile {
                     path: file.path.clone(),
-                    stamp: file.stamp,
+                    version: file.version,
                     listed: file.owner.is_none().then_some(table.listed),
                     format: file.format.clone(),
                     columns,

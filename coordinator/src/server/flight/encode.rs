@@ -19,8 +19,8 @@ use tonic::{Response, Status};
 const ERROR_CHARACTERS_MAX: usize = 1500;
 
 pub type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
-pub type Reply<T> = Result<Response<T>, Status>;
-pub type Data = Reply<Replies<FlightData>>;
+pub type FlightReply<T> = Result<Response<T>, Status>;
+pub type DataReply = FlightReply<Replies<FlightData>>;
 
 pub fn status(error: impl Into<Error>) -> Status {
     let error = error.into();
@@ -32,20 +32,20 @@ pub fn status(error: impl Into<Error>) -> Status {
     }
 }
 
-pub fn info(schema: &Schema, ticket: &impl ProstMessageExt) -> Reply<FlightInfo> {
+pub fn info(schema: &Schema, ticket: &impl ProstMessageExt) -> FlightReply<FlightInfo> {
     let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(ticket.as_any().encode_to_vec()));
     Ok(Response::new(
         FlightInfo::new().try_with_schema(schema).map_err(status)?.with_endpoint(endpoint).with_ordered(true),
     ))
 }
 
-pub fn data(schema: SchemaRef, batches: impl Stream<Item = Result<RecordBatch, Status>> + Send + 'static) -> Data {
+pub fn data(schema: SchemaRef, batches: impl Stream<Item = Result<RecordBatch, Status>> + Send + 'static) -> DataReply {
     let encoder =
         FlightDataEncoderBuilder::new().with_dictionary_handling(DictionaryHandling::Resend).with_schema(schema);
     Ok(Response::new(encoder.build(batches.map_err(FlightError::from)).map_err(Status::from).boxed()))
 }
 
-pub fn listing(batch: Result<RecordBatch, FlightError>) -> Data {
+pub fn listing(batch: Result<RecordBatch, FlightError>) -> DataReply {
     let batch = batch?;
     data(batch.schema(), stream::iter([Ok(batch)]))
 }

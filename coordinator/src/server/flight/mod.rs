@@ -14,7 +14,7 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::{Request, Status};
 
 use super::Server;
-use super::listener::{Door, Seat};
+use super::listener::{Listener, SessionSlot};
 
 /// Gives a [`super::Status`] as JSON.
 pub const STATUS_ACTION: &str = "evenkeel.status";
@@ -27,7 +27,7 @@ const REQUEST_BYTES_MAX: usize = 4 << 20;
 /// A client that does not answer a ping within this time has vanished. Pings are as far apart.
 const PING_TIME_MAX: Duration = Duration::from_secs(4);
 
-pub async fn serve(server: Arc<Server>, door: Door, stop: impl Future<Output = ()>) -> Result<()> {
+pub async fn serve(server: Arc<Server>, listener: Listener, stop: impl Future<Output = ()>) -> Result<()> {
     let service = FlightServiceServer::new(Flight(server.clone())).max_decoding_message_size(REQUEST_BYTES_MAX);
     let guarded = InterceptedService::new(service, move |request: Request<()>| {
         match server.options.token.admits(request.metadata().get("authorization").map(|header| header.as_bytes())) {
@@ -38,16 +38,17 @@ pub async fn serve(server: Arc<Server>, door: Door, stop: impl Future<Output = (
             false => Err(Status::unauthenticated("the cluster's token is missing or wrong")),
         }
     });
-    let visitors = stream::unfold(door, async |mut door| Some((Ok::<_, std::io::Error>(door.next().await), door)));
+    let connections =
+        stream::unfold(listener, async |mut listener| Some((Ok::<_, std::io::Error>(listener.next().await), listener)));
     let transport = tonic::transport::Server::builder().max_concurrent_streams(64);
     let transport =
         transport.http2_keepalive_interval(Some(PING_TIME_MAX)).http2_keepalive_timeout(Some(PING_TIME_MAX));
-    transport.serve_with_incoming_shutdown(guarded, visitors, stop).await.map_err(Error::cluster)
+    transport.serve_with_incoming_shutdown(guarded, connections, stop).await.map_err(Error::cluster)
 }
 
 fn has_lost_its_session(request: &Request<()>) -> bool {
-    let is_empty = |seat: &Seat| seat.try_lock().is_ok_and(|session| session.is_none());
-    request.metadata().contains_key(SESSION_HEADER) && request.extensions().get::<Seat>().is_some_and(is_empty)
+    let is_empty = |session_slot: &SessionSlot| session_slot.try_lock().is_ok_and(|session| session.is_none());
+    request.metadata().contains_key(SESSION_HEADER) && request.extensions().get::<SessionSlot>().is_some_and(is_empty)
 }
 
 struct Flight(Arc<Server>);

@@ -14,7 +14,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::encode::{Data, Replies, Reply, data, id_in_handle, info, ipc, json, listing, status};
+use super::encode::{DataReply, FlightReply, Replies, data, id_in_handle, info, ipc, json, listing, status};
 use super::statements::{Prepared, bind};
 use super::{Flight, OUTCOME_ACTION, STATUS_ACTION};
 use crate::session::NAMESPACE;
@@ -35,7 +35,7 @@ impl FlightSqlService for Flight {
     type FlightService = Self;
 
     /// A client that logs in with the token as its password is told to present it from now on.
-    async fn do_handshake(&self, _: Request<Streaming<HandshakeRequest>>) -> Reply<Replies<HandshakeResponse>> {
+    async fn do_handshake(&self, _: Request<Streaming<HandshakeRequest>>) -> FlightReply<Replies<HandshakeResponse>> {
         let mut response = Response::new(stream::iter([Ok(HandshakeResponse::default())]).boxed());
         let header =
             self.0.options.token.bearer().parse().map_err(|_| Status::internal("the token does not fit a header"))?;
@@ -47,11 +47,11 @@ impl FlightSqlService for Flight {
         &self,
         command: sql::CommandStatementQuery,
         request: Request<FlightDescriptor>,
-    ) -> Reply<FlightInfo> {
+    ) -> FlightReply<FlightInfo> {
         self.query(request.extensions(), (command.query, None)).await
     }
 
-    async fn do_get_statement(&self, ticket: TicketStatementQuery, _: Request<Ticket>) -> Data {
+    async fn do_get_statement(&self, ticket: TicketStatementQuery, _: Request<Ticket>) -> DataReply {
         let (schema, rows) = self.0.tickets.claim(id_in_handle(&ticket.statement_handle)?).map_err(status)?;
         data(schema, rows.map_err(status))
     }
@@ -93,7 +93,7 @@ impl FlightSqlService for Flight {
         &self,
         command: sql::CommandPreparedStatementQuery,
         request: Request<FlightDescriptor>,
-    ) -> Reply<FlightInfo> {
+    ) -> FlightReply<FlightInfo> {
         self.query(request.extensions(), codec::decode(&command.prepared_statement_handle).map_err(status)?).await
     }
 
@@ -122,7 +122,7 @@ impl FlightSqlService for Flight {
         Ok(sql::ActionCancelQueryResult { result: self.cancel(FlightInfo::decode(command.info).ok())? as i32 })
     }
 
-    async fn do_action_fallback(&self, request: Request<Action>) -> Reply<Replies<arrow_flight::Result>> {
+    async fn do_action_fallback(&self, request: Request<Action>) -> FlightReply<Replies<arrow_flight::Result>> {
         let Action { r#type, body } = request.into_inner();
         let reply = match r#type.as_str() {
             STATUS_ACTION => json(&self.0.status())?,
@@ -140,11 +140,11 @@ impl FlightSqlService for Flight {
         &self,
         command: sql::CommandGetCatalogs,
         _: Request<FlightDescriptor>,
-    ) -> Reply<FlightInfo> {
+    ) -> FlightReply<FlightInfo> {
         info(&command.into_builder().schema(), &command)
     }
 
-    async fn do_get_catalogs(&self, command: sql::CommandGetCatalogs, _: Request<Ticket>) -> Data {
+    async fn do_get_catalogs(&self, command: sql::CommandGetCatalogs, _: Request<Ticket>) -> DataReply {
         let mut catalogs = command.into_builder();
         catalogs.append(NAMESPACE.0);
         listing(catalogs.build())
@@ -154,11 +154,11 @@ impl FlightSqlService for Flight {
         &self,
         command: sql::CommandGetDbSchemas,
         _: Request<FlightDescriptor>,
-    ) -> Reply<FlightInfo> {
+    ) -> FlightReply<FlightInfo> {
         info(&command.clone().into_builder().schema(), &command)
     }
 
-    async fn do_get_schemas(&self, command: sql::CommandGetDbSchemas, _: Request<Ticket>) -> Data {
+    async fn do_get_schemas(&self, command: sql::CommandGetDbSchemas, _: Request<Ticket>) -> DataReply {
         let mut schemas = command.into_builder();
         schemas.append(NAMESPACE.0, NAMESPACE.1);
         listing(schemas.build())
@@ -168,11 +168,11 @@ impl FlightSqlService for Flight {
         &self,
         command: sql::CommandGetTables,
         _: Request<FlightDescriptor>,
-    ) -> Reply<FlightInfo> {
+    ) -> FlightReply<FlightInfo> {
         info(&command.clone().into_builder().schema(), &command)
     }
 
-    async fn do_get_tables(&self, command: sql::CommandGetTables, request: Request<Ticket>) -> Data {
+    async fn do_get_tables(&self, command: sql::CommandGetTables, request: Request<Ticket>) -> DataReply {
         let mut tables = command.into_builder();
         let session = self.session(request.extensions()).await?;
         for (name, is_view, schema) in session.tables(tables.include_schema()).await.map_err(status)? {
@@ -185,11 +185,11 @@ impl FlightSqlService for Flight {
         &self,
         command: sql::CommandGetTableTypes,
         _: Request<FlightDescriptor>,
-    ) -> Reply<FlightInfo> {
+    ) -> FlightReply<FlightInfo> {
         info(&command.into_builder().schema(), &command)
     }
 
-    async fn do_get_table_types(&self, command: sql::CommandGetTableTypes, _: Request<Ticket>) -> Data {
+    async fn do_get_table_types(&self, command: sql::CommandGetTableTypes, _: Request<Ticket>) -> DataReply {
         let mut types = command.into_builder();
         ["TABLE", "VIEW"].into_iter().for_each(|kind| types.append(kind));
         listing(types.build())
@@ -199,11 +199,11 @@ impl FlightSqlService for Flight {
         &self,
         command: sql::CommandGetSqlInfo,
         _: Request<FlightDescriptor>,
-    ) -> Reply<FlightInfo> {
+    ) -> FlightReply<FlightInfo> {
         info(&about_the_server()?.schema(), &command)
     }
 
-    async fn do_get_sql_info(&self, command: sql::CommandGetSqlInfo, _: Request<Ticket>) -> Data {
+    async fn do_get_sql_info(&self, command: sql::CommandGetSqlInfo, _: Request<Ticket>) -> DataReply {
         listing(command.into_builder(&about_the_server()?).build())
     }
 }

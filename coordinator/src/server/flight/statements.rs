@@ -16,9 +16,9 @@ use tokio::sync::{OwnedMappedMutexGuard, OwnedMutexGuard};
 use tonic::Status;
 
 use super::Flight;
-use super::encode::{Reply, id_in_ticket, info, json, status};
+use super::encode::{FlightReply, id_in_ticket, info, json, status};
 use crate::server::history::Record;
-use crate::server::listener::Seat;
+use crate::server::listener::SessionSlot;
 use crate::{Answer, Outcome, Session};
 
 /// A prepared statement's handle is its text and its parameters, so the server keeps nothing for it.
@@ -29,10 +29,11 @@ impl Flight {
         &self,
         extensions: &tonic::Extensions,
     ) -> Result<OwnedMappedMutexGuard<Option<Session>, Session>, Status> {
-        let seat = extensions.get::<Seat>().ok_or_else(|| Status::internal("a connection has no session"))?;
-        let mut seat = seat.clone().lock_owned().await;
-        let session = seat.take().map_or_else(|| self.0.new_session(), Ok).map_err(status)?;
-        Ok(OwnedMutexGuard::map(seat, |seat| seat.insert(session)))
+        let session_slot =
+            extensions.get::<SessionSlot>().ok_or_else(|| Status::internal("a connection has no session"))?;
+        let mut session_slot = session_slot.clone().lock_owned().await;
+        let session = session_slot.take().map_or_else(|| self.0.new_session(), Ok).map_err(status)?;
+        Ok(OwnedMutexGuard::map(session_slot, |session_slot| session_slot.insert(session)))
     }
 
     pub async fn start(
@@ -56,7 +57,7 @@ impl Flight {
         }
     }
 
-    pub async fn query(&self, extensions: &tonic::Extensions, statement: Prepared) -> Reply<FlightInfo> {
+    pub async fn query(&self, extensions: &tonic::Extensions, statement: Prepared) -> FlightReply<FlightInfo> {
         let (answer, record) = self.start(extensions, statement).await?;
         let info =
             info(answer.schema(), &TicketStatementQuery { statement_handle: record.id.to_be_bytes().to_vec().into() });

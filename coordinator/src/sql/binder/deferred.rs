@@ -213,7 +213,7 @@ impl Binder<'_> {
 
     /// The rows of `tree` for which `condition` is true.
     pub(super) fn restrict(&mut self, mut tree: Tree, condition: Expr, clause: Clause) -> Result<Tree> {
-        // Terms that need no operator come first, so that subqueries see fewer rows.
+        // StealPlan that need no operator come first, so that subqueries see fewer rows.
         let (mut plain, mut waiting) = (Vec::new(), Vec::new());
         for term in terms_of(condition) {
             let is_ready = Col::read_by(&term).into_iter().all(|it| tree.has(it) || !self.level().owns(it));

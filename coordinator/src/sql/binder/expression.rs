@@ -20,7 +20,7 @@ use super::functions::Functions;
 use super::scope::named;
 use super::{Binder, normalized, refuse};
 use crate::sql::meaning::{self, calls};
-use crate::sql::script::INTERNAL_QUOTE;
+use crate::sql::tokens::INTERNAL_QUOTE;
 
 /// DataFusion's translation of an expression. Its columns are symbols.
 pub struct Translated {

@@ -14,9 +14,8 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::deferred::Clause;
-use super::scope::Entry;
-use super::select::Item;
-use super::{Binder, Bound, normalized, refuse};
+use super::scope::ScopeEntry;
+use super::{Binder, Bound, Item, normalized, refuse};
 use crate::sql::algebra::{JoinKind, Tree};
 use crate::sql::meaning;
 
@@ -33,13 +32,13 @@ impl Binder<'_> {
     fn joined_tables(
         &mut self,
         TableWithJoins { relation, joins }: &TableWithJoins,
-        earlier: &[Entry],
+        earlier: &[ScopeEntry],
     ) -> Result<Bound> {
         let first = self.table_factor(relation, earlier)?;
         joins.iter().try_fold(first, |left, join| self.join(left, join, earlier))
     }
 
-    pub(super) fn table_factor(&mut self, factor: &TableFactor, earlier: &[Entry]) -> Result<Bound> {
+    pub(super) fn table_factor(&mut self, factor: &TableFactor, earlier: &[ScopeEntry]) -> Result<Bound> {
         let is_lateral =
             !matches!(factor, TableFactor::Derived { lateral: false, .. } | TableFactor::Table { args: None, .. });
         self.set_scope(if is_lateral { earlier.to_vec() } else { Vec::new() });
@@ -131,7 +130,8 @@ impl Binder<'_> {
         let clause = Clause { takes_unnest: true, ..Clause::plain("FROM") };
         let tree = self.provide_for(Tree::unit(), items.iter().map(|item| &item.value), clause)?;
         let (tree, columns) = tree.with(items.iter().map(|item| item.value.clone()), &mut self.columns)?;
-        let entries = items.into_iter().zip(columns).map(|(item, column)| Entry::new(item.table, item.name, column));
+        let entries =
+            items.into_iter().zip(columns).map(|(item, column)| ScopeEntry::new(item.table, item.name, column));
         Ok(Bound { tree, entries: entries.collect() })
     }
 

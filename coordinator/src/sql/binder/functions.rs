@@ -1,28 +1,20 @@
-//! Calls of functions: which there are, and which clauses each kind may have.
+//! The functions that a statement may call.
 
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::{TableReference, internal_err, plan_err};
+use datafusion::common::{TableReference, internal_err};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::functions::string::expr_fn::lower;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
-use datafusion::logical_expr::{
-    AggregateUDF, Expr, ExprSchemable, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF, lit,
-};
-use datafusion::sql::sqlparser::ast::{
-    self, DuplicateTreatment, Function, FunctionArg, FunctionArgExpr, FunctionArgumentClause, FunctionArguments,
-    NamedWindowDefinition, NamedWindowExpr, NullTreatment, WindowSpec, WindowType,
-};
+use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
+use datafusion::sql::sqlparser::ast::{self, Function};
 use evenkeel_common::expr::functions::is_internal;
-use evenkeel_common::expr::functions::markers::EXCLUDING;
 
-use super::expression::Symbols;
-use super::{Binder, normalized, refuse};
+use super::{Binder, normalized};
 use crate::sql::meaning::time::Timestamps;
-use crate::sql::script::INTERNAL_QUOTE;
 
 /// All that DataFusion needs to translate an expression.
 pub struct Functions<'a>(pub &'a SessionState);
@@ -101,106 +93,5 @@ impl Binder<'_> {
     /// A UUID is its text in lower case.
     pub(super) fn uuid_text(&self, value: Expr) -> Result<Expr> {
         Ok(lower(value.cast_to(&DataType::Utf8View, &self.columns)?))
-    }
-
-    pub(super) fn define_windows(&mut self, definitions: &[NamedWindowDefinition]) -> Result<()> {
-        for NamedWindowDefinition(name, definition) in definitions {
-            let window = self.spelt_out(match definition {
-                NamedWindowExpr::NamedWindow(other) => WindowType::NamedWindow(other.clone()),
-                NamedWindowExpr::WindowSpec(window) => WindowType::WindowSpec(window.clone()),
-            })?;
-            if self.level().windows.insert(normalized(name), window).is_some() {
-                return plan_err!("window '{}' is defined twice", name.value);
-            }
-        }
-        Ok(())
-    }
-
-    /// A window, with the clauses of the one that it names.
-    fn spelt_out(&mut self, window: WindowType) -> Result<WindowSpec> {
-        let (name, own) = match window {
-            WindowType::NamedWindow(name) => (name, None),
-            WindowType::WindowSpec(own) => match own.window_name.clone() {
-                Some(name) => (name, Some(own)),
-                None => return Ok(own),
-            },
-        };
-        let Some(mut base) = self.level().windows.get(&normalized(&name)).cloned() else {
-            return plan_err!("window '{}' is not defined", name.value);
-        };
-        let Some(WindowSpec { window_name: _, partition_by, order_by, window_frame }) = own else { return Ok(base) };
-        let has_own_order = order_by.iter().any(|key| exclusion(&key.expr).is_none());
-        if !partition_by.is_empty()
-            || (has_own_order && !base.order_by.is_empty())
-            || (window_frame.is_some() && base.window_frame.is_some())
-        {
-            return plan_err!("a window can only add an order or a frame to window '{}'", name.value);
-        }
-        base.order_by.extend(order_by);
-        Ok(WindowSpec { window_frame: window_frame.or(base.window_frame.take()), ..base })
-    }
-}
-
-/// The words after a frame's EXCLUDE, which the parser has been given as the last key of the order.
-fn exclusion(key: &ast::Expr) -> Option<&str> {
-    match key {
-        ast::Expr::Identifier(words) if words.quote_style == Some(INTERNAL_QUOTE) => Some(&words.value),
-        _ => None,
-    }
-}
-
-impl Symbols<'_, '_> {
-    /// Refuses the clauses that DataFusion would drop from this kind of call, and spells its window out.
-    pub fn check_call(&mut self, call: &mut Function) -> Result<()> {
-        let (name, is_aggregate) = (name_of(call), self.binder.is_aggregate(call));
-        let is_scalar = self.binder.is_function(call) || name.starts_with("unnest");
-        let Function { name: _, uses_odbc_syntax: _, parameters, args, within_group, filter, null_treatment, over } =
-            call;
-        let (mut is_distinct, mut is_ordered, mut nulls) = (false, !within_group.is_empty(), *null_treatment);
-        if let FunctionArguments::List(ast::FunctionArgumentList { duplicate_treatment, args, clauses }) = args {
-            is_distinct = *duplicate_treatment == Some(DuplicateTreatment::Distinct);
-            for clause in clauses {
-                match clause {
-                    FunctionArgumentClause::OrderBy(_) => is_ordered = true,
-                    FunctionArgumentClause::IgnoreOrRespectNulls(treatment) => nulls = Some(*treatment),
-                    other => refuse([(true, &format!("{other} in a call"))])?,
-                }
-            }
-            for argument in args {
-                if let FunctionArg::ExprNamed { name: ast::Expr::Identifier(name), arg, operator } = argument {
-                    *argument = FunctionArg::Named { name: name.clone(), arg: arg.clone(), operator: operator.clone() };
-                }
-                let (FunctionArg::Unnamed(value)
-                | FunctionArg::Named { arg: value, .. }
-                | FunctionArg::ExprNamed { arg: value, .. }) = argument;
-                let is_plain = matches!(value, FunctionArgExpr::Expr(_))
-                    || (*value == FunctionArgExpr::Wildcard && name == "count" && !is_distinct);
-                refuse([(!is_plain, &format!("{value} as an argument of this call"))])?;
-            }
-        }
-        let picks_a_row = matches!(&*name, "first_value" | "last_value" | "nth_value" | "lag" | "lead");
-        let aggregates =
-            !is_scalar && self.binder.state.aggregate_functions().contains_key(&name) && (is_aggregate || !picks_a_row);
-        let takes_nulls = is_aggregate || picks_a_row || name == "array_agg";
-        refuse([
-            (*parameters != FunctionArguments::None, &format!("a second list of arguments for {name}")),
-            (matches!(args, FunctionArguments::Subquery(_)), &format!("{name}(query)")),
-            (over.is_some() && is_scalar, &format!("OVER with {name}")),
-            (filter.is_some() && !aggregates, &format!("FILTER with {name}")),
-            (is_distinct && !aggregates, &format!("DISTINCT with {name}")),
-            (is_ordered && !aggregates, &format!("ORDER BY with {name}")),
-            (nulls == Some(NullTreatment::IgnoreNulls) && !takes_nulls, &format!("IGNORE NULLS with {name}")),
-        ])?;
-
-        if let Some(window) = over.take() {
-            let mut window = self.binder.spelt_out(window)?;
-            if let Some(key) = window.order_by.pop_if(|key| exclusion(&key.expr).is_some()) {
-                let words = exclusion(&key.expr).unwrap_or_default();
-                window.partition_by.push(self.symbol(format!("EXCLUDE {words}"), EXCLUDING.call([lit(words)])));
-            }
-            *over = Some(WindowType::WindowSpec(window));
-        }
-        self.binder.level().aggregate_depth += usize::from(is_aggregate);
-        Ok(())
     }
 }

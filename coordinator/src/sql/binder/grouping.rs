@@ -11,10 +11,9 @@ use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, FunctionArguments, GroupByExpr, GroupByWithModifier,
 };
 
-use super::Binder;
 use super::deferred::{Clause, Deferred, Subquery};
 use super::functions::name_of;
-use super::select::Item;
+use super::{Binder, Item};
 use crate::sql::algebra::{JoinKind, Op, Tree};
 use crate::sql::columns::{Col, ColSet, Origin};
 
@@ -24,7 +23,7 @@ const SETS_MAX: usize = 4096;
 type Sets = Vec<Vec<Expr>>;
 
 /// The keys of a grouping, each with the column that has its value afterwards.
-pub struct Keys(pub Vec<(Expr, Col)>);
+pub struct GroupKeys(pub Vec<(Expr, Col)>);
 
 impl Binder<'_> {
     /// None if there is no GROUP BY.
@@ -94,7 +93,7 @@ impl Binder<'_> {
     }
 
     /// Groups `tree`, and computes all the level's aggregates.
-    pub(super) fn group(&mut self, tree: Tree, sets: &Sets) -> Result<(Tree, Keys)> {
+    pub(super) fn group(&mut self, tree: Tree, sets: &Sets) -> Result<(Tree, GroupKeys)> {
         let mut exprs = Vec::<Expr>::new();
         sets.iter().flatten().for_each(|key| exprs.extend((!exprs.contains(key)).then(|| key.clone())));
         let (mut calls, mut groupings) = (Vec::new(), Vec::new());
@@ -109,7 +108,7 @@ impl Binder<'_> {
         let tree =
             self.provide_for(tree, calls.iter().map(|(_, call)| call), Clause::plain("an aggregate function"))?;
         let (tree, columns) = tree.with(exprs.clone(), &mut self.columns)?;
-        let keys = Keys(exprs.into_iter().zip(columns.iter().copied()).collect());
+        let keys = GroupKeys(exprs.into_iter().zip(columns.iter().copied()).collect());
         if sets.len() > 1 {
             return Ok((self.group_by_sets(tree, &keys, sets, calls, groupings)?, keys));
         }
@@ -121,7 +120,7 @@ impl Binder<'_> {
     fn group_by_sets(
         &mut self,
         input: Tree,
-        Keys(keys): &Keys,
+        GroupKeys(keys): &GroupKeys,
         sets: &Sets,
         mut calls: Vec<(Col, Expr)>,
         mut per_set: Vec<(Col, Vec<Expr>)>,
@@ -172,7 +171,7 @@ impl Binder<'_> {
     }
 
     /// `expr` over the columns of a grouping. The deferred columns that it reads are changed in the same way.
-    pub(super) fn after_grouping(&mut self, expr: Expr, keys: &Keys) -> Result<Expr> {
+    pub(super) fn after_grouping(&mut self, expr: Expr, keys: &GroupKeys) -> Result<Expr> {
         let key_of = |expr: &Expr| keys.0.iter().find(|(key, _)| key == expr).map(|(_, column)| *column);
         if let Some(key) = key_of(&expr) {
             return Ok(self.columns.expr(key));

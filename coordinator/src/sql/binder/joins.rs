@@ -8,7 +8,7 @@ use datafusion::logical_expr::{Expr, Operator, lit};
 use datafusion::sql::sqlparser::ast::{Join, JoinConstraint, JoinOperator};
 
 use super::deferred::{Clause, Deferred, terms_of};
-use super::scope::{Entry, column_named, find, not_found};
+use super::scope::{ScopeEntry, column_named, find, not_found};
 use super::{Binder, Bound, refuse};
 use crate::sql::algebra::{JoinKind, Reuse, Tree, not_distinct};
 use crate::sql::columns::{Col, ColSet};
@@ -18,7 +18,7 @@ const ON: Clause = Clause::plain("the condition of a join");
 
 impl Binder<'_> {
     /// `earlier` are the columns of FROM before `left`.
-    pub(super) fn join(&mut self, left: Bound, join: &Join, earlier: &[Entry]) -> Result<Bound> {
+    pub(super) fn join(&mut self, left: Bound, join: &Join, earlier: &[ScopeEntry]) -> Result<Bound> {
         use JoinOperator as Written;
         // GLOBAL only says how a join is distributed.
         let Join { relation, global: _, join_operator } = join;
@@ -82,7 +82,7 @@ impl Binder<'_> {
                 _ => continue,
             };
             entries[l].needs_table = true;
-            merged.push((l, Entry::new(None, &entries[l].name, column)));
+            merged.push((l, ScopeEntry::new(None, &entries[l].name, column)));
         }
         merged.sort_by_key(|(place, _)| std::cmp::Reverse(*place));
         merged.into_iter().for_each(|(place, entry)| entries.insert(place, entry));

@@ -4,6 +4,7 @@
 //! compute first, such as an aggregate or a subquery, becomes a *deferred* column of the level, and `provide` adds that
 //! operator when a clause needs the column.
 
+mod calls;
 mod deferred;
 mod expression;
 mod from;
@@ -21,15 +22,15 @@ mod wildcard;
 use std::collections::{BTreeMap, HashMap};
 
 use arrow::datatypes::DataType;
-use datafusion::common::{ScalarValue, not_impl_err};
+use datafusion::common::{ScalarValue, TableReference, not_impl_err};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
-use datafusion::sql::sqlparser::ast::{Ident, WindowSpec};
+use datafusion::sql::sqlparser::ast::{self, Ident, WindowSpec};
 
 use self::deferred::Deferred;
 use self::named::Names;
-use self::scope::Entry;
+use self::scope::ScopeEntry;
 use super::Tables;
 use super::algebra::Tree;
 use super::columns::{Col, ColSet, Columns};
@@ -48,7 +49,7 @@ pub struct Binder<'a> {
 #[derive(Default)]
 struct Level {
     /// The columns that can be named here.
-    scope: Vec<Entry>,
+    scope: Vec<ScopeEntry>,
     /// Every column that has been in scope. Any other that an expression reads is deferred, or belongs to an outer level.
     owned: ColSet,
     deferred: BTreeMap<Col, Deferred>,
@@ -71,11 +72,20 @@ impl Level {
     }
 }
 
+/// A column of the select list.
+pub struct Item {
+    /// Its table, if it is a table's column under its own name.
+    pub table: Option<TableReference>,
+    pub name: String,
+    pub value: Expr,
+    pub syntax: Option<ast::Expr>,
+}
+
 /// A query or an item of FROM, with the names of its columns. The tree may have other columns too.
 #[derive(Clone)]
 pub struct Bound {
     pub tree: Tree,
-    pub entries: Vec<Entry>,
+    pub entries: Vec<ScopeEntry>,
 }
 
 impl Bound {
@@ -84,16 +94,16 @@ impl Bound {
     }
 
     /// The columns that `*` gives.
-    fn visible(&self) -> impl Iterator<Item = &Entry> {
+    fn visible(&self) -> impl Iterator<Item = &ScopeEntry> {
         self.entries.iter().filter(|entry| !entry.needs_table)
     }
 
     /// A tree that has just those columns, in order, each with an id of its own.
-    pub fn positional(self, columns: &mut Columns) -> Result<(Tree, Vec<Entry>)> {
+    pub fn positional(self, columns: &mut Columns) -> Result<(Tree, Vec<ScopeEntry>)> {
         let entries = Vec::from_iter(self.visible().cloned());
         let values = Vec::from_iter(entries.iter().map(|entry| columns.expr(entry.column)));
         let (tree, found) = self.tree.with(values, columns)?;
-        let entries = entries.into_iter().zip(&found).map(|(entry, column)| Entry { column: *column, ..entry });
+        let entries = entries.into_iter().zip(&found).map(|(entry, column)| ScopeEntry { column: *column, ..entry });
         Ok((tree.keep(&found, columns), entries.collect()))
     }
 }
@@ -115,7 +125,7 @@ impl<'a> Binder<'a> {
         bound
     }
 
-    fn set_scope(&mut self, entries: Vec<Entry>) {
+    fn set_scope(&mut self, entries: Vec<ScopeEntry>) {
         let level = self.level();
         level.owned.extend(entries.iter().map(|entry| entry.column));
         level.scope = entries;

@@ -10,7 +10,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{Cte, CteAsMaterialized, Query, SetExpr, SetOperator, SetQuantifier, With};
 
-use super::scope::Entry;
+use super::scope::ScopeEntry;
 use super::{Binder, Bound, normalized, refuse};
 use crate::sql::algebra::{Op, Reuse, Tree};
 use crate::sql::columns::{Col, Origin};
@@ -81,7 +81,7 @@ impl Binder<'_> {
         let (tree, columns) = tree.clone().rename(&tree.columns, &mut self.columns);
         Bound {
             tree,
-            entries: entries.into_iter().zip(columns).map(|(entry, column)| Entry { column, ..entry }).collect(),
+            entries: entries.into_iter().zip(columns).map(|(entry, column)| ScopeEntry { column, ..entry }).collect(),
         }
     }
 
@@ -94,7 +94,7 @@ impl Binder<'_> {
         let (first, entries) = self.aliased(first, Some(&named.alias))?.positional(&mut self.columns)?;
         let columns = Vec::from_iter(first.columns.iter().map(|column| self.columns.copy(*column)));
         let result =
-            Vec::from_iter(entries.iter().zip(&columns).map(|(entry, it)| Entry { column: *it, ..entry.clone() }));
+            Vec::from_iter(entries.iter().zip(&columns).map(|(entry, it)| ScopeEntry { column: *it, ..entry.clone() }));
         self.names.recursions += 1;
         let id = self.names.recursions;
         let work_table = Tree::new(Op::WorkTable(id, Default::default()), Vec::new(), columns.clone());
@@ -139,7 +139,7 @@ impl Binder<'_> {
 
     pub(super) fn scan(&mut self, name: TableReference, table: Arc<dyn TableProvider>) -> Result<Bound> {
         let entries = Vec::from_iter(table.schema().fields().iter().map(|field| {
-            Entry::new(
+            ScopeEntry::new(
                 Some(name.clone()),
                 field.name(),
                 self.columns.add(field.name(), field.data_type(), Origin::Unknown),

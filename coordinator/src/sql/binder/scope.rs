@@ -11,7 +11,7 @@ use crate::sql::columns::Col;
 
 /// A column, as a query can name it.
 #[derive(Clone)]
-pub struct Entry {
+pub struct ScopeEntry {
     pub table: Option<TableReference>,
     pub name: String,
     pub column: Col,
@@ -19,7 +19,7 @@ pub struct Entry {
     pub needs_table: bool,
 }
 
-impl Entry {
+impl ScopeEntry {
     pub fn new(table: Option<TableReference>, name: impl Into<String>, column: Col) -> Self {
         Self { table, name: name.into(), column, needs_table: false }
     }
@@ -37,7 +37,7 @@ impl Entry {
 pub struct Resolved {
     pub value: Expr,
     /// None for an alias of the select list.
-    pub entry: Option<Entry>,
+    pub entry: Option<ScopeEntry>,
     /// The parts that were used. The others name fields.
     pub parts: usize,
 }
@@ -56,14 +56,14 @@ pub fn ambiguous(field: Column) -> DataFusionError {
     DataFusionError::SchemaError(Box::new(SchemaError::AmbiguousReference { field: Box::new(field) }), Box::new(None))
 }
 
-pub fn not_found<'a>(field: Column, known: impl Iterator<Item = &'a Entry>) -> DataFusionError {
+pub fn not_found<'a>(field: Column, known: impl Iterator<Item = &'a ScopeEntry>) -> DataFusionError {
     let error =
-        SchemaError::FieldNotFound { field: Box::new(field), valid_fields: known.map(Entry::full_name).collect() };
+        SchemaError::FieldNotFound { field: Box::new(field), valid_fields: known.map(ScopeEntry::full_name).collect() };
     DataFusionError::SchemaError(Box::new(error), Box::new(None))
 }
 
 /// The position of the one entry that `name` means.
-pub fn find(entries: &[Entry], name: &Column) -> Result<Option<usize>> {
+pub fn find(entries: &[ScopeEntry], name: &Column) -> Result<Option<usize>> {
     let is_candidate =
         |at: &usize| name.relation.as_ref().map_or(!entries[*at].needs_table, |it| entries[*at].is_of(it));
     match named((0..entries.len()).filter(is_candidate), &name.name, |at| &entries[*at].name)[..] {

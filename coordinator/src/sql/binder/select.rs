@@ -1,7 +1,7 @@
 //! One SELECT, clause by clause in the order in which they take effect.
 
 use arrow::datatypes::DataType;
-use datafusion::common::{Column, TableReference, not_impl_err, plan_err};
+use datafusion::common::{Column, not_impl_err, plan_err};
 use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::get_field;
 use datafusion::logical_expr::expr::Sort;
@@ -13,21 +13,12 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::deferred::{Clause, Deferred};
 use super::expression::Translated;
-use super::grouping::Keys;
-use super::scope::{Entry, ambiguous, named};
-use super::{Binder, Bound, normalized, refuse};
+use super::grouping::GroupKeys;
+use super::scope::{ScopeEntry, ambiguous, named};
+use super::{Binder, Bound, Item, normalized, refuse};
 use crate::sql::algebra::Tree;
 use crate::sql::columns::{Col, ColSet};
 use crate::sql::meaning::comparable;
-
-/// A column of the select list.
-pub struct Item {
-    /// Its table, if it is a table's column under its own name.
-    pub table: Option<TableReference>,
-    pub name: String,
-    pub value: Expr,
-    pub syntax: Option<ast::Expr>,
-}
 
 /// The clauses that follow FROM and WHERE.
 #[derive(Default)]
@@ -153,7 +144,7 @@ impl Binder<'_> {
         tree = self.provide_for(tree, values.iter().map(|value| &**value), Clause::SELECT)?;
 
         let (mut tree, columns) = tree.with(items.iter().map(|item| item.value.clone()), &mut self.columns)?;
-        let outputs = Keys(items.iter().map(|item| item.value.clone()).zip(columns.iter().copied()).collect());
+        let outputs = GroupKeys(items.iter().map(|item| item.value.clone()).zip(columns.iter().copied()).collect());
         for key in &mut order {
             key.expr = comparable(self.after_grouping(std::mem::take(&mut key.expr), &outputs)?, &self.columns)?;
         }
@@ -166,7 +157,8 @@ impl Binder<'_> {
             let (numbered, number) = tree.numbered(&distinct_on, order.clone(), &mut self.columns)?;
             tree = numbered.filter(vec![number.eq(lit(1u64))]);
         }
-        let entries = items.into_iter().zip(&columns).map(|(item, column)| Entry::new(item.table, item.name, *column));
+        let entries =
+            items.into_iter().zip(&columns).map(|(item, column)| ScopeEntry::new(item.table, item.name, *column));
         Ok(Bound { entries: entries.collect(), tree: tree.sort(order).keep(&columns, &self.columns) })
     }
 

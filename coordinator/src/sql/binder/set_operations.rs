@@ -8,14 +8,14 @@ use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 use datafusion::sql::sqlparser::ast::{self, SetOperator, SetQuantifier};
 
 use super::deferred::Clause;
-use super::scope::Entry;
+use super::scope::ScopeEntry;
 use super::{Binder, Bound, refuse};
 use crate::sql::algebra::{JoinKind, Op, Tree, not_distinct};
 use crate::sql::columns::Origin;
 use crate::sql::meaning::{comparable, time};
 
 /// A tree, and a value over it for each column of a result.
-type Source = (Tree, Vec<Expr>);
+type InputColumn = (Tree, Vec<Expr>);
 
 impl Binder<'_> {
     pub(super) fn set_operation(
@@ -38,12 +38,12 @@ impl Binder<'_> {
             return plan_err!("the queries of {operator} have a different number of columns");
         }
         let source = |side: &Bound| {
-            let by_name = |wanted: &Entry| match Vec::from_iter(side.visible().filter(|it| it.name == wanted.name))[..]
-            {
-                [] => Ok(lit(ScalarValue::Null)),
-                [own] => Ok(self.columns.expr(own.column)),
-                _ => plan_err!("BY NAME cannot match two columns named '{}'", wanted.name),
-            };
+            let by_name =
+                |wanted: &ScopeEntry| match Vec::from_iter(side.visible().filter(|it| it.name == wanted.name))[..] {
+                    [] => Ok(lit(ScalarValue::Null)),
+                    [own] => Ok(self.columns.expr(own.column)),
+                    _ => plan_err!("BY NAME cannot match two columns named '{}'", wanted.name),
+                };
             let values = match is_by_name {
                 true => entries.iter().map(by_name).collect::<Result<_>>()?,
                 false => side.visible().map(|entry| self.columns.expr(entry.column)).collect(),
@@ -68,13 +68,13 @@ impl Binder<'_> {
         let tree = if keeps_copies { tree } else { tree.group(&columns, Vec::new(), &mut self.columns)? };
         Ok(Bound {
             tree,
-            entries: entries.into_iter().zip(columns).map(|(entry, column)| Entry { column, ..entry }).collect(),
+            entries: entries.into_iter().zip(columns).map(|(entry, column)| ScopeEntry { column, ..entry }).collect(),
         })
     }
 
     /// A semi or anti join on all columns. To count copies, each side numbers a row's copies, and that is joined on too.
     fn matched(&mut self, left: Tree, kind: JoinKind, right: Tree, counts_copies: bool) -> Result<Tree> {
-        let mut side = |tree: Tree| -> Result<Source> {
+        let mut side = |tree: Tree| -> Result<InputColumn> {
             let keys = tree.columns.iter().map(|column| comparable(self.columns.expr(*column), &self.columns));
             let keys = keys.collect::<Result<Vec<_>>>()?;
             if !counts_copies {
@@ -103,9 +103,9 @@ impl Binder<'_> {
     }
 
     /// For each source, a tree of just its values, in types that all share.
-    fn with_common_types(&mut self, sources: Vec<Source>, common: CommonType, clause: &str) -> Result<Vec<Tree>> {
+    fn with_common_types(&mut self, sources: Vec<InputColumn>, common: CommonType, clause: &str) -> Result<Vec<Tree>> {
         let types = self.common_types(&Vec::from_iter(sources.iter().map(|(_, row)| &row[..])), common, clause)?;
-        let conformed = |(tree, row): Source| {
+        let conformed = |(tree, row): InputColumn| {
             let row = row.into_iter().zip(&types).map(|(value, to)| value.cast_to(to, &self.columns));
             let row = row.collect::<Result<Vec<_>>>()?;
             let (tree, columns) = tree.with(row, &mut self.columns)?;
@@ -119,7 +119,7 @@ impl Binder<'_> {
         ast::Values { explicit_row: _, value_keyword, rows }: &ast::Values,
     ) -> Result<Bound> {
         refuse([(*value_keyword, "VALUE, for VALUES,")])?;
-        let mut sources = Vec::<Source>::new();
+        let mut sources = Vec::<InputColumn>::new();
         for row in rows {
             if row.content.is_empty() || row.content.len() != rows[0].content.len() {
                 return plan_err!("the rows of VALUES must all have the same number of values, and at least one");
@@ -133,7 +133,7 @@ impl Binder<'_> {
         let types = self.common_types(&Vec::from_iter(sources.iter().map(|(_, row)| &row[..])), common, "VALUES")?;
         let entries = Vec::from_iter((1..).zip(&types).map(|(number, data_type)| {
             let name = format!("column{number}");
-            Entry::new(None, &name, self.columns.add(&name, data_type, Origin::Unknown))
+            ScopeEntry::new(None, &name, self.columns.add(&name, data_type, Origin::Unknown))
         }));
         let columns = entries.iter().map(|entry| entry.column).collect();
         if sources.iter().flat_map(|(_, row)| row).any(Expr::any_column_refs) {
@@ -142,8 +142,9 @@ impl Binder<'_> {
                 entries,
             });
         }
-        let conformed =
-            |(_, row): Source| row.into_iter().zip(&types).map(|(cell, to)| cell.cast_to(to, &self.columns)).collect();
+        let conformed = |(_, row): InputColumn| {
+            row.into_iter().zip(&types).map(|(cell, to)| cell.cast_to(to, &self.columns)).collect()
+        };
         let rows = sources.into_iter().map(conformed).collect::<Result<_>>()?;
         Ok(Bound { tree: Tree::new(Op::Values(rows), Vec::new(), columns), entries })
     }

@@ -10,8 +10,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::scope::{column_named, named, not_found};
-use super::select::Item;
-use super::{Binder, normalized, refuse};
+use super::{Binder, Item, normalized, refuse};
 
 impl Binder<'_> {
     pub(super) fn all_columns(&mut self, table: Option<&TableReference>) -> Result<Vec<Item>> {

@@ -9,12 +9,11 @@ use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{split_binary, split_binary_owned};
-use datafusion::logical_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Operator, binary_expr, lit};
+use datafusion::logical_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Operator, lit};
 use evenkeel_common::expr::functions::markers::PINNED;
 use evenkeel_common::expr::functions::{SINGLE_VALUE, is_internal};
 
 use super::{balanced, constant};
-use crate::sql::algebra::{Op, Tree};
 use crate::sql::columns::{Col, ColSet, Columns};
 
 /// Functions that refuse ordinary values. Those whose names start with `to_` or `make_` are taken to, as well.
@@ -114,7 +113,7 @@ pub fn may_fail(expr: &Expr, columns: &Columns) -> bool {
 }
 
 /// Whether a term must wait for those before it.
-fn needs_guards(term: &Expr, earlier: &[ColSet], columns: &Columns) -> bool {
+pub fn needs_guards(term: &Expr, earlier: &[ColSet], columns: &Columns) -> bool {
     any_part(term, |operation| match risk(operation, columns) {
         Risk::Rare => {
             let read = Col::read_by(operation);
@@ -124,7 +123,7 @@ fn needs_guards(term: &Expr, earlier: &[ColSet], columns: &Columns) -> bool {
     })
 }
 
-fn is_pinned(expr: &Expr) -> bool {
+pub fn is_pinned(expr: &Expr) -> bool {
     any_part(expr, |part| PINNED.arguments(part).is_some())
 }
 
@@ -170,66 +169,6 @@ pub fn unpin(expr: Expr) -> Result<Transformed<Expr>> {
         }
         other => other.map_children(unpin)?.data,
     }))
-}
-
-/// The conditions of a filter or a join.
-pub struct Staged {
-    /// Those that may be evaluated anywhere.
-    pub free: Vec<Expr>,
-    /// Those that must wait for the free ones, and for each other in this order.
-    pub guarded: Vec<Expr>,
-}
-
-pub fn stage(conditions: &[Expr], input: &Tree, columns: &Columns) -> Result<Staged> {
-    let (mut staged, reads) =
-        (Staged { free: Vec::new(), guarded: Vec::new() }, Vec::from_iter(conditions.iter().map(Col::read_by)));
-    for (at, condition) in conditions.iter().enumerate() {
-        let is_guarded = |expr: &Expr| needs_guards(expr, &reads[..at], columns);
-        match condition {
-            // A join's key has to be computed before the join, so only conditions on its own side can guard it.
-            Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right })
-                if is_guarded(condition) && are_joined(input, &Col::read_by(left), &Col::read_by(right)) =>
-            {
-                let key = |side: &Expr| -> Result<Expr> {
-                    let (read, null) = (Col::read_by(side), lit(ScalarValue::try_from(side.get_type(columns)?)?));
-                    let guards =
-                        (0..at).filter(|guard| is_guarded(side) && is_one_input(input, &(&reads[*guard] | &read)));
-                    let exits = Vec::from_iter(
-                        guards.map(|guard| (conditions[guard].clone().is_not_true().into(), null.clone().into())),
-                    );
-                    Ok(if exits.is_empty() {
-                        side.clone()
-                    } else {
-                        Expr::Case(Case::new(None, exits, Some(side.clone().into())))
-                    })
-                };
-                staged.free.push(binary_expr(key(left)?, *op, key(right)?));
-            }
-            _ if is_guarded(condition) || is_pinned(&pin(condition.clone(), columns)?) => {
-                staged.guarded.push(condition.clone())
-            }
-            _ => staged.free.push(condition.clone()),
-        }
-    }
-    Ok(staged)
-}
-
-/// The lowest operator that has all of `read` and that a filter on them can reach.
-fn lowest_with<'a>(tree: &'a Tree, read: &ColSet) -> &'a Tree {
-    let passes_filters = matches!(tree.op, Op::Filter(_) | Op::Project(_) | Op::Join(..));
-    let below = tree.inputs.iter().find(|input| passes_filters && read.iter().all(|column| input.has(*column)));
-    below.map_or(tree, |input| lowest_with(input, read))
-}
-
-fn is_one_input(tree: &Tree, read: &ColSet) -> bool {
-    !matches!(lowest_with(tree, read).op, Op::Join(..))
-}
-
-/// Whether the two sets of columns come from different sides of a join.
-fn are_joined(tree: &Tree, one: &ColSet, other: &ColSet) -> bool {
-    let meeting = lowest_with(tree, &(one | other));
-    let side = |read: &ColSet| meeting.inputs.iter().position(|input| read.iter().all(|column| input.has(*column)));
-    matches!(meeting.op, Op::Join(..)) && side(one).is_some() && side(other).is_some()
 }
 
 /// For each place where `expr` reads `column`, the conditions that all hold when that place is evaluated.

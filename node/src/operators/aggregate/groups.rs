@@ -52,13 +52,13 @@ impl Call {
 }
 
 /// An aggregation, compiled.
-pub struct Recipe {
+pub struct AggregateSpec {
     keys: Vec<usize>,
     key_schema: SchemaRef,
     calls: Vec<Call>,
 }
 
-impl Recipe {
+impl AggregateSpec {
     pub fn new(spec: &Aggregation) -> Result<Arc<Self>> {
         let mut calls = Vec::new();
         let mut next_state = spec.keys.len();
@@ -76,7 +76,8 @@ impl Recipe {
         Ok(Arc::new(Self { keys: spec.keys.clone(), key_schema: Arc::new(spec.rows.project(&spec.keys)?), calls }))
     }
 
-    /// Whether a state may take only one batch: some function needs all its rows in order, and merges sorted states.
+    /// Whether some function needs all its rows in order. A state then takes only one sorted batch, and states are
+    /// merged in order.
     pub fn is_ordered(&self) -> bool {
         self.calls.iter().any(|call| !call.order.is_empty())
     }
@@ -118,13 +119,13 @@ enum States {
 }
 
 pub struct Groups {
-    recipe: Arc<Recipe>,
+    recipe: Arc<AggregateSpec>,
     states: States,
     group_of_row: Vec<usize>,
 }
 
 impl Groups {
-    pub fn new(recipe: &Arc<Recipe>) -> Result<Self> {
+    pub fn new(recipe: &Arc<AggregateSpec>) -> Result<Self> {
         let calls = recipe.calls.iter();
         let states = if recipe.keys.is_empty() {
             States::One(calls.map(|call| call.function.create_accumulator()).collect::<Result<_, _>>()?)

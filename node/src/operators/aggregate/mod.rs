@@ -4,7 +4,6 @@ mod combine;
 mod groups;
 mod numbering;
 mod partial;
-mod spilled;
 
 pub use self::combine::Combine;
 pub use self::partial::Aggregate;

@@ -1,5 +1,5 @@
-//! Giving each row the number of its group. DataFusion's table has the keys and the last word; two shortcuts in front of
-//! it spare most rows the hashing.
+//! Giving each row the number of its group. DataFusion's hash table holds the keys and assigns the numbers. In front of
+//! it, a direct table for keys with few values and a shortcut for runs of equal keys spare most rows the hashing.
 
 use std::cmp::Ordering;
 
@@ -20,11 +20,12 @@ const SORTED_RUN_ROWS_MAX: usize = 32;
 const RISING_ROWS_MIN: usize = 100;
 const SAMPLE_ROWS: usize = 256;
 
-/// Turns one column's values into a few bits each.
+/// Encodes each value of one key column in a few bits. Together, a row's bits are its cell in the direct table.
 enum Coder {
-    /// The distance from `least`. It starts out with no range.
+    /// Encodes an integer as its distance from `least`. The range starts empty, and grows.
     Integers(Option<(i64, u32)>),
-    /// A short string's slot in a small table of views. No view is all ones.
+    /// Encodes a short string as its slot in a small table of views. All ones marks an empty slot, since no view is
+    /// that.
     Words(Box<[u128; 1 << WORD_BITS]>),
 }
 
@@ -36,7 +37,8 @@ impl Coder {
         }
     }
 
-    /// Appends each value's bits to its row's cell. Returns whether the old cells still hold, or none if it cannot cope.
+    /// Appends each value's bits to its row's cell. Returns whether the cells of earlier batches are still valid, or
+    /// none if the column has too many values.
     fn encode(&mut self, column: &ArrayRef, cells: &mut [u32]) -> Option<bool> {
         match self {
             Self::Integers(range) if word_width(column.data_type()) == Some(4) => {
@@ -50,7 +52,8 @@ impl Coder {
                     let mut slot = home;
                     if slots[slot] != *view {
                         let mut near = (home..home + 4).map(|slot| slot % slots.len());
-                        // The view of a long string says where it is, and not what it is.
+                        // The view of a long string holds its address and not its bytes, so equal strings may have
+                        // different views.
                         slot = near
                             .find(|slot| slots[*slot] == *view || slots[*slot] == u128::MAX)
                             .filter(|_| *view as u32 <= 12)?;
@@ -76,7 +79,7 @@ fn integers<T: Copy + Into<i64>>(values: &[T], range: &mut Option<(i64, u32)>, c
             .map(|value| (*value).into())
             .chain(old)
             .fold((i64::MAX, i64::MIN), |(a, b), v| (a.min(v), b.max(v)));
-        // Room on both sides, so that the next batch does not begin it all again.
+        // The range gets room on both sides, so that the next batch does not invalidate the cells again.
         let margin = (greatest.abs_diff(least) / 16).min(1 << CELL_BITS_MAX);
         let bits = u64::BITS - greatest.abs_diff(least).saturating_add(2 * margin).leading_zeros();
         *range = Some((least.wrapping_sub(margin as i64), Some(bits).filter(|bits| *bits <= CELL_BITS_MAX)?));
@@ -130,7 +133,7 @@ impl Numbering {
         Ok(groups)
     }
 
-    /// Each row's cell in the direct table. Sorted keys would soon leave any range, and have their own shortcut.
+    /// Each row's cell in the direct table. Sorted keys are not tried, since they would soon leave any range.
     fn cells(&mut self, keys: &[ArrayRef]) -> Option<Vec<u32>> {
         let mut coders = self.coders.take()?;
         let (mut cells, mut still_holds) = (vec![0; keys[0].len()], !self.direct.is_empty());
@@ -162,19 +165,20 @@ impl Numbering {
     }
 }
 
-/// For one integer key that rises, seldom falls, and has many values: where each run of one key starts, and then the
-/// number of rows. It falls where a batch joins the ends of several parts.
+/// If the one integer key is nearly sorted and has many values: where each run of equal keys starts, and then the
+/// number of rows. The key may fall where a batch joins the ends of several parts.
 pub fn sorted_runs(keys: &[ArrayRef]) -> Option<Vec<u32>> {
     let starts = runs_if(keys, |_, falls, rows| falls * RISING_ROWS_MIN < rows)?;
     (starts.len() * SORTED_RUN_ROWS_MAX > keys[0].len()).then_some(starts)
 }
 
-/// The same for a key that mostly repeats the row before.
+/// Like [`sorted_runs`], for an unsorted key that mostly repeats the row before.
 fn clusters(keys: &[ArrayRef]) -> Option<Vec<u32>> {
     runs_if(keys, |repeats, _, rows| repeats * 2 > rows)
 }
 
-/// `suits` is told how often the key repeats and falls in some first rows, and how many rows those are.
+/// The runs, if `suits` accepts a sample of the first rows. It is given how often the key repeats, how often it falls,
+/// and the sample's size.
 fn runs_if(keys: &[ArrayRef], suits: fn(usize, usize, usize) -> bool) -> Option<Vec<u32>> {
     fn starts<T: Ord>(values: &[T], suits: fn(usize, usize, usize) -> bool) -> Option<Vec<u32>> {
         let sample = &values[..values.len().min(SAMPLE_ROWS)];

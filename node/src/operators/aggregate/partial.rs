@@ -1,4 +1,5 @@
-//! The first phase: each worker has a table of its own, which it sends on when that outgrows the cache.
+//! The first phase of an aggregation. Each worker has a table of its own, and emits its states when it outgrows the
+//! cache.
 
 use std::sync::Arc;
 
@@ -9,23 +10,23 @@ use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::{self, Aggregation};
 use parking_lot::Mutex;
 
-use super::groups::{Groups, Recipe};
+use super::groups::{AggregateSpec, Groups};
 use crate::kernels::batches::slices;
-use crate::memory::{Reservation, Use};
-use crate::operators::Setup;
+use crate::memory::{MemoryUse, Reservation};
+use crate::operators::OperatorSetup;
 use crate::task::{Activation, Context, Operator, steps};
 
-/// A table is sent on when it has this many batches of groups.
+/// A table is emitted when it has this many batches of groups.
 const TABLE_BATCHES_MAX: usize = 48;
-/// From this many on, a table in which nearly every row began a new group is not worth keeping.
+/// After this many batches, a table in which nearly every row began a new group is given up.
 const TRIAL_BATCHES: usize = 8;
-/// The batches that then go on as they are, before a table is tried again.
+/// This many batches are then passed on without grouping, before a table is tried again.
 const BYPASS_BATCHES: usize = 256;
 
 /// However little memory there is, a table may be this large. Its direct index alone can be 8 MB.
 const TABLE_BYTES_MIN: usize = 12 << 20;
 
-struct Local {
+struct WorkerGroups {
     groups: Groups,
     rows: usize,
     bypasses_left: usize,
@@ -33,25 +34,25 @@ struct Local {
 }
 
 pub struct Aggregate {
-    recipe: Arc<Recipe>,
+    recipe: Arc<AggregateSpec>,
     made: SchemaRef,
-    locals: Vec<Mutex<Local>>,
+    locals: Vec<Mutex<WorkerGroups>>,
     table_bytes_max: usize,
 }
 
 impl Aggregate {
-    pub fn new(setup: &Setup, op: &plan::Operator, spec: &Aggregation) -> Result<Self> {
-        let recipe = Recipe::new(spec)?;
+    pub fn new(setup: &OperatorSetup, op: &plan::Operator, spec: &Aggregation) -> Result<Self> {
+        let recipe = AggregateSpec::new(spec)?;
         let local = |_| {
-            let memory = setup.account.reserve(Use::Transit, 0);
-            Ok(Mutex::new(Local { groups: Groups::new(&recipe)?, rows: 0, bypasses_left: 0, memory }))
+            let memory = setup.memory_pool.reserve(MemoryUse::Transit, 0);
+            Ok(Mutex::new(WorkerGroups { groups: Groups::new(&recipe)?, rows: 0, bypasses_left: 0, memory }))
         };
         let locals = (0..setup.workers).map(local).collect::<Result<_>>()?;
-        let table_bytes_max = setup.account.portion(16 * setup.workers).max(TABLE_BYTES_MIN);
+        let table_bytes_max = setup.memory_pool.portion(16 * setup.workers).max(TABLE_BYTES_MIN);
         Ok(Self { locals, made: op.made.0.clone(), recipe, table_bytes_max })
     }
 
-    fn send_on(&self, local: &mut Local, cx: &Context) -> Result<()> {
+    fn send_on(&self, local: &mut WorkerGroups, cx: &Context) -> Result<()> {
         let groups = std::mem::replace(&mut local.groups, Groups::new(&self.recipe)?);
         let rows = groups.len();
         local.rows = 0;

@@ -46,7 +46,7 @@ fn replaced(call: &WindowFunction, input: &DFSchema) -> Result<Option<Expr>> {
         }
         _ => (params.filter.as_deref().cloned(), None),
     };
-    // A count is exact both ways, and DataFusion keeps one of different values without looking at the whole frame.
+    // A count stays with DataFusion, since subtracting from it is exact, also with DISTINCT.
     let slides = !params.window_frame.start_bound.is_unbounded() && call.fun.name() != "count";
     let function = match &call.fun {
         WindowFunctionDefinition::AggregateUDF(function) if slides || exclusion.is_some() => {
@@ -88,7 +88,7 @@ enum Function {
     },
 }
 
-/// It is given the function's arguments, its FILTER, and then the keys of the window's order.
+/// Our replacement for a call. Its arguments are the call's own, its FILTER, and then the keys of the window's order.
 #[derive(Clone, Debug)]
 struct Framed {
     function: Function,

@@ -19,12 +19,12 @@ use evenkeel_common::{Error, OpId, Result};
 use futures::StreamExt;
 use tokio::runtime::Runtime;
 
-use super::Setup;
-use super::relay::Store;
+use super::OperatorSetup;
+use super::passthrough::Store;
 use crate::kernels::batches::{compact, detach, slices};
 use crate::kernels::partition;
-use crate::memory::{Account, Reservation, Use, task_within};
-use crate::spill::{Block, Hoard};
+use crate::memory::{MemoryUse, QueryMemoryPool, Reservation, task_within};
+use crate::spill::{SpillBlock, SpillableBuffer};
 use crate::task::{Activation, Context, Operator, steps};
 
 /// A window's input is cut into this many parts. As many as surely fit in memory make one run.
@@ -37,37 +37,37 @@ pub struct Delegate {
     spec: Delegation,
     made: SchemaRef,
     stores: Vec<Arc<Store>>,
-    /// Input that waits for its end.
-    input: Arc<Hoard>,
+    /// The input, which is kept until all of it has arrived.
+    input: Arc<SpillableBuffer>,
     parts: usize,
     workers: usize,
-    account: Arc<Account>,
+    memory_pool: Arc<QueryMemoryPool>,
 }
 
 impl Delegate {
-    pub fn new(setup: &Setup, id: OpId, spec: &Delegation, stores: Vec<Arc<Store>>) -> Self {
+    pub fn new(setup: &OperatorSetup, id: OpId, spec: &Delegation, stores: Vec<Arc<Store>>) -> Self {
         let op = &setup.plan[id];
         let parts = match spec.split {
             Split::Whole => 1,
             Split::Anywhere => 0,
             Split::ByKeys(_) => PARTS,
         };
-        let (input, account) = (Hoard::new(setup.spill(id)), setup.account.clone());
-        Self { spec: spec.clone(), made: op.made.0.clone(), stores, input, parts, workers: setup.workers, account }
+        let (input, memory_pool) = (SpillableBuffer::new(setup.spill(id)), setup.memory_pool.clone());
+        Self { spec: spec.clone(), made: op.made.0.clone(), stores, input, parts, workers: setup.workers, memory_pool }
     }
 
-    fn run_on_blocks(self: Arc<Self>, inputs: Vec<Vec<Block>>, cx: &Context) -> Result<()> {
+    fn run_on_blocks(self: Arc<Self>, inputs: Vec<Vec<SpillBlock>>, cx: &Context) -> Result<()> {
         let spilled = || inputs.iter().flatten().filter(|block| !block.is_in_memory());
-        let memory = self.account.reserve(Use::Rigid, spilled().map(|block| block.bytes).sum());
-        self.account.check_rigid(&self.spec.label)?;
+        let memory = self.memory_pool.reserve(MemoryUse::Unspillable, spilled().map(|block| block.bytes).sum());
+        self.memory_pool.check_unspillable(&self.spec.label)?;
         let must_wait = spilled().next().is_some();
-        // DataFusion counts every buffer that a batch shares, so none may be a sliver of a larger one.
-        let own = |block: &Block| detach(&block.read()?);
+        // DataFusion counts the whole of every buffer that a batch uses, so slices are copied first.
+        let own = |block: &SpillBlock| detach(&block.read()?);
         let read = move || inputs.iter().map(|blocks| blocks.iter().map(own).collect()).collect::<Result<_>>();
         if !must_wait {
             return self.run(read()?, memory, cx);
         }
-        cx.off_worker(move || read().map(|inputs| Activation::step(move |cx| self.run(inputs, memory, cx))));
+        cx.in_background(move || read().map(|inputs| Activation::step(move |cx| self.run(inputs, memory, cx))));
         Ok(())
     }
 
@@ -81,9 +81,9 @@ impl Delegate {
                     DefaultPhysicalPlanner::default().create_physical_plan(&plan, &*SESSION).await?
                 }
             };
-            execute_stream(plan, task_within(&self.account, &self.spec.label)?)
+            execute_stream(plan, task_within(&self.memory_pool, &self.spec.label)?)
         })?;
-        let run = Run { batches, runtime: Some(runtime), made: self.made.clone(), _input: memory };
+        let run = DelegatedStream { batches, runtime: Some(runtime), made: self.made.clone(), _input: memory };
         let batch_rows = cx.batch_rows();
         cx.stream(Box::new(run.flat_map(move |batch| match batch {
             Ok(batch) if batch.num_rows() > batch_rows => slices(batch, batch_rows),
@@ -111,7 +111,9 @@ fn prepared(plan: LogicalPlan, inputs: &[Vec<RecordBatch>]) -> datafusion::error
 impl Operator for Delegate {
     fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
         let keys = match &self.spec.split {
-            Split::Anywhere => return self.run(vec![vec![batch]], self.account.reserve(Use::Rigid, 0), cx),
+            Split::Anywhere => {
+                return self.run(vec![vec![batch]], self.memory_pool.reserve(MemoryUse::Unspillable, 0), cx);
+            }
             Split::ByKeys(keys) => keys.as_slice(),
             Split::Whole => &[],
         };
@@ -121,7 +123,7 @@ impl Operator for Delegate {
 
     fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
         // DataFusion sorts a run, which takes several times its size.
-        let run_bytes = self.account.portion(16 * self.workers).clamp(1, RUN_BYTES_MAX);
+        let run_bytes = self.memory_pool.portion(16 * self.workers).clamp(1, RUN_BYTES_MAX);
         let length = (self.parts / (self.input.bytes() / run_bytes).max(8 * self.workers)).max(1);
         let runs = (0..self.parts).step_by(length).map(|first| first..first + length).filter(|_| round == 0);
         Ok(steps(&self, runs, |this, parts, cx| {
@@ -136,14 +138,14 @@ impl Operator for Delegate {
 }
 
 /// A DataFusion stream, driven by whichever worker has the activation.
-struct Run {
+struct DelegatedStream {
     batches: SendableRecordBatchStream,
     runtime: Option<Runtime>,
     _input: Reservation,
     made: SchemaRef,
 }
 
-impl Iterator for Run {
+impl Iterator for DelegatedStream {
     type Item = Result<RecordBatch>;
 
     #[expect(clippy::disallowed_methods, reason = "DataFusion yields only to a runtime of Tokio's")]
@@ -164,7 +166,7 @@ impl Iterator for Run {
     }
 }
 
-impl Drop for Run {
+impl Drop for DelegatedStream {
     /// A cancelled run is dropped by the scheduler, where Tokio does not allow waiting for a runtime to end.
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {

@@ -14,13 +14,13 @@ use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Error, Result};
-use evenkeel_protocol::codec::batch::Packed;
+use evenkeel_protocol::codec::batch::PackedBatch;
 use evenkeel_protocol::codec::malformed;
 use evenkeel_protocol::messages::ShippedBucket;
 
 use super::index::{Index, Sorted};
 use crate::kernels::batches::{footprint, take_rows};
-use crate::kernels::gather::Place;
+use crate::kernels::gather::RowAddress;
 use crate::kernels::hash;
 
 #[derive(Clone)]
@@ -51,10 +51,10 @@ impl Bucket {
 
     /// Builds the table of `entries`. `gather` fetches their rows, in which `compared` are the keys to tell apart.
     pub fn build(
-        entries: &[(u64, Place)],
+        entries: &[(u64, RowAddress)],
         keys: &Keys,
         compared: &[usize],
-        gather: impl FnOnce(&[Place]) -> Result<RecordBatch>,
+        gather: impl FnOnce(&[RowAddress]) -> Result<RecordBatch>,
     ) -> Result<Self> {
         if u32::try_from(entries.len()).is_err() {
             return Err(Error::invalid("a join has more than 4 billion build rows with nearly the same key"));
@@ -67,8 +67,9 @@ impl Bucket {
         Ok(Self::new(index, starts, collisions, rows))
     }
 
-    /// What stays of a bucket whose rows go to disk: its marks, which probes that have begun and copies may add to.
-    pub fn hollow(&self) -> Self {
+    /// The bucket without its rows, for when those are spilled. Running probes and copies on other nodes may still add
+    /// to its marks.
+    pub fn marks_only(&self) -> Self {
         Self { marks: self.marks.clone(), ..Self::empty(self.rows.schema_ref()) }
     }
 
@@ -96,7 +97,7 @@ impl Bucket {
 
     #[inline]
     pub fn mark(&self, row: u32) {
-        // Reading first keeps the line of a hot key shared among the cores.
+        // Reading before writing keeps a hot key's cache line shared among the cores.
         if !self.is_marked(row) {
             self.marks[row as usize / 64].fetch_or(1 << (row % 64), Relaxed);
         }
@@ -125,7 +126,7 @@ impl Bucket {
             hashes: plain(&self.index.hashes),
             starts: Bytes::copy_from_slice(self.starts.inner()),
             collisions: self.collisions.to_vec(),
-            rows: Packed::new(&self.rows)?,
+            rows: PackedBatch::new(&self.rows)?,
         })
     }
 

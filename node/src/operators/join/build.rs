@@ -10,29 +10,33 @@ use evenkeel_common::{BucketId, Error, OpId, Result};
 use parking_lot::Mutex;
 
 use super::bucket::Bucket;
-use super::chunk::{Chunk, Input};
-use super::{Join, KeyFilter};
+use super::chunk::{BuildInput, Chunk};
+use super::{JoinState, RuntimeFilter};
 use crate::kernels::batches::compact;
 use crate::kernels::hash::Hashed;
-use crate::operators::Setup;
+use crate::operators::OperatorSetup;
 use crate::task::{Activation, Context, Operator, block_steps, steps};
 
 pub struct Build {
-    pub(super) join: Arc<Join>,
+    pub(super) join: Arc<JoinState>,
     built: Mutex<Vec<(BucketId, Bucket)>>,
-    /// Its filter for scans, if any wants one.
-    filter: Option<Arc<KeyFilter>>,
+    /// The runtime filter that it fills, if any scan applies one.
+    filter: Option<Arc<RuntimeFilter>>,
 }
 
 impl Build {
-    pub fn new(setup: &Setup, id: OpId, spec: &plan::Join) -> Self {
-        Self { join: Join::new(setup, id, spec), built: Mutex::default(), filter: setup.key_filters.get(&id).cloned() }
+    pub fn new(setup: &OperatorSetup, id: OpId, spec: &plan::Join) -> Self {
+        Self {
+            join: JoinState::new(setup, id, spec),
+            built: Mutex::default(),
+            filter: setup.runtime_filters.get(&id).cloned(),
+        }
     }
 
-    fn build(self: Arc<Self>, (input, ids): (Arc<Input>, Vec<BucketId>), _: &Context) -> Result<()> {
+    fn build(self: Arc<Self>, (input, ids): (Arc<BuildInput>, Vec<BucketId>), _: &Context) -> Result<()> {
         for id in ids {
             let bucket = input.build(id, &self.join.spec.build_keys, &self.join.stored_keys)?;
-            self.join.claim.held.grow(bucket.bytes);
+            self.join.memory_grant.held.grow(bucket.bytes);
             self.filter.iter().for_each(|filter| filter.add(id, &bucket.index));
             self.built.lock().push((id, bucket));
         }
@@ -42,7 +46,7 @@ impl Build {
 
 impl Operator for Build {
     fn consume(&self, batch: RecordBatch, _: &Context) -> Result<()> {
-        let Join { spec, stored, strays, .. } = &*self.join;
+        let JoinState { spec, stored, null_key_rows, .. } = &*self.join;
         let Hashed { keys, hashes, valid } = Hashed::new(&batch, &spec.build_keys)?;
         if spec.build_keys.range.is_some() && valid.as_ref().map_or(0, NullBuffer::null_count) > keys[0].null_count() {
             return Err(Error::invalid(
@@ -51,7 +55,8 @@ impl Operator for Build {
         }
         let rows = compact(&batch.project(stored)?)?;
         if let Some(valid) = valid.as_ref().filter(|_| spec.kind.emits_alone(Side::Build, false)) {
-            strays.add(vec![(0, compact(&filter_record_batch(&rows, &BooleanArray::new(!valid.inner(), None))?)?)]);
+            null_key_rows
+                .add(vec![(0, compact(&filter_record_batch(&rows, &BooleanArray::new(!valid.inner(), None))?)?)]);
         }
         self.join.add(Chunk::new(&rows, &hashes, valid.as_ref(), spec.build_keys.bucket_bits)?)
     }
@@ -65,7 +70,7 @@ impl Operator for Build {
             }));
             return Ok(moves);
         }
-        let input = Arc::new(Input::new(join.take_chunks()));
+        let input = Arc::new(BuildInput::new(join.take_chunks()));
         let builds = steps(&self, input.groups().into_iter().map(|ids| (input.clone(), ids)), Self::build);
         if builds.is_empty() {
             let table = join.start_probing(std::mem::take(&mut *self.built.lock()));

@@ -12,15 +12,15 @@ use evenkeel_common::{BucketId, Result};
 
 use super::bucket::Bucket;
 use crate::kernels::batches::{compact, footprint, take_rows};
-use crate::kernels::gather::{Parts, Place};
+use crate::kernels::gather::{Parts, RowAddress};
 use crate::kernels::hash;
 use crate::kernels::partition::Partition;
 
-/// Small buckets share a step, up to about this many rows.
+/// Small buckets are built together in one activation, up to about this many rows.
 const STEP_ROWS: usize = 16_384;
 
-/// The stored columns, each row's hash, and its *origin*: one more than its place in the bucket that it was evicted
-/// from, where its mark is still kept, or else zero.
+/// The schema of spilled build rows: the stored columns, the row's hash, and its *origin*. For a row that was evicted
+/// from a built bucket, which still has its mark, the origin is its position there plus one. Otherwise it is zero.
 pub fn spilled_schema(stored: &Schema) -> SchemaRef {
     let own = [("hash", DataType::UInt64), ("origin", DataType::UInt32)].map(|(name, to)| Field::new(name, to, true));
     Arc::new(Schema::new(stored.fields().iter().cloned().chain(own.map(Arc::new)).collect::<Vec<_>>()))
@@ -76,7 +76,7 @@ impl Chunk {
         self.starts[buckets.start] as usize..self.starts[buckets.end] as usize
     }
 
-    /// A copy with only some buckets, which holds on to nothing of the others.
+    /// A copy with only some buckets' rows, which shares no buffer with this chunk.
     pub fn only(&self, keeps: impl Fn(usize) -> bool) -> Result<Self> {
         let (mut order, mut starts) = (Vec::new(), vec![0]);
         for (bucket, rows) in self.starts.windows(2).enumerate() {
@@ -88,13 +88,13 @@ impl Chunk {
     }
 }
 
-/// Chunks, while buckets are built from them.
-pub struct Input {
+/// The chunks that buckets are being built from.
+pub struct BuildInput {
     chunks: Vec<Arc<Chunk>>,
     columns: Vec<Parts>,
 }
 
-impl Input {
+impl BuildInput {
     pub fn new(chunks: Vec<Arc<Chunk>>) -> Self {
         let column = |at| Parts::new(chunks.iter().map(|chunk| chunk.rows.column(at).clone()).collect());
         Self { columns: (0..chunks.first().map_or(0, |first| first.rows.num_columns())).map(column).collect(), chunks }
@@ -104,7 +104,7 @@ impl Input {
         self.chunks.iter().map(|chunk| chunk.bytes).sum()
     }
 
-    /// The buckets that have rows, in groups that are each worth a step.
+    /// The buckets that have rows, in groups that are each large enough for an activation.
     pub fn groups(&self) -> Vec<Vec<BucketId>> {
         let mut rows_in = vec![0; self.chunks.first().map_or(0, |first| first.starts.len() - 1)];
         for chunk in &self.chunks {
@@ -127,7 +127,7 @@ impl Input {
         let mut entries = Vec::with_capacity(self.chunks.iter().map(|chunk| rows_in(chunk).len()).sum());
         for (chunk, part) in self.chunks.iter().zip(0..) {
             let rows = rows_in(chunk);
-            let places = (rows.start as u32..rows.end as u32).map(|row| Place { part, row });
+            let places = (rows.start as u32..rows.end as u32).map(|row| RowAddress { part, row });
             entries.extend(chunk.hashes[rows].iter().copied().zip(places));
         }
         Bucket::build(&entries, keys, compared, |places| {
@@ -145,7 +145,7 @@ mod tests {
 
     use super::*;
     use crate::kernels::hash::Hashed;
-    use crate::operators::join::table::Table;
+    use crate::operators::join::table::HashTable;
 
     #[test]
     fn fuzzed_shipped_tables_are_probed_safely_or_refused() {
@@ -162,18 +162,19 @@ mod tests {
         });
         let shipped = |keys: &Keys| {
             let chunk = Chunk::new(&rows, &Hashed::new(&rows, keys).unwrap().hashes, None, 0).unwrap();
-            let bucket = Input::new(vec![Arc::new(chunk)]).build(BucketId(0), keys, &[0]).unwrap();
+            let bucket = BuildInput::new(vec![Arc::new(chunk)]).build(BucketId(0), keys, &[0]).unwrap();
             codec::encode(&bucket.ship(BucketId(0)).unwrap()).unwrap().to_vec()
         };
         let probe = |bytes: &[u8], keys: &Keys| {
             let bucket = Bucket::receive(codec::decode(bytes)?, keys, rows.schema_ref())?;
             let (table, hashed) = (
-                Table::empty(keys, rows.schema_ref()).with(vec![(BucketId(0), bucket)], true),
+                HashTable::empty(keys, rows.schema_ref()).with(vec![(BucketId(0), bucket)], true),
                 Hashed::new(&rows, keys)?,
             );
             let mut runs = table.find(&hashed.hashes, None);
             table.verify(&mut runs, &hashed.keys, &[0])?;
-            let places = Vec::from_iter(runs.iter().flat_map(|run| run.rows().map(|row| Place { row, ..run.first() })));
+            let places =
+                Vec::from_iter(runs.iter().flat_map(|run| run.rows().map(|row| RowAddress { row, ..run.first() })));
             places.iter().for_each(|place| table.buckets[0].mark(place.row));
             table.columns[1].gather(places.into_iter())
         };

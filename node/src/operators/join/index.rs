@@ -5,7 +5,7 @@ use bytes::Bytes;
 use evenkeel_common::Result;
 use evenkeel_protocol::codec::malformed;
 
-use crate::kernels::gather::Place;
+use crate::kernels::gather::RowAddress;
 use crate::kernels::partition::sort_by_group;
 
 #[derive(Clone)]
@@ -23,7 +23,7 @@ pub struct Index {
 /// An index, with its bucket's rows in the order of their keys.
 pub struct Sorted {
     pub index: Index,
-    pub places: Vec<Place>,
+    pub places: Vec<RowAddress>,
     /// Each key's first row, and then the number of rows.
     pub starts: Vec<u32>,
 }
@@ -52,7 +52,7 @@ impl Index {
     }
 
     /// Indexes keys of any kind. `entries` have hashes whose first `bucket_bits` are all the same.
-    pub fn scattered(entries: &[(u64, Place)], bucket_bits: u8) -> Sorted {
+    pub fn scattered(entries: &[(u64, RowAddress)], bucket_bits: u8) -> Sorted {
         let slots_for = |count: usize| count.next_power_of_two().max(2);
         let slot_of = |hash: u64, slots: usize| (hash << bucket_bits >> (64 - slots.ilog2())) as usize;
         let slots = slots_for(entries.len());
@@ -90,7 +90,7 @@ impl Index {
     }
 
     /// Indexes keys whose hashes end in their position among the `1 << position_bits` keys that the bucket could hold.
-    pub fn dense(entries: &[(u64, Place)], position_bits: u8) -> Sorted {
+    pub fn dense(entries: &[(u64, RowAddress)], position_bits: u8) -> Sorted {
         let mut directory = vec![0u64; (1usize << position_bits >> 5).max(2) + 1];
         for (hash, _) in entries {
             directory[*hash as u32 as usize >> 5] |= 1 << 32 << (hash & 31);

@@ -13,14 +13,15 @@ use evenkeel_common::{BucketId, Result};
 
 use super::bucket::Bucket;
 use super::index::filter_bits;
-use super::matches::Run;
+use super::run::MatchRun;
 use crate::kernels::gather::Parts;
 use crate::kernels::{hash, prefetch, vectorized};
 
-/// The rows whose cache misses overlap. Their slots are still in the first-level cache when they are read.
+/// Rows are looked up in groups of this size, so that their cache misses overlap and their slots stay in the
+/// first-level cache.
 const GROUP_ROWS: usize = 128;
 
-pub struct Table {
+pub struct HashTable {
     bucket_bits: u8,
     is_dense: bool,
     /// One for every id. Those that this node does not hold are empty.
@@ -34,7 +35,7 @@ pub struct Table {
     has_collisions: bool,
 }
 
-impl Table {
+impl HashTable {
     pub fn empty(keys: &Keys, schema: &SchemaRef) -> Self {
         Self::new(
             keys.bucket_bits,
@@ -84,7 +85,7 @@ impl Table {
     }
 
     /// For each hash that is `valid` and in the table, the rows that have it.
-    pub fn find(&self, hashes: &[u64], valid: Option<&NullBuffer>) -> Vec<Run> {
+    pub fn find(&self, hashes: &[u64], valid: Option<&NullBuffer>) -> Vec<MatchRun> {
         let mut runs = if self.is_dense { vectorized(|| self.find_dense(hashes)) } else { self.find_scattered(hashes) };
         if let Some(valid) = valid {
             runs.retain(|run| valid.is_valid(run.row as usize));
@@ -101,20 +102,20 @@ impl Table {
 
     /// One read for each row, and no branch on what it finds.
     #[inline(always)]
-    fn find_dense(&self, hashes: &[u64]) -> Vec<Run> {
-        let (mut runs, mut count) = (vec![Run::new(0, BucketId(0), 0, 0); hashes.len()], 0);
+    fn find_dense(&self, hashes: &[u64]) -> Vec<MatchRun> {
+        let (mut runs, mut count) = (vec![MatchRun::new(0, BucketId(0), 0, 0); hashes.len()], 0);
         for (hash, row) in hashes.iter().zip(0..) {
             let bucket = hash::bucket_of(*hash, self.bucket_bits);
             let (key, is_there) = self.buckets[bucket.index()].index.dense_key(*hash);
-            runs[count] = Run::new(row, bucket, key, 1);
+            runs[count] = MatchRun::new(row, bucket, key, 1);
             count += usize::from(is_there);
         }
         runs.truncate(count);
         runs
     }
 
-    /// In three passes over a group of hashes, so that each pass finds in cache what the one before asked for.
-    fn find_scattered(&self, hashes: &[u64]) -> Vec<Run> {
+    /// Makes three passes over each group of hashes. Each pass prefetches what the next one reads.
+    fn find_scattered(&self, hashes: &[u64]) -> Vec<MatchRun> {
         let bucket_of = |hash: u64| hash::bucket_of(hash, self.bucket_bits);
         let index_of = |hash: u64| &self.buckets[bucket_of(hash).index()].index;
         let mut runs = Vec::with_capacity(hashes.len());
@@ -137,7 +138,7 @@ impl Table {
                 if let Some(at) =
                     index_of(hash).hashes[start as usize..end as usize].iter().position(|other| *other == hash)
                 {
-                    runs.push(Run::new(row, bucket_of(hash), start + at as u32, 1));
+                    runs.push(MatchRun::new(row, bucket_of(hash), start + at as u32, 1));
                 }
             }
         }
@@ -145,14 +146,15 @@ impl Table {
     }
 
     /// Keeps the runs whose key really is their probe row's. `stored_keys` are the table's columns for `keys`.
-    pub fn verify(&self, runs: &mut Vec<Run>, keys: &[ArrayRef], stored_keys: &[usize]) -> Result<()> {
+    pub fn verify(&self, runs: &mut Vec<MatchRun>, keys: &[ArrayRef], stored_keys: &[usize]) -> Result<()> {
         if self.has_collisions {
             *runs = runs.iter().flat_map(|run| run.cut_at(&self.buckets[run.bucket.index()].collisions)).collect();
         }
         for (key, stored) in keys.iter().zip(stored_keys) {
             let probed = take(key, &UInt32Array::from_iter_values(runs.iter().map(|run| run.row)), None)?;
 
-            let same = same_values(&probed, &canonical(&self.columns[*stored].gather(runs.iter().map(Run::first))?))?;
+            let same =
+                same_values(&probed, &canonical(&self.columns[*stored].gather(runs.iter().map(MatchRun::first))?))?;
             if same.count_set_bits() < runs.len() {
                 *runs = same.set_indices().map(|at| runs[at]).collect();
             }
@@ -177,18 +179,18 @@ mod tests {
 
     use super::*;
     use crate::kernels::batches::take_rows;
-    use crate::kernels::gather::Place;
+    use crate::kernels::gather::RowAddress;
 
     const KEYS: &Keys = &Keys { columns: Vec::new(), nulls_match: false, bucket_bits: 0, range: None };
 
     /// A table in which every key has the hash 7, after a trip to another node.
-    fn colliding(keys: Vec<&str>) -> Table {
+    fn colliding(keys: Vec<&str>) -> HashTable {
         let rows = RecordBatch::try_from_iter([("k", Arc::new(StringViewArray::from(keys)) as ArrayRef)]).unwrap();
-        let entries: Vec<_> = (0..rows.num_rows() as u32).map(|row| (7, Place { part: 0, row })).collect();
-        let gather = |places: &[Place]| take_rows(&rows, &places.iter().map(|place| place.row).collect());
+        let entries: Vec<_> = (0..rows.num_rows() as u32).map(|row| (7, RowAddress { part: 0, row })).collect();
+        let gather = |places: &[RowAddress]| take_rows(&rows, &places.iter().map(|place| place.row).collect());
         let shipped = Bucket::build(&entries, KEYS, &[0], gather).unwrap().ship(BucketId(0)).unwrap();
         let bucket = Bucket::receive(shipped, KEYS, &rows.schema()).unwrap();
-        Table::empty(KEYS, &rows.schema()).with(vec![(BucketId(0), bucket)], true)
+        HashTable::empty(KEYS, &rows.schema()).with(vec![(BucketId(0), bucket)], true)
     }
 
     #[test]

@@ -1,11 +1,11 @@
 //! Scans. A trigger reads one part's bytes, and becomes a stream that decodes and filters them batch by batch.
 
-mod hybrid;
+mod blocks;
+mod filter;
+mod lazy_column;
 mod pages;
 mod parquet;
-mod sieve;
-mod slabs;
-mod window;
+mod rle;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,17 +19,17 @@ use evenkeel_common::{Error, NodeId, OpId, Result, catch_panic};
 use evenkeel_storage::formats;
 use evenkeel_storage::io::{FileCache, Object, Storage, is_url};
 
-use self::sieve::{Sieve, Sifting};
-use super::Setup;
-use crate::memory::{Account, Reservation, Use};
-use crate::spill::Meter;
+use self::filter::{PartFilter, ScanFilter};
+use super::OperatorSetup;
+use crate::memory::{MemoryUse, QueryMemoryPool, Reservation};
+use crate::spill::DiskMeter;
 use crate::task::{Activation, Context, Operator, Stream};
 
 /// The Parquet footers that a node has read.
 pub type Footers = FileCache<ArrowReaderMetadata>;
 
 /// What a format makes of a part: the bytes to read, and how to decode them.
-struct Reading {
+struct PartRead {
     ranges: Vec<Range<u64>>,
     decode: Box<dyn FnOnce(Vec<Bytes>) -> Result<Stream> + Send>,
 }
@@ -40,24 +40,24 @@ pub struct Scan {
     me: NodeId,
     storage: Storage,
     footers: Arc<Footers>,
-    sieve: Arc<Sieve>,
-    account: Arc<Account>,
-    meter: Arc<Meter>,
-    /// What was not in the page cache.
+    filter: Arc<ScanFilter>,
+    memory_pool: Arc<QueryMemoryPool>,
+    meter: Arc<DiskMeter>,
+    /// The bytes that it had to wait for, since they were not in the page cache.
     pub disk_bytes: AtomicU64,
 }
 
 impl Scan {
-    pub fn new(setup: &Setup, op: OpId, spec: &plan::Scan) -> Result<Self> {
-        let sieve = Sieve::new(setup, &setup.plan[op], spec)?;
+    pub fn new(setup: &OperatorSetup, op: OpId, spec: &plan::Scan) -> Result<Self> {
+        let filter = ScanFilter::new(setup, &setup.plan[op], spec)?;
         Ok(Self {
             plan: setup.plan.clone(),
             op,
             me: setup.me,
             storage: setup.storage.clone(),
             footers: setup.footers.clone(),
-            sieve,
-            account: setup.account.clone(),
+            filter,
+            memory_pool: setup.memory_pool.clone(),
             meter: setup.meter.clone(),
             disk_bytes: 0.into(),
         })
@@ -79,15 +79,15 @@ impl Operator for Scan {
         let (part, batch_rows) = (self.spec().parts[part as usize].clone(), cx.batch_rows());
         let source = self.spec().files[part.file].clone();
         if matches!(part.piece, Piece::Sequence(_) | Piece::Batches(_)) {
-            slabs::pull(self.storage.clone(), self.sieve.clone(), source, part.piece, cx);
+            blocks::pull(self.storage.clone(), self.filter.clone(), source, part.piece, cx);
         } else if is_url(&source.path) {
-            // Even its footer is a request away.
-            cx.off_worker(move || self.wait_for(self.open(&part, batch_rows)?));
+            // Even the footer takes a request, so opening is done in the background too.
+            cx.in_background(move || self.wait_for(self.open(&part, batch_rows)?));
         } else {
             let opened = self.open(&part, batch_rows)?;
             match opened.file.read_if_cached(&opened.reading.ranges) {
                 Some(bytes) => cx.stream(opened.decode(bytes)?)?,
-                None => cx.off_worker(move || self.wait_for(opened)),
+                None => cx.in_background(move || self.wait_for(opened)),
             }
         }
         Ok(())
@@ -96,24 +96,25 @@ impl Operator for Scan {
 
 impl Scan {
     fn open(&self, part: &Part, batch_rows: usize) -> Result<Opened> {
-        let source @ ScanFile { path, stamp, format, columns, .. } = &self.spec().files[part.file];
-        let (file, sifting) = (Object::open_planned(&self.storage, source)?, Sifting::new(self.sieve.clone(), source));
+        let source @ ScanFile { path, version, format, columns, .. } = &self.spec().files[part.file];
+        let (file, filter) =
+            (Object::open_planned(&self.storage, source)?, PartFilter::new(self.filter.clone(), source));
         let reading = match (format, &part.piece) {
             (Format::Parquet, Piece::RowGroup(group)) => {
-                let footer = self.footers.get(path, file.stamp, || formats::read_footer(&file))?;
-                parquet::reading(footer, *group, columns.clone(), sifting, batch_rows)
+                let footer = self.footers.get(path, file.version, || formats::read_footer(&file))?;
+                parquet::reading(footer, *group, columns.clone(), filter, batch_rows)
                     .map_err(|cause| cause.in_file(path))?
             }
             (Format::Text(layout), Piece::Records(records)) => {
-                slabs::reading(layout.clone(), records, columns.clone(), sifting, batch_rows)
+                blocks::reading(layout.clone(), records, columns.clone(), filter, batch_rows)
             }
             _ => return Err(Error::internal("a part does not suit its file's format")),
         };
-        if reading.ranges.iter().any(|range| range.start > range.end || range.end > stamp.bytes) {
+        if reading.ranges.iter().any(|range| range.start > range.end || range.end > version.bytes) {
             return Err(Error::file(path, "it is damaged: its footer points outside it"));
         }
         let length = reading.ranges.iter().map(|range| (range.end - range.start) as usize).sum();
-        Ok(Opened { file, reading, memory: self.account.reserve(Use::Transit, length) })
+        Ok(Opened { file, reading, memory: self.memory_pool.reserve(MemoryUse::Transit, length) })
     }
 
     fn wait_for(&self, opened: Opened) -> Result<Activation> {
@@ -127,7 +128,7 @@ impl Scan {
 /// A part whose bytes are yet to be read.
 struct Opened {
     file: Object,
-    reading: Reading,
+    reading: PartRead,
     memory: Reservation,
 }
 
@@ -139,7 +140,7 @@ impl Opened {
     }
 }
 
-/// Libraries' decoders can panic on a damaged page, and then too the file must be named.
+/// Names the file in each error of `items`, and in a panic, which a damaged page can cause in a library's decoder.
 fn naming<T>(file: Object, mut items: impl Iterator<Item = Result<T>>) -> impl Iterator<Item = Result<T>> {
     std::iter::from_fn(move || catch_panic(|| items.next().transpose()).map_err(|cause| file.fault(cause)).transpose())
 }

@@ -15,8 +15,9 @@ use parquet::basic::{Encoding, Type};
 use parquet::column::page::{Page, PageReader};
 use parquet::file::metadata::ColumnChunkMetaData;
 
-use super::hybrid::{self, cut_short};
-use super::window::{Column, Window};
+use super::lazy_column::{ColumnReader, LazyColumn};
+use super::rle;
+use super::rle::cut_short;
 use crate::kernels::gather::fixed_width;
 use crate::kernels::vectorized;
 
@@ -31,7 +32,7 @@ pub struct Pages {
     rows: usize,
     dictionary: Option<ArrayRef>,
     /// What is left of the current page.
-    page: Option<Window>,
+    page: Option<LazyColumn>,
 }
 
 /// The type that a chunk's values are decoded as, if it is a chunk for [`Pages`].
@@ -71,7 +72,7 @@ impl Pages {
     }
 
     /// The next page that has a row beyond `skip`, which is reduced by the rows of the pages before it.
-    fn next_page(&mut self, skip: &mut usize) -> Result<Window> {
+    fn next_page(&mut self, skip: &mut usize) -> Result<LazyColumn> {
         loop {
             if *skip > 0
                 && let Some(next) = self.reader.peek_next_page().map_err(Error::invalid)?
@@ -89,7 +90,7 @@ impl Pages {
                     Page::DictionaryPage { buf, num_values, .. } => {
                         let values = self.plain(buf, num_values as usize)?;
                         let widened =
-                            || Window::new(values.clone(), None, &self.data_type).select(None, &self.data_type);
+                            || LazyColumn::new(values.clone(), None, &self.data_type).select(None, &self.data_type);
                         self.dictionary =
                             Some(if values.len() <= WIDENED_VALUES_MAX { widened()? } else { values.clone() });
                         continue;
@@ -114,11 +115,11 @@ impl Pages {
         }
     }
 
-    fn decode(&self, levels: &[u8], body: Bytes, rows: usize, encoding: Encoding) -> Result<Window> {
+    fn decode(&self, levels: &[u8], body: Bytes, rows: usize, encoding: Encoding) -> Result<LazyColumn> {
         if rows > self.rows {
             return Err(Error::invalid("it is damaged: a page has more rows than its row group"));
         }
-        let levels = if self.is_nullable { hybrid::decode(levels, 1, rows)? } else { Vec::new() };
+        let levels = if self.is_nullable { rle::decode(levels, 1, rows)? } else { Vec::new() };
         let has_nulls = levels.iter().fold(1, |all, level| all & level) == 0;
         let valid = has_nulls.then(|| NullBuffer::new(BooleanBuffer::collect_bool(rows, |row| levels[row] & 1 == 1)));
         let count = rows - valid.as_ref().map_or(0, NullBuffer::null_count);
@@ -139,17 +140,17 @@ impl Pages {
                 let values = self.plain(body, count)?;
                 let values =
                     if has_nulls { take(&values, &spread((0..count as u32).collect()), None)? } else { values };
-                Ok(Window::new(values, None, &self.data_type))
+                Ok(LazyColumn::new(values, None, &self.data_type))
             }
             (Encoding::PLAIN_DICTIONARY | Encoding::RLE_DICTIONARY, Some(dictionary)) => {
                 let (width, packed) = body.split_first().ok_or_else(cut_short)?;
-                let codes = hybrid::decode(packed, usize::from(*width), count)?;
+                let codes = rle::decode(packed, usize::from(*width), count)?;
                 if vectorized(|| codes.iter().fold(0, |greatest, code| greatest.max(*code))) as usize
                     >= dictionary.len()
                 {
                     return Err(Error::invalid("it is damaged: a code is not in its dictionary"));
                 }
-                Ok(Window::new(dictionary.clone(), Some(spread(codes)), &self.data_type))
+                Ok(LazyColumn::new(dictionary.clone(), Some(spread(codes)), &self.data_type))
             }
             _ => Err(unlisted()),
         }
@@ -179,8 +180,8 @@ impl Pages {
     }
 }
 
-impl Column for Pages {
-    fn read(&mut self, mut skip: usize, mut rows: usize) -> Result<Window> {
+impl ColumnReader for Pages {
+    fn read(&mut self, mut skip: usize, mut rows: usize) -> Result<LazyColumn> {
         let mut parts = Vec::new();
         while rows > 0 {
             let page = self.page.take().map_or_else(|| self.next_page(&mut skip), Ok)?;
@@ -190,7 +191,7 @@ impl Column for Pages {
             self.page = (end < page.len()).then(|| page.slice(end, page.len() - end));
             (skip, rows) = (skip - start, rows - (end - start));
         }
-        Window::concat(parts)
+        LazyColumn::concat(parts)
     }
 }
 

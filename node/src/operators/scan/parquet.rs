@@ -13,24 +13,24 @@ use parquet::file::reader::{ChunkReader, Length};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::file::statistics::Statistics;
 
-use super::Reading;
-use super::hybrid::cut_short;
-use super::pages::{self, Pages};
-use super::sieve::Sifting;
-use super::window::{Absent, Column, Window};
+use super::filter::PartFilter;
+use super::lazy_column::{Absent, ColumnReader, LazyColumn};
+use super::pages::Pages;
+use super::rle::cut_short;
+use super::{PartRead, pages};
 
 pub fn reading(
     footer: ArrowReaderMetadata,
     group: usize,
     columns: Vec<Option<usize>>,
-    sifting: Sifting,
+    filter: PartFilter,
     batch_rows: usize,
-) -> Result<Reading> {
+) -> Result<PartRead> {
     let mask = ProjectionMask::roots(footer.parquet_schema(), columns.iter().flatten().copied());
     let about = footer.metadata().row_groups().get(group).ok_or_else(|| Error::invalid("a row group is missing"))?;
     let rows = usize::try_from(about.num_rows()).map_err(Error::invalid)?;
-    if sifting.rules_out(|at| narrow_span(&footer, group, columns[at]?)) {
-        return Ok(Reading { ranges: Vec::new(), decode: Box::new(|_| Ok(Box::new(std::iter::empty()))) });
+    if filter.rules_out(|at| narrow_span(&footer, group, columns[at]?)) {
+        return Ok(PartRead { ranges: Vec::new(), decode: Box::new(|_| Ok(Box::new(std::iter::empty()))) });
     }
     let chunks = about.columns().iter().enumerate().filter(|(leaf, _)| mask.leaf_included(*leaf));
     let ranges = chunks.map(|(_, chunk)| {
@@ -39,7 +39,7 @@ pub fn reading(
     });
     let ranges: Vec<_> = ranges.collect();
     let starts: Vec<u64> = ranges.iter().map(|range| range.start).collect();
-    Ok(Reading {
+    Ok(PartRead {
         ranges,
         decode: Box::new(move |bytes| {
             let chunks = Chunks(starts.into_iter().zip(bytes).collect());
@@ -47,7 +47,7 @@ pub fn reading(
                 Some(root) => column(&footer, group, root, &chunks, batch_rows).map_err(Error::invalid),
                 None => Ok(Box::new(Absent) as _),
             });
-            Ok(Box::new(sifting.stream(columns.collect::<Result<_>>()?, rows, batch_rows)))
+            Ok(Box::new(filter.stream(columns.collect::<Result<_>>()?, rows, batch_rows)))
         }),
     })
 }
@@ -76,7 +76,7 @@ fn column(
     root: usize,
     chunks: &Chunks,
     batch_rows: usize,
-) -> Result<Box<dyn Column>, ParquetError> {
+) -> Result<Box<dyn ColumnReader>, ParquetError> {
     let (schema, about) = (footer.parquet_schema(), footer.metadata().row_group(group));
     let (data_type, rows) = (footer.schema().field(root).data_type(), about.num_rows() as usize);
     if let Some(leaf) = leaf_of(footer, root)
@@ -96,8 +96,8 @@ struct ByArrow {
     batch_rows: usize,
 }
 
-impl Column for ByArrow {
-    fn read(&mut self, skip: usize, rows: usize) -> Result<Window> {
+impl ColumnReader for ByArrow {
+    fn read(&mut self, skip: usize, rows: usize) -> Result<LazyColumn> {
         self.reader.by_ref().take(skip / self.batch_rows).try_for_each(|batch| batch.map(drop))?;
         let batch = self.reader.next().transpose()?.filter(|batch| batch.num_rows() == rows).ok_or_else(cut_short)?;
         Ok(batch.column(0).clone().into())

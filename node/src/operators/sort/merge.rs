@@ -11,9 +11,9 @@ use evenkeel_common::expr::batch_of;
 
 use super::Sort;
 use crate::kernels::batches::compact;
-use crate::kernels::gather::{Parts, Place};
-use crate::memory::{Reservation, Use};
-use crate::spill::Block;
+use crate::kernels::gather::{Parts, RowAddress};
+use crate::memory::{MemoryUse, Reservation};
+use crate::spill::SpillBlock;
 use crate::task::{Activation, Context};
 
 /// An encoded key. Most comparisons are settled by its first bytes, without following the pointer.
@@ -30,55 +30,55 @@ impl<'a> Key<'a> {
 }
 
 /// What is left of a run.
-struct Source {
+struct RunCursor {
     rows: RecordBatch,
     keys: Rows,
     next: usize,
-    /// What follows `rows`, the first last.
-    blocks: Vec<Block>,
+    /// The blocks that follow `rows`, in reverse order.
+    blocks: Vec<SpillBlock>,
 }
 
-impl Source {
+impl RunCursor {
     fn needs_block(&self) -> bool {
         self.next == self.rows.num_rows() && !self.blocks.is_empty()
     }
 }
 
 pub struct Merge {
-    sources: Vec<Source>,
-    /// Of the sources' rows, until one of them moves on to its next block.
+    sources: Vec<RunCursor>,
+    /// The columns of the cursors' current rows. They are valid until a cursor moves to its next block.
     columns: Option<Vec<Parts>>,
     rows_left: usize,
-    /// The longer run, if the rows are not for the consumer yet.
-    run: Option<Vec<Block>>,
+    /// The longer run that is being written, if this merge is not the final one.
+    run: Option<Vec<SpillBlock>>,
     _blocks_memory: Reservation,
 }
 
 impl Merge {
-    pub fn into_output(in_memory: Vec<(RecordBatch, Rows)>, on_disk: Vec<Vec<Block>>, sort: &Sort) -> Self {
+    pub fn into_output(in_memory: Vec<(RecordBatch, Rows)>, on_disk: Vec<Vec<SpillBlock>>, sort: &Sort) -> Self {
         let block_bytes = on_disk.iter().filter_map(|blocks| blocks.first()).map(|block| 2 * block.bytes).sum();
         let spilled = on_disk.into_iter().map(|mut blocks| {
             blocks.reverse();
             let (rows, keys) = (RecordBatch::new_empty(sort.schema.clone()), sort.converter.empty_rows(0, 0));
-            Source { rows, keys, next: 0, blocks }
+            RunCursor { rows, keys, next: 0, blocks }
         });
-        let resident = in_memory.into_iter().map(|(rows, keys)| Source { rows, keys, next: 0, blocks: Vec::new() });
+        let resident = in_memory.into_iter().map(|(rows, keys)| RunCursor { rows, keys, next: 0, blocks: Vec::new() });
         Self {
             sources: spilled.chain(resident).collect(),
             columns: None,
             rows_left: sort.fetch,
             run: None,
-            _blocks_memory: sort.spill.account.reserve(Use::Transit, block_bytes),
+            _blocks_memory: sort.spill.memory_pool.reserve(MemoryUse::Transit, block_bytes),
         }
     }
 
-    pub fn into_run(on_disk: Vec<Vec<Block>>, sort: &Sort) -> Self {
+    pub fn into_run(on_disk: Vec<Vec<SpillBlock>>, sort: &Sort) -> Self {
         Self { run: Some(Vec::new()), ..Self::into_output(Vec::new(), on_disk, sort) }
     }
 
     /// Reads a block or gives a batch, and queues the rest.
     pub fn go_on(mut self, sort: Arc<Sort>, cx: &Context) -> Result<()> {
-        if let Some(at) = self.sources.iter().position(Source::needs_block).filter(|_| self.rows_left > 0) {
+        if let Some(at) = self.sources.iter().position(RunCursor::needs_block).filter(|_| self.rows_left > 0) {
             let block = self.sources[at].blocks.pop().expect("it needs a block only if it has one");
             return cx.fetch(block, move |rows, cx| {
                 let source = &mut self.sources[at];
@@ -106,8 +106,8 @@ impl Merge {
         Ok(())
     }
 
-    /// The next rows in order, as far as the end of any block that has another after it.
-    fn next_places(&mut self, rows_max: usize) -> Vec<Place> {
+    /// The next rows in order. It stops where some cursor needs its next block.
+    fn next_places(&mut self, rows_max: usize) -> Vec<RowAddress> {
         let head = |run: usize, row: usize| {
             let keys = &self.sources[run].keys;
             (row < keys.num_rows()).then(|| Reverse((Key::new(keys.row(row).data()), run, row)))
@@ -117,7 +117,7 @@ impl Merge {
         while places.len() < rows_max.min(self.rows_left)
             && let Some(Reverse((_, run, row))) = heads.pop()
         {
-            places.push(Place { part: run as u32, row: row as u32 });
+            places.push(RowAddress { part: run as u32, row: row as u32 });
             match head(run, row + 1) {
                 Some(next) => heads.push(next),
                 None if self.sources[run].blocks.is_empty() => {}

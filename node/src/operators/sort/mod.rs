@@ -13,11 +13,11 @@ use evenkeel_common::{OpId, Result};
 use parking_lot::Mutex;
 
 use self::merge::{Key, Merge};
-use super::Setup;
+use super::OperatorSetup;
 use crate::kernels::batches::{compact, footprint, take_rows};
 use crate::kernels::hash;
-use crate::memory::{Claim, Elastic, Reservation, Use};
-use crate::spill::{Block, Spill};
+use crate::memory::{MemoryGrant, MemoryUse, Reservation, Spillable};
+use crate::spill::{Spill, SpillBlock};
 use crate::task::{Activation, Context, Operator, steps};
 
 const RUN_BATCHES: usize = 8;
@@ -26,9 +26,9 @@ const FAN_IN: usize = 128;
 const RESTLESS_FAN_IN: usize = 4;
 
 #[derive(Default)]
-struct Runs {
+struct SortedRuns {
     in_memory: Vec<(RecordBatch, Rows)>,
-    on_disk: Vec<Vec<Block>>,
+    on_disk: Vec<Vec<SpillBlock>>,
     is_merging: bool,
 }
 
@@ -40,14 +40,14 @@ pub struct Sort {
     converter: RowConverter,
     unsorted: Mutex<Vec<RecordBatch>>,
     unsorted_memory: Reservation,
-    runs: Mutex<Runs>,
+    runs: Mutex<SortedRuns>,
     workers: usize,
     spill: Spill,
-    claim: Claim,
+    memory_grant: MemoryGrant,
 }
 
 impl Sort {
-    pub fn new(setup: &Setup, id: OpId, keys: &[SortKey], fetch: Option<usize>) -> Result<Arc<Self>> {
+    pub fn new(setup: &OperatorSetup, id: OpId, keys: &[SortKey], fetch: Option<usize>) -> Result<Arc<Self>> {
         let op = &setup.plan[id];
         let field = |key: &SortKey| {
             let options = SortOptions { descending: key.descending, nulls_first: key.nulls_first };
@@ -60,11 +60,11 @@ impl Sort {
             fetch: fetch.unwrap_or(usize::MAX),
             converter,
             unsorted: Mutex::default(),
-            unsorted_memory: setup.account.reserve(Use::Transit, 0),
+            unsorted_memory: setup.memory_pool.reserve(MemoryUse::Transit, 0),
             runs: Mutex::default(),
             workers: setup.workers,
             spill: setup.spill(id),
-            claim: Claim::new(setup.account, id, 0.0, me.clone()),
+            memory_grant: MemoryGrant::new(setup.memory_pool, id, 0.0, me.clone()),
         }))
     }
 
@@ -87,16 +87,16 @@ impl Sort {
 
     fn keep_run(&self, run: RecordBatch) -> Result<()> {
         let keys = self.encode(&run)?;
-        self.claim.held.grow(footprint(&run) + keys.size());
+        self.memory_grant.held.grow(footprint(&run) + keys.size());
         self.runs.lock().in_memory.push((run, keys));
-        self.claim.want(self.claim.held.bytes(), self.claim.held.bytes());
+        self.memory_grant.want(self.memory_grant.held.bytes(), self.memory_grant.held.bytes());
         Ok(())
     }
 
     /// Sends a run to disk. Returns whether there was one.
-    fn evict(&self, runs: &mut Runs) -> bool {
+    fn evict(&self, runs: &mut SortedRuns) -> bool {
         let Some((run, keys)) = runs.in_memory.pop() else { return false };
-        self.claim.held.shrink(footprint(&run) + keys.size());
+        self.memory_grant.held.shrink(footprint(&run) + keys.size());
         runs.on_disk.push(self.spill.write(vec![run]));
         true
     }
@@ -116,7 +116,7 @@ impl Sort {
 impl Operator for Sort {
     fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
         // Sorting takes three times the size of the rows.
-        let (run_rows, run_bytes) = (RUN_BATCHES * cx.batch_rows(), self.spill.account.portion(32 * self.workers));
+        let (run_rows, run_bytes) = (RUN_BATCHES * cx.batch_rows(), self.spill.memory_pool.portion(32 * self.workers));
         let Some(batches) = self.gather(compact(&batch)?, |rows, bytes| rows >= run_rows || bytes >= run_bytes) else {
             return Ok(());
         };
@@ -124,7 +124,7 @@ impl Operator for Sort {
         if self.fetch > run_rows / 2 || footprint(&run) > run_bytes / 2 {
             return self.keep_run(run);
         }
-        // The best so far compete with the next rows, so a top-k never holds more than a run.
+        // The best rows so far are sorted again with the next ones, so a top-k never holds more than one run.
         self.gather(run, |_, _| false);
         Ok(())
     }
@@ -135,30 +135,30 @@ impl Operator for Sort {
             self.unsorted_memory.resize(0);
             return Ok(steps(&self, [unsorted], |sort, unsorted, _| sort.keep_run(sort.sort(&unsorted)?)));
         }
-        let fan_in = if self.spill.account.is_restless { RESTLESS_FAN_IN } else { FAN_IN };
+        let fan_in = if self.spill.memory_pool.is_spilling_forced { RESTLESS_FAN_IN } else { FAN_IN };
         let mut runs = self.runs.lock();
-        // Merging from disk takes memory too, and no run can leave once it has begun.
+        // Merging from disk takes memory too, and no run can be spilled once the merge has begun.
         while !runs.on_disk.is_empty()
-            && self.claim.held.bytes() > self.spill.account.portion(2)
+            && self.memory_grant.held.bytes() > self.spill.memory_pool.portion(2)
             && self.evict(&mut runs)
         {}
         let merges = if runs.on_disk.len() > fan_in {
-            // The oldest are the shortest.
+            // The oldest runs are the shortest, so they are merged first.
             let mut half = || Merge::into_run(runs.on_disk.drain(..fan_in / 2).collect(), &self);
             vec![half(), half()]
         } else {
-            let Runs { in_memory, on_disk, is_merging } =
-                std::mem::replace(&mut *runs, Runs { is_merging: true, ..Runs::default() });
-            self.claim.pin(self.claim.held.bytes());
+            let SortedRuns { in_memory, on_disk, is_merging } =
+                std::mem::replace(&mut *runs, SortedRuns { is_merging: true, ..SortedRuns::default() });
+            self.memory_grant.pin(self.memory_grant.held.bytes());
             Vec::from_iter((!is_merging).then(|| Merge::into_output(in_memory, on_disk, &self)))
         };
         Ok(steps(&self, merges, |sort, merge, cx| merge.go_on(sort, cx)))
     }
 }
 
-impl Elastic for Sort {
+impl Spillable for Sort {
     fn adjust(&self) -> Result<bool> {
-        let (mut runs, needed) = (self.runs.lock(), self.claim.held.bytes());
-        Ok(!runs.in_memory.is_empty() && needed > self.claim.ask(needed) && self.evict(&mut runs))
+        let (mut runs, needed) = (self.runs.lock(), self.memory_grant.held.bytes());
+        Ok(!runs.in_memory.is_empty() && needed > self.memory_grant.ask(needed) && self.evict(&mut runs))
     }
 }

@@ -40,7 +40,7 @@ pub fn read_footer(file: &Object) -> Result<ArrowReaderMetadata> {
 }
 
 fn load_leniently(file: &Object) -> Option<ArrowReaderMetadata> {
-    let end = file.stamp.bytes.checked_sub(FOOTER_SIZE as u64)?;
+    let end = file.version.bytes.checked_sub(FOOTER_SIZE as u64)?;
     let length = FooterTail::try_from(&file.get_bytes(end, FOOTER_SIZE).ok()?[..]).ok()?.metadata_length();
     let footer = file.get_bytes(end.checked_sub(length as u64)?, length).ok()?;
     let metadata = ParquetMetaDataReader::decode_metadata(&thrift::without_optional_column_fields(&footer)?).ok()?;

@@ -12,26 +12,26 @@ use arrow::datatypes::{
 };
 use bytes::Bytes;
 use evenkeel_common::expr::conform;
-use evenkeel_common::plan::text::{Dialect, Layout, Reading};
+use evenkeel_common::plan::text::{CellFormat, Dialect, TextLayout};
 use evenkeel_common::{Error, Result};
 
-use super::records::{ReadCells, Records, Span, is_quoted};
+use super::records::{CellSpan, ReadCells, RecordReader, is_quoted};
 use super::{Fault, dates, numbers, shown};
 
 /// Some CSV records that have been cut into cells. A column is converted only if it is asked for.
 pub struct Cells {
-    layout: Arc<Layout>,
+    layout: Arc<TextLayout>,
     dialect: Dialect,
     /// The whole piece, which is UTF-8, and the line that it begins on.
     text: Bytes,
     line: u64,
-    spans: Vec<Span>,
+    spans: Vec<CellSpan>,
 }
 
 impl Cells {
     /// A piece's records, `batch_rows` at a time.
     pub fn batches(
-        layout: Arc<Layout>,
+        layout: Arc<TextLayout>,
         dialect: Dialect,
         text: Bytes,
         line: u64,
@@ -41,7 +41,7 @@ impl Cells {
             .map_err(|cause| Fault(cause.valid_up_to(), "it is not UTF-8".into()).located(&text, line))?;
         let mut position = 0;
         Ok(std::iter::from_fn(move || {
-            let (mut records, room) = (Records::new(&text, position, dialect), batch_rows * dialect.width);
+            let (mut records, room) = (RecordReader::new(&text, position, dialect), batch_rows * dialect.width);
             let mut spans = Vec::with_capacity(room.min(text.len() + 1));
             position = text.len();
             while spans.len() < room {
@@ -61,11 +61,11 @@ impl Cells {
     }
 
     pub fn column(&self, at: usize) -> Result<ArrayRef> {
-        let (field, reading) = (self.layout.shape.field(at), &self.layout.readings[at]);
+        let (field, reading) = (self.layout.shape.field(at), &self.layout.cell_formats[at]);
         let span = |row: usize| self.spans[row * self.dialect.width + at];
         let cell = |row| self.dialect.content(&self.text, span(row));
         let column = match reading {
-            Reading::Text => {
+            CellFormat::Text => {
                 // An empty cell is NULL, but a pair of quotes is empty text.
                 let is_text = |row| field.data_type().is_string() && is_quoted(&self.text, span(row));
                 let cells = (0..self.rows()).map(|row| Some(cell(row)).filter(|cell| !cell.is_empty() || is_text(row)));
@@ -108,8 +108,8 @@ fn misfit(row: usize, cell: &[u8], field: &Field) -> Misfit {
 }
 
 /// The same for cells that are strings already.
-pub fn read_strings(strings: &ArrayRef, reading: &Reading, field: &Field) -> Result<ArrayRef> {
-    let views = strings.as_string_view_opt().filter(|_| *reading != Reading::Text);
+pub fn read_strings(strings: &ArrayRef, reading: &CellFormat, field: &Field) -> Result<ArrayRef> {
+    let views = strings.as_string_view_opt().filter(|_| *reading != CellFormat::Text);
     let Some(views) = views else { return cast(strings.clone(), field).map_err(|(_, cause)| Error::Invalid(cause)) };
     let cell = |row| if views.is_valid(row) { views.value(row).as_bytes() } else { b"" }.into();
     read(views.len(), cell, reading, field).map_err(|(_, cause)| Error::Invalid(cause))
@@ -119,7 +119,7 @@ pub fn read_strings(strings: &ArrayRef, reading: &Reading, field: &Field) -> Res
 fn read<'a>(
     rows: usize,
     cell: impl Fn(usize) -> Cow<'a, [u8]>,
-    reading: &Reading,
+    reading: &CellFormat,
     field: &Field,
 ) -> Result<ArrayRef, Misfit> {
     #[inline(always)]
@@ -153,22 +153,22 @@ fn read<'a>(
     }
     let (cells, owned) = ((rows, &cell, field), |row| cell(row).into_owned());
     let column = match reading {
-        Reading::Integer => primitive::<Int64Type>(cells, numbers::integer)?,
-        Reading::Number(has_comma) if field.data_type().is_floating() => {
+        CellFormat::Integer => primitive::<Int64Type>(cells, numbers::integer)?,
+        CellFormat::Number(has_comma) if field.data_type().is_floating() => {
             primitive::<Float64Type>(cells, |cell| numbers::number(cell, *has_comma))?
         }
         // A declared decimal or integer is exact, so it is not made from a float.
-        Reading::Number(has_comma) => {
+        CellFormat::Number(has_comma) => {
             Arc::new(other::<_, StringViewArray>(rows, &owned, field, |cell| numbers::plain(cell, *has_comma))?)
         }
-        Reading::Boolean => Arc::new(other::<_, BooleanArray>(rows, &owned, field, numbers::boolean)?),
-        Reading::Date(order) => primitive::<Date32Type>(cells, |cell| dates::date(cell, *order))?,
-        Reading::Timestamp(order) => {
+        CellFormat::Boolean => Arc::new(other::<_, BooleanArray>(rows, &owned, field, numbers::boolean)?),
+        CellFormat::Date(order) => primitive::<Date32Type>(cells, |cell| dates::date(cell, *order))?,
+        CellFormat::Timestamp(order) => {
             primitive::<TimestampMicrosecondType>(cells, |cell| dates::timestamp(cell, *order))?
         }
-        Reading::Time => primitive::<Time64NanosecondType>(cells, dates::time)?,
-        Reading::Ambiguous(why) => return Err((None, why.clone())),
-        Reading::Text | Reading::Nested => return Err((None, "text needs no reading".into())),
+        CellFormat::Time => primitive::<Time64NanosecondType>(cells, dates::time)?,
+        CellFormat::Ambiguous(why) => return Err((None, why.clone())),
+        CellFormat::Text | CellFormat::Nested => return Err((None, "text needs no reading".into())),
     };
     cast(column, field)
 }

@@ -1,10 +1,10 @@
-//! What a survey learns from one piece of a CSV file.
+//! What a sniffed learns from one piece of a CSV file.
 
 use evenkeel_common::plan::text::Dialect;
 
 use super::Fault;
-use super::records::{ReadCells, Records, UNCLOSED, is_quoted};
-use super::survey::{Column, Findings};
+use super::findings::{Findings, SniffedColumn};
+use super::records::{ReadCells, RecordReader, UNCLOSED, is_quoted};
 
 const BATCH_CELLS: usize = 16_384;
 
@@ -16,7 +16,7 @@ pub(super) fn last_end(text: &[u8], dialect: Dialect) -> usize {
     if !has_quotes && dialect.escapes_by_backslash != Some(true) {
         return lines;
     }
-    let (mut records, mut spans) = (Records::new(&text[..lines], 0, dialect), Vec::new());
+    let (mut records, mut spans) = (RecordReader::new(&text[..lines], 0, dialect), Vec::new());
     loop {
         spans.clear();
         let start = records.position;
@@ -32,8 +32,8 @@ pub(super) fn last_end(text: &[u8], dialect: Dialect) -> usize {
 }
 
 pub(super) fn examine(text: &[u8], dialect: Dialect) -> Result<Findings, Fault> {
-    let mut findings = Findings { rows: 0, columns: vec![Column::default(); dialect.width] };
-    let (mut records, mut spans) = (Records::new(text, 0, dialect), Vec::new());
+    let mut findings = Findings { rows: 0, columns: vec![SniffedColumn::default(); dialect.width] };
+    let (mut records, mut spans) = (RecordReader::new(text, 0, dialect), Vec::new());
     loop {
         spans.clear();
         while spans.len() < BATCH_CELLS && records.next(&mut spans).map_err(|fault| dialect.advise(text, fault))? {}
@@ -41,7 +41,7 @@ pub(super) fn examine(text: &[u8], dialect: Dialect) -> Result<Findings, Fault> 
             return Ok(findings);
         }
         findings.rows += (spans.len() / dialect.width) as u64;
-        for (at, Column { guess, .. }) in
+        for (at, SniffedColumn { guess, .. }) in
             findings.columns.iter_mut().enumerate().filter(|(_, column)| !column.guess.is_text())
         {
             for span in spans[at..].iter().step_by(dialect.width) {

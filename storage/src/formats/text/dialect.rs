@@ -5,9 +5,9 @@ use std::cmp::Reverse;
 use evenkeel_common::plan::text::Dialect;
 
 use super::header::Looks;
-use super::records::{ReadCells, Records, Span, is_quoted};
+use super::records::{CellSpan, ReadCells, RecordReader, is_quoted};
 use super::{Fault, Guess, header};
-use crate::formats::Options;
+use crate::formats::ReadOptions;
 use crate::formats::options::advice;
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
@@ -15,7 +15,7 @@ const SAMPLE_ROWS: usize = 200;
 const TITLE_ROWS_MAX: usize = 30;
 const COLUMNS_MAX: usize = 20_000;
 
-struct Row {
+struct SampleRow {
     start: usize,
     end: usize,
     cells: Vec<Vec<u8>>,
@@ -23,7 +23,7 @@ struct Row {
     quoted: usize,
 }
 
-impl Row {
+impl SampleRow {
     fn filled(&self) -> usize {
         self.cells.iter().filter(|cell| !cell.trim_ascii().is_empty()).count()
     }
@@ -42,15 +42,15 @@ impl Row {
 }
 
 /// The first rows, cut by one delimiter.
-struct Sample {
+struct DelimiterSample {
     dialect: Dialect,
-    rows: Vec<Row>,
+    rows: Vec<SampleRow>,
     /// Which of them is the table's first.
     top: usize,
 }
 
-impl Sample {
-    fn new(text: &[u8], from: usize, delimiter: u8, options: &Options) -> Self {
+impl DelimiterSample {
+    fn new(text: &[u8], from: usize, delimiter: u8, options: &ReadOptions) -> Self {
         let quote = if options.ignores_quotes { b'\n' } else { b'"' };
         let dialect = Dialect {
             delimiter,
@@ -60,7 +60,8 @@ impl Sample {
             keeps_blank_rows: false,
             width: 0,
         };
-        let (mut records, mut spans, mut rows) = (Records::new(text, from, dialect), Vec::<Span>::new(), Vec::new());
+        let (mut records, mut spans, mut rows) =
+            (RecordReader::new(text, from, dialect), Vec::<CellSpan>::new(), Vec::new());
         let wanted = SAMPLE_ROWS + options.skip_rows.unwrap_or(0) + options.header_rows.unwrap_or(0);
         while rows.len() < wanted && records.next_raw(&mut spans).unwrap_or(false) {
             let start = spans[0][0] as usize;
@@ -71,7 +72,7 @@ impl Sample {
                 .filter(|span| is_quoted(text, **span) && !needs_quotes(&dialect.content(text, **span)))
                 .count();
             let cells = spans.drain(..).take(COLUMNS_MAX + 1).map(|span| dialect.content(text, span).into_owned());
-            rows.push(Row { start, end: records.position, cells: cells.collect(), quoted });
+            rows.push(SampleRow { start, end: records.position, cells: cells.collect(), quoted });
         }
         let mut sample = Self { dialect, rows, top: 0 };
         let first = sample.filled_from(options.skip_rows.unwrap_or(0)).next().unwrap_or(sample.rows.len());
@@ -154,20 +155,24 @@ impl Sample {
 }
 
 /// A file's dialect, its columns' names, and where its records begin. `text` is whole records.
-pub(super) fn sniff(text: &[u8], mut from: usize, options: &Options) -> Result<(Dialect, Vec<String>, usize), Fault> {
+pub(super) fn sniff(
+    text: &[u8],
+    mut from: usize,
+    options: &ReadOptions,
+) -> Result<(Dialect, Vec<String>, usize), Fault> {
     let mut given = options.delimiter;
     // Excel's way of naming the delimiter.
     if let [b's', b'e', b'p', b'=', delimiter @ 1..=127, b'\r' | b'\n', ..] = text[from..] {
         (given, from) = (given.or(Some(delimiter).filter(|byte| !b"\"\r\n".contains(byte))), from + 6);
     }
     let delimiters = given.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
-    let samples = delimiters.iter().rev().map(|delimiter| Sample::new(text, from, *delimiter, options));
-    let sample = samples.max_by_key(Sample::rank).expect("there is a delimiter");
+    let samples = delimiters.iter().rev().map(|delimiter| DelimiterSample::new(text, from, *delimiter, options));
+    let sample = samples.max_by_key(DelimiterSample::rank).expect("there is a delimiter");
     let keeps_blank_rows = options.keeps_blank_rows.unwrap_or_else(|| from == 0 && sample.declares_blank_rows());
     let mut dialect = Dialect { width: sample.width(), keeps_blank_rows, ..sample.dialect };
     let Some(header) = sample.rows.get(sample.top) else {
         // Either there is nothing, or the first record is at fault.
-        let mut records = Records::new(text, sample.rows.last().map_or(from, |row| row.end), dialect);
+        let mut records = RecordReader::new(text, sample.rows.last().map_or(from, |row| row.end), dialect);
         let first = records.next_raw(&mut Vec::new()).map_err(|fault| dialect.advise(text, fault));
         return first.map(|_| (dialect, Vec::new(), text.len()));
     };

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use evenkeel_common::plan::text::Layout;
+use evenkeel_common::plan::text::TextLayout;
 
 use crate::io::{Compression, Object};
 
@@ -38,8 +38,8 @@ pub fn transcoded(bytes: Text, encoding: Option<&'static Encoding>) -> Text {
     }
 }
 
-/// The text that a survey's pieces are ranges of.
-pub fn open(file: &Object, layout: &Layout) -> io::Result<Text> {
+/// The text that a sniffed's pieces are ranges of.
+pub fn open(file: &Object, layout: &TextLayout) -> io::Result<Text> {
     Ok(transcoded(unpacked(file)?.0, layout.encoding.as_ref().and_then(|name| Encoding::for_label(name.as_bytes()))))
 }
 

@@ -1,10 +1,10 @@
 //! The ways in which all of a column's cells can be read, and choosing one.
 
 use arrow::datatypes::DataType;
-use evenkeel_common::plan::text::{DateOrder, Reading};
+use evenkeel_common::plan::text::{CellFormat, DateOrder};
 
 use super::{dates, numbers, shown};
-use crate::formats::Options;
+use crate::formats::ReadOptions;
 use crate::formats::options::advice;
 
 const ORDERS: [DateOrder; 3] = [DateOrder::Ymd, DateOrder::Dmy, DateOrder::Mdy];
@@ -174,24 +174,24 @@ impl Guess {
     pub fn choose(
         &self,
         name: &str,
-        options: &Options,
+        options: &ReadOptions,
         usual_comma: Option<bool>,
         delimiter: u8,
-    ) -> (Reading, DataType) {
+    ) -> (CellFormat, DataType) {
         let doubt = self.doubt.as_deref().unwrap_or_default();
         let ambiguous = |either: &str, option, values| {
-            Reading::Ambiguous(format!("'{doubt}' in column '{name}' could be {either}; {}", advice(option, values)))
+            CellFormat::Ambiguous(format!("'{doubt}' in column '{name}' could be {either}; {}", advice(option, values)))
         };
         let marks = options.has_decimal_comma.map_or(POINT | COMMA, |has_comma| if has_comma { COMMA } else { POINT });
         let either_mark = || ambiguous("read with a decimal point or a decimal comma", "decimal", "point or comma");
         let (reading, like) = match (self.ways & marks, self.ways) {
             _ if !self.has_values => {
-                return (Reading::Text, if self.has_markers { DataType::Utf8View } else { DataType::Null });
+                return (CellFormat::Text, if self.has_markers { DataType::Utf8View } else { DataType::Null });
             }
-            (_, ways) if ways & INTEGER != 0 => (Reading::Integer, None),
+            (_, ways) if ways & INTEGER != 0 => (CellFormat::Integer, None),
             // Among commas, `"1,2"` is as likely to be a list.
-            (COMMA, _) if delimiter == b',' && marks != COMMA => (either_mark(), Some(Reading::Number(true))),
-            (mark @ (POINT | COMMA), _) => (Reading::Number(mark == COMMA), None),
+            (COMMA, _) if delimiter == b',' && marks != COMMA => (either_mark(), Some(CellFormat::Number(true))),
+            (mark @ (POINT | COMMA), _) => (CellFormat::Number(mark == COMMA), None),
             (1.., _) => {
                 // Another column's commas may be lists, so they never make this column's points mere separators.
                 let is_evidence = |comma: &bool| {
@@ -205,17 +205,17 @@ impl Guess {
                     .filter(is_evidence)
                     .or((delimiter != b';' && !doubt.contains(',') || doubt.is_empty()).then_some(false))
                 {
-                    Some(has_comma) => (Reading::Number(has_comma), None),
-                    None => (either_mark(), Some(Reading::Number(true))),
+                    Some(has_comma) => (CellFormat::Number(has_comma), None),
+                    None => (either_mark(), Some(CellFormat::Number(true))),
                 }
             }
-            (_, ways) if ways & BOOLEAN != 0 => (Reading::Boolean, None),
-            (_, ways) if ways & TIME != 0 => (Reading::Time, None),
+            (_, ways) if ways & BOOLEAN != 0 => (CellFormat::Boolean, None),
+            (_, ways) if ways & TIME != 0 => (CellFormat::Time, None),
             (_, ways) => {
-                let kind = if ways & DATES != 0 { Reading::Date } else { Reading::Timestamp };
+                let kind = if ways & DATES != 0 { CellFormat::Date } else { CellFormat::Timestamp };
                 let possible = Vec::from_iter(ORDERS.into_iter().filter(|order| ways >> 8 >> *order as u8 & 1 == 1));
                 match (possible.as_slice(), options.date_order) {
-                    ([], _) => (Reading::Text, None),
+                    ([], _) => (CellFormat::Text, None),
                     (_, Some(order)) if possible.contains(&order) || !doubt.is_empty() => (kind(order), None),
                     ([first, rest @ ..], _) if rest.is_empty() || doubt.is_empty() => (kind(*first), None),
                     ([first, ..], _) => {
@@ -229,15 +229,15 @@ impl Guess {
     }
 
     /// How to read it as the type that was declared. A cell that will not be read so is reported by the scan.
-    pub fn choose_as(declared: &DataType, options: &Options, found: (Reading, DataType)) -> Reading {
+    pub fn choose_as(declared: &DataType, options: &ReadOptions, found: (CellFormat, DataType)) -> CellFormat {
         let order = options.date_order.unwrap_or(DateOrder::Ymd);
         match (found.0, declared) {
-            (_, DataType::Boolean) => Reading::Boolean,
-            (reading @ (Reading::Number(_) | Reading::Ambiguous(_)), to) if to.is_numeric() => reading,
+            (_, DataType::Boolean) => CellFormat::Boolean,
+            (reading @ (CellFormat::Number(_) | CellFormat::Ambiguous(_)), to) if to.is_numeric() => reading,
             (reading, DataType::Date32 | DataType::Timestamp(..)) if found.1.is_temporal() => reading,
-            (_, to) if to.is_numeric() => Reading::Number(options.has_decimal_comma == Some(true)),
-            (_, DataType::Date32) => Reading::Date(order),
-            _ => Reading::Text,
+            (_, to) if to.is_numeric() => CellFormat::Number(options.has_decimal_comma == Some(true)),
+            (_, DataType::Date32) => CellFormat::Date(order),
+            _ => CellFormat::Text,
         }
     }
 }

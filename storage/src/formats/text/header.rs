@@ -2,7 +2,7 @@
 
 use super::Guess;
 
-pub type Cells = [Vec<u8>];
+pub type RowCells = [Vec<u8>];
 
 /// What a row looks like.
 #[derive(Clone, Copy, PartialEq)]
@@ -13,7 +13,7 @@ pub enum Looks {
     Either,
 }
 
-pub fn looks(row: &Cells, below: &[&Cells]) -> Looks {
+pub fn looks(row: &RowCells, below: &[&RowCells]) -> Looks {
     let filled = row.iter().enumerate().map(|(at, cell)| (at, cell.trim_ascii())).filter(|(_, cell)| !cell.is_empty());
     if filled.clone().all(|(_, cell)| Guess::of(cell).is_typed()) {
         return Looks::Values;

@@ -6,15 +6,14 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema};
-use evenkeel_common::plan::text::{Layout, Reading};
+use evenkeel_common::plan::text::{CellFormat, TextLayout};
 use evenkeel_common::{Error, Result};
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 
-use super::survey::{Column, Findings};
+use super::findings::{Findings, SniffedColumn};
+use super::json_types::{KEYS_MAX, clash, type_of, wider};
 use super::{Fault, json_array};
-
-const KEYS_MAX: usize = 20_000;
 
 /// The lines that are not blank, each with its offset.
 fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
@@ -42,9 +41,9 @@ fn mended(text: &[u8]) -> Cow<'_, [u8]> {
 }
 
 /// Reads an object's members in the order of the file.
-struct Members;
+struct MembersVisitor;
 
-impl<'de> Visitor<'de> for Members {
+impl<'de> Visitor<'de> for MembersVisitor {
     type Value = Vec<(String, Value)>;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -56,53 +55,15 @@ impl<'de> Visitor<'de> for Members {
     }
 }
 
-fn type_of(value: &Value) -> Option<DataType> {
-    Some(match value {
-        Value::Null => DataType::Null,
-        Value::Bool(_) => DataType::Boolean,
-        Value::Number(number) if number.is_i64() => DataType::Int64,
-        Value::Number(number) if number.is_f64() => DataType::Float64,
-        Value::Number(_) | Value::String(_) => DataType::Utf8,
-        Value::Array(items) => {
-            DataType::new_list(items.iter().try_fold(DataType::Null, |all, item| wider(&all, &type_of(item)?))?, true)
-        }
-        Value::Object(members) => DataType::Struct(
-            members.iter().map(|(key, value)| Some(Field::new(key, type_of(value)?, true))).collect::<Option<_>>()?,
-        ),
-    })
-}
-
-/// A type that holds the values of both, if there is one.
-pub fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
-    Some(match (a, b) {
-        _ if a == b => a.clone(),
-        (DataType::Null, other) | (other, DataType::Null) => other.clone(),
-        (DataType::List(a), DataType::List(b)) => DataType::new_list(wider(a.data_type(), b.data_type())?, true),
-        (DataType::Struct(a), DataType::Struct(b)) if a.len().max(b.len()) <= KEYS_MAX => {
-            let widened = |own: &Arc<Field>| {
-                let other = b.find(own.name()).map_or(&DataType::Null, |(_, other)| other.data_type());
-                Some(Field::new(own.name(), wider(own.data_type(), other)?, true))
-            };
-            let new = b.iter().filter(|field| a.find(field.name()).is_none()).map(|field| Some(field.as_ref().clone()));
-            DataType::Struct(a.iter().map(widened).chain(new).collect::<Option<_>>()?)
-        }
-        _ if a.is_nested() || b.is_nested() => return None,
-        _ if a.is_numeric() && b.is_numeric() => DataType::Float64,
-        _ => DataType::Utf8,
-    })
-}
-
-pub fn clash(key: &str) -> String {
-    format!("the values of '{key}' are lists or objects in some places, and something else in others")
-}
-
 pub(super) fn examine(text: &[u8]) -> Result<Findings, Fault> {
     let (mut findings, mut places) = (Findings { rows: 0, columns: Vec::new() }, HashMap::new());
     for (offset, line) in lines(text) {
         let line = mended(line);
         let mut reader = serde_json::Deserializer::from_slice(&line);
-        let members =
-            reader.deserialize_map(Members).and_then(|members| reader.end().map(|()| members)).map_err(|cause| {
+        let members = reader
+            .deserialize_map(MembersVisitor)
+            .and_then(|members| reader.end().map(|()| members))
+            .map_err(|cause| {
                 let cause = cause.to_string().replace(" at line 1 column", " at column");
                 Fault(offset, format!("each row must be one whole JSON object, and this is not ({cause})"))
             })?;
@@ -112,7 +73,7 @@ pub(super) fn examine(text: &[u8]) -> Result<Findings, Fault> {
             if at == KEYS_MAX {
                 return Err(Fault(offset, format!("there are more than {KEYS_MAX} keys")));
             } else if at == findings.columns.len() {
-                findings.columns.push(Column { name: key.clone(), ..Column::default() });
+                findings.columns.push(SniffedColumn { name: key.clone(), ..SniffedColumn::default() });
             }
             let column = &mut findings.columns[at];
             let nested = type_of(&value).and_then(|own| wider(&column.json_type, &own));
@@ -129,13 +90,13 @@ pub(super) fn examine(text: &[u8]) -> Result<Findings, Fault> {
 
 /// A piece's records, with those of the `wanted` columns that are plain values as strings.
 pub fn batches(
-    layout: &Layout,
+    layout: &TextLayout,
     text: &[u8],
     wanted: &[usize],
     batch_rows: usize,
 ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-    let field = |at: &usize| match layout.readings[*at] {
-        Reading::Nested => layout.shape.field(*at).clone(),
+    let field = |at: &usize| match layout.cell_formats[*at] {
+        CellFormat::Nested => layout.shape.field(*at).clone(),
         _ => Field::new(layout.shape.field(*at).name(), DataType::Utf8View, true),
     };
     let reader = arrow::json::ReaderBuilder::new(Arc::new(Schema::new(wanted.iter().map(field).collect::<Vec<_>>())));

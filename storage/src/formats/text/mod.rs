@@ -9,20 +9,23 @@ mod csv;
 mod dates;
 mod dialect;
 mod encoding;
+mod findings;
 mod guess;
 mod header;
 mod json;
 mod json_array;
+mod json_types;
 mod numbers;
 mod records;
-mod survey;
+mod sniffer;
 mod totals;
 
 pub(crate) use self::cells::{Cells, read_strings};
 pub(crate) use self::encoding::open;
+pub(crate) use self::findings::SniffedColumn;
 use self::guess::Guess;
 pub(crate) use self::json::batches as json_batches;
-pub(crate) use self::survey::{Column, Survey};
+pub(crate) use self::sniffer::SniffedFile;
 
 /// The line ends in some text. A carriage return is one unless a line feed follows it.
 fn lines_in(text: &[u8]) -> u64 {

@@ -8,9 +8,9 @@ use super::Fault;
 use crate::formats::options::advice;
 
 /// Where a cell is, with its quotes.
-pub type Span = [u32; 2];
+pub type CellSpan = [u32; 2];
 
-pub struct Records<'a> {
+pub struct RecordReader<'a> {
     text: &'a [u8],
     dialect: Dialect,
     /// Where the next record begins.
@@ -39,7 +39,7 @@ fn marks_in(block: &[u8; 64], wanted: [u8; 4]) -> u64 {
     block.iter().rev().fold(0, |marks, byte| marks << 1 | u64::from(wanted.contains(byte)))
 }
 
-impl<'a> Records<'a> {
+impl<'a> RecordReader<'a> {
     /// `text` is shorter than 4 GB, and a record begins at `position`.
     pub fn new(text: &'a [u8], position: usize, dialect: Dialect) -> Self {
         Self { text, dialect, position, marks: 0, block: position.wrapping_sub(64) }
@@ -76,7 +76,7 @@ impl<'a> Records<'a> {
     }
 
     /// Appends the next record's cells, however many those are. Returns whether there was one.
-    pub(super) fn next_raw(&mut self, cells: &mut Vec<Span>) -> Result<bool, Fault> {
+    pub(super) fn next_raw(&mut self, cells: &mut Vec<CellSpan>) -> Result<bool, Fault> {
         let mut start = self.position;
         if start >= self.text.len() {
             return Ok(false);
@@ -125,10 +125,10 @@ impl<'a> Records<'a> {
     }
 
     /// Appends the cells of the next record that is not blank. Returns whether there was one.
-    pub(super) fn next(&mut self, cells: &mut Vec<Span>) -> Result<bool, Fault> {
+    pub(super) fn next(&mut self, cells: &mut Vec<CellSpan>) -> Result<bool, Fault> {
         let (first, width) = (cells.len(), self.dialect.width);
         while self.next_raw(cells)? {
-            let is_empty = |[start, end]: &Span| self.text[*start as usize..*end as usize].trim_ascii().is_empty();
+            let is_empty = |[start, end]: &CellSpan| self.text[*start as usize..*end as usize].trim_ascii().is_empty();
             let record = &cells[first..];
             if record.iter().all(is_empty) && !(self.dialect.keeps_blank_rows && record.len() == width) {
                 cells.truncate(first);
@@ -149,10 +149,10 @@ impl<'a> Records<'a> {
 const AFTER_BACKSLASH: &str = "a quote in this cell follows a backslash";
 pub const UNCLOSED: &str = "a quote opens here, and is never closed";
 
-/// Reading cells in a dialect.
+/// CellFormat cells in a dialect.
 pub(super) trait ReadCells {
     /// What a cell holds, without its quotes and escapes.
-    fn content<'a>(&self, text: &'a [u8], span: Span) -> Cow<'a, [u8]>;
+    fn content<'a>(&self, text: &'a [u8], span: CellSpan) -> Cow<'a, [u8]>;
 
     /// Adds the option `escape` to a fault in `text`, if a backslash in that record may be its cause.
     fn advise(&self, text: &[u8], fault: Fault) -> Fault;
@@ -160,7 +160,7 @@ pub(super) trait ReadCells {
 
 impl ReadCells for Dialect {
     #[inline(always)]
-    fn content<'a>(&self, text: &'a [u8], [start, end]: Span) -> Cow<'a, [u8]> {
+    fn content<'a>(&self, text: &'a [u8], [start, end]: CellSpan) -> Cow<'a, [u8]> {
         let raw = &text[start as usize..end as usize];
         if self.escapes_by_backslash == Some(true) && raw.contains(&b'\\') {
             return without_backslashes(self, raw).into();
@@ -184,7 +184,7 @@ impl ReadCells for Dialect {
     }
 }
 
-pub fn is_quoted(text: &[u8], [start, end]: Span) -> bool {
+pub fn is_quoted(text: &[u8], [start, end]: CellSpan) -> bool {
     matches!(text[start as usize..end as usize].trim_ascii(), [b'"', .., b'"'])
 }
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use evenkeel_common::plan::text::Dialect;
 
-use super::records::{ReadCells, Records};
+use super::records::{ReadCells, RecordReader};
 use super::{Fault, Guess};
 use crate::formats::options::advice;
 
@@ -31,13 +31,13 @@ const TOTALS: [&str; 16] = [
 const NOTES: [&str; 11] =
     ["# ", "* ", "source:", "sources:", "note:", "notes:", "generated ", "exported ", "end of ", "©", "copyright "];
 
-struct Row {
+struct TrailingRow {
     start: usize,
     /// Those that are not empty.
     cells: Vec<String>,
 }
 
-impl Row {
+impl TrailingRow {
     fn has_values(&self) -> bool {
         self.cells.iter().any(|cell| Guess::of(cell.as_bytes()).is_typed())
     }
@@ -64,7 +64,7 @@ pub(super) fn rows_end(
     is_whole: bool,
 ) -> Result<usize, Fault> {
     let wanted = footer_rows.unwrap_or(ROWS_MAX);
-    let (mut records, mut spans, mut last) = (Records::new(text, 0, dialect), Vec::new(), VecDeque::new());
+    let (mut records, mut spans, mut last) = (RecordReader::new(text, 0, dialect), Vec::new(), VecDeque::new());
     while wanted > 0 && records.next_raw(&mut spans).unwrap_or(false) {
         if spans.iter().any(|span| !dialect.content(text, *span).trim_ascii().is_empty()) {
             let oldest = if last.len() == wanted { last.pop_front() } else { None };
@@ -75,7 +75,7 @@ pub(super) fn rows_end(
     let rows = Vec::from_iter(last.iter().map(|spans| {
         let cells =
             spans.iter().map(|span| String::from_utf8_lossy(dialect.content(text, *span).trim_ascii()).into_owned());
-        Row { start: spans[0][0] as usize, cells: cells.filter(|cell| !cell.is_empty()).collect() }
+        TrailingRow { start: spans[0][0] as usize, cells: cells.filter(|cell| !cell.is_empty()).collect() }
     }));
     if footer_rows.is_some() {
         return match rows.len() < wanted && !is_whole {
@@ -84,9 +84,9 @@ pub(super) fn rows_end(
         };
     }
     let may_follow =
-        |row: &&Row| row.is_total() || row.is_labelled_as_note() || row.cells.len() == 1 || !row.has_values();
+        |row: &&TrailingRow| row.is_total() || row.is_labelled_as_note() || row.cells.len() == 1 || !row.has_values();
     let tail = &rows[rows.len() - rows.iter().rev().take_while(may_follow).count()..];
-    let is_note = |row: &Row| {
+    let is_note = |row: &TrailingRow| {
         row.is_labelled_as_note() && (row.cells[0].starts_with('#') || row.cells.len() == 1) && dialect.width > 1
     };
     // If every row looks like one, that is just what the table's rows are like.
