@@ -68,7 +68,7 @@ type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 #[derive(Debug)]
 pub struct Connection {
     jobs: mpsc::Sender<Job>,
-    /// Dropping it cancels the last statement, whose batches can outlive their borrow unread.
+    /// Dropping this cancels the last statement, even if its batches are still held unread.
     last_statement: Option<oneshot::Sender<()>>,
 }
 
@@ -87,7 +87,7 @@ impl Connection {
         Self::start(move || Engine::open(&flags, nodes, data.as_deref(), &[])).await
     }
 
-    /// Connects to a load_of cluster, at `grpc://HOST:PORT` or `grpc+tls://HOST:PORT`. The folder `keys` has its token,
+    /// Connects to a standing cluster, at `grpc://HOST:PORT` or `grpc+tls://HOST:PORT`. The folder `keys` has its token,
     /// unless `EVENKEEL_TOKEN` does, and for TLS its authority.
     pub async fn connect(url: &str, keys: impl AsRef<Path>) -> Result<Self, Error> {
         let flags =

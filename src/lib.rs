@@ -1,6 +1,6 @@
 //! evenkeel runs multi-join SQL over Parquet, CSV, JSON Lines and Arrow, on one machine or a cluster.
 //!
-//! A [`Connection`] is a session on a cluster inside this process, or on a load_of one. It has threads of its own, so it
+//! A [`Connection`] is a session on a cluster inside this process, or on a standing one. It has threads of its own, so it
 //! works with any executor. `examples/join.rs` is a whole program.
 #![expect(clippy::disallowed_methods, reason = "the command runs only in the real world")]
 

@@ -8,7 +8,7 @@ use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
 use tokio::sync::watch;
 
-/// A query that needs less than this part of every node's memory never waits.
+/// A query never waits if it needs less than one over this of every node's memory.
 const SMALL_PARTS: u64 = 64;
 
 /// What a query is expected to need of one node.
@@ -28,7 +28,7 @@ impl Need {
 
 #[derive(Debug, Default)]
 struct Promises {
-    /// By node.
+    /// The bytes promised to running queries, by node.
     promised: BTreeMap<String, u64>,
     waiting: VecDeque<u64>,
     next: u64,
@@ -56,7 +56,8 @@ pub struct Ticket {
 }
 
 impl Admission {
-    /// `queue_max` is the number that may be waiting already. Without it, the query does not wait.
+    /// Joins the queue, or fails if `queue_max` queries are waiting already. Without `queue_max`, the query is admitted
+    /// at once.
     pub fn apply(self: &Arc<Self>, needs: Vec<Need>, queue_max: Option<usize>) -> Result<Ticket> {
         let is_small = needs.iter().all(|need| need.bytes <= need.memory_bytes / SMALL_PARTS);
         let mut place = Ok(None);
@@ -87,8 +88,8 @@ impl Admission {
 }
 
 impl Ticket {
-    /// Waits for its turn. Returns whether it had to. Once it is first, it waits no longer than `patience`, since those
-    /// who hold the memory may be waiting for a client that waits for this query.
+    /// Waits for the query's turn, and returns whether it had to wait. The first in the queue waits no longer than
+    /// `patience`, because the queries that hold the memory may be waiting for a client that is waiting for this one.
     pub async fn wait(&mut self, env: &Env, patience: Duration) -> bool {
         let Some(place) = self.place else { return false };
         let mut promises = self.admission.0.subscribe();

@@ -1,4 +1,4 @@
-//! The nodes that are there now, and the way from their messages to the queries that they concern.
+//! The cluster's membership, and the routing of each node's messages to the queries that they concern.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,13 +16,13 @@ use tokio::sync::{oneshot, watch};
 
 const DRAIN_POLL: Duration = Duration::from_millis(20);
 
-/// A member, and the way to it.
+/// A member of the cluster, and the link to it.
 #[derive(Debug)]
 pub(crate) struct ClusterNode {
     pub member: Member,
     pub outbox: Outbox<ToNode>,
     pub load: Mutex<Load>,
-    /// Those who wait for its replies, by the number of the question. None once it is lost.
+    /// The callers that wait for its replies, by request number. None once the node is lost.
     pending_replies: Mutex<Option<PendingReplies>>,
 }
 
@@ -157,7 +157,7 @@ impl Cluster {
         leaving.outbox.send(ToNode::Dismissed("it has left".into())).ok();
     }
 
-    /// Asks a node about its own disk.
+    /// Sends a node a request about the tables on its own disk, and waits for the reply.
     pub(crate) async fn ask(&self, name: &str, question: Question) -> Result<Reply> {
         let absent = || Error::cluster("that node is not in the cluster");
         let node = self.members().into_iter().find(|node| node.member.name == name).ok_or_else(absent)?;

@@ -172,7 +172,7 @@ impl ModelNode {
         ops.filter(|op| world.vertices[op.index()].home.contains(&self.id)).filter(live).collect()
     }
 
-    /// The operator and the number of activations that this node would lend.
+    /// The operator and the number of activations that this node would give to a thief.
     fn steal(&self, world: &Model, request: &Request) -> Option<(OpId, usize)> {
         let queue = |op: OpId| {
             let state = &world.states[self.id.index()][op.index()];
@@ -249,9 +249,10 @@ impl ModelNode {
 
 #[derive(Default)]
 struct RunCounts {
-    loans: usize,
+    steals: usize,
     end_messages: usize,
-    /// What end detection needs when nothing is given: a report from each node of the home, and a word to every node.
+    /// The messages that end detection needs when nothing is stolen: a report from each node of the home, and one to
+    /// every node.
     end_messages_min: usize,
     /// What one round of phase two for every operator adds.
     phase_two_messages: usize,
@@ -282,7 +283,7 @@ fn simulate(seed: u64, settings: &Settings) -> RunCounts {
         while let Some(next) = world.network.first_entry().filter(|next| next.key().0 <= world.now_ns) {
             let steps = match next.remove() {
                 (Some(node), message) => {
-                    outcome.loans += usize::from(matches!(message, Message::StolenWork(..)));
+                    outcome.steals += usize::from(matches!(message, Message::StolenWork(..)));
                     nodes[node.index()].receive(&mut world, message);
                     continue;
                 }
@@ -317,19 +318,19 @@ fn simulate(seed: u64, settings: &Settings) -> RunCounts {
 fn without_sharing_an_end_takes_two_messages_per_node() {
     for seed in 0..1000 {
         let outcome = simulate(seed, &Settings { sharing: Sharing::Off, ..Settings::default() });
-        assert_eq!((outcome.loans, outcome.end_messages), (0, outcome.end_messages_min), "seed {seed}");
+        assert_eq!((outcome.steals, outcome.end_messages), (0, outcome.end_messages_min), "seed {seed}");
     }
 }
 
 fn steal_and_end(broker: settings::Broker) {
-    let (mut loans, mut repeated_rounds) = (0, 0);
+    let (mut steals, mut repeated_rounds) = (0, 0);
     for seed in 0..1000 {
         let sharing = if seed % 2 == 0 { Sharing::Always } else { Sharing::On };
         let outcome = simulate(seed, &Settings { sharing, broker, ..Settings::default() });
-        loans += outcome.loans;
+        steals += outcome.steals;
         repeated_rounds += usize::from(outcome.end_messages > outcome.end_messages_min + outcome.phase_two_messages);
     }
-    assert!(loans > 1000 && repeated_rounds > 10, "the runs are too tame: {loans} loans, {repeated_rounds} repeats");
+    assert!(steals > 1000 && repeated_rounds > 10, "the runs are too tame: {steals} steals, {repeated_rounds} repeats");
 }
 
 #[test]

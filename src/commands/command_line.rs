@@ -59,7 +59,7 @@ enum Command {
   evenkeel trace html t.json"
     )]
     Trace(commands::trace::Command),
-    /// Set up a load_of cluster, or look at one.
+    /// Set up a standing cluster, or look at one.
     #[command(
         subcommand,
         after_help = "Examples:
@@ -67,9 +67,9 @@ enum Command {
   evenkeel cluster status --nodes 3 --wait 10"
     )]
     Cluster(commands::cluster::Command),
-    /// Run a load_of cluster's coordinator.
+    /// Run a standing cluster's coordinator.
     Coordinator(config::ClusterFlag),
-    /// Run one of a load_of cluster's nodes.
+    /// Run one of a standing cluster's nodes.
     Node(config::ClusterFlag),
     /// Print a shell's completions for this command.
     #[command(

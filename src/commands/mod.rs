@@ -1,4 +1,4 @@
-//! A file for each command.
+//! The subcommands of `evenkeel`, each in its own file.
 
 mod bench;
 mod cluster;
@@ -21,7 +21,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::engine::local::{Scheduler, start_scheduler};
 use crate::process::{exit_now, remove_at_exit};
 
-/// A temporary folder that goes also after Ctrl-C or a closed pipe.
+/// A temporary folder that is removed after Ctrl-C or a closed pipe too.
 fn scratch() -> Result<TempDir> {
     static WATCHER: OnceLock<Option<Scheduler>> = OnceLock::new();
     WATCHER.get_or_init(|| start_scheduler().ok().inspect(|runtime| exit_on_interrupt(runtime)));
@@ -40,7 +40,7 @@ fn exit_on_interrupt(runtime: &Handle) {
     });
 }
 
-/// Comes with SIGTERM or Ctrl-C. A second one ends the process at once.
+/// Completes on SIGTERM or Ctrl-C. A second signal ends the process at once.
 fn asked_to_stop() -> Result<impl Future<Output = ()>> {
     let [terminate, interrupt] = [SignalKind::terminate(), SignalKind::interrupt()].map(signal);
     let (mut terminate, mut interrupt) = (terminate.map_err(Error::internal)?, interrupt.map_err(Error::internal)?);

@@ -26,7 +26,7 @@ const START_TIME_MAX: Duration = Duration::from_secs(30);
 /// Plans are decoded and compiled by recursion.
 const SCHEDULER_STACK_BYTES: usize = 64 << 20;
 
-/// The size of a local.coordinator.cluster. What is not given is the machine's, divided among the nodes.
+/// The size of a local cluster. What is not given is the machine's, divided among the nodes.
 #[derive(Clone, Default)]
 pub struct ClusterSize {
     /// Without this, one node runs inside the process.
@@ -193,7 +193,7 @@ async fn supervise(arguments: NodeArguments, cluster: Arc<Cluster>, mut stop: wa
     Error::cluster(format!("lost {}: {cause}", arguments.name))
 }
 
-/// The life of a node process.
+/// Runs a node process until its parent ends.
 pub fn run_node() -> Result<()> {
     let mut line = String::new();
     std::io::stdin().lock().take(1 << 20).read_line(&mut line).map_err(Error::cluster)?;

@@ -1,4 +1,4 @@
-//! Where a command's statements run: on a cluster of its own, or on a load_of one.
+//! Where a command's statements run: on a cluster of its own, or on a standing one.
 
 pub mod local;
 pub mod remote;
@@ -35,7 +35,7 @@ pub struct EngineFlags {
     /// Say how CSV and JSON files are read, where they are ambiguous: date_order, decimal, encoding, delimiter and more
     #[arg(long, value_name = "KEY=VALUE", value_parser = read_option)]
     pub read: Vec<(String, String)>,
-    /// Use a load_of cluster, at grpc://HOST:PORT or grpc+tls://HOST:PORT
+    /// Use a standing cluster, at grpc://HOST:PORT or grpc+tls://HOST:PORT
     #[arg(long, value_name = "URL", conflicts_with_all = ["threads", "memory", "spill", "read"])]
     pub connect: Option<String>,
     /// The folder with that cluster's token and authority; EVENKEEL_TOKEN may hold the token instead
@@ -76,7 +76,7 @@ pub enum Engine {
 pub enum Reply {
     Local(Answer),
     Remote(Box<RemoteAnswer>),
-    /// Of a COPY that has ended: its count of rows until that is taken, and the query that it ran.
+    /// A COPY that has ended: its count of rows, until that is taken, and the query that it ran.
     Copied(SchemaRef, Option<RecordBatch>, Box<Reply>),
 }
 
@@ -111,7 +111,7 @@ impl Engine {
         })
     }
 
-    /// Another client of the same cluster, which `open` was given the same for.
+    /// Opens another client of the same cluster. The arguments must be those that `open` was given.
     pub fn beside(&self, flags: &EngineFlags, data: Option<&Path>, settings: &[(String, String)]) -> Result<Self> {
         let Self::Local(first, local) = self else { return Self::open(flags, None, data, settings) };
         let mut session = local.session(data, flags.options()?)?;
@@ -147,7 +147,7 @@ impl Engine {
         self.execute_with(sql, false).await
     }
 
-    /// The same, with a say in how a COPY writes CSV.
+    /// Like [`Engine::execute`], and says whether a COPY to CSV escapes formulas.
     pub async fn execute_with(&mut self, sql: &str, escapes_formulas: bool) -> Result<Reply> {
         let Some(CopyTo { query, path, format }) = CopyTo::parse(sql)? else { return self.start(sql).await };
         let mut output = Output::for_copy(path.as_ref(), format.as_deref())?;
@@ -166,7 +166,7 @@ impl Engine {
         }
     }
 
-    /// Ends a statement whose rows have been taken. A load_of cluster is asked only for what is wanted.
+    /// Ends a statement whose rows have been taken. A standing cluster is asked only for what is wanted.
     pub async fn finish(&mut self, reply: Reply, wants_figures: bool, wants_trace: bool) -> Result<Outcome> {
         match (self, if let Reply::Copied(.., query) = reply { *query } else { reply }) {
             (_, Reply::Local(answer)) => answer.finish().await,

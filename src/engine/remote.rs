@@ -1,4 +1,4 @@
-//! A client of a load_of cluster, over Flight SQL.
+//! A client of a standing cluster, over Flight SQL.
 
 use std::time::Duration;
 

@@ -17,7 +17,7 @@ unsafe extern "C" {
     safe fn mi_collect(force: bool);
 }
 
-/// This changes the whole process, so it is for the command alone.
+/// Starts a thread that returns freed memory to the system. It affects the whole process, so only the command calls it.
 pub fn keep_near(budget_bytes: u64) {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {

@@ -1,4 +1,4 @@
-//! What JSON and Parquet could not hold as it is.
+//! Adapting columns and values that JSON or Parquet cannot hold as they are.
 
 use std::collections::HashSet;
 use std::sync::Arc;

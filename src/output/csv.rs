@@ -60,7 +60,7 @@ impl<W: Write> CsvWriter<W> {
         Self { sink, style, schema: schema.clone(), has_header: false, marked: None, encoders: Encoders::new() }
     }
 
-    /// It waits for the first rows, so that it is plain unless it has to say something.
+    /// The header is written with the first rows, because they decide whether it needs those quotes.
     fn write_header(&mut self, is_last: bool) -> Result<()> {
         let fields = self.schema.fields();
         let typed = fields.iter().position(|field| !is_text(field.data_type()));

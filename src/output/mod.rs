@@ -167,7 +167,7 @@ impl Output {
     }
 }
 
-/// Tells of a failure, which may quote a file's bytes.
+/// Prints an error. Control characters are spelt out, since it may quote a file's bytes.
 pub fn complain(error: &Error) {
     let shown = |character: char| match character {
         '\n' | '\t' => character.to_string(),

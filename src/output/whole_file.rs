@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use evenkeel_common::{Error, Result};
 
-/// It has no name until it is committed, so nothing is left behind however the process ends.
+/// The file has no name until it is committed, so nothing is left behind however the process ends.
 pub struct WholeFile {
     path: PathBuf,
     file: File,

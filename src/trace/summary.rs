@@ -59,7 +59,7 @@ pub fn nodes(reports: &[NodeReport]) -> String {
     table(&["node", "share of work", "busy", "idle", "rows probed", "sent", "steals"], 1, rows)
 }
 
-fn loans(query: &QueryTrace) -> impl Iterator<Item = (NodeId, NodeId, OpId, &Moved)> {
+fn steals(query: &QueryTrace) -> impl Iterator<Item = (NodeId, NodeId, OpId, &Moved)> {
     query.nodes.iter().enumerate().flat_map(|(from, node)| {
         node.events.kept.iter().filter_map(move |event| match &event.what {
             EventKind::Lent { to, op, moved, .. } => Some((NodeId::at(from), *to, *op, moved)),
@@ -70,7 +70,7 @@ fn loans(query: &QueryTrace) -> impl Iterator<Item = (NodeId, NodeId, OpId, &Mov
 
 fn moves(query: &QueryTrace) -> String {
     let mut totals = BTreeMap::<_, [u64; 7]>::new();
-    for (from, to, op, moved) in loans(query) {
+    for (from, to, op, moved) in steals(query) {
         let figures = [1, moved.parts, moved.rows, moved.row_bytes, moved.table_bytes, moved.cost_ns, moved.benefit_ns];
         totals
             .entry((op, from, to))
@@ -104,7 +104,7 @@ fn moves(query: &QueryTrace) -> String {
 
 fn hot_buckets(query: &QueryTrace) -> String {
     let mut buckets = BTreeMap::<_, (f32, usize)>::new();
-    for (_, _, op, moved) in loans(query) {
+    for (_, _, op, moved) in steals(query) {
         for bucket in &moved.buckets {
             let (share, copies) = buckets.entry((op, bucket.bucket)).or_default();
             (*share, *copies) = (share.max(bucket.share), *copies + usize::from(bucket.shipped));

@@ -147,7 +147,13 @@ fn a_build_that_outgrows_its_estimate_is_not_left_replicated() {
         left join (select * from range(1100000) where value / 2000000 = 0) on customer = value";
     assert!(client.text(&format!("explain {sql}")).contains("build replicated"));
     assert!(client.text(&format!("explain analyze {sql}")).contains("build partitioned"));
+    client.reports.clear();
     assert_eq!(client.text(sql), "160000");
+    // The figures count the first plan's work too, whose build took over a million rows before it was given up.
+    let rows_in = client.take_total(|node| node.operators.iter().map(|op| op.rows_in).sum());
+    client.rows("set join_distribution = partitioned");
+    assert_eq!(client.text(sql), "160000");
+    assert!(rows_in > 900_000 + client.take_total(|node| node.operators.iter().map(|op| op.rows_in).sum()));
 }
 
 #[test]

@@ -99,7 +99,7 @@ fn tables_in_s3_give_the_same_answers_and_no_key_shows() {
 
 #[test]
 fn an_object_that_is_replaced_after_it_was_surveyed_is_read_again() {
-    /// The survey takes the first four reads. Size and time stay the same.
+    /// The sniffer takes the first four reads. Size and time stay the same.
     async fn answer(request: Request) -> Response {
         static READS: AtomicUsize = AtomicUsize::new(0);
         let is_listing = request.uri().query().is_some();

@@ -1,4 +1,4 @@
-//! A load_of cluster of real processes: its clients, its doors, and the loss of its members.
+//! A standing cluster of real processes: its clients, its ports, and the loss of its members.
 #![cfg(target_os = "linux")]
 
 use std::collections::BTreeMap;

@@ -44,7 +44,7 @@ fn a_trace_shows_every_step_of_sharing_on_one_clock() {
     };
     let (starts, finishes) = (ends("s"), ends("f"));
     assert!(starts.keys().eq(finishes.keys()));
-    // The processes' clocks start tens of milliseconds apart. Aligned, no loan arrives much before it was sent.
+    // The processes' clocks start tens of milliseconds apart. Aligned, no stolen work arrives much before it was sent.
     assert!(starts.iter().all(|(id, start_us)| finishes[id] > start_us - 5000.0), "{starts:?} {finishes:?}");
 
     let summary = succeeds(&mut evenkeel(folder.path(), "trace summary t.json"));

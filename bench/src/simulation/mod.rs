@@ -54,7 +54,7 @@ pub struct Outcome {
     pub utilization: f64,
     /// The same for the coordinator.
     pub coordinator_utilization: f64,
-    /// StolenWork between nodes.
+    /// The steals between nodes.
     pub steals: u64,
     /// Their rows and tables.
     pub shared_bytes: f64,
@@ -171,11 +171,11 @@ impl World {
     }
 
     fn report_load(&mut self, period_ns: f64) {
-        for (node, load_of) in self.nodes.iter_mut().zip(&mut self.loads) {
+        for (node, load) in self.nodes.iter_mut().zip(&mut self.loads) {
             let busy_ns =
                 [node.busy_ns / self.numa.len() as f64, node.disks.as_ref().map_or(0.0, |disks| disks.busy_ns)];
             let before_ns = std::mem::replace(&mut node.reported_ns, busy_ns);
-            [load_of.cpu, load_of.disk] = [0, 1].map(|at| ((busy_ns[at] - before_ns[at]) / period_ns).min(1.0));
+            [load.cpu, load.disk] = [0, 1].map(|at| ((busy_ns[at] - before_ns[at]) / period_ns).min(1.0));
         }
     }
 

@@ -1,4 +1,5 @@
-//! Tables whose parts are on the nodes' own disks. The coordinator has none of their files, and asks.
+//! Tables whose parts are on the nodes' own disks. The coordinator cannot read those files, so it asks the nodes about
+//! them.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 
 use crate::Cluster;
 
-/// A digest, and the files that it is of.
+/// One owner's files of one table, with a digest by which the owner can answer that nothing has changed.
 type OwnedFiles = (u64, Vec<Arc<DataFile>>);
 
 /// The disks of a fixed set of nodes. The set is declared, and not learnt from who is there, so that a table is never
@@ -20,9 +21,9 @@ type OwnedFiles = (u64, Vec<Arc<DataFile>>);
 pub struct OwnedTables {
     cluster: Arc<Cluster>,
     owners: Vec<String>,
-    /// The tables of the owners that answered last, and whether all did.
+    /// The tables that the owners listed last time, and whether every owner answered.
     tables: Mutex<(BTreeSet<String>, bool)>,
-    /// By owner and table.
+    /// The files last described, by owner and table.
     parts: Mutex<HashMap<(String, String), OwnedFiles>>,
 }
 
@@ -49,7 +50,7 @@ impl OwnedTables {
         self.tables.lock().0.clone()
     }
 
-    /// Every owner lists every table, so only when none has answered is there no telling.
+    /// Whether the table may exist. Every owner lists every table, so this is in doubt only when no owner has answered.
     pub(super) fn may_have(&self, table: &str) -> bool {
         let (tables, is_complete) = &*self.tables.lock();
         tables.contains(table) || (tables.is_empty() && !is_complete)

@@ -32,7 +32,7 @@ pub struct TableSources {
     pub disks: Option<Arc<OwnedTables>>,
     /// Where the session's own tables may be.
     pub roots: Roots,
-    /// How those are read, unless they say otherwise.
+    /// How the session's own tables are read, unless they have options of their own.
     pub options: ReadOptions,
 }
 
@@ -44,12 +44,12 @@ impl TableSources {
     }
 }
 
-/// What a session has made itself.
+/// A table or view that a session has created or dropped.
 #[derive(Clone, Debug)]
 enum Own {
     Table(Arc<TableFiles>),
     View(Arc<dyn TableProvider>),
-    /// A table of the storage that this session no longer sees.
+    /// A shared table that this session has dropped for itself.
     Dropped,
 }
 
@@ -165,7 +165,7 @@ impl SchemaProvider for Catalog {
     }
 }
 
-/// Reading a text file through, or waiting for S3, must not hold up a server's other clients.
+/// Runs `work` where it may block. Reading a text file or waiting for S3 must not hold up a server's other clients.
 fn blocking<T>(work: impl FnOnce() -> T) -> T {
     match tokio::runtime::Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
         Ok(tokio::runtime::RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),

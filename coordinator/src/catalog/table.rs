@@ -32,13 +32,13 @@ pub enum TableLocation {
 pub struct Table {
     pub place: TableLocation,
     pub opened_ns: u64,
-    /// The same moment, to compare with the times of files.
+    /// When the files were listed, as a time to compare with the files' own.
     pub listed: SystemTime,
-    /// Its names are in lower case, as SQL makes those that are not quoted.
+    /// The columns. Their names are in lower case, because SQL folds unquoted names to that.
     pub schema: SchemaRef,
     /// Each column's name as its first file has it.
     pub spellings: Arc<[String]>,
-    /// In name order.
+    /// The files, in name order.
     pub files: Arc<[Arc<DataFile>]>,
 }
 
@@ -184,7 +184,8 @@ impl Pieces<'_> {
         self.table.bounds(self.file, (self.columns)(column)?)
     }
 
-    /// Parquet leaves NaN out of a column's bounds, though in SQL it is the greatest number.
+    /// Whether a file's bounds cover all values of this type. Parquet leaves NaN out, though in SQL it is the greatest
+    /// number.
     fn whole_bounds(&self, column: &Column) -> Option<&Bounds> {
         self.bounds(column).filter(|bounds| !bounds.min.data_type().is_floating())
     }

@@ -21,10 +21,10 @@ use crate::planner;
 use crate::planner::{ClusterView, Planned};
 
 const RETRIES_MAX: u32 = 4;
-/// How long the first in the queue waits for memory, before it makes do with what it can get.
+/// How long the first query in the admission queue waits for memory, before it starts anyway.
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// A query, with all that it takes to run it again.
+/// A query, with everything that is needed to plan and run it again.
 pub struct Attempts {
     pub coordinator: Arc<Coordinator>,
     pub state: SessionState,
@@ -37,13 +37,14 @@ pub struct Attempts {
     pub fresh_from_ns: u64,
     /// The pairs of nodes that have been found unable to reach each other.
     pub cuts: Vec<[String; 2]>,
-    /// The keys of the builds that have outgrown their estimates.
+    /// The first key of each build side that proved far larger than its estimate.
     pub underestimated_builds: Vec<String>,
     pub retries: u32,
 }
 
 impl Attempts {
-    /// The members, less one end of each cut link: the end with more cuts, or else the one that could not be reached.
+    /// The nodes to plan on. One end of each broken link is left out: the end with more broken links, or else the one
+    /// that could not be reached.
     fn members(&self) -> Members {
         let cuts_at = |name: &String| self.cuts.iter().filter(|cut| cut.contains(name)).count();
         let avoided: Vec<&String> =
@@ -51,7 +52,7 @@ impl Attempts {
         self.coordinator.cluster.members().into_iter().filter(|node| !avoided.contains(&&node.member.name)).collect()
     }
 
-    /// What a node has to spare, counting what `own` was promised as free.
+    /// A node's load and free memory. The memory that was promised to `own` counts as free.
     fn load_of(&self, node: &ClusterNode, own: Option<&Ticket>) -> NodeLoad {
         let (load, name) = (*node.load.lock(), &node.member.name);
         let promised =
@@ -64,7 +65,7 @@ impl Attempts {
     /// A plan for the cluster as it is now, with the members that it runs on and those that it leaves alone.
     pub async fn plan(&self, ticket: Option<&Ticket>) -> Result<(Planned, Members, Members)> {
         let (query, mut members) = (self.with_fresh_tables().await?, self.members());
-        // A worker cannot carry its batch to another node.
+        // Synchronous pipelining keeps a batch on one worker, so it runs on one node.
         let excluded = members.split_off(if self.settings.strategy == Strategy::Sp {
             members.len().min(1)
         } else {
@@ -89,7 +90,7 @@ impl Attempts {
         Ok((planned, used, [unused_nodes, excluded].concat()))
     }
 
-    /// Comes when the statement has had its time.
+    /// Completes when `statement_timeout` has passed.
     fn timeout(&self) -> impl Future<Output = Error> + use<> {
         let (limit, spent) =
             (self.settings.statement_timeout, Duration::from_nanos(self.coordinator.env().now_ns() - self.began_ns));
@@ -104,7 +105,7 @@ impl Attempts {
         }
     }
 
-    /// Starts the query when there is memory for it. One that has run already does not wait again.
+    /// Starts the query when admission lets it in. A query that is run again does not wait again.
     pub async fn start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
         let (mut planned, mut members, mut unused_nodes) = self.plan(None).await?;
         let needs = |planned: &Planned, members: &Members| -> Vec<Need> {
@@ -132,7 +133,7 @@ impl Attempts {
     /// Starts again after a failure, if another plan or other nodes can do better.
     pub async fn retry(&mut self, failure: Failure) -> Result<Running> {
         let error = match failure {
-            // A build is watched only until it is listed here, so this ends.
+            // A build is no longer checked against its estimate once it is in this list, so the retries end.
             Failure::BuildEstimateExceeded(key) => {
                 self.underestimated_builds.push(key);
                 return self.start(true).await.map(|(running, _)| running);

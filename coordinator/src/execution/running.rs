@@ -14,11 +14,11 @@ use crate::cluster::{ClusterNode, Members, QueryEvent};
 /// Why a query ended without its result.
 pub enum Failure {
     Error(Error),
-    /// A link broke: the node that noticed, the node at its other end, and the error.
+    /// A link between two nodes broke. This holds the node that noticed, the node at the other end, and the error.
     Cut([String; 2], Error),
     /// The replicated build with this first key is far larger than was estimated, and no row has gone out yet.
     BuildEstimateExceeded(String),
-    /// It was kept to few nodes and has far more work than was estimated, and no row has gone out yet.
+    /// The query was given few nodes and has far more work than was estimated, and no row has gone out yet.
     WorkEstimateExceeded,
 }
 
@@ -35,7 +35,7 @@ impl From<Error> for Failure {
     }
 }
 
-/// What the client hears. Rows wait here under their edge's credit.
+/// What the supervisor passes to the client. Rows that wait here still hold their edge's credit, which bounds them.
 pub enum Delivery {
     Rows {
         node: NodeId,
@@ -48,7 +48,7 @@ pub enum Delivery {
     Abandoned(Vec<NodeReport>),
 }
 
-/// What the nodes tell once a query is over. Times are on the coordinator's clock.
+/// The nodes' metrics and traces of a finished query. Times are on the coordinator's clock.
 #[derive(Default)]
 pub struct Reports {
     pub reports: Vec<NodeReport>,
@@ -111,7 +111,8 @@ impl Running {
         Ok(None)
     }
 
-    /// After the last row. The result is whole by then, so a node that is lost now costs only the reports.
+    /// Waits for the nodes' reports, after the last row. A node that is lost now costs only the reports, since the
+    /// result is whole.
     pub async fn reports(&mut self) -> Reports {
         if let Ok(Delivery::Reports(reports)) = self.receive().await { reports } else { Reports::default() }
     }

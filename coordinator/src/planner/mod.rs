@@ -36,7 +36,7 @@ pub struct ClusterView {
     /// In name order.
     pub nodes: Vec<Member>,
     pub loads: Vec<NodeLoad>,
-    /// Positions in `nodes`, the most suitable first.
+    /// Indexes into `nodes`, the most suitable node first.
     pub ranking: Vec<usize>,
 }
 
@@ -49,7 +49,7 @@ pub struct Planned {
 }
 
 impl Planned {
-    /// A guess at the memory that it takes on each of its nodes.
+    /// An estimate of the memory that the query needs on each of its nodes.
     pub fn memory_needs(&self) -> Vec<u64> {
         let width = |shape: &Shape| -> f64 {
             shape.fields().iter().map(|field| columns::width_of(field.data_type())).sum::<f64>() + INDEX_ROW_BYTES

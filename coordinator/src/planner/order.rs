@@ -65,13 +65,13 @@ struct SemiJoin {
     join: Join,
 }
 
-/// For each set in a tree, its left part.
+/// A join tree: for each set of inputs in it, the set that is its left child.
 type Splits = HashMap<InputSet, InputSet>;
 
 struct Problem {
-    /// Taken as the tree is built.
+    /// The inputs. Each is taken out as the tree is built.
     relations: Vec<Option<Relation>>,
-    /// What each multiplies the size of a set by: an input's rows, or the share that a semi_join lets through.
+    /// What each input multiplies the size of a set by: its rows, or the share that a semi join lets through.
     factors: Vec<f64>,
     sizes: Vec<f64>,
     /// Columns that are all equal, at most one from each input, the smallest domain first.
@@ -229,7 +229,7 @@ impl Problem {
             if set.is_power_of_two() {
                 best[set as usize] = Some(Best { cost: 0.0, rows: self.rows(set), left: 0 });
             }
-            // Each way of cutting the set comes once: the highest input, which a semi_join may be, is on the right.
+            // Each split of the set comes once. The highest input is on the right, where a semi join's input must be.
             let lower = set & !(1 << set.ilog2());
             let lefts = std::iter::successors(Some(lower), |left| Some(left.wrapping_sub(1) & lower));
             for part in lefts.take_while(|part| *part != 0) {
@@ -264,7 +264,7 @@ impl Problem {
                 let rows = *sizes.entry(left | right).or_insert_with(|| self.rows(left | right));
                 Some(((is_product, rows.to_bits()), left, right))
             });
-            let (_, left, right) = ranked.min().expect("two inputs can always be joined, and then any sieve");
+            let (_, left, right) = ranked.min().expect("two inputs can always be joined, and then any semi join");
             trees.retain(|tree| *tree != left && *tree != right);
             trees.push(left | right);
             splits.insert(left | right, left);
@@ -322,7 +322,8 @@ fn one_per_input(class: Vec<Col>, inputs: &mut Vec<Relation>, columns: &Columns)
     kept
 }
 
-/// At most one for each input, since a third table on the same key adds no new error.
+/// The corrections for keys of several columns. An input gets at most one, since a third table on the same key adds no
+/// error.
 fn corrections(classes: &[Vec<GraphInput>], inputs: &[Relation], columns: &Columns) -> Vec<(InputSet, f64)> {
     let correction = |a: usize, b: usize| {
         let of = |class: &[GraphInput], input: usize| class.iter().find(|member| member.input == 1 << input).copied();

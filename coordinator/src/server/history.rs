@@ -24,7 +24,7 @@ struct HistoryEntry {
 
 #[derive(Clone, Default)]
 pub struct StatementTotals {
-    /// By [`State`].
+    /// The number of statements that have ended, by [`State`].
     pub statements: [u64; 4],
     pub seconds: f64,
     pub rows: u64,
@@ -149,7 +149,7 @@ impl Drop for Record {
     }
 }
 
-/// Spares `latest`, whose client may be about to ask for its outcome, however long ago it began.
+/// Drops the oldest statements and traces. `latest` stays, because its client may be about to ask for its outcome.
 fn forget_old(entries: &mut BTreeMap<u64, HistoryEntry>, latest: u64) {
     let ended = entries.iter().rev().filter(|(id, entry)| entry.status.state != State::Running && **id != latest);
     let forgotten: Vec<u64> = ended.skip(RECENT_MAX - 1).map(|(id, _)| *id).collect();

@@ -135,7 +135,7 @@ async fn metrics(With(server): With<Arc<Server>>) -> impl IntoResponse {
         "Reruns after a lost node or link, in statements that succeeded.",
         one(totals.retries as f64),
     );
-    family("steals_total", "Loans of work between nodes.", one(totals.steals as f64));
+    family("steals_total", "Steals of work between nodes.", one(totals.steals as f64));
     family("sent_bytes_total", "Bytes that nodes sent.", one(totals.bytes_sent as f64));
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text)
 }

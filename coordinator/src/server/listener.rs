@@ -19,7 +19,7 @@ use crate::Session;
 
 const CONNECTIONS_MAX: usize = 400;
 const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(5);
-/// A connection that has been sent nothing for so long loses its place. A live Flight client is sent pings.
+/// A connection that has been sent nothing for this long is closed. A live Flight client is sent pings.
 const QUIET_TIME_MAX: Duration = Duration::from_secs(30);
 
 trait ClientStream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -54,7 +54,7 @@ impl Listener {
         tokio::spawn(async move {
             while !admit.is_closed() {
                 let Ok((stream, _)) = listener.accept().await else {
-                    // Out of file descriptors, most likely. That passes.
+                    // The process is most likely out of file descriptors for a moment.
                     tokio::time::sleep(Duration::from_millis(50)).await;
                     continue;
                 };
@@ -74,13 +74,13 @@ impl Listener {
     }
 
     pub async fn next(&mut self) -> ClientConnection {
-        self.connections.recv().await.expect("the listening task lasts as long as the door")
+        self.connections.recv().await.expect("the listening task lasts as long as the listener")
     }
 }
 
 async fn handshake(stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn ClientStream>> {
     stream.set_nodelay(true)?;
-    // A connection that never says anything does not keep its place.
+    // A connection that never completes its handshake must not keep its slot.
     stream.peek(&mut [0]).await?;
     Ok(match tls {
         Some(tls) => Box::new(tls.accept(stream).await?),

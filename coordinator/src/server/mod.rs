@@ -1,4 +1,4 @@
-//! What a load_of cluster offers its clients: Arrow Flight SQL, and HTTP for health, metrics and a status page.
+//! What a standing cluster offers its clients: Arrow Flight SQL, and HTTP for health, metrics and a status page.
 #![expect(clippy::disallowed_methods, reason = "clients come over real sockets")]
 
 mod authentication;
@@ -67,8 +67,8 @@ impl Server {
     }
 }
 
-/// Serves clients until `stop` comes and the running statements have ended. Statements are planned on the calling
-/// runtime, so it should not be the one that the cluster's messages depend on.
+/// Serves clients until `stop` completes and the running statements have ended. Statements are planned on the calling
+/// runtime, so it should not be the one that handles the nodes' messages.
 pub async fn serve(
     coordinator: Arc<Coordinator>,
     options: ServerOptions,

@@ -15,7 +15,7 @@ use tokio::task::AbortHandle;
 use super::history::Record;
 use crate::Answer;
 
-/// A client that has not come for its rows by then has gone.
+/// A statement whose client has not asked for its rows within this time is cancelled.
 const CLAIM_TIME_MAX: Duration = Duration::from_secs(20);
 
 /// `None` is the end of a whole result.
@@ -66,7 +66,7 @@ impl Tickets {
     }
 }
 
-/// Takes a batch from the nodes only when the client has taken the one before.
+/// Forwards the rows. It takes a batch from the nodes only when the client has taken the one before.
 async fn pump(mut answer: Answer, mut record: Record, client: mpsc::Sender<Result<Option<RecordBatch>>>) {
     loop {
         let next = tokio::select! {

@@ -30,7 +30,7 @@ struct RunningQuery {
     sql: String,
     began_ns: u64,
     planned_ns: u64,
-    /// In the types that the nodes send.
+    /// The columns, in the types that the nodes send.
     schema: SchemaRef,
     attempts: Attempts,
     running: Running,
@@ -51,7 +51,8 @@ pub struct Outcome {
     pub trace: Option<QueryTrace>,
 }
 
-/// Views would carry whole pages along with a few strings, and older readers do not know them.
+/// The type that clients get. String views would carry whole pages along with a few strings, and older readers do not
+/// know them.
 pub(crate) fn portable(schema: &Schema) -> SchemaRef {
     let field = |field: &Arc<Field>| match field.data_type() {
         DataType::Utf8View => Field::new(field.name(), DataType::Utf8, true),
@@ -136,7 +137,7 @@ impl RunningQuery {
         loop {
             match self.running.next().await {
                 Ok(payload) => return payload.map(|payload| payload.open(&self.schema)).transpose(),
-                // Another run would give the rows in another order, so there is no going on from where this one ended.
+                // Another run would give the rows in another order, so a result that has begun cannot be resumed.
                 Err(Failure::Error(cause @ (Error::Cluster(_) | Error::Changed(_))) | Failure::Cut(_, cause))
                     if self.has_given_rows =>
                 {

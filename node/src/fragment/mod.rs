@@ -213,7 +213,7 @@ impl Fragment {
         for (to, buckets) in by_owner {
             let unmatched_scan =
                 self.plan.iter().find(|(_, other)| matches!(other.kind, Kind::UnmatchedScan { probe } if probe == op));
-            let (unmatched_scan, _) = unmatched_scan.expect("a join that marks has a sweep");
+            let (unmatched_scan, _) = unmatched_scan.expect("a join that marks has an unmatched-rows scan");
             *state.marks_sent.lock().entry((Target::Operator(unmatched_scan), to)).or_default() += 1;
             self.metrics[op]
                 .bytes_sent

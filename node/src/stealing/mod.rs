@@ -180,7 +180,7 @@ impl Stealer {
             .into_iter()
             .map(Activation::Trigger)
             .chain(rows)
-            .for_each(|lent| self.fragment.state(op).push(None, lent));
+            .for_each(|stolen| self.fragment.state(op).push(None, stolen));
         self.fragment.pool.parking.wake_all();
         self.fragment.tracker.lock().on_stolen_work(op);
         self.fragment.advance(op);

@@ -144,7 +144,7 @@ impl Stealer {
     fn cut_rows(&self, probe: &Probe, steal: &StealPlan, chosen: &[bool]) -> Result<Vec<PackedBatch>> {
         let (state, schema) = (self.fragment.state(steal.op), &self.fragment.plan[steal.op].input);
         let (mut work_ns, mut bytes) = (steal.work_ns, 0);
-        let (mut lent, mut kept) = (Vec::<RecordBatch>::new(), Vec::new());
+        let (mut stolen, mut kept) = (Vec::<RecordBatch>::new(), Vec::new());
         while work_ns > 0.0
             && bytes < STOLEN_ROW_BYTES_MAX
             && let Some(activation) = state.queues.take_last(|activation| !matches!(activation, Activation::Step(_)))
@@ -166,9 +166,9 @@ impl Stealer {
             };
             state.pending.fetch_sub(1, SeqCst);
             bytes += footprint(&rows);
-            lent.extend((rows.num_rows() > 0).then_some(rows));
+            stolen.extend((rows.num_rows() > 0).then_some(rows));
         }
         kept.into_iter().for_each(|activation| state.push(None, activation));
-        Ok(lent.iter().map(pack).collect::<Result<Vec<_>>>()?.concat())
+        Ok(stolen.iter().map(pack).collect::<Result<Vec<_>>>()?.concat())
     }
 }

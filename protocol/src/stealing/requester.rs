@@ -100,7 +100,7 @@ impl Requester {
         }
     }
 
-    /// The request was answered with a loan. One that held only tables needs time before their rows come.
+    /// The request was answered with work. A steal that held only tables needs time before their rows come.
     pub fn on_stolen_work(&mut self, now_ns: u64, has_activations: bool) {
         self.untried.clear();
         self.backoff_ns = BACKOFF_NS_MIN;

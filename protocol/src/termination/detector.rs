@@ -59,9 +59,9 @@ impl Detector {
             return self.announce(op, &sent);
         }
         rounds.steals_known = steals_due;
-        let loans = &rounds.steals_known;
+        let steals = &rounds.steals_known;
         let confirm =
-            |node: &NodeId| (*node, EndCommand::Confirm { op, steals_due: loans.get(node).copied().unwrap_or(0) });
+            |node: &NodeId| (*node, EndCommand::Confirm { op, steals_due: steals.get(node).copied().unwrap_or(0) });
         rounds.home.iter().map(confirm).collect()
     }
 

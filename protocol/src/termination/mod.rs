@@ -1,14 +1,14 @@
 //! Detecting the end of an operator, in two phases.
 //!
 //! 1. A node reports [`EndReport::Drained`] once the operator's predecessors have ended, every batch that they sent it
-//!    has arrived, it has run them all, and its output is flushed. It tells what it has given.
-//! 2. When the whole home has, the coordinator sends [`EndCommand::Confirm`] with the number of loans that each node is due.
+//!    has arrived, it has run them all, and its output is flushed. It tells what has been stolen from it.
+//! 2. When the whole home has, the coordinator sends [`EndCommand::Confirm`] with the number of steals that each node is due.
 //!    A node answers [`EndReport::Confirmed`] once it has run them and flushed again.
 //!
-//! If no node has given anything since its last report, every loan ever made has been run, and nobody has work left to
-//! make another. The coordinator then announces [`EndCommand::Ended`], with the number of batches that each node is due.
-//! Otherwise it repeats phase two. So an end takes four messages per node, plus two for each round of late loans. Where
-//! nothing was given at all, phase one already proves the end, and phase two is left out. No step waits on a timer, and
+//! If nothing has been stolen since the last reports, all stolen work has been run, and nobody has work left to
+//! steal. The coordinator then announces [`EndCommand::Ended`], with the number of batches that each node is due.
+//! Otherwise it repeats phase two. So an end takes four messages per node, plus two for each round of late steals. Where
+//! nothing was stolen at all, phase one already proves the end, and phase two is left out. No step waits on a timer, and
 //! only the messages between the coordinator and one node need arrive in order.
 
 mod detector;

@@ -32,7 +32,7 @@ impl PeerStream {
     pub fn send(&self, message: &PeerEnvelope) -> Result<usize> {
         let frame = codec::encode(message)?;
         let bytes = frame.len();
-        // A broken lane has already told its owner.
+        // A broken stream has already told its owner.
         self.0.send(frame).ok();
         Ok(bytes)
     }
@@ -56,7 +56,7 @@ impl Peer {
         }
     }
 
-    /// Opens a lane. `on_fault` is called if it breaks while its owner has it, even with nothing to send just then.
+    /// Opens a stream. `on_fault` is called if it breaks while its owner has it, even with nothing to send just then.
     pub fn open_stream(&self, priority: Priority, on_fault: impl FnOnce(Error) + Send + 'static) -> PeerStream {
         let (sender, frames) = unbounded_channel();
         let peer = self.clone();

@@ -87,7 +87,7 @@ fn values(text: &str) -> Result<(String, Vec<String>)> {
 struct Query {
     name: String,
     sql: String,
-    /// The published answer, or else the first that was given.
+    /// The published answer, or else the first answer that was given.
     expected: OnceLock<CheckedRows>,
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use evenkeel_bench::experiments::answers::CheckedRows;
+use evenkeel_bench::experiments::answers::ResultCollector;
 use evenkeel_bench::experiments::results::{Series, Timing};
 use evenkeel_common::{Error, Result};
 
@@ -13,17 +13,15 @@ use super::Query;
 use crate::engine::Engine;
 use crate::output::Rows;
 
-/// The seconds of one run. Turning its answer into text is not counted.
+/// The seconds of one run, from its text to its last row.
 pub fn once(engine: &mut Engine, query: &Query) -> Result<f64> {
     engine.runtime().block_on(async {
-        let (mut began, mut seconds, mut answer) = (Instant::now(), 0.0, CheckedRows::default());
+        let (began, mut rows) = (Instant::now(), ResultCollector::default());
         let mut reply = engine.execute(&query.sql).await?;
         while let Some(batch) = reply.next().await? {
-            seconds += began.elapsed().as_secs_f64();
-            answer.add(&batch)?;
-            began = Instant::now();
+            rows.add(batch)?;
         }
-        seconds += began.elapsed().as_secs_f64();
+        let (seconds, answer) = (began.elapsed().as_secs_f64(), rows.finish()?);
         engine.finish(reply, false, false).await?;
         let difference = answer.difference(query.expected.get_or_init(|| answer.clone()));
         difference.map_or(Ok(seconds), |difference| Err(Error::invalid(format!("a wrong answer: {difference}"))))

@@ -65,7 +65,7 @@ pub struct Arguments {
     file: Option<PathBuf>,
 }
 
-/// Where what the statements give goes.
+/// Where the statements' rows, figures and traces are written.
 struct Sinks {
     output: Output,
     stats: Option<Stats>,
@@ -119,7 +119,7 @@ fn from_pipe(mut run: impl FnMut(&str) -> Result<()>) -> Result<()> {
 }
 
 impl Sinks {
-    /// Returns its rows, if it has any columns, and its time.
+    /// Runs a statement. Returns its number of rows, if it has any columns, and its time.
     async fn run(&mut self, engine: &mut Engine, sql: &str) -> Result<(Option<usize>, Duration)> {
         let (began, progress) = (Instant::now(), progress::Progress::start(engine));
         let mut reply = engine.execute_with(sql, self.output.escapes_formulas).await?;

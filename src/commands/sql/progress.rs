@@ -1,4 +1,4 @@
-//! Showing on a terminal that a long statement is getting on.
+//! A progress line on the terminal, for long statements.
 
 use std::io::IsTerminal;
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
@@ -17,7 +17,7 @@ use crate::output::Rows;
 const PATIENCE: Duration = Duration::from_millis(500);
 const PERIOD: Duration = Duration::from_millis(100);
 
-/// It is cleared away when this is dropped.
+/// The progress line. Dropping this erases it.
 pub struct Progress(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl Progress {
@@ -29,7 +29,7 @@ impl Progress {
         let show = move || {
             let (bar, mut wait) = (ProgressBar::new_spinner(), PATIENCE);
             while stopped.recv_timeout(std::mem::replace(&mut wait, PERIOD)) == Err(RecvTimeoutError::Timeout) {
-                // All have ended while the files are still being looked at for the next query.
+                // While the next query is being planned, the counts are still those of the last one.
                 let counts = operators.as_ref().map(|count| count()).filter(|(ended, all)| ended < all);
                 let counts =
                     counts.map(|(ended, all)| format!(", {ended} of {all} operators done")).unwrap_or_default();
@@ -51,7 +51,7 @@ impl Drop for Progress {
     }
 }
 
-/// A result whose progress is shown until its first rows, or to its end if it `stays` out of their way.
+/// A result whose progress is shown until its first rows, or to its end if it `stays` because the rows go to a file.
 pub struct Watched<'a, R> {
     pub rows: &'a mut R,
     pub progress: Progress,

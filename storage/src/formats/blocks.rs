@@ -23,7 +23,7 @@ enum BlockContents {
     Arrow(RecordBatch),
 }
 
-/// RowBlocks that take no waiting.
+/// Blocks that can be decoded without waiting for a disk.
 pub type RowBlocks = Box<dyn Iterator<Item = Result<RowBlock>> + Send>;
 
 impl RowBlock {
@@ -65,7 +65,7 @@ pub fn decode(
     Ok(Box::new(batches.map(move |batch| Ok(RowBlock(BlockContents::Json(batch?, layout.clone(), wanted.clone()))))))
 }
 
-/// A piece, a few megabytes at a time. Each of those may wait for the disk, and can then be decoded by any thread.
+/// Reads a piece a few megabytes at a time. Each read may wait for the disk, and any thread can then decode its blocks.
 pub fn pull(
     file: &Object,
     format: &Format,

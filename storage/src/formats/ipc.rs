@@ -9,12 +9,13 @@ use evenkeel_common::{Error, Result};
 use super::types::working_schema;
 use crate::io::Object;
 
-/// BatchReader of an Arrow file go together, up to about this many rows.
+/// An Arrow file's batches are grouped into pieces of about this many rows.
 const PIECE_ROWS: u64 = 131_072;
 
 type BatchReader = Box<dyn Iterator<Item = Result<RecordBatch, arrow::error::ArrowError>> + Send>;
 
-/// An Arrow file or stream from batch `first` on, with whether it is a file. Only that can be begun in the middle.
+/// Opens an Arrow file or stream at batch `first`. Also returns whether it is a file, since a stream cannot be begun in
+/// the middle.
 pub(super) fn open(file: &Object, first: usize) -> Result<(SchemaRef, BatchReader, bool)> {
     if file.first_bytes(6).map_err(Error::invalid)? != b"ARROW1"[..] {
         let stream = StreamReader::try_new(file.reader(0), None)?;

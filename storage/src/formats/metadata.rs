@@ -12,13 +12,13 @@ use super::text::SniffedFile;
 use super::{ReadOptions, ipc, read_footer};
 use crate::io::{Object, Storage};
 
-/// What a file shows by itself.
+/// A file's metadata.
 #[derive(Debug)]
 pub struct FileMetadata {
     pub storage: Storage,
     pub path: PathBuf,
     pub version: FileVersion,
-    /// Each with its number of rows.
+    /// Its pieces, each with its number of rows.
     pub pieces: Vec<(Piece, u64)>,
     pub contents: Contents,
 }

@@ -32,7 +32,7 @@ pub struct DataFile {
     pub schema: SchemaRef,
     /// How to read it.
     pub format: Format,
-    /// Each with its number of rows.
+    /// Its pieces, each with its number of rows.
     pub pieces: Vec<(Piece, u64)>,
     /// One row, with the values of those last columns.
     constants: Option<Rows>,

@@ -5,7 +5,7 @@ use crate::io::{Object, Storage};
 use crate::listing::Roots;
 use crate::table::TableFiles;
 
-/// A file that passes its sniffed has the rows that were counted, and every column but an ambiguous one can be read.
+/// A file that the sniffer accepts has the rows that were counted, and every column but an ambiguous one can be read.
 fn read(name: &str, bytes: &[u8]) -> bool {
     let path = std::env::temp_dir().join(format!("evenkeel-fuzz-{}-{name}", std::process::id()));
     std::fs::write(&path, bytes).unwrap();

@@ -250,7 +250,7 @@ impl World {
     }
 }
 
-/// A share, as end detection sees it.
+/// A fragment, as end detection sees it.
 struct Hosted<'a>(&'a mut World, &'a Rc<SimulatedFragment>);
 
 impl Host for Hosted<'_> {

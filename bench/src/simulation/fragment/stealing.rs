@@ -235,7 +235,7 @@ impl World {
         self.advance(share, op);
     }
 
-    /// Takes the work that `steal` give out of the queues.
+    /// Takes the stolen work out of the queues.
     fn cut(&mut self, share: &SimulatedFragment, steal: &StealPlan, is_chosen: impl Fn(&Work) -> bool) -> Vec<Work> {
         let (op, state, mut left_ns, mut given) = (steal.op, share.state(steal.op), steal.work_ns, Vec::new());
         while left_ns > 1.0

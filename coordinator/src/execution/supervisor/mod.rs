@@ -119,7 +119,7 @@ impl Supervisor {
         }
     }
 
-    /// Names the node, where the fault may be that node's alone.
+    /// Adds the node's name to an error that may be specific to that node.
     fn located(&self, node: NodeId, error: Error) -> Error {
         let name = &self.members[node.index()].member.name;
         match error {
@@ -189,7 +189,7 @@ impl Supervisor {
     }
 }
 
-/// `op`, and the operators that work for nothing else. A store may have other readers, so it is left to finish.
+/// `op`, and the operators whose rows go nowhere else. A store may have other readers, so it is left out.
 fn serving_only(plan: &Plan, op: OpId) -> Vec<OpId> {
     let (mut found, mut unvisited) = (BTreeSet::new(), vec![op]);
     while let Some(op) = unvisited.pop() {

@@ -15,7 +15,7 @@ use crate::execution::running::{Failure, Reports};
 /// A node's clock is read this many times, and the reading with the shortest round trip is kept.
 const PINGS: usize = 5;
 
-/// How long the reports of an abandoned run are waited for. After a fault, a node may be gone without anybody knowing.
+/// How long to wait for the reports of an abandoned run. After a fault, a node may be gone and not yet noticed.
 const REPORT_TIME_MAX: Duration = Duration::from_secs(5);
 const REPORT_TIME_AFTER_FAULT_MAX: Duration = Duration::from_millis(250);
 

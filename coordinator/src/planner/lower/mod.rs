@@ -153,7 +153,7 @@ impl<'a> Lowering<'a> {
 
     fn restrict(&mut self, graph: &mut JoinGraph, predicate: Expr) -> Result<()> {
         if predicate.is_volatile() {
-            // It gives another result if it is evaluated on other rows, so it stays where it is.
+            // A volatile expression gives another result if it is evaluated on other rows, so it stays where it is.
             *graph = std::mem::take(graph).order(&mut self.columns)?.filter(vec![predicate], &self.columns).into();
         } else {
             graph.predicates.push(predicate);

@@ -1,6 +1,6 @@
 //! Computing an aggregation once where a statement has it twice, as when a view is used twice.
 //!
-//! Only aggregations are shared. Their results are small and dear, while a shared scan or join would be kept whole in
+//! Only aggregations are shared. Their results are small and costly, while a shared scan or join would be kept whole in
 //! memory, out of reach of each reader's own filters.
 
 use std::sync::Arc;

@@ -11,7 +11,7 @@ use super::{Flow, PlanBuilder};
 /// Less work than this on a node does not pay for the messages.
 const NODE_ROWS_MIN: f64 = 32_768.0;
 const SCAN_ROW_NS: f64 = 6.0;
-/// An operator that is kept small may take this long on a node. The query then starts again, on all of them.
+/// An operator with a small home may take this long on a node. After that, the query starts again on all nodes.
 const SMALL_NS_MAX: u64 = if units::UNOPTIMIZED { 500_000_000 } else { 50_000_000 };
 
 impl PlanBuilder<'_> {
@@ -40,13 +40,13 @@ impl PlanBuilder<'_> {
         }
     }
 
-    /// Has an operator watched, if its home is small only because its work seems so.
+    /// Gives an operator a time limit, if its home is small only because its work is estimated to be small.
     pub(super) fn watch(&mut self, op: OpId, rows: f64) {
         let is_small = self.plan[op].home.len() < self.nodes.len() && self.scan_width(rows) < self.nodes.len();
         self.operator(op).busy_ns_max = is_small.then_some(SMALL_NS_MAX);
     }
 
-    /// The least free memory of any node, or else no end of it if choices are not to depend on that.
+    /// The least free memory of any node. It is unlimited when `choose_nodes` is off.
     pub(super) fn free_bytes(&self) -> f64 {
         let least = self.view.loads.iter().map(|node| node.free_bytes).min().unwrap_or(0);
         if self.settings.choose_nodes { least as f64 } else { f64::INFINITY }

@@ -1,4 +1,4 @@
-//! Laying out a join: which side is built, how the two meet, and its build, probe and sweep operators.
+//! Laying out a join: which side is built, how the sides are distributed, and the join's operators.
 
 use evenkeel_common::plan::{
     self, Distribution, Expression, JoinColumn, JoinKind, KeyRange, Keys, Kind, Residual, Route, Side,
@@ -19,7 +19,7 @@ pub const PROBE_ROW_NS: f64 = 5.0;
 pub const DEAL_ROW_NS: f64 = 4.0;
 const SEND_BYTE_NS: f64 = 1.2;
 
-/// Scans get a filter of a build's keys if it is expected to let through no more than this.
+/// Scans get a runtime filter from a build if it is expected to let through no more than this share of rows.
 const FILTERED_SHARE_MAX: f64 = 0.55;
 
 const SMALL_SPAN: f64 = 1e6;
@@ -48,7 +48,7 @@ impl InputSize {
     }
 }
 
-/// Beyond this, a build's estimate was far out, and copying it to every node is dear enough to begin again for.
+/// The rows beyond which a replicated build has so far outgrown its estimate that planning again is cheaper.
 fn rows_max(build: &Relation) -> f64 {
     (10.0 * build.rows).max(1e6)
 }
@@ -72,7 +72,7 @@ impl PlanBuilder<'_> {
         (span as f64 <= span_max).then_some(KeyRange { least, bits })
     }
 
-    /// The time of all nodes together, or none if the join cannot be done that way.
+    /// The cost of a distribution, summed over all nodes, or none if it is not valid for this join.
     fn cost(
         &self,
         kind: JoinKind,
@@ -108,7 +108,7 @@ impl PlanBuilder<'_> {
         }
     }
 
-    /// Whether to build on the left input, and how the inputs meet, where each node has `free_bytes`.
+    /// Chooses whether to build on the left input, and the distribution. Each node has `free_bytes` of memory.
     fn choose(
         &self,
         join: &Join,
@@ -135,20 +135,20 @@ impl PlanBuilder<'_> {
 
     pub(super) fn join(&mut self, mut inputs: [&Relation; 2], join: &Join, wanted: &[Col], rows: f64) -> Result<Flow> {
         let needed: ColSet = join.reads().into_iter().chain(wanted.iter().copied()).collect();
-        let has_overgrown = |input: &Relation| {
+        let is_underestimated = |input: &Relation| {
             let mut first_keys = join.keys.first().into_iter().flat_map(|(left, right)| [left, right]);
             first_keys.any(|key| {
                 input.columns.contains(key) && self.underestimated_builds.contains(self.columns.field(*key).name())
             })
         };
-        // All that is known of an underestimated_builds input is that it is large, so it is taken to be as large as the other.
+        // An underestimated input is known only to be large, so it is taken to be as large as the other.
         let rows_of = |input: &Relation| {
-            if has_overgrown(input) { rows_max(input).max(inputs[0].rows).max(inputs[1].rows) } else { input.rows }
+            if is_underestimated(input) { rows_max(input).max(inputs[0].rows).max(inputs[1].rows) } else { input.rows }
         };
         let size = |input: &Relation| {
             InputSize(rows_of(input), self.columns.width(input.columns.iter().filter(|at| needed.contains(at))))
         };
-        let is_first_try = !inputs.into_iter().any(has_overgrown);
+        let is_first_try = !inputs.into_iter().any(is_underestimated);
         // For each input as the probe side, the share of it that a filter of the other's keys would let through.
         let passing = [Side::Probe, Side::Build].map(|side| {
             let may_filter = !join.keys.is_empty() && !join.nulls_match && !join.kind.emits_alone(side, false);
@@ -171,7 +171,8 @@ impl PlanBuilder<'_> {
             std::mem::swap(&mut probe_keys, &mut build_keys);
         }
 
-        // The build comes before the probe's chain, which waits for it. What it is must wait for that chain's columns.
+        // The build gets its id before the probe's chain, which waits for it. It is filled in once that chain's columns
+        // are known.
         let built = self.flow(inputs[1], &needed)?;
         let build = self.add(Kind::Union, Vec::new(), Vec::new(), inputs[1].rows).producers[0];
         if let Some(share) = passing[usize::from(swap)] {
@@ -249,13 +250,13 @@ impl PlanBuilder<'_> {
         flow.starters = probed.starters;
 
         if kind.tracks_matches_of(Side::Build) {
-            let sweep =
+            let unmatched =
                 self.add(Kind::UnmatchedScan { probe }, home, wanted.to_vec(), rows.min(inputs[1].rows)).producers[0];
-            self.operator(sweep).after.push(probe);
+            self.operator(unmatched).after.push(probe);
             if !kind.emits_pairs() {
                 (flow.producers, flow.starters) = (Vec::new(), Vec::new());
             }
-            flow.producers.push(sweep);
+            flow.producers.push(unmatched);
         }
         Ok(flow)
     }

@@ -20,7 +20,7 @@ use crate::sql::columns::{Col, ColSet, Columns};
 
 /// Rows that have producers and no consumer yet.
 struct Flow {
-    /// Several after a union, or a join with a sweep. A stage is added to each.
+    /// There are several after a union, or after a join that emits unmatched build rows. A stage is added to each.
     producers: Vec<OpId>,
     columns: Vec<Col>,
     /// The scans and the like that start this pipeline chain.
@@ -281,7 +281,8 @@ impl PlanBuilder<'_> {
 
     fn limit(&mut self, mut flow: Flow, skip: usize, fetch: Option<usize>, rows: f64) -> Flow {
         let columns = flow.columns.clone();
-        // A limit counts on one node and in one operator. A probe must not stop by itself while its sweep goes on.
+        // A limit counts on one node and in one operator. A probe must not stop early while its unmatched-rows scan
+        // goes on.
         if flow.producers.len() > 1 || self.home(&flow).len() > 1 {
             if let (Some(fetch), [_]) = (fetch, flow.producers.as_slice()) {
                 self.fuse(
@@ -298,7 +299,7 @@ impl PlanBuilder<'_> {
         flow
     }
 
-    /// Keeps rows in `home`, or else where they are.
+    /// Adds a store, which keeps the rows in `home`, or else on the nodes where they are.
     fn store(&mut self, rows: &Export, home: Option<Vec<NodeId>>) -> Result<OpId> {
         let flow = self.export(rows)?;
         let (home, route) = home.map_or((self.home(&flow), Route::Local), |home| (home, Route::Broadcast));

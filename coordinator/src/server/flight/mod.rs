@@ -20,7 +20,7 @@ use super::listener::{Listener, SessionSlot};
 pub const STATUS_ACTION: &str = "evenkeel.status";
 /// Takes a ticket after a byte that says if the trace is wanted, and gives that statement's [`Outcome`] as JSON.
 pub const OUTCOME_ACTION: &str = "evenkeel.outcome";
-/// Says that the client has run a statement, since its library would connect again without a word.
+/// A client sends this header once it has run a statement, because its gRPC library reconnects silently.
 pub const SESSION_HEADER: &str = "evenkeel-has-session";
 
 const REQUEST_BYTES_MAX: usize = 4 << 20;

@@ -21,9 +21,10 @@ use crate::spill::{Spill, SpillBlock};
 use crate::task::{Activation, Context, Operator, steps};
 
 const RUN_BATCHES: usize = 8;
-/// A merge holds a block of each run on disk. More runs than this are first merged into longer ones.
-const FAN_IN: usize = 128;
-const RESTLESS_FAN_IN: usize = 4;
+/// A merge holds a block of each run on disk, so memory decides how many runs it takes, within these bounds. More runs
+/// than that are first merged into longer ones.
+const FAN_IN_MIN: usize = 4;
+const FAN_IN_MAX: usize = 128;
 
 #[derive(Default)]
 struct SortedRuns {
@@ -101,6 +102,17 @@ impl Sort {
         true
     }
 
+    fn fan_in(&self, on_disk: &[Vec<SpillBlock>]) -> usize {
+        let pool = &self.spill.memory_pool;
+        // A merge holds a block's rows and their encoded keys.
+        let cursor_bytes = on_disk.iter().flatten().map(|block| 2 * block.bytes).max().unwrap_or(1);
+        if pool.is_spilling_forced {
+            FAN_IN_MIN
+        } else {
+            (pool.portion(2) / cursor_bytes.max(1)).clamp(FAN_IN_MIN, FAN_IN_MAX)
+        }
+    }
+
     /// Adds rows to those that wait for a run, and takes them all if they are now `enough`.
     fn gather(&self, batch: RecordBatch, enough: impl Fn(usize, usize) -> bool) -> Option<Vec<RecordBatch>> {
         let (bytes, mut unsorted) = (footprint(&batch), self.unsorted.lock());
@@ -135,13 +147,13 @@ impl Operator for Sort {
             self.unsorted_memory.resize(0);
             return Ok(steps(&self, [unsorted], |sort, unsorted, _| sort.keep_run(sort.sort(&unsorted)?)));
         }
-        let fan_in = if self.spill.memory_pool.is_spilling_forced { RESTLESS_FAN_IN } else { FAN_IN };
         let mut runs = self.runs.lock();
         // Merging from disk takes memory too, and no run can be spilled once the merge has begun.
         while !runs.on_disk.is_empty()
             && self.memory_grant.held.bytes() > self.spill.memory_pool.portion(2)
             && self.evict(&mut runs)
         {}
+        let fan_in = self.fan_in(&runs.on_disk);
         let merges = if runs.on_disk.len() > fan_in {
             // The oldest runs are the shortest, so they are merged first.
             let mut half = || Merge::into_run(runs.on_disk.drain(..fan_in / 2).collect(), &self);

@@ -100,7 +100,7 @@ impl Cells {
     }
 }
 
-/// The row that is at fault, if it is one row, and why.
+/// A conversion that failed: the row at fault, if there is one, and the cause.
 type Misfit = (Option<usize>, String);
 
 fn misfit(row: usize, cell: &[u8], field: &Field) -> Misfit {

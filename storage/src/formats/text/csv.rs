@@ -1,4 +1,4 @@
-//! What a sniffed learns from one piece of a CSV file.
+//! What the sniffer learns from one piece of a CSV file.
 
 use evenkeel_common::plan::text::Dialect;
 

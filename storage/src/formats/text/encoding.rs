@@ -38,7 +38,7 @@ pub fn transcoded(bytes: Text, encoding: Option<&'static Encoding>) -> Text {
     }
 }
 
-/// The text that a sniffed's pieces are ranges of.
+/// Opens a file as UTF-8 text. The file's pieces are ranges of this text.
 pub fn open(file: &Object, layout: &TextLayout) -> io::Result<Text> {
     Ok(transcoded(unpacked(file)?.0, layout.encoding.as_ref().and_then(|name| Encoding::for_label(name.as_bytes()))))
 }

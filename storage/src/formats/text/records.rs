@@ -149,7 +149,7 @@ impl<'a> RecordReader<'a> {
 const AFTER_BACKSLASH: &str = "a quote in this cell follows a backslash";
 pub const UNCLOSED: &str = "a quote opens here, and is never closed";
 
-/// CellFormat cells in a dialect.
+/// Reads cells in a dialect.
 pub(super) trait ReadCells {
     /// What a cell holds, without its quotes and escapes.
     fn content<'a>(&self, text: &'a [u8], span: CellSpan) -> Cow<'a, [u8]>;

@@ -1,4 +1,4 @@
-//! What a sniffed tells the planner: how a file's columns are read, and its pieces.
+//! What the sniffer tells the planner: how a file's columns are read, and its pieces.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! CellFormat a text file through: its pieces, its faults, and what its columns hold.
+//! The sniffer reads a text file through, to find its pieces, its bad rows, and what its columns hold.
 
 mod layout;
 
@@ -31,7 +31,7 @@ pub struct SniffedFile {
     /// Whether its text can be read only from the start.
     is_sequential: bool,
     pub columns: Vec<SniffedColumn>,
-    /// Each with its rows.
+    /// The pieces, each with its number of rows.
     cuts: Vec<(Records, u64)>,
     /// For each of those, the range of each column's values.
     ranges: Vec<Vec<(i64, i64)>>,
@@ -39,7 +39,7 @@ pub struct SniffedFile {
 
 enum SniffError {
     Other(Error),
-    /// With whether the text would do as Windows-1252.
+    /// The file is not UTF-8. The flag says whether it reads as Windows-1252.
     NotUtf8(Error, bool),
 }
 
@@ -61,7 +61,7 @@ impl SniffedFile {
             Err(SniffError::NotUtf8(error, true))
                 if options.encoding.is_none() && !start.starts_with(b"\xef\xbb\xbf") =>
             {
-                // All of it must bear that out, and not just the piece that was the first to differ.
+                // The whole file must read as that encoding, and not just the first piece that is not UTF-8.
                 let (mut bytes, mut piece) = (encoding::unpacked(file).map_err(Error::invalid)?.0, Vec::new());
                 while (&mut bytes).take(PIECE_BYTES as u64).read_to_end(&mut piece).map_err(Error::invalid)? > 0 {
                     if !encoding::looks_western(&std::mem::take(&mut piece)) {
