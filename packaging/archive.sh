@@ -14,7 +14,7 @@ trap 'rm -rf "$scratch"' EXIT
 
 mkdir -p "$output" "$scratch/$name/completions" "$scratch/trial/empty"
 install -s "$EVENKEEL_BINARY" "$scratch/$name/evenkeel"
-cp -r README.md LICENSE docs cluster-configs "$scratch/$name"
+cp -r README.md CONTRIBUTING.md LICENSE docs cluster-configs "$scratch/$name"
 for shell in bash fish zsh; do
   "$EVENKEEL_BINARY" completions $shell > "$scratch/$name/completions/evenkeel.$shell"
 done
