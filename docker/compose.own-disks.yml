@@ -1,11 +1,13 @@
 # A coordinator without data, and three nodes that each have a third of the TPC-H tables on a volume of their own.
-# The volume at /tmp is for spilling.
+# Spill files have no names, so all can use one volume for those.
 x-service: &service
   image: ${EVENKEEL_IMAGE:-evenkeel}
   read_only: true
   cap_drop: [ALL]
   environment:
     EVENKEEL_CLUSTER: /etc/cluster.toml
+    # The nodes share one host.
+    EVENKEEL_NODE_MEMORY: ${NODE_MEMORY:-25%}
 
 x-node: &node
   <<: *service
@@ -48,7 +50,7 @@ services:
   disk-1:
     <<: *node
     hostname: disk-1
-    volumes: [*cluster-file, "keys:/keys:ro", "data-1:/data:ro", /tmp]
+    volumes: [*cluster-file, "keys:/keys:ro", "data-1:/data:ro", "spill:/tmp"]
     depends_on: {keys: *done, data-1: *done}
 
   data-2:
@@ -59,7 +61,7 @@ services:
   disk-2:
     <<: *node
     hostname: disk-2
-    volumes: [*cluster-file, "keys:/keys:ro", "data-2:/data:ro", /tmp]
+    volumes: [*cluster-file, "keys:/keys:ro", "data-2:/data:ro", "spill:/tmp"]
     depends_on: {keys: *done, data-2: *done}
 
   data-3:
@@ -70,7 +72,7 @@ services:
   disk-3:
     <<: *node
     hostname: disk-3
-    volumes: [*cluster-file, "keys:/keys:ro", "data-3:/data:ro", /tmp]
+    volumes: [*cluster-file, "keys:/keys:ro", "data-3:/data:ro", "spill:/tmp"]
     depends_on: {keys: *done, data-3: *done}
 
 volumes:
@@ -78,3 +80,4 @@ volumes:
   data-1:
   data-2:
   data-3:
+  spill:

@@ -1,10 +1,12 @@
-# A coordinator and three nodes that all read one volume of TPC-H data. `--scale node=5` makes it five.
+# A coordinator and three nodes that all read one volume of TPC-H and skewed data. `--scale node=5` makes it five.
 x-service: &service
   image: ${EVENKEEL_IMAGE:-evenkeel}
   read_only: true
   cap_drop: [ALL]
   environment:
     EVENKEEL_CLUSTER: /etc/cluster.toml
+    # The nodes share one host. This leaves room for five.
+    EVENKEEL_NODE_MEMORY: ${NODE_MEMORY:-15%}
 
 x-member: &member
   <<: *service
@@ -15,11 +17,11 @@ x-member: &member
     - ../cluster-configs/compose.toml:/etc/cluster.toml:ro
     - keys:/keys:ro
     - data:/data:ro
-    # Each gets a volume of its own to spill to.
-    - /tmp
+    # Spill files have no names, so all can use one volume.
+    - spill:/tmp
   depends_on:
     keys: {condition: service_completed_successfully}
-    data: {condition: service_completed_successfully}
+    skewed-data: {condition: service_completed_successfully}
 
 services:
   keys:
@@ -33,6 +35,13 @@ services:
     <<: *service
     command: gen tpch --scale ${TPCH_SCALE:-0.1} --files 6 --output /data --if-absent
     volumes: ["data:/data"]
+
+  skewed-data:
+    <<: *service
+    command: gen skew ${SKEW_FLAGS:---rows 4000000} --files 24 --output /data --if-absent
+    volumes: ["data:/data"]
+    depends_on:
+      data: {condition: service_completed_successfully}
 
   coordinator:
     <<: *member
@@ -55,3 +64,4 @@ services:
 volumes:
   keys:
   data:
+  spill:

@@ -104,7 +104,10 @@ impl Connection {
             }
             Err(error) => _ = opened.send(Err(Error(error))),
         };
-        let thread = std::thread::Builder::new().name("evenkeel".into()).stack_size(crate::STACK_BYTES).spawn(serve);
+        let thread = std::thread::Builder::new()
+            .name("evenkeel".into())
+            .stack_size(evenkeel_common::env::STACK_BYTES)
+            .spawn(serve);
         thread.map_err(|cause| Error(evenkeel_common::Error::cluster(format!("cannot start a thread: {cause}"))))?;
         outcome.await.map_err(|_| gone())?.map(|()| Self { jobs, last_statement: None })
     }

@@ -19,9 +19,6 @@ pub use self::api::{Batches, Connection, Error, Local};
 #[doc(hidden)]
 pub use self::commands::command_line::main;
 
-/// Statements are parsed and planned by recursion.
-const STACK_BYTES: usize = 256 << 20;
-
 #[cfg(test)]
 #[global_allocator]
 static ALLOCATOR: evenkeel_common::fuzz::BoundedAllocator = evenkeel_common::fuzz::BoundedAllocator;

@@ -18,6 +18,7 @@ timeout 120 chromium --headless --no-sandbox --user-data-dir="$folder/profile" -
 expect() { grep -q -- "$2" page || { echo "the page $1" >&2; exit 1; }; }
 expect "did not finish drawing" 'data-rendered="true"'
 expect "does not show the table's name" 'scan &lt;/script&gt;&lt;img'
+expect "does not name the hot key" '<li>The key 0 is hot in'
 expect "lists no steal" 'id="steals".*probe inner join'
 if grep -q '<img' page; then
   echo "the table's name became an element" >&2

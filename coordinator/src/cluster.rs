@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use evenkeel_common::env::Env;
+use evenkeel_common::limits::OnDrop;
 use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
 use evenkeel_protocol::messages::{Load, Member, NodeEvent, Question, Reply, Start, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox};
@@ -164,6 +165,11 @@ impl Cluster {
         let (number, (asker, reply)) = (self.next_question.fetch_add(1, Relaxed), oneshot::channel());
         node.pending_replies.lock().as_mut().ok_or_else(absent)?.insert(number, asker);
         node.outbox.send(ToNode::Ask(number, question))?;
+        let _withdraw = OnDrop(|| {
+            if node.pending_replies.lock().as_mut().and_then(|pending| pending.remove(&number)).is_some() {
+                node.outbox.send(ToNode::Withdraw(number)).ok();
+            }
+        });
         reply.await.map_err(|_| Error::cluster("that node was lost"))?
     }
 

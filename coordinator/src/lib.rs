@@ -3,6 +3,7 @@
 //! Each module imports only those above it in this list, which is also roughly the way that a statement goes.
 //!
 //! - `cluster` knows which nodes are members, and passes their messages to the queries that they concern.
+//! - `limits` bound the time and the memory that planning a statement may take.
 //! - `catalog` finds a session's tables and views.
 //! - `sql` parses a statement, settles what it means, and turns its subqueries into joins.
 //! - `planner` orders the joins, and lays the operators out on the nodes.
@@ -14,6 +15,7 @@ mod admission;
 mod catalog;
 mod cluster;
 mod execution;
+mod limits;
 mod planner;
 pub mod server;
 mod session;

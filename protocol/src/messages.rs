@@ -10,6 +10,7 @@ use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::metrics::trace::{NodeTrace, Refusal};
 use evenkeel_common::plan::Plan;
 use evenkeel_common::settings::Settings;
+use evenkeel_common::size::footprint;
 use evenkeel_common::{BucketId, Error, NodeId, OpId, QueryId, Result};
 use evenkeel_storage::table::Description;
 use serde::{Deserialize, Serialize};
@@ -45,6 +46,8 @@ pub enum ToNode {
     Query(QueryId, Command),
     /// A question about the node's own disk, with a number for its answer.
     Ask(u64, Question),
+    /// Nobody waits for the answer to that question any more.
+    Withdraw(u64),
     /// The node is not a member, for this reason.
     Dismissed(String),
 }
@@ -227,7 +230,7 @@ impl BatchPayload {
     pub fn credit_bytes(&self) -> usize {
         match self {
             Self::Packed(packed) => packed.bytes().max(packed.rows() * 4),
-            Self::Plain(batch) => 32 + batch.num_rows() * 16 * batch.num_columns().max(1),
+            Self::Plain(batch) => 32 + footprint(batch).max(batch.num_rows() * 16),
         }
     }
 }

@@ -4,11 +4,12 @@ use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use evenkeel_common::env::STACK_BYTES;
 use evenkeel_common::{Error, Result, catch_panic};
 use tracing_subscriber::EnvFilter;
 
 use crate::engine::local;
-use crate::{STACK_BYTES, commands, config};
+use crate::{commands, config};
 
 /// A distributed runtime for multi-join SQL over Parquet, CSV, JSON Lines and Arrow.
 #[derive(Parser)]

@@ -15,7 +15,7 @@ use crate::config::{ClusterFile, ClusterFlag, Data};
 use crate::engine::local::start_scheduler;
 use crate::trace::{TraceFile, html};
 
-/// Statements are planned on these threads, which leaves the scheduler free for the nodes.
+/// Results are encoded on these threads, which leaves the scheduler free for the nodes.
 const CLIENT_THREADS: usize = 4;
 
 pub fn run(flag: ClusterFlag) -> Result<()> {
@@ -37,7 +37,11 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
     engine.cluster.listen(endpoint.clone());
 
     let mut clients = tokio::runtime::Builder::new_multi_thread();
-    clients.worker_threads(CLIENT_THREADS).thread_name("client").thread_stack_size(crate::STACK_BYTES).enable_all();
+    clients
+        .worker_threads(CLIENT_THREADS)
+        .thread_name("client")
+        .thread_stack_size(evenkeel_common::env::STACK_BYTES)
+        .enable_all();
     let clients = clients.build().map_err(Error::internal)?;
     let served = clients.block_on(async { server::serve(engine, options, super::asked_to_stop()?).await });
     clients.shutdown_background();

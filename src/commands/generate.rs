@@ -110,7 +110,8 @@ pub fn run(command: Command) -> Result<()> {
     };
     let format = if files.format == "csv" { FileFormat::Csv } else { FileFormat::Parquet };
     let to = Destination { folder: &files.output, format, files: files.files, part: files.part, progress: &progress };
-    if files.if_absent && to.is_filled() {
+    // The skewed tables may share a folder with others.
+    if files.if_absent && to.is_filled(matches!(command, Command::Skew { .. }).then_some("product")) {
         return Ok(());
     }
     let generated = match command {

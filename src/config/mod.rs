@@ -1,5 +1,6 @@
 //! The cluster file, and the environment variables that override it. Its format is a promise: add keys, change none.
 
+mod host;
 mod keys;
 mod values;
 
@@ -14,6 +15,7 @@ use serde::Deserialize;
 use toml::{Table, Value};
 
 pub use self::keys::Keys;
+pub use self::values::parse_memory;
 use self::values::{Address, Bytes, DataOptions, Host, Name, Settings, Threads, Version};
 
 /// What `cluster init` writes.
@@ -61,6 +63,7 @@ pub struct Coordinator {
 #[serde(default, deny_unknown_fields)]
 pub struct Node {
     name: Option<Name>,
+    named_after_container: bool,
     pub listen: IpAddr,
     /// Zero is any free port.
     pub port: u16,
@@ -97,7 +100,16 @@ impl Default for Coordinator {
 
 impl Default for Node {
     fn default() -> Self {
-        Self { name: None, listen: LOOPBACK, port: 0, announce: None, threads: None, memory: None, spill: Vec::new() }
+        Self {
+            name: None,
+            named_after_container: false,
+            listen: LOOPBACK,
+            port: 0,
+            announce: None,
+            threads: None,
+            memory: None,
+            spill: Vec::new(),
+        }
     }
 }
 
@@ -117,15 +129,10 @@ impl Coordinator {
 }
 
 impl Node {
-    /// The machine's name, unless the node has one of its own.
+    /// Its own name, or else its container's if it is to have that, or else the machine's.
     pub fn name(&self) -> String {
-        let machine = || {
-            let mut name = [0u8; 256];
-            // SAFETY: it writes at most the length that it is given, and the last byte stays NUL.
-            unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len() - 1) };
-            std::ffi::CStr::from_bytes_until_nul(&name).unwrap_or_default().to_string_lossy().into_owned()
-        };
-        self.name.as_ref().map_or_else(machine, |name| name.0.clone())
+        let own = self.name.as_ref().map(|name| name.0.clone());
+        own.or_else(|| self.named_after_container.then(host::container_name)?).unwrap_or_else(host::name)
     }
 }
 
@@ -158,6 +165,9 @@ impl ClusterFile {
             let Some((section, key)) = name.split_once('_').filter(|(section, _)| SECTIONS.contains(section)) else {
                 continue;
             };
+            if is_service_link(key, value) {
+                continue;
+            }
             let mut try_as = |value: Value| {
                 table
                     .entry(section)
@@ -190,6 +200,18 @@ impl ClusterFile {
     }
 }
 
+/// Kubernetes sets variables for each service, so those of one named `evenkeel-coordinator` or `evenkeel-node` look like
+/// ours: `PORT=tcp://…`, `PORT_7701_TCP_ADDR`, `SERVICE_HOST`, and the same after a longer name.
+fn is_service_link(key: &str, value: &str) -> bool {
+    let words = Vec::from_iter(key.split('_'));
+    let is_url = value.split_once("://").is_some_and(|(scheme, _)| ["tcp", "udp", "sctp"].contains(&scheme));
+    (is_url && key.ends_with("port"))
+        || words.windows(2).any(|pair| match pair {
+            ["port", number] => number.parse::<u16>().is_ok(),
+            _ => matches!(pair, ["service", "host" | "port"]),
+        })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -204,6 +226,8 @@ mod tests {
         for (mistake, words) in [
             ("[node]\nthraeds = 4", "line 3: unknown field `thraeds`"),
             ("[node]\n\nmemory = 'lots'", "line 4: 'lots' is not a size"),
+            ("[node]\nmemory = '512'", "line 3: '512' is 512 bytes, and no query can run in that"),
+            ("[node]\nmemory = '200%'", "line 3: '200%' is not a share"),
             ("[node]\nthreads = 0", "line 3: threads must be"),
             ("[coordinator]\naddress = 'host'", "line 3: 'host' is not a host and a port"),
             ("[settings]\nbatch_rows = 10\nsharing = 'maybe'", "line 4: sharing cannot be 'maybe'"),
@@ -230,6 +254,11 @@ mod tests {
             ("EVENKEEL_DATA_OWNERS", "['b', 'a', 'b']"),
             ("EVENKEEL_SETTINGS_BATCH_ROWS", "7"),
             ("EVENKEEL_LOG", "info"),
+            ("EVENKEEL_COORDINATOR_PORT", "udp://10.0.0.7:7700"),
+            ("EVENKEEL_COORDINATOR_PORT_7701_TCP_ADDR", "10.0.0.7"),
+            ("EVENKEEL_COORDINATOR_SERVICE_PORT_FLIGHT", "7701"),
+            ("EVENKEEL_COORDINATOR_HTTP_PORT", "tcp://10.0.0.8:80"),
+            ("EVENKEEL_NODE_SERVICE_HOST", "10.0.0.9"),
         ];
         let file = parse(TEMPLATE, &variables).unwrap();
         assert_eq!((file.node.name(), file.node.threads.unwrap().0, file.settings.0.batch_rows), ("123".into(), 3, 7));

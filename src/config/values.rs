@@ -3,6 +3,7 @@
 use std::fmt;
 
 use evenkeel_common::{Error, Result, settings, units};
+use evenkeel_node::machine_memory_bytes;
 use evenkeel_storage::formats::ReadOptions;
 use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, Visitor};
@@ -31,6 +32,22 @@ fn is_host(text: &str) -> bool {
     !text.is_empty() && text.chars().all(|letter| letter.is_ascii_alphanumeric() || "-._[:]".contains(letter))
 }
 
+/// Reads a node's memory: a size, or a share of the machine's such as `25%`.
+pub fn parse_memory(text: &str) -> Result<u64> {
+    if let Some(number) = text.trim().strip_suffix('%') {
+        let percent = number.trim().parse::<f64>().ok().filter(|percent| (0.1..=100.0).contains(percent));
+        let percent = percent.ok_or_else(|| Error::invalid(format!("'{text}' is not a share from 0.1% to 100%")))?;
+        return Ok((machine_memory_bytes() as f64 * percent / 100.0) as u64);
+    }
+    let (bytes, has_unit) = (units::parse_bytes(text)?, text.contains(char::is_alphabetic));
+    if bytes < if has_unit { 4 << 10 } else { 1 << 20 } {
+        return Err(Error::invalid(format!(
+            "'{text}' is {bytes} bytes, and no query can run in that; write a size like 512MB"
+        )));
+    }
+    Ok(bytes)
+}
+
 checked!(Version, i64, "i64", |version| require(version == 1, format!("this evenkeel reads version 1, not {version}"))
     .map(|()| Version));
 checked!(
@@ -40,7 +57,7 @@ checked!(
     |count| require((1..=1024).contains(&count), "threads must be from 1 to 1024").map(|()| Threads(count)),
     usize
 );
-checked!(Bytes, String, "String", |text: String| units::parse_bytes(&text).map(Bytes), u64);
+checked!(Bytes, String, "String", |text: String| parse_memory(&text).map(Bytes), u64);
 checked!(
     Host,
     String,

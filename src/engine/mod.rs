@@ -11,14 +11,14 @@ use arrow::array::{RecordBatch, UInt64Array};
 use arrow::datatypes::SchemaRef;
 use clap::builder::RangedU64ValueParser;
 use evenkeel_common::settings::Settings;
-use evenkeel_common::{Error, Result, units};
+use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::{Answer, CopyTo, Outcome, Session};
 use evenkeel_storage::formats::{ReadOptions, format_of};
 use tokio::runtime::Handle;
 
 use self::local::{ClusterSize, LocalCluster, Scheduler, start_scheduler};
 use self::remote::{Remote, RemoteAnswer};
-use crate::config::Keys;
+use crate::config::{Keys, parse_memory};
 use crate::output::{Output, Rows};
 
 #[derive(Default, clap::Args)]
@@ -26,8 +26,8 @@ pub struct EngineFlags {
     /// Workers per node [default: the cores, divided among the nodes]
     #[arg(long, value_name = "T", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024))]
     pub threads: Option<usize>,
-    /// Memory per node, such as 512MB [default: 80% of the machine's, divided among the nodes]
-    #[arg(long, value_name = "SIZE", value_parser = units::parse_bytes)]
+    /// Memory per node, such as 512MB or 25% [default: 80% of the machine's, divided among the nodes]
+    #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
     pub memory: Option<u64>,
     /// A folder for what does not fit in memory; give several to stripe over them [default: the temporary folder]
     #[arg(long, value_name = "DIR")]

@@ -22,6 +22,8 @@ use crate::config::Keys;
 use crate::output::Rows;
 
 const PATIENCE: Duration = Duration::from_secs(5);
+/// The answer to a ping waits behind up to a window of rows, which is 2 MB. This is enough for a link of 1 Mbit/s.
+const PING_TIME_MAX: Duration = Duration::from_secs(20);
 
 pub struct Remote {
     url: String,
@@ -65,7 +67,7 @@ impl Remote {
             .map_err(unreachable)?
             .connect_timeout(PATIENCE)
             .http2_keep_alive_interval(PATIENCE)
-            .keep_alive_timeout(PATIENCE);
+            .keep_alive_timeout(PING_TIME_MAX);
         let (token, channel) = (keys.token()?, endpoint.connect().await.map_err(unreachable)?);
         let mut client = FlightClient::new_from_inner(
             FlightServiceClient::new(channel).max_decoding_message_size(MESSAGE_BYTES_MAX),

@@ -1,5 +1,6 @@
 //! A trace as Chrome trace events. Each node is a process, with a thread for its scheduler and one for each worker.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use evenkeel_common::metrics::trace::{Event, EventKind, NodeTrace, QueryTrace};
@@ -15,7 +16,14 @@ const COORDINATOR: usize = 1;
 const THREADS_PER_PROCESS: usize = 10_000;
 
 pub fn write_events(queries: &[QueryTrace], sink: &mut dyn Write) -> io::Result<()> {
-    let mut writer = ChromeWriter { sink, separator: "\n", origin_ns: 0, names: Vec::new(), processes: Vec::new() };
+    let mut writer = ChromeWriter {
+        sink,
+        separator: "\n",
+        origin_ns: 0,
+        names: Vec::new(),
+        processes: Vec::new(),
+        arrows: BTreeMap::new(),
+    };
     writer.name_process(COORDINATOR, "coordinator", &["statements".into()])?;
     for (number, query) in queries.iter().enumerate() {
         writer.query(number, query)?;
@@ -33,6 +41,8 @@ struct ChromeWriter<'a> {
     names: Vec<String>,
     /// The process id of each node of this query.
     processes: Vec<usize>,
+    /// The id of each steal's arrow, by its query, its two nodes and its number between those.
+    arrows: BTreeMap<(usize, NodeId, NodeId, u64), usize>,
 }
 
 impl ChromeWriter<'_> {
@@ -144,7 +154,9 @@ impl ChromeWriter<'_> {
         };
         // An arrow must start and end inside a slice.
         self.put("X", thread, event.at_ns, name, json!({"cat": "protocol", "dur": 1, "args": args}))?;
-        let id = format!("{number}-{from}-{to}-{loan}");
+        // Perfetto pairs the two ends only by an id that is a number.
+        let next = self.arrows.len() + 1;
+        let id = *self.arrows.entry((number, from, to, *loan)).or_insert(next);
         self.put(phase, thread, event.at_ns, "loan", json!({"cat": "protocol", "id": id, "bp": "e"}))
     }
 }

@@ -2,6 +2,7 @@
 //! them, under the key `evenkeel`. Our own readers use the records.
 
 mod chrome;
+mod findings;
 pub mod html;
 pub mod summary;
 

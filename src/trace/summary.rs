@@ -8,6 +8,7 @@ use evenkeel_common::{Error, NodeId, OpId, Result, units};
 
 use super::TraceFile;
 use super::chrome::short_name;
+use super::findings::{self, percent};
 use crate::output::{aligned, printable};
 
 /// The rows of each table. Those left out are the least telling.
@@ -27,6 +28,8 @@ pub fn of(trace: &TraceFile, number: Option<usize>) -> Result<String> {
     let (time, caveat) = (units::duration(query.elapsed_ns), units::caveat(query.unoptimized));
     let mut text =
         format!("Query {number} of {count}, {time}{caveat}\n  {}\n\n{}", printable(&sql), nodes(&query.reports));
+    text += "\nWhere the time went:\n";
+    text.extend(findings::of(query).iter().map(|finding| format!("  {}\n", printable(finding))));
     text += &(moves(query) + &hot_buckets(query) + &requests(query));
     let dropped_events = query.nodes.iter().fold(0, |sum, node| node.events.dropped.saturating_add(sum));
     if dropped_events > 0 || trace.dropped_queries > 0 {
@@ -141,8 +144,4 @@ fn table(header: &[&str], words: usize, rows: impl ExactSizeIterator<Item = Vec<
     let more = rows.len().checked_sub(ROWS_MAX).filter(|more| *more > 0).map(|more| format!("  and {more} more\n"));
     let header = header.iter().map(ToString::to_string).collect();
     aligned(&Vec::from_iter([header].into_iter().chain(rows.take(ROWS_MAX))), words) + &more.unwrap_or_default()
-}
-
-fn percent(share: f64) -> String {
-    format!("{:.0}%", share * 100.0)
 }

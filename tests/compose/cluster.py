@@ -51,6 +51,9 @@ class Container:
     def address(self) -> str:
         return self.fact("{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}")
 
+    def read(self, path: str) -> str:
+        return Path(f"/proc/{self.fact('{{.State.Pid}}')}/root{path}").read_text()
+
     def usage(self) -> tuple[float, int]:
         """Its resident megabytes, less the program's own pages, and its open files."""
         process = Path("/proc") / self.fact("{{.State.Pid}}")
@@ -70,11 +73,12 @@ class Container:
 
 
 class Cluster:
-    def __init__(self, file: str, scale: float) -> None:
+    def __init__(self, file: str, scale: float, skew_flags: str = "") -> None:
         self.environment = os.environ | {
             "COMPOSE_FILE": str(DOCKER / file),
             "COMPOSE_PROJECT_NAME": f"evenkeel-scenarios-{os.getpid()}",
             "TPCH_SCALE": str(scale),
+            "SKEW_FLAGS": skew_flags,
             "FLIGHT_PORT": free_port(),
             "HTTP_PORT": free_port(),
         }
@@ -102,10 +106,6 @@ class Cluster:
     def inside(self, *arguments: str, text: str | None = None) -> str:
         """Runs `evenkeel` in the coordinator's container."""
         return run("docker", "exec", "--interactive", self.coordinator.id, "evenkeel", *arguments, text=text)
-
-    def generate(self, *arguments: str) -> None:
-        """Adds tables to the shared volume."""
-        self.compose("run", "--rm", "data", "gen", *arguments, "--output", "/data")
 
     def queries(self) -> dict[str, str]:
         with tempfile.TemporaryDirectory() as folder:

@@ -92,6 +92,19 @@ def clients(cluster: Cluster) -> None:
     print("  parameters, catalog calls, back-pressure and cancellation work")
 
 
+def operations(cluster: Cluster, nodes: list[Container]) -> None:
+    status = cluster.inside("cluster", "status")
+    assert all(node.fact("{{.Name}}").lstrip("/") in status for node in nodes), status
+    for suite, query in [("tpch", "q06"), ("skew", "keys")]:
+        remote = ("--connect", "grpc://localhost:7701", "--runs", "1", "--trace", "/tmp/trace.json")
+        cluster.inside("bench", suite, "--only", query, *remote)
+        assert "waited longest" in cluster.inside("trace", "summary", "/tmp/trace.json")
+    volumes = nodes[0].fact("{{range .Mounts}}{{.Name}} {{end}}").split()
+    assert all(name.startswith(cluster.environment["COMPOSE_PROJECT_NAME"]) for name in volumes), volumes
+    assert "BEGIN CERTIFICATE" in nodes[0].read("/etc/ssl/certs/ca-certificates.crt")
+    print("  nodes have their containers' names, and both benchmarks run and leave a trace")
+
+
 def cancelled(connection: flightsql.Connection, after_s: float) -> None:
     with connection.cursor() as cursor:
         ended = threading.Event()
@@ -225,21 +238,20 @@ def main() -> None:
     parser.add_argument("--slow-node", action="store_true", help="only measure what sharing gains with a slow node")
     arguments = parser.parse_args()
 
-    with Cluster("compose.yml", arguments.scale) as cluster:
-        skew = ("skew", "--rows", arguments.skew_rows, "--files", "24")
+    skew_flags = f"--rows {arguments.skew_rows}" + (" --product-skew 0" if arguments.slow_node else "")
+    with Cluster("compose.yml", arguments.scale, skew_flags) as cluster:
         print("One volume for all nodes")
         cluster.compose("up", "-d", "--scale", "node=4")
         cluster.wait_for(4)
         nodes = cluster.containers("node")
         if arguments.slow_node:
-            cluster.generate(*skew, "--product-skew", "0")
             return slow_node(cluster, nodes)
         reference = Reference(cluster)
         reference.check(cluster)
         clients(cluster)
         health = "{{.State.Health.Status}}"
         eventually("all are healthy", lambda: all(it.fact(health) == "healthy" for it in [cluster.coordinator, *nodes]))
-        cluster.generate(*skew)
+        operations(cluster, nodes)
         faults(cluster, nodes, arguments.rounds, arguments.seed)
         leaks(cluster, nodes, arguments.queries)
     with Cluster("compose.own-disks.yml", arguments.scale) as cluster:

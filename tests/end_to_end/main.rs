@@ -8,6 +8,7 @@ mod corpus;
 mod files;
 mod harness;
 mod imports;
+mod limits;
 mod memory;
 mod one_thread;
 mod output;

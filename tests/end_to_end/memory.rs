@@ -1,8 +1,6 @@
 //! Queries that are far larger than their memory.
 
 use std::os::unix::process::CommandExt;
-use std::process::Output;
-use std::time::Duration;
 
 use crate::harness::{GENERATED, TestCluster, assert_failed, evenkeel};
 
@@ -112,40 +110,5 @@ fn steals_that_come_while_spilled_partitions_are_joined_double_no_rows() {
         let settings = format!("batch_rows=512 sharing=always join_distribution={distribution}");
         let cluster = TestCluster::with_memory(3, 1, MEMORY, &settings);
         assert_eq!(cluster.client(&GENERATED).text(&sql), "90000 90000");
-    }
-}
-
-/// Runs a statement in a process of its own, and checks that it stays within the allowance that the manual gives.
-fn run_within_allowance(budget_mb: i64, sql: &str) -> Output {
-    let mut command = evenkeel(&GENERATED, &format!("sql --data . --format csv --threads 2 --memory {budget_mb}MB -c"));
-    let child = command.arg(sql).spawn().unwrap();
-    let mut peak_kb = 0;
-    // The line is gone once the process has ended.
-    while let Some(kb) = peak_resident_kb(child.id()) {
-        peak_kb = kb;
-        std::thread::sleep(Duration::from_millis(5));
-    }
-    assert!(peak_kb > 0 && peak_kb >> 10 <= budget_mb * 5 / 4 + 100, "{} MB for {sql}", peak_kb >> 10);
-    child.wait_with_output().unwrap()
-}
-
-fn peak_resident_kb(process: u32) -> Option<i64> {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim_end_matches("kB").trim().parse().ok()
-}
-
-#[test]
-fn a_process_stays_within_its_allowance_on_rows_of_many_times_its_budget() {
-    let rows = "(select value as k, repeat('x', 1000) || cast(value as varchar) as text from range(200000))";
-    for (sql, answer) in [
-        (
-            format!("select count(*), max(length(a.text || b.text)) from {rows} a join {rows} b using (k)"),
-            "200000,2012",
-        ),
-        (format!("select count(*) from (select distinct text from {rows})"), "200000"),
-        (format!("select k from {rows} order by text offset 199999"), "99999"),
-    ] {
-        let output = run_within_allowance(64, &sql);
-        assert_eq!(String::from_utf8_lossy(&output.stdout).lines().nth(1), Some(answer), "{output:?}");
     }
 }

@@ -5,10 +5,16 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
+use axum::Router;
+use axum::body::Body;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post, put};
+use futures::{StreamExt, stream};
+use tokio::runtime::Runtime;
 
 use crate::harness::{GENERATED, assert_failed, evenkeel, succeeds};
 
@@ -64,12 +70,18 @@ async fn answer(request: Request) -> Response {
         .into_response()
 }
 
+/// Serves on loopback for as long as the runtime lasts, at the URL beside it.
+fn serve(routes: Router) -> (Runtime, String) {
+    let runtime = Runtime::new().unwrap();
+    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let endpoint = format!("http://{}", listener.local_addr().unwrap());
+    runtime.spawn(async { axum::serve(listener, routes).await });
+    (runtime, endpoint)
+}
+
 #[test]
 fn tables_in_s3_give_the_same_answers_and_no_key_shows() {
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let (endpoint, folder) = (format!("http://{}", listener.local_addr().unwrap()), tempfile::tempdir().unwrap());
-    runtime.spawn(async { axum::serve(listener, axum::Router::new().fallback(answer)).await });
+    let ((_runtime, endpoint), folder) = (serve(Router::new().fallback(answer)), tempfile::tempdir().unwrap());
     let in_s3 = |arguments: &str| {
         let mut command: Command = evenkeel(folder.path(), arguments);
         command.env_clear().envs([
@@ -121,12 +133,145 @@ fn an_object_that_is_replaced_after_it_was_surveyed_is_read_again() {
             if version == 1 { "v\n1\n" } else { "v\n2\n" }[first.parse().unwrap()..=last.parse().unwrap()].to_owned();
         (StatusCode::PARTIAL_CONTENT, headers, text).into_response()
     }
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let (endpoint, folder) = (format!("http://{}", listener.local_addr().unwrap()), tempfile::tempdir().unwrap());
-    runtime.spawn(async { axum::serve(listener, axum::Router::new().fallback(answer)).await });
+    let ((_runtime, endpoint), folder) = (serve(Router::new().fallback(answer)), tempfile::tempdir().unwrap());
     let mut command = evenkeel(folder.path(), "sql --table t=s3://bucket/t --format csv --stats stats.json -c");
     command.env_clear().envs([("AWS_ENDPOINT_URL", &*endpoint), ("AWS_SKIP_SIGNATURE", "true")]);
     assert_eq!(succeeds(command.arg("select sum(v) as v from t")), "v\n2\n");
     assert!(fs::read_to_string(folder.path().join("stats.json")).unwrap().contains("\"retries\":1"));
+}
+
+/// The services that give a role's keys, beside the store.
+fn with_roles() -> Router {
+    const EXPIRY: &str = "2999-01-01T00:00:00Z";
+    fn keys_if(request: Request, header: &str, wanted: &str) -> Response {
+        let keys = serde_json::json!({"AccessKeyId": KEY_ID, "SecretAccessKey": SECRET, "Token": "t0ken", "Expiration": EXPIRY});
+        let is_allowed = request.headers().get(header).is_some_and(|value| value == wanted);
+        if is_allowed { keys.to_string().into_response() } else { StatusCode::FORBIDDEN.into_response() }
+    }
+    let assume_role = async |request: Request| {
+        match request.uri().query().unwrap().contains("WebIdentityToken=proof") {
+        true => format!(
+            "<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials><AccessKeyId>{KEY_ID}\
+             </AccessKeyId><SecretAccessKey>{SECRET}</SecretAccessKey><SessionToken>t0ken</SessionToken><Expiration>{EXPIRY}\
+             </Expiration></Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>"
+        )
+        .into_response(),
+        false => StatusCode::FORBIDDEN.into_response(),
+    }
+    };
+    let roles = "/latest/meta-data/iam/security-credentials/";
+    Router::new()
+        .route("/sts", post(assume_role))
+        .route("/container", get(async |request| keys_if(request, "authorization", "proof")))
+        .route("/latest/api/token", put(async || "proof"))
+        .route(roles, get(async || "reader"))
+        .route(&format!("{roles}reader"), get(async |request| keys_if(request, "x-aws-ec2-metadata-token", "proof")))
+        .fallback(answer)
+}
+
+#[test]
+fn keys_come_from_a_profile_or_from_the_role_that_is_asked_for() {
+    let ((_runtime, endpoint), home) = (serve(with_roles()), tempfile::tempdir().unwrap());
+    fs::create_dir(home.path().join(".aws")).unwrap();
+    let keys = format!("[work]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\n");
+    for (file, text) in [
+        (".aws/credentials", &*keys),
+        (".aws/config", "[profile sso]\nsso_session = x"),
+        ("token", "proof"),
+        ("forged", "not-to-be-shown"),
+    ] {
+        fs::write(home.path().join(file), text).unwrap();
+    }
+    // Every service is given, and on loopback, whichever is asked for.
+    let count = |variables: &[(&str, &str)]| {
+        let mut command = evenkeel(home.path(), "sql --table t=s3://bucket/nation --format csv -c");
+        command.arg("select count(*) as n from t").env_clear().env("HOME", home.path()).envs([
+            ("AWS_ENDPOINT_URL", &*endpoint),
+            ("AWS_EC2_METADATA_SERVICE_ENDPOINT", &*endpoint),
+            ("AWS_ENDPOINT_URL_STS", &format!("{endpoint}/sts")),
+            ("AWS_CONTAINER_CREDENTIALS_FULL_URI", &format!("{endpoint}/container")),
+            ("AWS_ROLE_ARN", "reader"),
+        ]);
+        command.envs(variables.iter().copied());
+        command
+    };
+    let role = |name| ("EVENKEEL_S3_ROLE", name);
+    for variables in [
+        &[("AWS_PROFILE", "work")][..],
+        &[role("instance")],
+        &[role("web-identity"), ("AWS_WEB_IDENTITY_TOKEN_FILE", "token")],
+        &[role("container"), ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", "token")],
+        &[role("container"), ("AWS_CONTAINER_AUTHORIZATION_TOKEN", "proof")],
+    ] {
+        assert_eq!(succeeds(&mut count(variables)), "n\n25\n");
+    }
+    for (variables, words) in [
+        (&[("AWS_WEB_IDENTITY_TOKEN_FILE", "token")][..], "or EVENKEEL_S3_ROLE to use a role"),
+        (&[("AWS_PROFILE", "play")], "no AWS profile named 'play'"),
+        (&[("AWS_PROFILE", "sso")], "has sso_session, which is not supported"),
+        (&[role("web-identity")], "needs AWS_WEB_IDENTITY_TOKEN_FILE"),
+        (&[role("web-identity"), ("AWS_WEB_IDENTITY_TOKEN_FILE", "forged")], "cannot get credentials"),
+        (&[role("any")], "must be web-identity, container or instance"),
+    ] {
+        let output = count(variables).output().unwrap();
+        assert!(!String::from_utf8_lossy(&output.stderr).contains("not-to-be-shown"));
+        assert_failed(output, 1, words);
+    }
+}
+
+fn unsigned(endpoint: &str, flags: &str, sql: &str) -> Command {
+    let mut command = evenkeel(Path::new("."), &format!("sql --format csv {flags} -c"));
+    command.arg(sql).env_clear().envs([("AWS_ENDPOINT_URL", endpoint), ("AWS_SKIP_SIGNATURE", "true")]);
+    command
+}
+
+#[test]
+fn folder_markers_a_run_of_failures_and_broken_downloads_are_got_past() {
+    const TEXT: &str = "v\n10\n20\n";
+    async fn answer(request: Request) -> Response {
+        static REQUESTS: AtomicUsize = AtomicUsize::new(0);
+        if REQUESTS.fetch_add(1, Relaxed) < 8 {
+            return StatusCode::SERVICE_UNAVAILABLE.into_response();
+        }
+        if request.uri().query().is_some() {
+            let keys = [("t.csv/", 0), ("t.csv/v1.0/", 0), ("t.csv/v1.0/a.csv", TEXT.len()), ("t.csv/v2.0/", 0)].map(|(key, size)| {
+                format!("<Contents><Key>{key}</Key><Size>{size}</Size><LastModified>2024-01-01T00:00:00Z</LastModified></Contents>")
+            });
+            return format!("<ListBucketResult>{}</ListBucketResult>", keys.concat()).into_response();
+        }
+        let (first, last) = request.headers()["range"].to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
+        let wanted = &TEXT[first.parse().unwrap()..=last.parse().unwrap()];
+        let headers = [
+            ("last-modified", "Mon, 01 Jan 2024 00:00:00 GMT".to_owned()),
+            ("content-range", format!("bytes {first}-{last}/{}", TEXT.len())),
+            ("content-length", wanted.len().to_string()),
+        ];
+        let cut_off = stream::once(tokio::time::sleep(Duration::from_millis(20))).map(|()| Err("the link broke"));
+        let body = stream::iter([Ok(&wanted[..wanted.len().min(3)])]).chain(cut_off);
+        (StatusCode::PARTIAL_CONTENT, headers, Body::from_stream(body)).into_response()
+    }
+    let (_runtime, endpoint) = serve(Router::new().fallback(answer));
+    assert_eq!(
+        succeeds(&mut unsigned(&endpoint, "--table t=s3://bucket/t.csv", "select sum(v) as v from t")),
+        "v\n30\n"
+    );
+}
+
+#[test]
+fn a_listing_that_fails_or_stalls_fails_its_statement() {
+    /// Each bucket is listed once, when the command starts.
+    async fn answer(request: Request) -> Response {
+        static LISTINGS: AtomicUsize = AtomicUsize::new(0);
+        match LISTINGS.fetch_add(1, Relaxed) % 2 {
+            0 => "<ListBucketResult></ListBucketResult>".into_response(),
+            _ if request.uri().path().contains("stalled") => std::future::pending().await,
+            _ => (StatusCode::BAD_REQUEST, "<Error><Code>ExpiredToken</Code></Error>").into_response(),
+        }
+    }
+    let (_runtime, endpoint) = serve(Router::new().fallback(answer));
+    for sql in ["show tables", "select * from information_schema.tables", "select * from t"] {
+        assert_failed(unsigned(&endpoint, "--data s3://expired", sql).output().unwrap(), 1, "ExpiredToken");
+    }
+    let mut stalled = unsigned(&endpoint, "--data s3://stalled --set statement_timeout=1s", "select * from t");
+    assert_failed(stalled.output().unwrap(), 1, "statement_timeout");
 }

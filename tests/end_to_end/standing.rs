@@ -4,9 +4,10 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -17,7 +18,7 @@ use crate::processes::{ENDLESS, LONG, LONG_ANSWER, is_working, signal};
 const QUANTITY: &str = "select sum(l_quantity) q from lineitem";
 const QUANTITY_ANSWER: &str = "q\n1536127.00\n";
 
-struct NodeLoad {
+struct StandingCluster {
     folder: TempDir,
     variables: Vec<(&'static str, String)>,
     flight_port: u16,
@@ -25,7 +26,7 @@ struct NodeLoad {
     processes: BTreeMap<&'static str, Child>,
 }
 
-impl NodeLoad {
+impl StandingCluster {
     /// A cluster that has not started, from one of `cluster-configs` or from what `cluster init` writes.
     fn new(example: Option<&str>) -> Self {
         let folder = tempfile::tempdir().unwrap();
@@ -129,7 +130,7 @@ impl NodeLoad {
     }
 }
 
-impl Drop for NodeLoad {
+impl Drop for StandingCluster {
     fn drop(&mut self) {
         for process in self.processes.values_mut() {
             process.kill().and_then(|()| process.wait()).ok();
@@ -145,7 +146,7 @@ fn answer_of(client: Child) -> String {
 
 #[test]
 fn clients_get_rows_figures_traces_and_pages() {
-    let cluster = NodeLoad::of(&["a", "b"]);
+    let cluster = StandingCluster::of(&["a", "b"]);
     let script = format!("create view v as {QUANTITY} /* </code><script> */; select * from v");
     assert_eq!(succeeds(&mut cluster.sql("--set sharing=off --stats stats --trace t.json", &script)), QUANTITY_ANSWER);
     assert!(cluster.read("stats").lines().nth(1).unwrap().contains("\"name\":\"b\""));
@@ -167,7 +168,7 @@ fn clients_get_rows_figures_traces_and_pages() {
 
 #[test]
 fn a_program_connects_and_registers_a_table() {
-    let cluster = NodeLoad::of(&["a"]);
+    let cluster = StandingCluster::of(&["a"]);
     let (url, keys) = (format!("grpc://127.0.0.1:{}", cluster.flight_port), cluster.folder.path().join("keys"));
     let count = futures::executor::block_on(async {
         let mut connection = evenkeel::Connection::connect(&url, keys).await.unwrap();
@@ -179,7 +180,7 @@ fn a_program_connects_and_registers_a_table() {
 
 #[test]
 fn a_program_is_told_when_its_session_is_lost() {
-    let mut cluster = NodeLoad::of(&["a"]);
+    let mut cluster = StandingCluster::of(&["a"]);
     let (url, keys) = (format!("grpc://127.0.0.1:{}", cluster.flight_port), cluster.folder.path().join("keys"));
     let mut connection = futures::executor::block_on(evenkeel::Connection::connect(&url, keys)).unwrap();
     let mut run = |sql| futures::executor::block_on(crate::api::text(&mut connection, sql));
@@ -192,8 +193,8 @@ fn a_program_is_told_when_its_session_is_lost() {
 }
 
 #[test]
-fn the_doors_are_locked() {
-    let mut cluster = NodeLoad::new(None);
+fn a_client_needs_the_token_and_stays_within_the_roots() {
+    let mut cluster = StandingCluster::new(None);
     let (data, secret) = (cluster.folder.path().join("data"), cluster.folder.path().join("secret.csv"));
     fs::create_dir_all(data.join("linked")).unwrap();
     [&secret, &data.join("open.csv")].into_iter().for_each(|path| fs::write(path, "n\n1\n").unwrap());
@@ -243,7 +244,7 @@ fn the_doors_are_locked() {
 
 #[test]
 fn the_example_for_four_machines_serves_over_tls() {
-    let mut cluster = NodeLoad::new(Some("cluster-configs/four-by-sixteen.toml"));
+    let mut cluster = StandingCluster::new(Some("cluster-configs/four-by-sixteen.toml"));
     cluster.start_all(&["a"]);
     let url = format!("grpc+tls://127.0.0.1:{}", cluster.flight_port);
     assert_eq!(
@@ -263,7 +264,7 @@ fn the_example_for_four_machines_serves_over_tls() {
 #[test]
 fn a_query_runs_again_when_a_node_is_killed_or_frozen() {
     for number in [libc::SIGKILL, libc::SIGSTOP] {
-        let mut cluster = NodeLoad::new(Some("tests/formats/cluster-1.toml"));
+        let mut cluster = StandingCluster::new(Some("tests/formats/cluster-1.toml"));
         cluster.start_all(&["a", "b"]);
         let client = cluster.in_the_middle_of("--stats stats", LONG, "b");
         cluster.signal("b", number);
@@ -279,7 +280,7 @@ fn a_query_runs_again_when_a_node_is_killed_or_frozen() {
 
 #[test]
 fn a_result_that_has_begun_fails_when_a_node_is_lost() {
-    let cluster = NodeLoad::of(&["a", "b"]);
+    let cluster = StandingCluster::of(&["a", "b"]);
     let mut client = cluster.sql("", "select a.l_tax from lineitem a, lineitem b").spawn().unwrap();
     let mut rows = client.stdout.take().unwrap();
     rows.read_exact(&mut [0; 100]).unwrap();
@@ -291,7 +292,7 @@ fn a_result_that_has_begun_fails_when_a_node_is_lost() {
 
 #[test]
 fn stopping_drains_and_nodes_rejoin_a_new_coordinator() {
-    let mut cluster = NodeLoad::of(&["a", "b"]);
+    let mut cluster = StandingCluster::of(&["a", "b"]);
     let client = cluster.in_the_middle_of("--stats stats", LONG, "b");
     cluster.signal("b", libc::SIGTERM);
     assert_eq!((answer_of(client), cluster.retries()), (LONG_ANSWER.into(), 0));
@@ -311,7 +312,7 @@ fn stopping_drains_and_nodes_rejoin_a_new_coordinator() {
 
 #[test]
 fn a_client_that_dies_or_freezes_has_its_query_cancelled() {
-    let cluster = NodeLoad::of(&["a", "b"]);
+    let cluster = StandingCluster::of(&["a", "b"]);
     for number in [libc::SIGKILL, libc::SIGSTOP] {
         let mut client = cluster.sql("", ENDLESS).stderr(Stdio::null()).spawn().unwrap();
         cluster.wait_until("select max(");
@@ -326,7 +327,7 @@ fn a_client_that_dies_or_freezes_has_its_query_cancelled() {
 
 #[test]
 fn a_table_on_the_nodes_own_disks_is_whole_or_not_read() {
-    let mut cluster = NodeLoad::new(Some("cluster-configs/own-disks.toml"));
+    let mut cluster = StandingCluster::new(Some("cluster-configs/own-disks.toml"));
     cluster.variables.push(("DATA_FOLDER", "nowhere".into()));
     cluster.start("coordinator");
     let disks = ["disk-1", "disk-2", "disk-3"];
@@ -345,10 +346,12 @@ fn a_table_on_the_nodes_own_disks_is_whole_or_not_read() {
             1,
             &format!("{disk}'s part of table lineitem is missing"),
         );
+        assert!(cluster.get("/ready", "none").ends_with(&format!("data owners missing: {}\n", 3 - number)));
         cluster.variables.push(("DATA_FOLDER", disk.into()));
         cluster.start(disk);
     }
     cluster.wait_for(3);
+    assert!(cluster.get("/ready", "none").ends_with("ok\n"));
     assert_eq!(succeeds(&mut cluster.sql("--set sharing=always", QUANTITY)), QUANTITY_ANSWER);
     assert_eq!(
         succeeds(&mut cluster.sql("", "select count(*) n from lineitem join nation on l_linenumber = n_nationkey")),
@@ -364,4 +367,36 @@ fn a_table_on_the_nodes_own_disks_is_whole_or_not_read() {
     let client = cluster.in_the_middle_of("", ENDLESS, "disk-3");
     cluster.signal("disk-3", libc::SIGKILL);
     assert_failed(client.wait_with_output().unwrap(), 1, "disk-3's part of table lineitem");
+}
+
+#[test]
+fn a_result_arrives_whole_over_a_slow_link() {
+    const BYTES_PER_SECOND: f64 = 250_000.0;
+    let (cluster, link) = (StandingCluster::of(&["a"]), TcpListener::bind("127.0.0.1:0").unwrap());
+    let connect = format!("sql --connect grpc://{} --format csv -c", link.local_addr().unwrap());
+    let client = cluster.command(&connect).arg("select repeat('x', 999) as x from range(4000)").spawn().unwrap();
+    let ((near, _), far) = (link.accept().unwrap(), TcpStream::connect(("127.0.0.1", cluster.flight_port)).unwrap());
+    let rows = std::thread::scope(|scope| {
+        scope.spawn(|| (std::io::copy(&mut &near, &mut &far), far.shutdown(Shutdown::Both)));
+        scope.spawn(|| {
+            let mut bytes = [0; 16_384];
+            while let Ok(count @ 1..) = (&far).read(&mut bytes)
+                && (&near).write_all(&bytes[..count]).is_ok()
+            {
+                std::thread::sleep(Duration::from_secs_f64(count as f64 / BYTES_PER_SECOND));
+            }
+            near.shutdown(Shutdown::Both)
+        });
+        answer_of(client)
+    });
+    assert_eq!(rows.len(), 2 + 4000 * 1000);
+}
+
+#[test]
+fn a_benchmark_finds_the_scale_of_the_clusters_tables_and_leaves_a_trace() {
+    let cluster = StandingCluster::of(&["a"]);
+    let bench =
+        format!("bench tpch --connect grpc://127.0.0.1:{} --only q06 --runs 1 --trace t.json", cluster.flight_port);
+    assert!(succeeds(&mut cluster.command(&bench)).starts_with("TPC-H at scale 0.01 "));
+    assert!(succeeds(&mut cluster.command("trace summary t.json")).contains("waited longest for #0 scan lineitem"));
 }

@@ -102,9 +102,9 @@ impl<'a> Destination<'a> {
             .map_err(|cause| Error::file(&folder, cause))
     }
 
-    /// Whether a generator has run to its end here. The queries are written last.
-    pub fn is_filled(&self) -> bool {
-        self.folder.join(QUERIES).exists()
+    /// Whether a generator has run to its end here: the one that writes `query`, or else any. The queries are written last.
+    pub fn is_filled(&self, query: Option<&str>) -> bool {
+        self.folder.join(QUERIES).join(query.map(|name| format!("{name}.sql")).unwrap_or_default()).exists()
     }
 
     fn write_file(

@@ -11,9 +11,14 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use futures::channel::oneshot;
 use futures::future::{BoxFuture, Either, select};
 
-use crate::Result;
+use crate::limits::{self, Limits, OnDrop};
+use crate::{Error, Result, catch_panic};
+
+/// Statements are parsed and planned by recursion.
+pub const STACK_BYTES: usize = 256 << 20;
 
 /// Work that may wait for a disk or a store, and so must not run on a worker.
 pub type Job = Box<dyn FnOnce() + Send>;
@@ -38,6 +43,10 @@ pub trait Executor: Debug + Send + Sync {
     fn spawn(&self, task: BoxFuture<'static, ()>);
     /// Runs a job in the background, at the same time as any others.
     fn run_job(&self, job: Job);
+    /// The same for a step of planning, which gets a thread with a deep stack that no other kind of job uses.
+    fn run_planning(&self, job: Job) {
+        self.run_job(job);
+    }
     /// Starts a background queue whose jobs run one at a time, in order. It ends when it is dropped and empty.
     fn job_queue(&self, name: &str) -> Result<Arc<dyn Fn(Job) + Send + Sync>>;
 }
@@ -72,6 +81,20 @@ impl Env {
     /// See [`Executor::spawn`].
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.executor.spawn(Box::pin(task));
+    }
+
+    /// Runs a step of planning on a thread of its own, where it may be slow or wait for files. Dropping the future
+    /// cancels it.
+    pub async fn plan<T: Send + 'static>(&self, step: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        if limits::are_applied() {
+            // This is such a thread already.
+            return step();
+        }
+        let (limits, (done, result)) = (Limits::for_job(), oneshot::channel());
+        let theirs = limits.clone();
+        let _cancel = OnDrop(|| limits.cancel());
+        self.executor.run_planning(Box::new(move || _ = done.send(theirs.apply(|| catch_panic(step)))));
+        result.await.map_err(|_| Error::cluster("cannot start a thread to plan the statement"))?
     }
 
     /// The result of `future`, or none if it takes longer than `limit`.

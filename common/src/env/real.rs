@@ -5,8 +5,9 @@ use std::sync::{Arc, LazyLock, mpsc};
 use std::time::{Duration, Instant, SystemTime};
 
 use futures::future::BoxFuture;
+use tokio::runtime::{Builder, Runtime};
 
-use super::{Clock, Entropy, Executor, Job};
+use super::{Clock, Entropy, Executor, Job, STACK_BYTES};
 use crate::{Error, Result};
 
 #[derive(Debug)]
@@ -46,6 +47,16 @@ impl Executor for Real {
 
     fn run_job(&self, job: Job) {
         self.0.spawn_blocking(job);
+    }
+
+    fn run_planning(&self, job: Job) {
+        // Only its pool of blocking threads is used, and nothing needs to drive that.
+        static PLANNERS: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+            Builder::new_current_thread().thread_name("planner").thread_stack_size(STACK_BYTES).build()
+        });
+        if let Ok(planners) = &*PLANNERS {
+            planners.spawn_blocking(job);
+        }
     }
 
     fn job_queue(&self, name: &str) -> Result<Arc<dyn Fn(Job) + Send + Sync>> {

@@ -46,6 +46,12 @@ pub struct OperatorReport {
     /// The latest decision of each policy that acted on it.
     #[serde(default)]
     pub decisions: Vec<String>,
+    /// For a probe of a traced query, an estimate of the pairs of rows whose keys matched.
+    #[serde(default)]
+    pub matches: u64,
+    /// The key that had the most of those, as text, and how many it had. It is absent if no key stood out.
+    #[serde(default)]
+    pub hot_key: Option<(String, u64)>,
 }
 
 impl NodeReport {

@@ -126,6 +126,7 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
             let keys = list(keys.iter().map(|key| names(&op.input, &[key.column]) + direction(key.descending)));
             fetch.map_or_else(|| format!("sort by {keys}"), |fetch| format!("top {fetch} by {keys}"))
         }
+        Kind::Unnest { lists, .. } => format!("unnest [{}]", names(&op.input, lists)),
         Kind::Union => "union".into(),
         Kind::Store => "store".into(),
         Kind::Replay { store } => format!("replay #{store}"),

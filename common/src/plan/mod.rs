@@ -127,6 +127,9 @@ pub enum Kind {
     Store,
     /// Emits the rows that `store` kept on this node.
     Replay { store: OpId },
+    /// Gives a row for each item of the `lists`, which are columns and are read side by side. With `keeps_empty`, a row
+    /// without items gives one with NULLs.
+    Unnest { lists: Vec<usize>, keeps_empty: bool },
     /// Runs an operator of DataFusion's.
     Delegate(Delegation),
 }

@@ -34,7 +34,7 @@ impl OwnedTables {
     }
 
     /// Asks which tables there are now.
-    pub(crate) async fn refresh(&self) {
+    pub(crate) async fn refresh(&self) -> Vec<String> {
         let (mut tables, mut is_complete) = (BTreeSet::new(), true);
         for reply in join_all(self.owners.iter().map(|owner| self.cluster.ask(owner, Question::Tables))).await {
             match reply {
@@ -43,11 +43,14 @@ impl OwnedTables {
             }
         }
         self.parts.lock().retain(|(_, table), _| tables.contains(table));
-        *self.tables.lock() = (tables, is_complete);
+        *self.tables.lock() = (tables.clone(), is_complete);
+        tables.into_iter().collect()
     }
 
-    pub(super) fn table_names(&self) -> BTreeSet<String> {
-        self.tables.lock().0.clone()
+    /// How many of the owners are not in the cluster now.
+    pub(crate) fn absent_owners(&self) -> usize {
+        let members = self.cluster.members();
+        self.owners.iter().filter(|owner| members.iter().all(|node| node.member.name != **owner)).count()
     }
 
     /// Whether the table may exist. Every owner lists every table, so this is in doubt only when no owner has answered.

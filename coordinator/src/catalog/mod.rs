@@ -58,15 +58,43 @@ pub struct Catalog {
     env: Env,
     pub storage: TableSources,
     own: RwLock<BTreeMap<String, Own>>,
+    /// The names of the shared tables, once this statement has needed them.
+    shared: Mutex<Option<Vec<String>>>,
     pub spellings: Mutex<Spellings>,
 }
 
 impl Catalog {
     pub fn new(env: &Env, storage: TableSources) -> Self {
-        Self { env: env.clone(), storage, own: RwLock::default(), spellings: Mutex::default() }
+        Self {
+            env: env.clone(),
+            storage,
+            own: RwLock::default(),
+            shared: Mutex::default(),
+            spellings: Mutex::default(),
+        }
     }
 
+    pub fn begin_statement(&self) {
+        *self.shared.lock() = None;
+        self.spellings.lock().begin_statement();
+    }
+
+    /// Finds the shared tables, unless this statement has. Until then, only the session's own are known by name.
+    pub async fn list(&self) -> Result<()> {
+        if self.shared.lock().is_none() {
+            let names = match (self.storage.folder.clone(), &self.storage.disks) {
+                (Some(folder), _) => self.env.plan(move || names_in(&folder)).await?,
+                (None, Some(disks)) => disks.refresh().await,
+                (None, None) => Vec::new(),
+            };
+            *self.shared.lock() = Some(names);
+        }
+        Ok(())
+    }
+
+    /// Adds a table between statements. It may wait for the shared folder's listing.
     pub fn add(&self, name: &str, source: TableFiles) -> Result<()> {
+        *self.shared.lock() = self.storage.folder.as_deref().map(names_in).transpose()?;
         if self.table_names().iter().any(|other| other == name) {
             return Err(Error::file(source.path(), format!("there is already a table named '{name}'")));
         }
@@ -98,35 +126,39 @@ impl Catalog {
             .cloned()
     }
 
-    fn stored(&self, name: &str) -> Result<Option<TableLocation>> {
-        if let Some(folder) = &self.storage.folder {
-            return Ok(blocking(|| folder.source(name))?.map(TableLocation::Files));
+    async fn stored(&self, name: String) -> Result<Option<TableLocation>> {
+        if let Some(folder) = self.storage.folder.clone() {
+            return Ok(self.env.plan(move || folder.source(&name)).await?.map(TableLocation::Files));
         }
         // While an owner is away, nobody can say that there is no such table. Opening it will say what is missing.
-        let disks = self.storage.disks.clone().filter(|disks| disks.may_have(name));
-        Ok(disks.map(|disks| TableLocation::OwnedTables(disks, name.to_owned())))
+        let disks = self.storage.disks.clone().filter(|disks| disks.may_have(&name));
+        Ok(disks.map(|disks| TableLocation::OwnedTables(disks, name)))
     }
+}
+
+fn names_in(folder: &Folder) -> Result<Vec<String>> {
+    Ok(folder.tables()?.into_iter().map(|(name, _)| name).collect())
 }
 
 #[async_trait]
 impl SchemaProvider for Catalog {
     fn table_names(&self) -> Vec<String> {
-        let in_folders = self.storage.folder.iter().flat_map(|folder| blocking(|| folder.tables()).unwrap_or_default());
-        let stored =
-            in_folders.map(|(name, _)| name).chain(self.storage.disks.iter().flat_map(|disks| disks.table_names()));
-        let mut names: BTreeMap<String, bool> = stored.map(|name| (name, true)).collect();
+        let mut names = BTreeMap::from_iter(self.shared.lock().iter().flatten().map(|name| (name.clone(), true)));
         names.extend(self.own.read().iter().map(|(name, own)| (name.clone(), !matches!(own, Own::Dropped))));
         names.into_iter().filter(|(_, is_seen)| *is_seen).map(|(name, _)| name).collect()
     }
 
     async fn table(&self, name: &str) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
+        if !self.own.read().contains_key(name) {
+            self.list().await?;
+        }
         let name = self.resolve(name).unwrap_or(name.to_owned());
         let own = self.own.read().get(&name).cloned();
         let place = match own {
             Some(Own::View(view)) => return Ok(Some(view)),
             Some(Own::Table(source)) => Some(TableLocation::Files(source)),
             Some(Own::Dropped) => None,
-            None => self.stored(&name)?,
+            None => self.stored(name).await?,
         };
         let Some(place) = place else { return Ok(None) };
         let table = Table::open(&self.env, place).await?;
@@ -162,13 +194,5 @@ impl SchemaProvider for Catalog {
 
     fn table_exist(&self, name: &str) -> bool {
         self.resolve(name).is_some()
-    }
-}
-
-/// Runs `work` where it may block. Reading a text file or waiting for S3 must not hold up a server's other clients.
-fn blocking<T>(work: impl FnOnce() -> T) -> T {
-    match tokio::runtime::Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-        Ok(tokio::runtime::RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
-        _ => work(),
     }
 }

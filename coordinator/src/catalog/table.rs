@@ -19,7 +19,7 @@ use evenkeel_common::{Error, Result};
 use evenkeel_storage::formats::common_type;
 use evenkeel_storage::table::{Bounds, ColumnStatistics, DataFile, TableFiles, as_number};
 
-use super::{OwnedTables, blocking};
+use super::OwnedTables;
 
 /// Where a table's files are.
 #[derive(Clone, Debug)]
@@ -46,7 +46,10 @@ impl Table {
     pub async fn open(env: &Env, place: TableLocation) -> Result<Self> {
         let (opened_ns, listed) = (env.now_ns(), env.clock.system_time());
         let (files, declared, path) = match &place {
-            TableLocation::Files(source) => (blocking(|| source.files())?, &source.schema, source.path()),
+            TableLocation::Files(source) => {
+                let listed = source.clone();
+                (env.plan(move || listed.files()).await?, &source.schema, source.path())
+            }
             TableLocation::OwnedTables(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
         };
         let (found, mut spellings) = common_schema(&files)?;

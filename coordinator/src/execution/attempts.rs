@@ -10,13 +10,14 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::settings::{HomeSize, Settings, Strategy};
-use evenkeel_common::{Error, Result, catch_panic, units};
+use evenkeel_common::{Error, Result, units};
 
 use super::running::{Failure, Running};
 use super::{Coordinator, Launch};
 use crate::admission::{Need, Ticket};
 use crate::catalog::Table;
 use crate::cluster::{ClusterNode, Members};
+use crate::limits::{Deadline, plan_within_limits};
 use crate::planner;
 use crate::planner::{ClusterView, Planned};
 
@@ -27,7 +28,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// A query, with everything that is needed to plan and run it again.
 pub struct Attempts {
     pub coordinator: Arc<Coordinator>,
-    pub state: SessionState,
+    pub state: Arc<SessionState>,
     pub query: LogicalPlan,
     pub settings: Settings,
     pub traced: bool,
@@ -80,8 +81,9 @@ impl Attempts {
             ranking: self.coordinator.assigner.lock().rank(self.settings.home_nodes, &loads),
             loads,
         };
-        let planned =
-            catch_panic(|| planner::plan(&self.state, &query, &view, &self.settings, &self.underestimated_builds))?;
+        let (state, settings, builds) = (self.state.clone(), self.settings.clone(), self.underestimated_builds.clone());
+        let plan = move || planner::plan(&state, &query, &view, &settings, &builds);
+        let planned = plan_within_limits(self.coordinator.env(), plan).await?;
         let among = |is_used| {
             let chosen = members.iter().enumerate().filter(|(at, _)| planned.nodes.contains(at) == is_used);
             chosen.map(|(_, node)| node.clone()).collect()
@@ -90,23 +92,16 @@ impl Attempts {
         Ok((planned, used, [unused_nodes, excluded].concat()))
     }
 
-    /// Completes when `statement_timeout` has passed.
-    fn timeout(&self) -> impl Future<Output = Error> + use<> {
-        let (limit, spent) =
-            (self.settings.statement_timeout, Duration::from_nanos(self.coordinator.env().now_ns() - self.began_ns));
-        let deadline = (!limit.is_zero()).then(|| self.coordinator.env().clock.sleep(limit.saturating_sub(spent)));
-        async move {
-            match deadline {
-                Some(deadline) => deadline.await,
-                None => std::future::pending().await,
-            }
-            let limit = units::duration(limit.as_nanos() as u64);
-            Error::invalid(format!("the statement was cancelled, since it ran past its statement_timeout of {limit}"))
-        }
+    fn deadline(&self) -> Deadline {
+        Deadline { began_ns: self.began_ns, limit: self.settings.statement_timeout }
     }
 
     /// Starts the query when admission lets it in. A query that is run again does not wait again.
     pub async fn start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
+        self.deadline().bound(self.coordinator.env(), self.admit_and_start(is_rerun)).await
+    }
+
+    async fn admit_and_start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
         let (mut planned, mut members, mut unused_nodes) = self.plan(None).await?;
         let needs = |planned: &Planned, members: &Members| -> Vec<Need> {
             let needs = members.iter().zip(planned.memory_needs());
@@ -115,19 +110,17 @@ impl Attempts {
         let queue_max = (self.settings.admission && !is_rerun).then_some(self.settings.admission_queue);
         let (mut ticket, applied_ns) =
             (self.coordinator.admission.apply(needs(&planned, &members), queue_max)?, self.coordinator.env().now_ns());
-        let has_waited = tokio::select! {
-            biased;
-            has_waited = ticket.wait(self.coordinator.env(), PATIENCE) => has_waited,
-            error = self.timeout() => return Err(error),
-        };
-        if has_waited {
+        if ticket.wait(self.coordinator.env(), PATIENCE).await {
             let waited = units::duration(self.coordinator.env().now_ns() - applied_ns);
             (planned, members, unused_nodes) = self.plan(Some(&ticket)).await?;
             ticket = self.coordinator.admission.apply(needs(&planned, &members), None)?;
             planned.plan.decisions.push(format!("admission: waited {waited} for memory, and was planned again"));
         }
         let launch = Launch { plan: Arc::new(planned.plan), members, unused_nodes, traced: self.traced, ticket };
-        Ok((self.coordinator.start(launch, &self.settings, self.timeout())?, planned.schema))
+        Ok((
+            self.coordinator.start(launch, &self.settings, self.deadline().passed(self.coordinator.env()))?,
+            planned.schema,
+        ))
     }
 
     /// Starts again after a failure, if another plan or other nodes can do better.

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 use evenkeel_common::Result;
+use evenkeel_common::limits;
 use evenkeel_common::plan::{JoinKind, Side};
 
 use super::estimate;
@@ -43,6 +44,7 @@ impl JoinGraph {
     }
 
     pub fn order(self, columns: &mut Columns) -> Result<Relation> {
+        limits::check()?;
         let mut problem = Problem::new(self, columns)?;
         let all = InputSet::MAX >> (InputSet::BITS as usize - problem.relations.len());
         let exhaustive = (problem.relations.len() <= EXHAUSTIVE_INPUTS_MAX).then(|| problem.exhaustive(all)).flatten();

@@ -56,6 +56,12 @@ pub enum RelationOp {
     Union(Vec<(Relation, Vec<Col>)>),
     /// Reads one of the statement's stores.
     Replay(usize),
+    /// Its columns are those of the input by position, with items in place of the `lists`.
+    Unnest {
+        input: Export,
+        lists: Vec<usize>,
+        keeps_empty: bool,
+    },
     Delegate {
         label: String,
         program: Program,

@@ -1,8 +1,9 @@
-//! HTTP: health without a token; and with one, Prometheus metrics, the status page, and each statement's trace.
+//! HTTP: health and readiness without a token; and with one, Prometheus metrics, the status page, and each statement's trace.
 
 use std::fmt::Write;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{Path, Request, State as With};
@@ -15,6 +16,7 @@ use evenkeel_common::units;
 use super::listener::Listener;
 use super::{NodeStatus, Server, State};
 
+pub const QUIET_TIME_MAX: Duration = Duration::from_secs(30);
 const PAGE: &str = include_str!("status.html");
 /// The pages load nothing and send nothing.
 const POLICY: &str =
@@ -23,7 +25,10 @@ const POLICY: &str =
 pub async fn serve(server: Arc<Server>, listener: Listener) -> std::io::Result<()> {
     let guarded =
         Router::new().route("/", get(page)).route("/metrics", get(metrics)).route("/queries/{id}/trace", get(trace));
-    let routes = guarded.layer(middleware::from_fn_with_state(server.clone(), guard)).route("/health", get(health));
+    let routes = guarded
+        .layer(middleware::from_fn_with_state(server.clone(), guard))
+        .route("/health", get(health))
+        .route("/ready", get(ready));
     axum::serve(listener, routes.with_state(server)).await
 }
 
@@ -45,6 +50,15 @@ async fn health(With(server): With<Arc<Server>>) -> (StatusCode, &'static str) {
         (true, _) => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
         (_, true) => (StatusCode::SERVICE_UNAVAILABLE, "no nodes\n"),
         _ => (StatusCode::OK, "ok\n"),
+    }
+}
+
+/// Healthy, and with every node that owns data, so that a query on any table can run.
+async fn ready(With(server): With<Arc<Server>>) -> Response {
+    // The names are for those who have the token.
+    match server.options.storage.disks.as_ref().map_or(0, |disks| disks.absent_owners()) {
+        0 => health(With(server)).await.into_response(),
+        absent => (StatusCode::SERVICE_UNAVAILABLE, format!("data owners missing: {absent}\n")).into_response(),
     }
 }
 

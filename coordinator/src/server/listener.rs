@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use evenkeel_common::{Error, Result};
@@ -19,20 +19,28 @@ use crate::Session;
 
 const CONNECTIONS_MAX: usize = 400;
 const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(5);
-/// A connection that has been sent nothing for this long is closed. A live Flight client is sent pings.
-const QUIET_TIME_MAX: Duration = Duration::from_secs(30);
+/// What has been written may still wait in buffers on the way. It is given the time that it would take at this rate.
+const BYTES_PER_SECOND_MIN: f64 = 125_000.0;
+const BACKLOG_TIME_MAX: Duration = Duration::from_secs(60);
 
 trait ClientStream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> ClientStream for T {}
 
 /// A connection's session, made when it first needs one. It ends with the connection.
-pub type SessionSlot = Arc<Mutex<Option<Session>>>;
+#[derive(Clone)]
+pub struct SessionSlot {
+    pub id: String,
+    pub session: Arc<Mutex<Option<Session>>>,
+}
 
 pub struct ClientConnection {
     stream: Box<dyn ClientStream>,
     session_slot: SessionSlot,
     quiet: Pin<Box<Sleep>>,
+    quiet_time_max: Duration,
+    /// When even a slow link will have delivered all that has been written.
+    delivered: Instant,
     _place: OwnedSemaphorePermit,
 }
 
@@ -43,7 +51,13 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub async fn open(address: SocketAddr, tls: Option<&Credentials>, protocol: &[u8]) -> Result<Self> {
+    /// A connection is closed once it has been sent nothing for `quiet_time_max`.
+    pub async fn open(
+        address: SocketAddr,
+        tls: Option<&Credentials>,
+        protocol: &[u8],
+        quiet_time_max: Duration,
+    ) -> Result<Self> {
         let listener = TcpListener::bind(address).await;
         let listener = listener.map_err(|cause| Error::cluster(format!("cannot listen on {address}: {cause}")))?;
         let tls = tls.map(Credentials::tls_for_clients).transpose()?.map(|mut config| {
@@ -62,11 +76,18 @@ impl Listener {
                 let (tls, admit) = (tls.clone(), admit.clone());
                 tokio::spawn(async move {
                     let stream = tokio::time::timeout(HANDSHAKE_TIME_MAX, handshake(stream, tls)).await.ok()?.ok()?;
-                    let quiet = Box::pin(tokio::time::sleep(QUIET_TIME_MAX));
-                    admit
-                        .send(ClientConnection { stream, session_slot: SessionSlot::default(), quiet, _place: place })
-                        .await
-                        .ok()
+                    let connection = ClientConnection {
+                        stream,
+                        session_slot: SessionSlot {
+                            id: format!("{:032x}", rand::random::<u128>()),
+                            session: Arc::default(),
+                        },
+                        quiet: Box::pin(tokio::time::sleep(quiet_time_max)),
+                        quiet_time_max,
+                        delivered: Instant::now(),
+                        _place: place,
+                    };
+                    admit.send(connection).await.ok()
                 });
             }
         });
@@ -120,8 +141,12 @@ impl AsyncRead for ClientConnection {
 
 impl AsyncWrite for ClientConnection {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.quiet.as_mut().reset(Instant::now() + QUIET_TIME_MAX);
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        let (written, now) = (ready!(Pin::new(&mut self.stream).poll_write(cx, bytes))?, Instant::now());
+        let delivered = self.delivered.max(now) + Duration::from_secs_f64(written as f64 / BYTES_PER_SECOND_MIN);
+        self.delivered = delivered.min(now + BACKLOG_TIME_MAX);
+        let deadline = self.delivered + self.quiet_time_max;
+        self.quiet.as_mut().reset(deadline);
+        Poll::Ready(Ok(written))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

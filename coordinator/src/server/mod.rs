@@ -67,15 +67,15 @@ impl Server {
     }
 }
 
-/// Serves clients until `stop` completes and the running statements have ended. Statements are planned on the calling
+/// Serves clients until `stop` completes and the running statements have ended. Results are encoded on the calling
 /// runtime, so it should not be the one that handles the nodes' messages.
 pub async fn serve(
     coordinator: Arc<Coordinator>,
     options: ServerOptions,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
-    let flight_listener = Listener::open(options.flight, options.tls.as_ref(), b"h2").await?;
-    let http_listener = Listener::open(options.http, options.tls.as_ref(), b"http/1.1").await?;
+    let flight_listener = Listener::open(options.flight, options.tls.as_ref(), b"h2", flight::QUIET_TIME_MAX).await?;
+    let http_listener = Listener::open(options.http, options.tls.as_ref(), b"http/1.1", http::QUIET_TIME_MAX).await?;
     tracing::info!("Flight SQL is at {}, and the status page at {}", options.flight, options.http);
     let server = Arc::new(Server {
         coordinator,

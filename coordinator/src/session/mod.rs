@@ -1,16 +1,18 @@
 //! One client's statements, with its tables, views and settings.
 
 mod answer;
+mod describe;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::Schema;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::ScalarValue;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder, Statement as Command, TableType};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder, Statement as Command};
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
@@ -18,13 +20,13 @@ use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast;
 use evenkeel_common::plan::explain;
 use evenkeel_common::settings::Settings;
-use evenkeel_common::{Error, Result, catch_panic, expr};
+use evenkeel_common::{Error, Result, expr};
 use evenkeel_storage::table::TableFiles;
 
-use self::answer::portable;
 pub use self::answer::{Answer, Outcome};
 use crate::catalog::{Catalog, TableSources};
 use crate::execution::{Attempts, Coordinator};
+use crate::limits::{Deadline, plan_within_limits};
 use crate::sql;
 use crate::sql::request::{Purpose, Request};
 use crate::sql::{BoundQuery, View, diagnose, script};
@@ -33,6 +35,8 @@ use crate::sql::{BoundQuery, View, diagnose, script};
 pub(crate) const NAMESPACE: (&str, &str) = ("datafusion", "public");
 /// The views and tables that one session may see.
 const NAMES_MAX: usize = 100_000;
+/// However short `statement_timeout` is, this is left for parsing and binding, so that a SET can always lengthen it.
+const PREPARATION_TIME_MIN: Duration = Duration::from_millis(500);
 
 /// Runs statements on a cluster, one after another.
 pub struct Session {
@@ -60,26 +64,32 @@ impl Session {
         self.catalog.add(name, TableFiles::at(path, &self.catalog.storage.roots, self.catalog.storage.options)?)
     }
 
-    /// Starts one statement. Planning takes a few milliseconds, and reads file metadata, on the calling thread.
+    /// Starts one statement. Dropping the future cancels it.
     pub async fn execute(&mut self, sql: &str) -> Result<Answer> {
         self.execute_with(sql, Vec::new()).await
     }
 
     /// The same, with values for `$1`, `$2` and so on, or for each `?`.
     pub(crate) async fn execute_with(&mut self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Answer> {
-        self.start(sql, parameters).await.map_err(|error| self.catalog.spellings.lock().explained(sql, error))
+        let (env, began_ns) = (self.coordinator.env().clone(), self.coordinator.env().now_ns());
+        let answer = self.deadline(began_ns).bound(&env, self.start(sql, parameters, began_ns)).await;
+        answer.map_err(|error| self.catalog.spellings.lock().explained(sql, error))
     }
 
-    async fn start(&mut self, sql: &str, parameters: Vec<ScalarValue>) -> Result<Answer> {
-        let began_ns = self.coordinator.env().now_ns();
-        let statement = parse(sql)?;
-        let (query, purpose) = match Request::of(&statement)? {
+    fn deadline(&self, began_ns: u64) -> Deadline {
+        let limit = self.settings.statement_timeout;
+        Deadline { began_ns, limit: if limit.is_zero() { limit } else { limit.max(PREPARATION_TIME_MIN) } }
+    }
+
+    async fn start(&mut self, sql: &str, parameters: Vec<ScalarValue>, began_ns: u64) -> Result<Answer> {
+        let (state, request) = self.begin_statement(sql).await?;
+        let (query, purpose) = match request {
             Request::Query(query, purpose) => (query, purpose),
-            Request::CreateView(create) => return self.create_view(sql, create).await,
+            Request::CreateView(create) => return self.create_view(state, sql, create).await,
             Request::ShowSettings(name) => return self.show_settings(&name),
-            Request::Other => return self.run_command(sql, statement).await,
+            Request::Other(statement) => return self.run_command(&state, sql, *statement).await,
         };
-        let (state, BoundQuery { plan, schema, .. }) = self.bind(sql, query, Some(&parameters)).await?;
+        let BoundQuery { plan, schema, .. } = self.bind(&state, sql, query, Some(parameters)).await?;
         let attempts = Attempts {
             coordinator: self.coordinator.clone(),
             state,
@@ -107,10 +117,13 @@ impl Session {
         }
     }
 
-    /// The statements that have no query in them, which DataFusion binds.
-    async fn run_command(&mut self, sql: &str, statement: Statement) -> Result<Answer> {
-        let state = self.begin_statement().await;
-        match state.statement_to_plan(statement).await.map_err(|error| self.diagnosed(sql, error))? {
+    /// Runs a statement that has no query in it.
+    async fn run_command(&mut self, state: &SessionState, sql: &str, statement: Statement) -> Result<Answer> {
+        let plan = self.bind_command(state, sql, statement).await?;
+        if !matches!(plan, LogicalPlan::Statement(_)) {
+            self.catalog.list().await?;
+        }
+        match plan {
             LogicalPlan::Statement(Command::SetVariable(set)) => self.settings.set(&set.variable, &set.value)?,
             LogicalPlan::Ddl(DdlStatement::CreateExternalTable(create)) => {
                 self.check_room()?;
@@ -119,7 +132,7 @@ impl Session {
             plan @ LogicalPlan::Ddl(DdlStatement::DropView(_) | DdlStatement::DropTable(_)) => {
                 self.context.execute_logical_plan(plan).await?;
             }
-            plan @ LogicalPlan::Show(_) => return list(&state, &plan).await,
+            plan @ LogicalPlan::Show(_) => return list(state, &plan).await,
             other => {
                 let what = other.display().to_string();
                 let what = what.split([':', ' ']).next().unwrap_or_default();
@@ -131,9 +144,10 @@ impl Session {
         Ok(Answer::ready(&Schema::empty(), Vec::new()))
     }
 
-    async fn create_view(&self, sql: &str, create: &ast::CreateView) -> Result<Answer> {
+    async fn create_view(&self, state: Arc<SessionState>, sql: &str, create: Box<ast::CreateView>) -> Result<Answer> {
+        self.catalog.list().await?;
         self.check_room()?;
-        let (state, name) = (self.begin_statement().await, object_name_to_table_reference(create.name.clone(), true)?);
+        let name = object_name_to_table_reference(create.name.clone(), true)?;
         let (schema, name) = (state.schema_for_ref(name.clone())?, name.table());
         match schema.table_exist(name) {
             true if create.if_not_exists => {}
@@ -141,8 +155,8 @@ impl Session {
                 return Err(Error::invalid(format!("a table or view named '{name}' already exists")));
             }
             _ => {
-                let tables = sql::open_tables(&state, &create.query).await?;
-                let view = View::create(&state, create, tables, sql).map_err(|error| self.diagnosed(sql, error))?;
+                let (tables, text) = (self.open_tables(&state, &create.query).await?, sql.to_owned());
+                let view = self.binding(sql, move || View::create(&state, &create, tables, &text)).await?;
                 schema.deregister_table(name)?;
                 schema.register_table(name.to_owned(), Arc::new(view))?;
             }
@@ -157,16 +171,29 @@ impl Session {
         }
     }
 
-    async fn refresh(&self) {
-        if let Some(disks) = &self.catalog.storage.disks {
-            disks.refresh().await;
-        }
+    async fn begin_statement(&self, sql: &str) -> Result<(Arc<SessionState>, Request)> {
+        self.catalog.begin_statement();
+        let sql = sql.to_owned();
+        let parse = move || Ok(Request::of(script::parse(&sql).map_err(|error| diagnose::syntax(&sql, error))?)?);
+        Ok((Arc::new(self.context.state()), self.coordinator.env().plan(parse).await?))
     }
 
-    async fn begin_statement(&self) -> SessionState {
-        self.refresh().await;
-        self.catalog.spellings.lock().begin_statement();
-        self.context.state()
+    async fn open_tables(&self, state: &SessionState, query: &ast::Query) -> Result<sql::Tables> {
+        let names = sql::table_names(state, query)?;
+        if names.iter().any(|name| name.schema() == Some("information_schema")) {
+            self.catalog.list().await?;
+        }
+        Ok(sql::open_tables(state, names).await?)
+    }
+
+    /// Runs a step of binding, and says where in `sql` its error is.
+    async fn binding<T: Send + 'static>(
+        &self,
+        sql: &str,
+        step: impl FnOnce() -> Result<T, DataFusionError> + Send + 'static,
+    ) -> Result<T> {
+        let bound = plan_within_limits(self.coordinator.env(), || Ok(step())).await?;
+        bound.map_err(|error| self.diagnosed(sql, error))
     }
 
     fn diagnosed(&self, sql: &str, error: DataFusionError) -> Error {
@@ -175,43 +202,17 @@ impl Session {
 
     async fn bind(
         &self,
+        state: &Arc<SessionState>,
         sql: &str,
-        query: &ast::Query,
-        parameters: Option<&[ScalarValue]>,
-    ) -> Result<(SessionState, BoundQuery)> {
-        let state = self.begin_statement().await;
-        let tables = sql::open_tables(&state, query).await?;
-        let bound =
-            catch_panic(|| sql::bind(&state, query, &tables, parameters).map_err(|error| self.diagnosed(sql, error)))?;
-        Ok((state, bound))
+        query: Arc<ast::Query>,
+        parameters: Option<Vec<ScalarValue>>,
+    ) -> Result<BoundQuery> {
+        let (tables, state) = (self.open_tables(state, &query).await?, state.clone());
+        self.binding(sql, move || sql::bind(&state, &query, &tables, parameters.as_deref())).await
     }
 
-    /// Checks a statement without running it. Returns its parameters, and its result's columns if it is a query.
-    pub(crate) async fn prepare(&self, sql: &str) -> Result<(SchemaRef, Option<SchemaRef>)> {
-        let statement = parse(sql)?;
-        let Request::Query(query, Purpose::Rows) = Request::of(&statement)? else {
-            return Ok((Schema::empty().into(), None));
-        };
-        let (_, BoundQuery { schema, parameters, .. }) = self.bind(sql, query, None).await?;
-        let mut fields = Vec::from_iter(parameters.into_iter().map(|(name, known)| Field::new(name, known, true)));
-        fields.sort_by_key(|field| field.name().len());
-        Ok((portable(&Schema::new(fields)), Some(self.catalog.spellings.lock().restored(&portable(&schema)))))
-    }
-
-    /// Each table's name, whether it is a view, and its columns if they are `wanted` and it can be opened.
-    pub(crate) async fn tables(&self, wanted: bool) -> Result<Vec<(String, bool, SchemaRef)>> {
-        self.refresh().await;
-        let mut tables = Vec::new();
-        for name in self.catalog.table_names() {
-            let table = if wanted { self.catalog.table(&name).await.ok().flatten() } else { None };
-            let is_view = self.catalog.table_type(&name).await? == Some(TableType::View);
-            tables.push((
-                name,
-                is_view,
-                table.map_or(Schema::empty().into(), |table| portable(table.schema().as_ref())),
-            ));
-        }
-        Ok(tables)
+    async fn bind_command(&self, state: &SessionState, sql: &str, statement: Statement) -> Result<LogicalPlan> {
+        state.statement_to_plan(statement).await.map_err(|error| self.diagnosed(sql, error))
     }
 
     /// Answers `SHOW ALL` and `SHOW setting` with our settings, where DataFusion would list its own.
@@ -228,8 +229,4 @@ impl Session {
 async fn list(state: &SessionState, plan: &LogicalPlan) -> Result<Answer> {
     let listing = state.create_physical_plan(plan).await?;
     Ok(Answer::ready(&listing.schema(), collect(listing, state.task_ctx()).await?))
-}
-
-fn parse(sql: &str) -> Result<Statement> {
-    script::parse(sql).map_err(|error| diagnose::syntax(sql, error))
 }

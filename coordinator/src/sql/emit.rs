@@ -14,6 +14,7 @@ use datafusion::logical_expr::{
     MaterializedCteScan, Projection, Union, Values, Window, lit,
 };
 use evenkeel_common::expr::functions::markers::LENIENT;
+use evenkeel_common::limits;
 
 use super::algebra::{JoinKind, Op, Tree};
 use super::columns::{Col, ColSet, Columns, Origin};
@@ -81,6 +82,7 @@ fn without_order(plan: LogicalPlan) -> LogicalPlan {
 impl Emitter<'_> {
     /// An expression as it is run: checked for overflow, and with what can fail kept behind its guards.
     fn expr(&self, expr: &Expr) -> Result<Expr> {
+        limits::check()?;
         checked(guards::pin(expr.clone(), self.columns)?, self.columns)
     }
 

@@ -40,7 +40,7 @@ use datafusion::sql::sqlparser::ast;
 use self::binder::Binder;
 pub use self::view::View;
 
-/// The tables and views that a query names.
+/// The tables and views that a query names, opened.
 pub type Tables = Vec<(TableReference, Arc<dyn TableProvider>)>;
 
 /// A query, ready to be optimized.
@@ -52,11 +52,15 @@ pub struct BoundQuery {
     pub parameters: BTreeMap<String, DataType>,
 }
 
-/// Opens the tables that a query names. One that does not exist is left for the binder to report.
-pub async fn open_tables(state: &SessionState, query: &ast::Query) -> Result<Tables> {
-    let statement = Statement::Statement(Box::new(ast::Statement::Query(Box::new(query.clone()))));
+/// The tables and views that a query names.
+pub fn table_names(state: &SessionState, query: &ast::Query) -> Result<Vec<TableReference>> {
+    state.resolve_table_references(&Statement::Statement(Box::new(ast::Statement::Query(Box::new(query.clone())))))
+}
+
+/// Opens tables. One that does not exist is left for the binder to report.
+pub async fn open_tables(state: &SessionState, names: Vec<TableReference>) -> Result<Tables> {
     let mut tables = Tables::new();
-    for name in state.resolve_table_references(&statement)? {
+    for name in names {
         if let Ok(schema) = state.schema_for_ref(name.clone())
             && let Some(table) = schema.table(name.table()).await?
         {

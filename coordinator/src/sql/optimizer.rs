@@ -4,19 +4,24 @@
 use std::sync::{Arc, LazyLock};
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchemaRef, FunctionalDependencies};
+use datafusion::common::{DFSchemaRef, FunctionalDependencies, HashMap};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
+use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
+use evenkeel_common::limits;
 
+use super::meaning::growth::operations;
 use super::meaning::guards::unpin;
+
+const COPIED_OPERATIONS_MAX: usize = 500;
 
 static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
     use datafusion::optimizer::*;
-    Optimizer::with_rules(vec![
+    let rules: Vec<Arc<dyn OptimizerRule + Send + Sync>> = vec![
         Arc::new(optimize_unions::OptimizeUnions::new()),
         Arc::new(simplify_expressions::SimplifyExpressions::new()),
         Arc::new(ForgetDependencies),
@@ -29,13 +34,14 @@ static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
         Arc::new(propagate_empty_relation::PropagateEmptyRelation::new()),
         Arc::new(eliminate_outer_join::EliminateOuterJoin::new()),
         Arc::new(push_down_limit::PushDownLimit::new()),
-        Arc::new(push_down_filter::PushDownFilter::new()),
+        Arc::new(PushDownSmallFilters),
         Arc::new(eliminate_aggregate_distinct::EliminateAggregateDistinct::new()),
         Arc::new(single_distinct_to_groupby::SingleDistinctToGroupBy::new()),
         Arc::new(common_subexpr_eliminate::CommonSubexprEliminate::new()),
         Arc::new(ForgetDependencies),
         Arc::new(optimize_projections::OptimizeProjections::new()),
-    ])
+    ];
+    Optimizer::with_rules(rules.into_iter().map(|rule| Arc::new(Cancellable(rule)) as _).collect())
 });
 
 pub fn optimize(state: &SessionState, plan: &LogicalPlan) -> Result<LogicalPlan> {
@@ -50,6 +56,60 @@ pub fn optimize(state: &SessionState, plan: &LogicalPlan) -> Result<LogicalPlan>
         unpinned.map(|node| Transformed::yes(node.data))
     });
     Ok(finished?.data)
+}
+
+/// A rule that heeds the statement's limits before each node that it rewrites.
+#[derive(Debug)]
+struct Cancellable(Arc<dyn OptimizerRule + Send + Sync>);
+
+impl OptimizerRule for Cancellable {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        self.0.apply_order()
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        limits::check()?;
+        self.0.rewrite(plan, config)
+    }
+}
+
+/// A filter that goes below a projection gets a copy of an expression wherever it names that expression's column. Down a
+/// chain of projections it can double each time, so it stays where that would make it large.
+#[derive(Debug)]
+struct PushDownSmallFilters;
+
+impl OptimizerRule for PushDownSmallFilters {
+    fn name(&self) -> &str {
+        "push_down_filter"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        PushDownFilter::new().apply_order()
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        if copied_operations(&plan) > COPIED_OPERATIONS_MAX {
+            return Ok(Transformed::no(plan));
+        }
+        PushDownFilter::new().rewrite(plan, config)
+    }
+}
+
+/// The operations that the filters at the top of `plan` would gain by going below a projection.
+fn copied_operations(mut plan: &LogicalPlan) -> usize {
+    let mut uses = HashMap::new();
+    while let LogicalPlan::Filter(filter) = plan {
+        filter.predicate.add_column_ref_counts(&mut uses);
+        plan = &filter.input;
+    }
+    let LogicalPlan::Projection(projection) = plan else { return 0 };
+    let columns = projection.schema.columns().into_iter().zip(&projection.expr);
+    // A column under an alias is two operations, and adds none.
+    columns.filter_map(|(column, expr)| Some(uses.get(&column)? * operations(expr).saturating_sub(2))).sum()
 }
 
 /// DataFusion makes a join's keys of IS NOT DISTINCT FROM, and then rearranges joins as if all their keys treated NULL

@@ -1,5 +1,7 @@
 //! What kind of statement has been parsed.
 
+use std::sync::Arc;
+
 use datafusion::common::format::{ExplainFormat, ExplainStatementOptions};
 use datafusion::common::not_impl_err;
 use datafusion::error::Result;
@@ -8,13 +10,13 @@ use datafusion::sql::sqlparser::ast::{self, CreateView, DescribeAlias, Query};
 
 use super::binder::refuse;
 
-pub enum Request<'a> {
-    Query(&'a Query, Purpose),
-    CreateView(&'a CreateView),
+pub enum Request {
+    Query(Arc<Query>, Purpose),
+    CreateView(Box<CreateView>),
     /// `SHOW name`, with the name in lower case.
     ShowSettings(String),
     /// A statement without a query of ours to bind, or one that is not supported.
-    Other,
+    Other(Box<Statement>),
 }
 
 /// What is wanted of a query.
@@ -25,10 +27,10 @@ pub enum Purpose {
     Describe,
 }
 
-impl<'a> Request<'a> {
-    pub fn of(statement: &'a Statement) -> Result<Self> {
+impl Request {
+    pub fn of(statement: Statement) -> Result<Self> {
         match statement {
-            Statement::Statement(statement) => Self::of_standard(statement),
+            Statement::Statement(statement) => Self::of_standard(*statement),
             Statement::Explain(ExplainStatement { options, statement }) => {
                 // A plan is always shown in full, so VERBOSE has nothing to add.
                 let ExplainStatementOptions {
@@ -45,21 +47,21 @@ impl<'a> Request<'a> {
                         "this FORMAT of EXPLAIN",
                     ),
                     (
-                        analyze_level.is_some() || analyze_categories.is_some() || *show_statistics == Some(false),
+                        analyze_level.is_some() || analyze_categories.is_some() || show_statistics == Some(false),
                         "this option of EXPLAIN",
                     ),
                 ])?;
-                Self::of(statement)?.for_purpose(if *analyze { Purpose::Analyze } else { Purpose::Explain })
+                Self::of(*statement)?.for_purpose(if analyze { Purpose::Analyze } else { Purpose::Explain })
             }
-            Statement::CreateExternalTable(create) => check_table(create).map(|()| Self::Other),
-            _ => Ok(Self::Other),
+            Statement::CreateExternalTable(ref create) => check_table(create).map(|()| Self::Other(statement.into())),
+            other => Ok(Self::Other(other.into())),
         }
     }
 
-    fn of_standard(statement: &'a ast::Statement) -> Result<Self> {
+    fn of_standard(statement: ast::Statement) -> Result<Self> {
         Ok(match statement {
-            ast::Statement::Query(query) => Self::Query(query, Purpose::Rows),
-            ast::Statement::CreateView(create) => Self::CreateView(create),
+            ast::Statement::Query(query) => Self::Query(query.into(), Purpose::Rows),
+            ast::Statement::CreateView(create) => Self::CreateView(create.into()),
             ast::Statement::ShowVariable { variable } => {
                 Self::ShowSettings(Vec::from_iter(variable.iter().map(|word| word.value.to_lowercase())).join("."))
             }
@@ -73,12 +75,11 @@ impl<'a> Request<'a> {
                 format,
                 options,
             } => {
-                let has_options =
-                    *analyze || *verbose || *query_plan || *estimate || format.is_some() || options.is_some();
-                refuse([(has_options || *describe_alias == DescribeAlias::Explain, "an option of DESCRIBE")])?;
-                Self::of_standard(statement)?.for_purpose(Purpose::Describe)?
+                let has_options = analyze || verbose || query_plan || estimate || format.is_some() || options.is_some();
+                refuse([(has_options || describe_alias == DescribeAlias::Explain, "an option of DESCRIBE")])?;
+                Self::of_standard(*statement)?.for_purpose(Purpose::Describe)?
             }
-            _ => Self::Other,
+            other => Self::Other(Statement::Statement(other.into()).into()),
         })
     }
 

@@ -52,7 +52,11 @@ pub(crate) fn parse(sql: &str) -> Result<Statement> {
 
 /// Turns each `?` into `$1`, `$2` and so on, in the order of the text.
 fn number_parameters(statement: &mut Statement) {
-    let Statement::Statement(statement) = statement else { return };
+    let statement = match statement {
+        Statement::Statement(statement) => statement,
+        Statement::Explain(explain) => return number_parameters(&mut explain.statement),
+        _ => return,
+    };
     let mut each_mark = |visit: &mut dyn FnMut(Location, &mut String)| {
         let _ = visit_expressions_mut(&mut **statement, |expr| {
             if let Expr::Value(ValueWithSpan { value: Value::Placeholder(name), span }) = expr

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::compute::concat_batches;
-use evenkeel_common::plan::{Edge, Keys, Plan, Route, Target, owner};
+use evenkeel_common::plan::{Edge, Keys, Kind, Plan, Route, Target, owner};
 use evenkeel_common::settings::Settings;
-use evenkeel_common::{BucketId, NodeId, OpId, Result};
+use evenkeel_common::{BucketId, NodeId, OpId, Result, size};
 use evenkeel_protocol::codec::batch::PackedBatch;
 use evenkeel_protocol::messages::{BatchPayload, PeerMessage, Start};
 use evenkeel_protocol::termination::Sent;
@@ -18,7 +18,7 @@ use evenkeel_protocol::transport::{PeerStream, Priority};
 use parking_lot::{Mutex, RwLock};
 
 use super::messenger::Messenger;
-use crate::kernels::batches::footprint;
+use crate::kernels::batches::{footprint, halves};
 use crate::kernels::hash::{self, Hashed};
 use crate::kernels::partition::Partition;
 use crate::memory::{MemoryUse, QueryMemoryPool, Reservation};
@@ -26,6 +26,8 @@ use crate::metrics::QueryMetrics;
 
 /// At most this many small batches are coalesced, so that a rare row is not held back for long.
 const WAITING_BATCHES_MAX: usize = 32;
+/// A batch whose rows share their strings may be this many times as large as another.
+const SHARED_BATCHES_MAX: usize = 8;
 /// A larger batch is split in halves before it is sent.
 const PACKED_BYTES_MAX: usize = 16 << 20;
 
@@ -34,10 +36,20 @@ fn window_bytes(settings: &Settings) -> usize {
     settings.queue_batches * settings.batch_rows * 16
 }
 
+fn expanded_columns(plan: &Plan, consumer: Target) -> Box<dyn Fn(usize) -> bool + Send + Sync> {
+    let Target::Operator(consumer) = consumer else { return Box::new(|_| true) };
+    match plan[consumer].kind.clone() {
+        Kind::Sort { keys, .. } => Box::new(move |column| keys.iter().any(|key| key.column == column)),
+        Kind::Aggregate(_) | Kind::Combine(_) | Kind::Delegate(_) => Box::new(|_| true),
+        _ => Box::new(|_| false),
+    }
+}
+
 /// The state of an edge toward one node of the consumer's home.
 #[derive(Default)]
 struct Channel {
-    waiting: Mutex<Vec<RecordBatch>>,
+    /// Small batches, and their size.
+    waiting: Mutex<(Vec<RecordBatch>, usize)>,
     stream: Mutex<Option<PeerStream>>,
     batches_sent: AtomicU64,
     in_flight_bytes: AtomicUsize,
@@ -63,6 +75,9 @@ pub struct ExchangeSender {
     messenger: Arc<Messenger>,
     metrics: Arc<QueryMetrics>,
     batch_rows: usize,
+    batch_bytes: usize,
+    /// Tells by column whether the consumer copies each row's value, even where rows share one.
+    expands: Box<dyn Fn(usize) -> bool + Send + Sync>,
     op: OpId,
     edge: Edge,
     me: NodeId,
@@ -96,6 +111,8 @@ impl ExchangeSender {
             messenger: messenger.clone(),
             metrics: memory_pool.metrics.clone(),
             batch_rows: start.settings.batch_rows,
+            batch_bytes: memory_pool.limits.batch_bytes,
+            expands: expanded_columns(plan, edge.to),
             op,
             edge: edge.clone(),
             me: start.me,
@@ -140,6 +157,24 @@ impl ExchangeSender {
         }
     }
 
+    /// The memory that the consumer needs for a batch.
+    fn bytes_of(&self, batch: &RecordBatch) -> usize {
+        let bytes = |(at, column): (usize, &ArrayRef)| {
+            if (self.expands)(at) { size::expanded(column) } else { size::stored(column) }
+        };
+        batch.columns().iter().enumerate().map(bytes).sum()
+    }
+
+    /// Whether a batch should be split before it is sent.
+    pub fn is_too_large(&self, batch: &RecordBatch) -> bool {
+        let bytes = self.bytes_of(batch);
+        // If both halves have the same long strings, splitting would only have those copied twice.
+        let is_mostly_shared = || halves(batch).iter().map(|half| self.bytes_of(half)).sum::<usize>() > bytes * 3 / 2;
+        batch.num_rows() > 1
+            && bytes > self.batch_bytes
+            && (bytes > SHARED_BATCHES_MAX * self.batch_bytes || !is_mostly_shared())
+    }
+
     pub fn send(&self, local: &dyn LocalQueues, batch: RecordBatch, worker: usize) -> Result<()> {
         match &self.edge.route {
             Route::Hash(keys) if self.destinations.len() > 1 => {
@@ -172,23 +207,25 @@ impl ExchangeSender {
     }
 
     fn add(&self, local: &dyn LocalQueues, node: NodeId, batch: RecordBatch, worker: usize) -> Result<()> {
-        let batch_rows = self.batch_rows;
-        let mut waiting = self.channels[node.index()].waiting.lock();
+        let mut guard = self.channels[node.index()].waiting.lock();
+        let (waiting, bytes) = &mut *guard;
         let rows = batch.num_rows() + waiting.iter().map(RecordBatch::num_rows).sum::<usize>();
         // A batch that is fairly large is sent alone, since coalescing would copy it.
-        let enough = if waiting.is_empty() { batch_rows / 4 } else { batch_rows / 2 };
+        let parts = if waiting.is_empty() { 4 } else { 2 };
+        let has_few_rows = rows < self.batch_rows / parts;
+        *bytes += if has_few_rows { self.bytes_of(&batch) } else { 0 };
         waiting.push(batch);
-        if rows < enough && waiting.len() < WAITING_BATCHES_MAX {
+        if has_few_rows && *bytes < self.batch_bytes / parts && waiting.len() < WAITING_BATCHES_MAX {
             return Ok(());
         }
-        let batches = std::mem::take(&mut *waiting);
-        drop(waiting);
+        let (batches, _) = std::mem::take(&mut *guard);
+        drop(guard);
         self.dispatch(local, node, batches, Some(worker))
     }
 
     pub fn flush(&self, local: &dyn LocalQueues, worker: Option<usize>) -> Result<()> {
         self.destinations.iter().try_for_each(|node| {
-            let batches = std::mem::take(&mut *self.channels[node.index()].waiting.lock());
+            let (batches, _) = std::mem::take(&mut *self.channels[node.index()].waiting.lock());
             self.dispatch(local, *node, batches, worker)
         })
     }
@@ -265,9 +302,9 @@ impl ExchangeSender {
 }
 
 pub fn pack(batch: &RecordBatch) -> Result<Vec<PackedBatch>> {
-    let (rows, half) = (batch.num_rows(), batch.num_rows() / 2);
-    if half == 0 || footprint(batch) <= PACKED_BYTES_MAX {
+    if batch.num_rows() < 2 || footprint(batch) <= PACKED_BYTES_MAX {
         return Ok(vec![PackedBatch::new(batch)?]);
     }
-    Ok([pack(&batch.slice(0, half))?, pack(&batch.slice(half, rows - half))?].concat())
+    let [first, second] = halves(batch);
+    Ok([pack(&first)?, pack(&second)?].concat())
 }

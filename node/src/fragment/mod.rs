@@ -2,6 +2,7 @@
 
 mod assignment;
 mod chains;
+mod engine;
 mod operator_state;
 mod run;
 mod stages;
@@ -71,7 +72,8 @@ impl Fragment {
         let (began_ns, plan, uplink) = (env.now_ns(), start.plan.open()?, messenger.uplink.clone());
         let recorder = start.traced.then(|| Recorder::new(pool.workers()));
         let metrics = QueryMetrics::new(plan.operators.len(), recorder, env.clock.clone());
-        let memory_pool = QueryMemoryPool::new(budget, &start.settings, uplink.clone(), metrics.clone());
+        let memory_pool =
+            QueryMemoryPool::new(budget, pool.workers(), &start.settings, uplink.clone(), metrics.clone());
         let runtime_filters = operators::runtime_filters(&plan, &memory_pool);
         let setup = OperatorSetup {
             plan: &plan,
@@ -175,10 +177,11 @@ impl Fragment {
         self.uplink.check(result)
     }
 
-    /// Takes the query off the node. Its memory is freed when the last running activation has finished.
+    /// Takes the query off the node. Its memory is freed when its running activations have noticed.
     pub fn close(&self) {
         let _no_relisting = self.tracker.lock();
         self.is_over.store(true, SeqCst);
+        self.memory_pool.limits.cancel();
         self.pool.set_operators(self.uplink.query, None);
     }
 

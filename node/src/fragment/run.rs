@@ -1,4 +1,4 @@
-//! Running one activation: whether it may start, and where its output goes.
+//! Running one activation: whether it may start, and what it calls.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -9,11 +9,12 @@ use evenkeel_common::{Error, NodeId, OpId, Result, catch_panic};
 use evenkeel_protocol::messages::{BatchPayload, NodeEvent};
 
 use super::Fragment;
+use super::engine::ActivationEngine;
 use crate::exchange::LocalQueues;
 use crate::kernels::batches::rough_footprint;
 use crate::memory::MemoryUse;
 use crate::scheduling::{Queues, Runnable, Schedulable};
-use crate::task::{Activation, BlockingRead, Context, Engine};
+use crate::task::{Activation, Context};
 
 /// For each worker, a scan may have this many parts being read in the background.
 const READS_PER_WORKER: usize = 2;
@@ -63,7 +64,10 @@ impl Runnable for RunnableOperator {
         if state.queues.has_just_made_room() || fragment.budget.is_tight() {
             fragment.pool.parking.wake_all();
         }
-        fragment.check(catch_panic(|| fragment.run(activation, &Context { engine: fragment, op, worker })));
+        fragment.check(fragment.memory_pool.limits.apply(|| {
+            let engine = ActivationEngine::new(fragment);
+            catch_panic(|| fragment.run(activation, &engine, op, worker)).map(|()| engine.finish(op, worker))
+        }));
 
         let ns = fragment.env.now_ns() - began_ns;
         metrics.activations.fetch_add(1, Relaxed);
@@ -92,7 +96,8 @@ impl Fragment {
         is_gathering || state.sender.as_ref().is_none_or(|sender| sender.has_room(self))
     }
 
-    fn run(&self, activation: Activation, cx: &Context) -> Result<()> {
+    fn run(&self, activation: Activation, engine: &ActivationEngine, op: OpId, worker: usize) -> Result<()> {
+        let cx = &Context { engine, op, worker };
         self.return_credit(&activation)?;
         let (state, metrics) = (self.state(cx.op), &self.metrics[cx.op]);
         if state.is_stopped.load(SeqCst) || self.uplink.has_failed() {
@@ -120,6 +125,7 @@ impl Fragment {
             Activation::Step(step) => step(cx),
             Activation::Stream(stream) => cx.stream(stream),
             Activation::Remainder(remainder) => operator()?.resume(remainder, cx),
+            Activation::Deferred(deferred) => engine.resume(op, worker, *deferred),
         }
     }
 
@@ -147,51 +153,5 @@ impl LocalQueues for Fragment {
 
     fn push_rows(&self, consumer: OpId, worker: Option<usize>, batch: RecordBatch) {
         self.push(consumer, worker, self.data(BatchPayload::Plain(batch), None));
-    }
-}
-
-impl Engine for Arc<Fragment> {
-    fn batch_rows(&self) -> usize {
-        self.settings.batch_rows
-    }
-
-    fn now_ns(&self) -> u64 {
-        self.env.now_ns()
-    }
-
-    fn emit(&self, op: OpId, worker: usize, batch: RecordBatch) -> Result<()> {
-        let state = self.state(op);
-        let Some(sender) = state.sender.as_ref().filter(|_| batch.num_rows() > 0) else { return Ok(()) };
-        self.env.clock.charge(batch.num_rows());
-        let (batch, has_reached_limit) = state.stages.apply(batch)?;
-        if let Some(batch) = batch {
-            self.metrics[op].rows_out.fetch_add(batch.num_rows() as u64, Relaxed);
-            sender.send(&**self, batch, worker)?;
-        }
-        if has_reached_limit {
-            sender.flush(&**self, Some(worker))?;
-            self.uplink.send(NodeEvent::NeedsNoInput(op))?;
-        }
-        Ok(())
-    }
-
-    fn suspend(&self, op: OpId, worker: usize, remainder: Activation) {
-        self.state(op).pending.fetch_add(1, SeqCst);
-        self.state(op).queues.suspend(worker, remainder);
-        self.wake();
-    }
-
-    fn in_background(&self, op: OpId, worker: usize, read: BlockingRead) {
-        self.state(op).pending.fetch_add(1, SeqCst);
-        self.state(op).reading.fetch_add(1, SeqCst);
-        let fragment = self.clone();
-        self.env.executor.run_job(Box::new(move || {
-            if let Some(activation) = fragment.check(catch_panic(read)) {
-                fragment.suspend(op, worker, activation);
-            }
-            fragment.state(op).reading.fetch_sub(1, SeqCst);
-            fragment.pool.parking.wake_all();
-            fragment.retire(op);
-        }));
     }
 }

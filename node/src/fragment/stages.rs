@@ -9,9 +9,12 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::physical_expr::PhysicalExpr;
 use evenkeel_common::expr::{batch_of, conform, evaluate};
-use evenkeel_common::{Result, plan};
+use evenkeel_common::{Result, limits, plan};
+use parking_lot::Mutex;
 
+use crate::kernels::batches::halves;
 use crate::kernels::expression::compile;
+use crate::task::Output;
 
 enum CompiledStage {
     Filter { predicate: Arc<dyn PhysicalExpr>, keep: Vec<usize> },
@@ -19,7 +22,17 @@ enum CompiledStage {
     Limit { start: usize, end: usize, seen: AtomicUsize },
 }
 
-pub struct Stages(Vec<CompiledStage>);
+pub struct Stages {
+    stages: Vec<CompiledStage>,
+    limit: Mutex<LimitProgress>,
+}
+
+#[derive(Default)]
+struct LimitProgress {
+    /// The batches that have got as far as a limit, and have not left the operator yet.
+    unfinished: usize,
+    is_reached: bool,
+}
 
 impl Stages {
     pub fn new(op: &plan::Operator) -> Result<Self> {
@@ -48,33 +61,64 @@ impl Stages {
         if let (plan::Kind::Scan(_), Some(CompiledStage::Filter { .. })) = (&op.kind, stages.first()) {
             stages.remove(0);
         }
-        Ok(Self(stages))
+        Ok(Self { stages, limit: Mutex::default() })
     }
 
-    /// Returns the rows that pass, if any, and whether this batch was the one that reached a limit.
-    pub fn apply(&self, mut batch: RecordBatch) -> Result<(Option<RecordBatch>, bool)> {
-        let mut has_reached_limit = false;
-        for stage in &self.0 {
-            batch = match stage {
-                CompiledStage::Filter { predicate, keep } => {
-                    let passes = conform(evaluate(&**predicate, &batch)?, &DataType::Boolean)?;
-                    filter_record_batch(&batch.project(keep)?, passes.as_boolean())?
-                }
-                CompiledStage::Project { exprs, schema } => {
-                    let columns = exprs.iter().map(|expr| evaluate(&**expr, &batch)).collect::<Result<_>>()?;
-                    batch_of(schema, columns, batch.num_rows())?
-                }
-                CompiledStage::Limit { start, end, seen } => {
-                    let before = seen.fetch_add(batch.num_rows(), Relaxed);
-                    has_reached_limit |= before < *end && *end <= before + batch.num_rows();
-                    let [from, to] = [start, end].map(|bound| bound.saturating_sub(before).min(batch.num_rows()));
-                    batch.slice(from, to - from)
-                }
+    /// Takes rows through the stages that are left, and keeps those that pass. While they are too many for a
+    /// projection, or the result `is_too_large`, their second half is given to `defer`.
+    pub fn apply(
+        &self,
+        output: &mut Output,
+        is_too_large: impl Fn(&RecordBatch) -> bool,
+        mut defer: impl FnMut(Output),
+    ) -> Result<()> {
+        while output.rows.num_rows() > 0 {
+            let rows = match self.stages.get(output.stage) {
+                Some(stage) => self.apply_one(stage, output)?,
+                None if is_too_large(&output.rows) => None,
+                None => break,
             };
-            if batch.num_rows() == 0 {
-                return Ok((None, has_reached_limit));
+            if let Some(rows) = rows {
+                (output.rows, output.stage) = (rows, output.stage + 1);
+                continue;
+            }
+            let [first, second] = halves(&output.rows);
+            self.limit.lock().unfinished += usize::from(output.is_past_limit);
+            defer(Output { rows: second, ..*output });
+            output.rows = first;
+        }
+        Ok(())
+    }
+
+    /// Returns none if the rows must be split.
+    fn apply_one(&self, stage: &CompiledStage, output: &mut Output) -> Result<Option<RecordBatch>> {
+        let (batch, rows) = (&output.rows, output.rows.num_rows());
+        match stage {
+            CompiledStage::Filter { predicate, keep } => {
+                let passes = conform(evaluate(&**predicate, batch)?, &DataType::Boolean)?;
+                Ok(Some(filter_record_batch(&batch.project(keep)?, passes.as_boolean())?))
+            }
+            CompiledStage::Project { exprs, schema } => limits::try_batch(rows, || {
+                batch_of(schema, exprs.iter().map(|expr| evaluate(&**expr, batch)).collect::<Result<_>>()?, rows)
+            }),
+            CompiledStage::Limit { start, end, seen } => {
+                let (mut limit, before) = (self.limit.lock(), seen.fetch_add(rows, Relaxed));
+                limit.unfinished += usize::from(!std::mem::replace(&mut output.is_past_limit, true));
+                limit.is_reached |= before < *end && *end <= before + rows;
+                let [from, to] = [start, end].map(|bound| bound.saturating_sub(before).min(rows));
+                Ok(Some(batch.slice(from, to - from)))
             }
         }
-        Ok((Some(batch), has_reached_limit))
+    }
+
+    /// Notes that rows have left the operator. Returns true once: when a limit has been reached, and all the rows within
+    /// it have left.
+    pub fn finish(&self, output: &Output) -> bool {
+        if !output.is_past_limit {
+            return false;
+        }
+        let mut limit = self.limit.lock();
+        limit.unfinished -= 1;
+        limit.unfinished == 0 && std::mem::take(&mut limit.is_reached)
     }
 }

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, OffsetSizeTrait, RecordBatch, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::{ByteViewType, DataType};
-use evenkeel_common::Result;
 use evenkeel_common::expr::batch_of;
+pub use evenkeel_common::size::footprint;
+use evenkeel_common::size::{self, LONG_STRING_BYTES, SharedStrings};
+use evenkeel_common::{Result, limits};
 
 /// Batches that are made one at a time, each in a short while. An empty one lets the worker turn to other work.
 pub type Stream = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
@@ -23,58 +25,52 @@ pub fn slices(batch: RecordBatch, rows: usize) -> Stream {
     Box::new(starts.map(move |start| Ok(batch.slice(start, rows.min(batch.num_rows() - start)))))
 }
 
-/// The bytes that a batch's values take, leaving out the rest of any buffers that it shares.
-pub fn footprint(batch: &RecordBatch) -> usize {
-    batch.columns().iter().map(|column| bytes_of(column)).sum()
+/// A batch in two, for work that cannot take all of it at once.
+pub fn halves(batch: &RecordBatch) -> [RecordBatch; 2] {
+    let half = batch.num_rows() / 2;
+    [batch.slice(0, half), batch.slice(half, batch.num_rows() - half)]
 }
 
-fn bytes_of(column: &dyn Array) -> usize {
-    fn list_bytes<O: OffsetSizeTrait>(offsets: &[O], values: &dyn Array) -> usize {
-        let (first, last) = (offsets[0].as_usize(), offsets[offsets.len() - 1].as_usize());
-        size_of_val(offsets) + bytes_of(&values.slice(first, last - first))
-    }
-    match (column.data_type(), column.data_type().primitive_width()) {
-        (_, Some(width)) => width * column.len(),
-        (DataType::Utf8View, _) => 16 * column.len() + column.as_string_view().total_buffer_bytes_used(),
-        (DataType::BinaryView, _) => 16 * column.len() + column.as_binary_view().total_buffer_bytes_used(),
-        (DataType::List(_), _) => list_bytes(column.as_list::<i32>().value_offsets(), column.as_list::<i32>().values()),
-        (DataType::LargeList(_), _) => {
-            list_bytes(column.as_list::<i64>().value_offsets(), column.as_list::<i64>().values())
-        }
-        (DataType::Map(..), _) => list_bytes(column.as_map().value_offsets(), column.as_map().entries()),
-        (DataType::FixedSizeList(..), _) => bytes_of(column.as_fixed_size_list().values()),
-        (DataType::Struct(_), _) => column.as_struct().columns().iter().map(|field| bytes_of(field)).sum(),
-        _ => column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size()),
-    }
+/// How many rows of this width make a batch.
+pub fn rows_that_fit(row_bytes: usize, batch_rows: usize) -> usize {
+    (limits::batch_bytes() / row_bytes.max(1)).clamp(1, batch_rows)
 }
 
-/// A guess at a batch's footprint, from a few of its strings.
+/// A guess at a batch's footprint, from a few of its strings if those are short.
 pub fn rough_footprint(batch: &RecordBatch) -> usize {
     const SAMPLES: usize = 8;
-    let of_views = |views: &[u128]| {
+    let bytes = |column: &ArrayRef| {
+        let Some(views) = size::views_of(column) else { return size::stored(column) };
         let sampled = views.iter().step_by(views.len().div_ceil(SAMPLES).max(1));
-        views.len() * (16 + sampled.clone().map(|view| *view as u32 as usize).sum::<usize>() / sampled.len().max(1))
-    };
-    let bytes = |column: &ArrayRef| match column.data_type() {
-        DataType::Utf8View => of_views(column.as_string_view().views()),
-        DataType::BinaryView => of_views(column.as_binary_view().views()),
-        _ => bytes_of(column),
+        match sampled.clone().map(|view| *view as u32 as usize).sum::<usize>() / sampled.len().max(1) {
+            length @ ..LONG_STRING_BYTES => views.len() * (16 + length),
+            _ => size::stored(column),
+        }
     };
     batch.columns().iter().map(bytes).sum()
 }
 
 /// Copies a batch's strings out of pages that it uses little of, so that keeping the batch does not keep those alive.
+/// A long string that several rows share is copied once.
 pub fn compact(batch: &RecordBatch) -> Result<RecordBatch> {
-    fn dense<T: ByteViewType>(views: &GenericByteViewArray<T>) -> ArrayRef {
-        let pinned: usize = views.data_buffers().iter().map(|buffer| buffer.capacity().max(buffer.len())).sum();
-        Arc::new(if pinned > views.total_buffer_bytes_used() * 3 / 2 { views.gc() } else { views.clone() })
+    fn dense<T: ByteViewType>(strings: &GenericByteViewArray<T>) -> Result<ArrayRef> {
+        let pinned: usize = strings.data_buffers().iter().map(|buffer| buffer.capacity().max(buffer.len())).sum();
+        let shared = SharedStrings::of(strings.views());
+        if pinned <= shared.as_ref().map_or_else(|| strings.total_buffer_bytes_used(), |shared| shared.bytes) * 3 / 2 {
+            return Ok(Arc::new(strings.clone()));
+        }
+        let Some(SharedStrings { first_rows, codes, .. }) = shared else { return Ok(Arc::new(strings.gc())) };
+        let views = first_rows.iter().map(|row| strings.views()[*row as usize]).collect();
+        // SAFETY: each view is from a valid array with these buffers.
+        let entries = unsafe { GenericByteViewArray::<T>::new_unchecked(views, strings.data_buffers().clone(), None) };
+        Ok(take(&entries.gc(), &UInt32Array::new(codes.into(), strings.nulls().cloned()), None)?)
     }
     let columns = batch.columns().iter().map(|column| match column.data_type() {
         DataType::Utf8View => dense(column.as_string_view()),
         DataType::BinaryView => dense(column.as_binary_view()),
-        _ => column.clone(),
+        _ => Ok(column.clone()),
     });
-    batch_of(batch.schema_ref(), columns.collect(), batch.num_rows())
+    batch_of(batch.schema_ref(), columns.collect::<Result<_>>()?, batch.num_rows())
 }
 
 /// Copies a slice, so that it shares no buffer with the batch that it was cut from.
@@ -89,7 +85,7 @@ pub fn overhead(batch: &RecordBatch) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use arrow::array::{BinaryViewArray, ListBuilder, StringViewBuilder};
+    use arrow::array::{BinaryViewArray, ListBuilder, StringViewArray, StringViewBuilder};
     use evenkeel_protocol::codec::batch::PackedBatch;
 
     use super::*;
@@ -105,5 +101,15 @@ mod tests {
         let packed = PackedBatch::new(&slice).unwrap();
         assert!(packed.bytes() < 6000, "{}", packed.bytes());
         assert_eq!(packed.unpack(slice.schema_ref()).unwrap(), slice);
+    }
+
+    #[test]
+    fn a_long_string_that_rows_share_is_counted_and_kept_once() {
+        let texts = StringViewArray::from_iter_values((0..100).map(|at| format!("{at:1000}")));
+        let texts = RecordBatch::try_from_iter([("text", Arc::new(texts) as _)]).unwrap();
+        let rows = take_rows(&texts, &(0..500).map(|row| (row % 5 > 0).then_some(row % 3 + 1)).collect()).unwrap();
+        let kept = compact(&rows).unwrap();
+        assert_eq!(kept, rows);
+        assert!(footprint(&rows) <= 500 * 16 + 4000 && kept.get_array_memory_size() < 500 * 16 + 5000);
     }
 }

@@ -6,15 +6,20 @@ use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, BooleanArray, RecordBatch, StringViewArray};
 use arrow::buffer::BooleanBuffer;
+use arrow::compute::is_null;
+use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{ColumnarValue, Expr};
 use datafusion::physical_expr::expressions::{LikeExpr, Literal};
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use evenkeel_common::expr::functions::FIRST_PRESENT;
 use evenkeel_common::expr::functions::markers::LENIENT;
 use evenkeel_common::{Result, expr};
 use memchr::memmem::Finder;
+
+use super::bounded::bounded;
 
 type Physical = Arc<dyn PhysicalExpr>;
 
@@ -29,7 +34,7 @@ pub fn specialize(expr: Physical, schema: &Schema) -> Result<Physical> {
             None => Transformed::no(general),
         })
     });
-    Ok(specialized?.data)
+    Ok(bounded(specialized?.data, schema)?)
 }
 
 #[derive(Clone, Debug)]
@@ -38,12 +43,15 @@ enum Kernel {
     Pieces { pieces: Vec<Finder<'static>>, negated: bool },
     /// See [`LENIENT`].
     Lenient,
+    /// See [`FIRST_PRESENT`].
+    FirstPresent,
 }
 
 impl Kernel {
     fn of(expr: &Physical, schema: &Schema) -> Option<Self> {
-        if expr.downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| call.name() == LENIENT.name()) {
-            return Some(Self::Lenient);
+        if let Some(call) = expr.downcast_ref::<ScalarFunctionExpr>() {
+            let kernels = [(LENIENT.name(), Self::Lenient), (FIRST_PRESENT.name(), Self::FirstPresent)];
+            return kernels.into_iter().find(|(name, _)| *name == call.name()).map(|(_, kernel)| kernel);
         }
         let like = expr.downcast_ref::<LikeExpr>().filter(|like| !like.case_insensitive())?;
         let pattern = like.pattern().downcast_ref::<Literal>()?.value().try_as_str()??;
@@ -80,6 +88,17 @@ impl PhysicalExpr for Specialized {
         let operand = self.children()[0].evaluate(batch);
         Ok(match &self.kernel {
             Kernel::Lenient => operand.unwrap_or(ColumnarValue::Scalar(true.into())),
+            Kernel::FirstPresent => {
+                let mut found = operand?.into_array(batch.num_rows())?;
+                for argument in &self.children()[1..] {
+                    let is_missing = is_null(&found)?;
+                    if is_missing.has_true() {
+                        let values = argument.evaluate_selection(batch, &is_missing)?.into_array(batch.num_rows())?;
+                        found = zip(&is_missing, &values, &found)?;
+                    }
+                }
+                ColumnarValue::Array(found)
+            }
             Kernel::Pieces { pieces, negated } => {
                 let texts = operand?.into_array(batch.num_rows())?;
                 ColumnarValue::Array(Arc::new(have_pieces(texts.as_string_view(), pieces, *negated)))

@@ -10,6 +10,7 @@ use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow::compute::interleave;
 use arrow::datatypes::{ArrowNativeType, DataType};
 use evenkeel_common::Result;
+use evenkeel_common::size::widest_row;
 use evenkeel_protocol::codec::batch::{values, word_width};
 
 use super::prefetch;
@@ -27,6 +28,8 @@ pub struct Parts {
     /// Empty if there is no NULL in any part.
     nulls: Vec<Option<NullBuffer>>,
     layout: GatherLayout,
+    /// A bound on the bytes that gathering one value copies.
+    pub widest_row: usize,
 }
 
 enum GatherLayout {
@@ -64,7 +67,8 @@ impl Parts {
         };
         let has_nulls = arrays.iter().any(|array| array.null_count() > 0);
         let nulls = arrays.iter().filter(|_| has_nulls).map(|array| array.nulls().cloned()).collect();
-        Self { arrays, nulls, layout }
+        let widest_row = arrays.iter().map(|array| widest_row(array)).fold(0, usize::max);
+        Self { arrays, nulls, layout, widest_row }
     }
 
     /// The values at `places`.

@@ -1,6 +1,7 @@
 //! Loops over whole columns, which the operators are made of.
 
 pub mod batches;
+mod bounded;
 pub mod expression;
 pub mod gather;
 pub mod hash;

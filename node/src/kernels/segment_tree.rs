@@ -66,6 +66,7 @@ impl<'a> SegmentTree<'a> {
     pub fn aggregate(&self, mut frames: &[Frame]) -> Result<ArrayRef> {
         let mut results = Vec::new();
         while !frames.is_empty() {
+            evenkeel_common::limits::check()?;
             let mut rows = 0;
             let has_room = |frame: &&Frame| {
                 let length = frame.iter().map(Range::len).sum::<usize>();

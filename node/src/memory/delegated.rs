@@ -9,6 +9,7 @@ use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::{MemoryPool, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use evenkeel_common::expr::SESSION;
+use evenkeel_common::limits;
 
 use super::{MemoryUse, QueryMemoryPool, Reservation};
 
@@ -40,6 +41,7 @@ impl MemoryPool for DataFusionPool {
     }
 
     fn try_grow(&self, _: &MemoryReservation, bytes: usize) -> Result<()> {
+        limits::check()?;
         self.memory.grow(bytes);
         // DataFusion would answer a refusal by trying to spill, and give its own reason for failing.
         let memory_pool = &self.memory.memory_pool;

@@ -150,7 +150,9 @@ impl GrantState {
             let step = || state.holder.upgrade().map_or(Ok(false), |holder| holder.adjust());
             let mut seen = state.adjustments_due.load(SeqCst);
             loop {
-                while state.memory_pool.uplink.check(catch_panic(step)) == Some(true) {}
+                while !state.memory_pool.limits.is_cancelled()
+                    && state.memory_pool.uplink.check(catch_panic(step)) == Some(true)
+                {}
                 match state.adjustments_due.compare_exchange(seen, 0, SeqCst, SeqCst) {
                     Ok(_) => break,
                     Err(more) => seen = more,

@@ -6,6 +6,7 @@
 
 mod delegated;
 mod grant;
+mod machine;
 mod pool;
 
 use std::sync::Arc;
@@ -17,16 +18,8 @@ use parking_lot::Mutex;
 
 pub use self::delegated::task_within;
 pub use self::grant::{MemoryGrant, Spillable};
+pub use self::machine::machine_memory_bytes;
 pub use self::pool::{QueryMemoryPool, Reservation};
-
-/// The memory of this machine, or of this container if that is less.
-pub fn machine_memory_bytes() -> u64 {
-    // SAFETY: `sysconf` takes no pointers.
-    let physical = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) as u64 * libc::sysconf(libc::_SC_PAGESIZE) as u64 };
-    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
-    let limits = limits.iter().filter_map(|path| std::fs::read_to_string(path).ok()?.trim().parse().ok());
-    limits.fold(physical, u64::min)
-}
 
 /// What memory is held for.
 #[derive(Clone, Copy, PartialEq)]

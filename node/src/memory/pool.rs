@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use evenkeel_common::limits::Limits;
 use evenkeel_common::settings::{MemoryDivision, Settings, Spilling};
 use evenkeel_common::{Error, Result, units};
 
@@ -17,32 +18,38 @@ pub struct QueryMemoryPool {
     pub(super) budget: Arc<Budget>,
     pub uplink: Arc<Uplink>,
     pub metrics: Arc<QueryMetrics>,
+    /// What each of the query's activations and background jobs runs under.
+    pub limits: Arc<Limits>,
     pub(super) division: MemoryDivision,
     /// Set under `spilling=always`.
     pub is_spilling_forced: bool,
     used: AtomicUsize,
     peak: AtomicUsize,
     backlog: AtomicUsize,
+    unspillable: AtomicUsize,
     pub(super) adjusting: AtomicUsize,
 }
 
 impl QueryMemoryPool {
     pub fn new(
         budget: &Arc<Budget>,
+        workers: usize,
         settings: &Settings,
         uplink: Arc<Uplink>,
         metrics: Arc<QueryMetrics>,
     ) -> Arc<Self> {
-        let (used, peak, backlog, adjusting) = Default::default();
+        let (used, peak, backlog, unspillable, adjusting) = Default::default();
         Arc::new(Self {
             budget: budget.clone(),
             uplink,
             metrics,
+            limits: Limits::for_worker(budget.limit / workers),
             division: settings.memory_division,
             is_spilling_forced: settings.spilling == Spilling::Always,
             used,
             peak,
             backlog,
+            unspillable,
             adjusting,
         })
     }
@@ -84,7 +91,9 @@ impl QueryMemoryPool {
     /// Fails if the node's unspillable memory exceeds its budget. `holder` has just added to it, and is named in the
     /// error.
     pub fn check_unspillable(&self, holder: &str) -> Result<()> {
-        if self.budget.used_for(MemoryUse::Unspillable) <= self.budget.limit {
+        // A query that holds little is let past the budget, so that it is the one that holds much which fails.
+        let slack = if self.unspillable.load(SeqCst) < self.portion(16) { self.portion(8) } else { 0 };
+        if self.budget.used_for(MemoryUse::Unspillable) <= self.budget.limit + slack {
             self.make_room();
             return Ok(());
         }
@@ -128,8 +137,10 @@ impl Reservation {
             // Queues may grow to their full length again, so their producers must be woken.
             memory_pool.wake();
         }
-        if self.purpose == MemoryUse::Backlog {
-            memory_pool.backlog.fetch_add(change, SeqCst);
+        match self.purpose {
+            MemoryUse::Backlog => _ = memory_pool.backlog.fetch_add(change, SeqCst),
+            MemoryUse::Unspillable => _ = memory_pool.unspillable.fetch_add(change, SeqCst),
+            MemoryUse::Granted | MemoryUse::Transit => {}
         }
     }
 }

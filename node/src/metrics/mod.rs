@@ -1,5 +1,6 @@
 //! What one query has done on this node: each operator's counters, the decisions of policies, and its trace.
 
+mod hot_keys;
 mod recorder;
 
 use std::collections::BTreeMap;
@@ -12,6 +13,7 @@ use evenkeel_common::metrics::OperatorReport;
 use evenkeel_common::metrics::trace::EventKind;
 use parking_lot::Mutex;
 
+use self::hot_keys::HotKeys;
 pub use self::recorder::Recorder;
 
 /// Aligned so that workers on different operators do not share a cache line.
@@ -25,6 +27,7 @@ pub struct OperatorMetrics {
     pub busy_ns: AtomicU64,
     pub bytes_sent: AtomicU64,
     pub spilled_bytes: AtomicU64,
+    pub hot_keys: HotKeys,
     /// The latest decision of each policy.
     decisions: Mutex<BTreeMap<&'static str, String>>,
 }
@@ -39,6 +42,8 @@ impl OperatorMetrics {
             bytes_sent: self.bytes_sent.load(Relaxed),
             spilled_bytes: self.spilled_bytes.load(Relaxed),
             decisions: self.decisions.lock().values().cloned().collect(),
+            matches: self.hot_keys.matches.load(Relaxed),
+            hot_key: self.hot_keys.hottest(),
         }
     }
 }

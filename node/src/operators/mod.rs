@@ -6,6 +6,7 @@ pub mod join;
 mod passthrough;
 mod scan;
 mod sort;
+mod unnest;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -83,6 +84,9 @@ fn create_one(setup: &OperatorSetup, id: OpId, earlier: &[Option<Arc<dyn Operato
         Kind::Aggregate(spec) => Arc::new(aggregate::Aggregate::new(setup, op, spec)?),
         Kind::Combine(spec) => aggregate::Combine::new(setup, id, spec)?,
         Kind::Sort { keys, fetch } => sort::Sort::new(setup, id, keys, *fetch)?,
+        Kind::Unnest { lists, keeps_empty } => {
+            Arc::new(unnest::Unnest { lists: lists.clone(), keeps_empty: *keeps_empty, made: op.made.0.clone() })
+        }
         Kind::Union => Arc::new(passthrough::Union),
         Kind::Store => Arc::new(passthrough::Store(SpillableBuffer::new(setup.spill(id)))),
         Kind::Replay { store } => Arc::new(passthrough::Replay(partner(earlier, *store)?)),

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use evenkeel_common::env::Env;
+use evenkeel_common::limits::Limits;
 use evenkeel_common::{Error, QueryId, Result, catch_panic};
 use evenkeel_protocol::messages::{Load, Member, PeerEnvelope, Start, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox, Peer, serve_peer};
@@ -36,7 +37,8 @@ pub async fn run(
     let (Resources { env, pool, .. }, outbox) = (resources, link.outbox.clone());
     let (running, latest) = Default::default();
     let queries = Arc::new(RunningQueries { running, latest, env: env.clone() });
-    let mut scheduler = Scheduler { resources, disk, outbox, endpoint, peers: BTreeMap::new(), queries };
+    let mut scheduler =
+        Scheduler { resources, disk, outbox, endpoint, peers: BTreeMap::new(), queries, questions: BTreeMap::new() };
     let (mut readers, mut last_load) = (FuturesUnordered::new(), scheduler.clocks());
     let [mut load_timer, mut pairing_timer] = [Duration::ZERO; 2].map(|at_once| env.clock.sleep(at_once));
     loop {
@@ -109,6 +111,8 @@ struct Scheduler<'a> {
     endpoint: Option<&'a Arc<dyn Endpoint>>,
     peers: BTreeMap<SocketAddr, Peer>,
     queries: Arc<RunningQueries>,
+    /// The jobs that are answering the coordinator's questions.
+    questions: BTreeMap<u64, Weak<Limits>>,
 }
 
 impl Scheduler<'_> {
@@ -129,13 +133,17 @@ impl Scheduler<'_> {
             }
             ToNode::Ask(number, question) => {
                 let (folder, outbox) = (self.disk.cloned(), self.outbox.clone());
+                let limits = Limits::for_job();
+                self.questions.retain(|_, limits| limits.strong_count() > 0);
+                self.questions.insert(number, Arc::downgrade(&limits));
                 self.resources.env.executor.run_job(Box::new(move || {
-                    let sent = outbox.send_bulk(ToCoordinator::Reply(
-                        number,
-                        catch_panic(|| own_tables::reply(folder.as_deref(), question)),
-                    ));
+                    let reply = limits.apply(|| catch_panic(|| own_tables::reply(folder.as_deref(), question)));
+                    let sent = outbox.send_bulk(ToCoordinator::Reply(number, reply));
                     sent.or_else(|unsendable| outbox.send(ToCoordinator::Reply(number, Err(unsendable)))).ok();
                 }));
+            }
+            ToNode::Withdraw(number) => {
+                self.questions.get(&number).and_then(Weak::upgrade).inspect(|limits| limits.cancel());
             }
             ToNode::Dismissed(reason) => return Err(Error::Cluster(reason)),
         }

@@ -43,7 +43,7 @@ impl SpillBlock {
         let backlog = memory_pool.reserve(MemoryUse::Backlog, self.bytes);
         spill.files.on_next_disk(move |file| {
             let write = || {
-                let Some(location) = location.upgrade().filter(|_| !memory_pool.uplink.has_failed()) else {
+                let Some(location) = location.upgrade().filter(|_| !memory_pool.limits.is_cancelled()) else {
                     return Ok(());
                 };
                 let BlockLocation::Memory(slices) = location.lock().clone() else { return Ok(()) };

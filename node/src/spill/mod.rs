@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use evenkeel_common::OpId;
+use evenkeel_common::size::expanded;
 
 pub use self::block::SpillBlock;
 pub use self::buffer::SpillableBuffer;
@@ -47,8 +48,13 @@ impl Spill {
     fn blocks_of(&self, batches: Vec<RecordBatch>) -> Vec<SpillBlock> {
         let (mut blocks, mut slices, mut rows, mut bytes) = (Vec::new(), Vec::new(), 0, 0);
         for batch in batches {
-            let row_bytes = footprint(&batch).div_ceil(batch.num_rows().max(1)).max(1);
-            let rows_max = self.batch_rows.min(self.block_bytes().div_ceil(row_bytes));
+            let stored = footprint(&batch);
+            let row_bytes = stored.div_ceil(batch.num_rows().max(1)).max(1);
+            // Each block would get its own copy of the strings that the rows share.
+            let is_shared = stored > self.block_bytes()
+                && batch.columns().iter().map(|it| expanded(it)).sum::<usize>() > 2 * stored;
+            let rows_max =
+                self.batch_rows.min(if is_shared { batch.num_rows() } else { self.block_bytes().div_ceil(row_bytes) });
             for start in (0..batch.num_rows()).step_by(rows_max) {
                 let length = rows_max.min(batch.num_rows() - start);
                 if rows + length > rows_max && rows > 0 {

@@ -147,7 +147,9 @@ impl Stealer {
         let (mut stolen, mut kept) = (Vec::<RecordBatch>::new(), Vec::new());
         while work_ns > 0.0
             && bytes < STOLEN_ROW_BYTES_MAX
-            && let Some(activation) = state.queues.take_last(|activation| !matches!(activation, Activation::Step(_)))
+            && let Some(activation) = state
+                .queues
+                .take_last(|activation| matches!(activation, Activation::Data { .. } | Activation::Remainder(_)))
         {
             self.fragment.return_credit(&activation)?;
             let rows = match activation {
@@ -162,7 +164,7 @@ impl Stealer {
                     kept.extend((!matches.runs.is_empty()).then_some(Activation::Remainder(matches)));
                     rows
                 }
-                _ => unreachable!("a probe has no triggers"),
+                _ => unreachable!("no other kind was taken"),
             };
             state.pending.fetch_sub(1, SeqCst);
             bytes += footprint(&rows);

@@ -1,7 +1,9 @@
 //! The unit of work.
 
 use std::any::Any;
+use std::collections::VecDeque;
 
+use arrow::array::RecordBatch;
 use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::messages::BatchPayload;
 
@@ -29,6 +31,24 @@ pub enum Activation {
     Remainder(Box<dyn Any + Send>),
     /// Any other work of an operator's, such as building a bucket. It cannot leave the node.
     Step(Step),
+    /// What an activation emitted beyond the bytes that one may.
+    Deferred(Box<Deferred>),
+}
+
+/// Rows on their way through an operator's fused stages.
+pub struct Output {
+    pub rows: RecordBatch,
+    /// The next stage.
+    pub stage: usize,
+    pub is_past_limit: bool,
+}
+
+/// Rows that wait to leave an operator, in order.
+pub struct Deferred {
+    pub outputs: VecDeque<Output>,
+    /// The activations that were suspended after those rows were emitted, and so must not overtake them.
+    pub then: Vec<Activation>,
+    pub memory: Reservation,
 }
 
 impl Activation {

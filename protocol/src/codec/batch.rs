@@ -16,6 +16,7 @@ use bytes::Bytes;
 use evenkeel_common::Result;
 use evenkeel_common::expr::{batch_of, conform};
 use evenkeel_common::plan::Rows;
+use evenkeel_common::size::SharedStrings;
 use serde::{Deserialize, Serialize};
 
 use super::malformed;
@@ -32,9 +33,26 @@ pub struct PackedBatch {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 enum PackedColumn {
-    Numbers { valid: Option<Bytes>, values: Numbers },
-    Strings { valid: Option<Bytes>, lengths: Numbers, text: Bytes },
+    Numbers {
+        valid: Option<Bytes>,
+        values: Numbers,
+    },
+    Strings(Strings),
+    /// Long strings that many rows share, once each, and which of them each row has.
+    SharedStrings {
+        entries: Strings,
+        count: usize,
+        valid: Option<Bytes>,
+        codes: Numbers,
+    },
     Other(Bytes),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Strings {
+    valid: Option<Bytes>,
+    lengths: Numbers,
+    text: Bytes,
 }
 
 /// Each value's distance from `base`, zigzag-coded, in `width` bytes.
@@ -69,9 +87,13 @@ impl PackedBatch {
     /// About its size on the wire. Both ends of an edge count credit in this.
     pub fn bytes(&self) -> usize {
         let mask = |valid: &Option<Bytes>| valid.as_ref().map_or(0, Bytes::len);
+        let strings = |Strings { valid, lengths, text }: &Strings| mask(valid) + lengths.data.len() + text.len();
         let size = |column: &PackedColumn| match column {
             PackedColumn::Numbers { valid, values } => mask(valid) + values.data.len(),
-            PackedColumn::Strings { valid, lengths, text } => mask(valid) + lengths.data.len() + text.len(),
+            PackedColumn::Strings(all) => strings(all),
+            PackedColumn::SharedStrings { entries, valid, codes, .. } => {
+                strings(entries) + mask(valid) + codes.data.len()
+            }
             PackedColumn::Other(bytes) => bytes.len(),
         };
         32 + self.columns.iter().map(|column| 16 + size(column)).sum::<usize>()
@@ -82,10 +104,14 @@ fn pack(array: &ArrayRef) -> Result<PackedColumn> {
     let valid = array.nulls().filter(|nulls| nulls.null_count() > 0);
     let valid = valid.map(|nulls| Bytes::copy_from_slice(&nulls.inner().sliced()));
     if let Some(strings) = array.as_string_view_opt() {
-        let mut text = Vec::with_capacity(strings.lengths().map(|length| length as usize).sum());
-        strings.bytes_iter().for_each(|bytes| text.extend_from_slice(bytes));
-        let lengths = Numbers::new(strings.views(), |view| i64::from(view as u32));
-        return Ok(PackedColumn::Strings { valid, lengths, text: text.into() });
+        let Some(SharedStrings { first_rows, codes, .. }) = SharedStrings::of(strings.views()) else {
+            return Ok(PackedColumn::Strings(Strings::new(strings, valid)));
+        };
+        let views = first_rows.iter().map(|row| strings.views()[*row as usize]).collect();
+        // SAFETY: each view is from a valid array with these buffers.
+        let entries = unsafe { StringViewArray::new_unchecked(views, strings.data_buffers().clone(), None) };
+        let (count, codes) = (entries.len(), Numbers::new(&codes, i64::from));
+        return Ok(PackedColumn::SharedStrings { entries: Strings::new(&entries, None), count, valid, codes });
     }
     let values = match word_width(array.data_type()) {
         Some(4) => Some(Numbers::new(&values::<i32>(array), i64::from)),
@@ -138,11 +164,6 @@ pub fn values<T: ArrowNativeType>(array: &dyn Array) -> ScalarBuffer<T> {
 }
 
 fn unpack(column: &PackedColumn, data_type: &DataType, rows: usize) -> Result<ArrayRef> {
-    let nulls = |valid: &Option<Bytes>| match valid {
-        Some(bits) if bits.len() * 8 < rows => Err(malformed("a validity mask is too short")),
-        Some(bits) => Ok(Some(NullBuffer::new(BooleanBuffer::new(bits.clone().into(), 0, rows)))),
-        None => Ok(None),
-    };
     match column {
         PackedColumn::Numbers { valid, values } => {
             let buffer = match word_width(data_type) {
@@ -151,20 +172,48 @@ fn unpack(column: &PackedColumn, data_type: &DataType, rows: usize) -> Result<Ar
                 Some(16) => Buffer::from_vec(values.expand(rows, i128::from)?),
                 _ => return Err(malformed(format!("numbers cannot be {data_type}"))),
             };
-            let data = ArrayData::builder(data_type.clone()).len(rows).add_buffer(buffer).nulls(nulls(valid)?);
+            let data =
+                ArrayData::builder(data_type.clone()).len(rows).add_buffer(buffer).nulls(unpack_nulls(valid, rows)?);
             Ok(make_array(data.build()?))
         }
-        PackedColumn::Strings { valid, lengths, text } => {
-            let lengths = lengths.expand(rows, |length| length as u32)?;
-            if lengths.iter().map(|length| u64::from(*length)).sum::<u64>() != text.len() as u64 {
-                return Err(malformed("string lengths do not add up"));
+        PackedColumn::Strings(strings) => strings.unpack(data_type, rows),
+        PackedColumn::SharedStrings { entries, count, valid, codes } => {
+            let codes = codes.expand(rows, |code| code as u32)?;
+            if *count > rows || *data_type != DataType::Utf8View || codes.iter().any(|code| *code as usize >= *count) {
+                return Err(malformed("a row has a string that is not there"));
             }
-            let offsets = OffsetBuffer::from_lengths(lengths.iter().map(|length| *length as usize));
-            conform(Arc::new(StringArray::try_new(offsets, text.clone().into(), nulls(valid)?)?), data_type)
+            let codes = UInt32Array::new(codes.into(), unpack_nulls(valid, rows)?);
+            Ok(take(&entries.unpack(data_type, *count)?, &codes, None)?)
         }
         PackedColumn::Other(bytes) => {
             Rows::from_ipc(bytes)?.columns().first().cloned().ok_or_else(|| malformed("a column is missing"))
         }
+    }
+}
+
+fn unpack_nulls(valid: &Option<Bytes>, rows: usize) -> Result<Option<NullBuffer>> {
+    match valid {
+        Some(bits) if bits.len() * 8 < rows => Err(malformed("a validity mask is too short")),
+        Some(bits) => Ok(Some(NullBuffer::new(BooleanBuffer::new(bits.clone().into(), 0, rows)))),
+        None => Ok(None),
+    }
+}
+
+impl Strings {
+    fn new(strings: &StringViewArray, valid: Option<Bytes>) -> Self {
+        let mut text = Vec::with_capacity(strings.lengths().map(|length| length as usize).sum());
+        strings.bytes_iter().for_each(|bytes| text.extend_from_slice(bytes));
+        Self { valid, lengths: Numbers::new(strings.views(), |view| i64::from(view as u32)), text: text.into() }
+    }
+
+    fn unpack(&self, data_type: &DataType, rows: usize) -> Result<ArrayRef> {
+        let lengths = self.lengths.expand(rows, |length| length as u32)?;
+        if lengths.iter().map(|length| u64::from(*length)).sum::<u64>() != self.text.len() as u64 {
+            return Err(malformed("string lengths do not add up"));
+        }
+        let offsets = OffsetBuffer::from_lengths(lengths.iter().map(|length| *length as usize));
+        let strings = StringArray::try_new(offsets, self.text.clone().into(), unpack_nulls(&self.valid, rows)?)?;
+        conform(Arc::new(strings), data_type)
     }
 }
 
@@ -236,6 +285,16 @@ mod tests {
         let keys: ArrayRef = Arc::new(Int64Array::from_iter_values((0..1000).map(|row| 5_000_000_000 + row)));
         let packed = PackedBatch::new(&RecordBatch::try_from_iter([("k", keys)]).unwrap()).unwrap();
         assert!(packed.bytes() < 2100, "{}", packed.bytes());
+    }
+
+    #[test]
+    fn a_string_that_many_rows_share_travels_once() {
+        let texts = StringViewArray::from(vec![Some("a".repeat(5000)), None, Some("b".into()), Some("c".repeat(900))]);
+        let rows = take(&texts, &UInt32Array::from_iter_values((0..1000).map(|row| (row + 1) % 4)), None).unwrap();
+        let batch = RecordBatch::try_from_iter([("text", rows)]).unwrap();
+        let packed = PackedBatch::new(&batch).unwrap();
+        assert!(packed.bytes() < 7500, "{}", packed.bytes());
+        assert_eq!(packed.unpack(batch.schema_ref()).unwrap(), batch);
     }
 
     #[test]

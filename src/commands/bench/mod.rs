@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use arrow::array::AsArray;
+use arrow::datatypes::Int64Type;
 use clap::builder::RangedU64ValueParser;
 use evenkeel_bench::experiments::answers::CheckedRows;
 use evenkeel_bench::experiments::chart;
@@ -18,14 +20,16 @@ use evenkeel_common::{Error, Result, units};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::engine::{Engine, EngineFlags, pair};
-use crate::output::{WholeFile, aligned, print};
+use crate::output::{Rows, WholeFile, aligned, print};
+use crate::trace::TraceFile;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// The 22 TPC-H queries. At scale 1, answers are checked against the published ones.
     Tpch {
-        #[arg(long, default_value_t = 1.0)]
-        scale: f64,
+        /// [default: that of the tables in --data or --connect, or else 1]
+        #[arg(long)]
+        scale: Option<f64>,
         #[command(flatten)]
         runs: Runs,
     },
@@ -76,6 +80,9 @@ pub struct Runs {
     /// Write the results to FILE as JSON, and their charts beside it as SVG
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Run each query once more, untimed, and write a trace of those runs to FILE
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
 }
 
 fn values(text: &str) -> Result<(String, Vec<String>)> {
@@ -100,6 +107,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Papers(arguments) => papers::run(&arguments),
         Command::Show { file } => report(&Results::read(&file)?, Some(&file)),
         Command::Tpch { scale, runs } => {
+            let scale = scale.map_or_else(|| runs.tpch_scale(), Ok)?;
             let queries = tpch::queries(scale).into_iter().zip(1..).map(|(sql, number)| Query {
                 expected: CheckedRows::published(number)
                     .filter(|_| scale == 1.0)
@@ -136,6 +144,18 @@ fn queries_in(folder: &Path) -> Result<Vec<Query>> {
 }
 
 impl Runs {
+    /// The scale of the given tables, which have 10,000 suppliers for each unit of it.
+    fn tpch_scale(&self) -> Result<f64> {
+        if self.data.is_none() && self.engine.connect.is_none() {
+            return Ok(1.0);
+        }
+        let mut engine = Engine::open(&self.engine, None, self.data.as_deref(), &[])?;
+        let count =
+            engine.runtime().block_on(async { engine.execute("select count(*) from supplier").await?.next().await });
+        let suppliers = count?.map_or(0, |count| count.column(0).as_primitive::<Int64Type>().value(0));
+        Ok(suppliers.max(1) as f64 / 10_000.0)
+    }
+
     fn run(
         self,
         workload: String,
@@ -147,6 +167,8 @@ impl Runs {
         }
         queries.retain(|query| self.only.is_empty() || self.only.contains(&query.name));
         let file = self.output.as_deref().map(WholeFile::create).transpose()?;
+        let mut trace =
+            self.trace.as_deref().map(WholeFile::create).transpose()?.map(|file| (TraceFile::default(), file));
         let mut generated = None;
         if self.data.is_none() && self.engine.connect.is_none() {
             let folder = crate::commands::scratch()?;
@@ -183,6 +205,10 @@ impl Runs {
                 timing::alone(&mut engine, query, if self.clients.is_empty() { self.runs } else { 0 })
             });
             let timings = timings.collect();
+            if let Some((trace, _)) = &mut trace {
+                // A query that fails has been reported by its timed runs.
+                trace.extend(queries.iter().filter_map(|query| timing::traced(&mut engine, query).ok().flatten()));
+            }
             if self.clients.is_empty() {
                 results.series.push(Series { timings, name: name.clone(), throughput: None });
             }
@@ -202,6 +228,13 @@ impl Runs {
         bar.finish_and_clear();
         file.map(|file| file.fill(|sink| Ok(serde_json::to_writer_pretty(sink, &results)?))).transpose()?;
         report(&results, self.output.as_deref())?;
+        match trace {
+            Some((trace, file)) => trace.write(file)?,
+            None if self.engine.connect.is_some() => {
+                eprintln!("The cluster's status page has the traces of the latest runs.")
+            }
+            None => {}
+        }
         if results.faults().is_empty() {
             Ok(())
         } else {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use evenkeel_bench::experiments::answers::ResultCollector;
 use evenkeel_bench::experiments::results::{Series, Timing};
+use evenkeel_common::metrics::trace::QueryTrace;
 use evenkeel_common::{Error, Result};
 
 use super::Query;
@@ -36,6 +37,18 @@ pub fn alone(engine: &mut Engine, query: &Query, runs: u16) -> Timing {
     }
 }
 
+/// The trace of one run.
+pub fn traced(engine: &mut Engine, query: &Query) -> Result<Option<QueryTrace>> {
+    if let Engine::Local(session, _) = engine {
+        session.traced = true;
+    }
+    engine.runtime().block_on(async {
+        let mut reply = engine.execute(&query.sql).await?;
+        while reply.next().await?.is_some() {}
+        Ok(engine.finish(reply, false, true).await?.trace)
+    })
+}
+
 /// Each client takes the next query as soon as it is free. They do whole rounds, so the mix is the same for any number.
 pub fn together(name: String, clients: Vec<Engine>, queries: &[Query], time: Duration) -> Result<Series> {
     let timings = Mutex::new(Vec::from_iter(queries.iter().map(|_| Timing::default())));
@@ -50,7 +63,7 @@ pub fn together(name: String, clients: Vec<Engine>, queries: &[Query], time: Dur
         }
     };
     std::thread::scope(|scope| {
-        let thread = || std::thread::Builder::new().stack_size(crate::STACK_BYTES);
+        let thread = || std::thread::Builder::new().stack_size(evenkeel_common::env::STACK_BYTES);
         clients.into_iter().try_for_each(|engine| thread().spawn_scoped(scope, || client(engine)).map(drop))
     })
     .map_err(|cause| Error::cluster(format!("cannot start a client: {cause}")))?;

@@ -176,6 +176,7 @@ function showQuery() {
   byId("query").hidden = false;
   byId("queries").value = number;
   byId("sql").textContent = model.query.sql.trim();
+  byId("findings").replaceChildren(...trace.findings[number - 1].map((finding) => element("li", {}, finding)));
   for (const show of [showFigures, showOperators, showNodes, showTraffic, showSteals, showPlan]) show(model);
   showSymbols();
   showTooltip(null);

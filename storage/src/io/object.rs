@@ -10,7 +10,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use evenkeel_common::plan::{FileVersion, ScanFile};
-use evenkeel_common::{Error, Result};
+use evenkeel_common::{Error, Result, limits};
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 
@@ -74,6 +74,7 @@ impl Object {
 
     /// The ranges, however long that takes.
     pub fn read(&self, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+        limits::check().map_err(io::Error::other)?;
         if ranges.iter().any(|range| range.start > range.end || range.end > self.version.bytes) {
             return Err(io::Error::other("it is damaged: it points outside itself"));
         }
@@ -119,6 +120,7 @@ pub struct Reader {
 
 impl Read for Reader {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        limits::check().map_err(io::Error::other)?;
         let length = self.object.version.bytes.saturating_sub(self.position).min(into.len() as u64);
         let (range, into) = (self.position..self.position + length, &mut into[..length as usize]);
         match &self.object.file {

@@ -5,13 +5,15 @@ mod roots;
 pub(crate) mod strays;
 
 use std::collections::BTreeSet;
+use std::ops::Bound;
 use std::path::{Path, PathBuf};
 
 use evenkeel_common::plan::FileVersion;
-use evenkeel_common::{Error, Result};
+use evenkeel_common::{Error, Result, limits};
 use glob::{MatchOptions, Pattern};
 
 pub use self::roots::Roots;
+use crate::formats::kind::name_and_kind;
 use crate::io::{PathKind, Storage, is_url};
 
 /// Also ends a circle of symbolic links.
@@ -71,10 +73,14 @@ impl Location {
         let (mut files, mut keys) = (Vec::new(), None);
         if is_url(&self.base) {
             let is_seen = |path: &Path| !self.below(path).iter().any(is_passed_over);
-            // An empty object without a suffix stands for a folder.
-            let is_data = |path: &Path, version: &FileVersion| version.bytes > 0 || path.extension().is_some();
             files = roots.storage.store.objects(&self.base).map_err(|cause| Error::file(&self.base, cause))?;
-            keys = Some(files.iter().map(|(path, _)| path.clone()).collect());
+            let all: &BTreeSet<_> = keys.insert(files.iter().map(|(path, _)| path.clone()).collect());
+            // An empty object stands for a folder, unless it is named like a data file and has nothing under it.
+            let is_data = |path: &Path, version: &FileVersion| {
+                let next = || all.range::<Path, _>((Bound::Excluded(path), Bound::Unbounded)).next();
+                version.bytes > 0
+                    || (name_and_kind(path).1.is_some() && next().is_none_or(|next| !next.starts_with(path)))
+            };
             files.retain(|(path, version)| is_seen(path) && is_data(path, version) && self.matches(path));
         } else {
             self.walk(&self.base, 0, roots, &mut files)?;
@@ -101,6 +107,7 @@ impl Location {
     }
 
     fn walk(&self, path: &Path, depth: usize, roots: &Roots, files: &mut Vec<(PathBuf, FileVersion)>) -> Result<()> {
+        limits::check()?;
         let is_wanted = self.matches(path);
         let leads_on =
             |pattern: &Pattern| pattern.as_str().contains("**") || depth < pattern.as_str().split('/').count();

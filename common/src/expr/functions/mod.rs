@@ -5,6 +5,7 @@
 pub mod arithmetic;
 mod calendar;
 pub mod comparable;
+mod growing;
 pub mod markers;
 mod sum;
 
@@ -12,6 +13,8 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray};
+use arrow::compute::is_null;
+use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::{DataType, Int64Type};
 use datafusion::error::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
@@ -24,13 +27,21 @@ use datafusion::scalar::ScalarValue;
 use crate::Error;
 
 pub(crate) fn register(state: &mut SessionState) -> Result<()> {
-    let others = [&comparable::COMPARABLE, &markers::PINNED, &markers::LENIENT, &markers::EXCLUDING, &SINGLE_VALUE];
+    let others = [
+        &comparable::COMPARABLE,
+        &markers::PINNED,
+        &markers::LENIENT,
+        &markers::EXCLUDING,
+        &SINGLE_VALUE,
+        &FIRST_PRESENT,
+    ];
     for function in
         arithmetic::OPERATORS.iter().map(|(_, function)| function).chain([&arithmetic::NEGATE]).chain(others)
     {
         state.register_udf(function.udf())?;
     }
     calendar::register(state)?;
+    growing::register(state)?;
     state.register_udaf(Arc::new(sum::Sum::default().into())).map(drop)
 }
 
@@ -132,9 +143,9 @@ impl ScalarUDFImpl for Registered {
         self.0.is_strict
     }
 
-    /// Keeps the optimizer from computing a part of a lenient condition ahead of it, where a failure would count.
+    /// Keeps the optimizer from computing a part of a lazy call ahead of it, where a failure would count.
     fn short_circuits(&self) -> bool {
-        self.0.name == markers::LENIENT.name
+        [markers::LENIENT.name, FIRST_PRESENT.name].contains(&self.0.name)
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
@@ -159,5 +170,16 @@ pub static SINGLE_VALUE: Internal = Internal::new("single value", |call| {
         return Err(Error::invalid("a subquery that is used as a value returned more than one row").into());
     }
     Ok(call.args[0].clone())
+})
+.not_strict();
+
+/// `coalesce`, for arguments that are themselves calls of it. DataFusion writes each argument twice, as a test and as a
+/// value, and so doubles a nested call at each level. Nodes evaluate an argument only for the rows that need it.
+pub static FIRST_PRESENT: Internal = Internal::new("first present", |call| {
+    let mut found = call.args[0].to_array(call.number_rows)?;
+    for argument in &call.args[1..] {
+        found = zip(&is_null(&found)?, &argument.to_array(call.number_rows)?, &found)?;
+    }
+    Ok(ColumnarValue::Array(found))
 })
 .not_strict();

@@ -42,7 +42,6 @@ impl Lowering<'_> {
                 });
                 (format!("window [{}]", functions.collect::<Vec<_>>().join(", ")), window_split(window))
             }
-            LogicalPlan::Unnest(_) => ("unnest".into(), Split::Anywhere),
             LogicalPlan::RecursiveQuery(query) => (format!("recursive query {}", query.name), Split::Whole),
             _ => ("as-of join".into(), Split::Whole),
         };

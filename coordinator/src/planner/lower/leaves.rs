@@ -10,9 +10,9 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{EmptyRelation, Expr, TableScan, Values};
 use datafusion::physical_plan::execute_stream;
 use datafusion_proto::bytes::physical_plan_to_bytes;
-use evenkeel_common::Result;
 use evenkeel_common::expr::{batch_of, compile, conform, evaluate, one_row};
 use evenkeel_common::plan::{Program, Split};
+use evenkeel_common::{Result, limits};
 use futures::TryStreamExt;
 
 use super::{Lowering, Open};
@@ -22,6 +22,8 @@ use crate::sql::columns::{Col, Origin};
 
 /// What a table function is taken to give if it does not say.
 const FUNCTION_ROWS: f64 = 100_000.0;
+/// The rows of VALUES travel in the plan.
+const VALUES_BYTES_MAX: usize = 16 << 20;
 
 impl Lowering<'_> {
     pub(super) fn scan(&mut self, scan: &TableScan) -> Result<Open> {
@@ -68,13 +70,16 @@ impl Lowering<'_> {
     pub(super) fn values(&mut self, values: &Values) -> Result<Open> {
         let (no_columns, one_row) = (Arc::new(Schema::empty()), one_row());
         let arrays = values.schema.fields().iter().enumerate().map(|(at, field)| {
-            let cell =
-                |row: &Vec<Expr>| conform(evaluate(&*compile(&row[at], &no_columns)?, &one_row)?, field.data_type());
+            let cell = |row: &Vec<Expr>| {
+                limits::check()?;
+                conform(evaluate(&*compile(&row[at], &no_columns)?, &one_row)?, field.data_type())
+            };
             let cells = values.values.iter().map(cell).collect::<Result<Vec<_>>>()?;
             Ok(concat(&cells.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?)
         });
         let columns = self.columns_for(&values.schema);
-        let batch = batch_of(&self.columns.shape(&columns), arrays.collect::<Result<_>>()?, values.values.len())?;
+        let (arrays, _) = limits::with_allowance(VALUES_BYTES_MAX, || arrays.collect::<Result<_>>());
+        let batch = batch_of(&self.columns.shape(&columns), arrays?, values.values.len())?;
         Ok(self.constant(&batch, columns)?.into())
     }
 }

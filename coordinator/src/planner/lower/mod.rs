@@ -7,13 +7,17 @@ mod repeats;
 
 use std::collections::HashMap;
 
-use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, NullHandling};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr as logical;
+use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType};
-use evenkeel_common::{Error, Result};
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType, when,
+};
+use evenkeel_common::size::is_variable;
+use evenkeel_common::{Error, Result, limits};
 
 use super::order::JoinGraph;
 use super::relation::{Export, Relation, RelationOp, SortKey};
@@ -71,6 +75,7 @@ impl<'a> Lowering<'a> {
     }
 
     fn open(&mut self, plan: &LogicalPlan) -> Result<Open> {
+        limits::check()?;
         match plan {
             LogicalPlan::TableScan(scan) => self.scan(scan),
             LogicalPlan::Values(values) => self.values(values),
@@ -94,10 +99,8 @@ impl<'a> Lowering<'a> {
             LogicalPlan::MaterializedCte(MaterializedCtePlan::Scan(scan)) => {
                 Ok(self.replay(self.materialized[&scan.id]).into())
             }
-            LogicalPlan::Window(_)
-            | LogicalPlan::Unnest(_)
-            | LogicalPlan::RecursiveQuery(_)
-            | LogicalPlan::AsOfJoin(_) => self.delegate(plan),
+            LogicalPlan::Unnest(unnest) => self.unnest(unnest),
+            LogicalPlan::Window(_) | LogicalPlan::RecursiveQuery(_) | LogicalPlan::AsOfJoin(_) => self.delegate(plan),
             other => Err(Error::internal(format!("the binder does not make {}", other.display()))),
         }
     }
@@ -165,13 +168,33 @@ impl<'a> Lowering<'a> {
         let Open { graph, positions } = self.open(&plan.input)?;
         let scope = Scope(plan.input.schema(), &positions);
         let (graph, keys) = self.compute(graph, scope, plan.group_expr.iter())?;
-        let mut calls = Vec::new();
+        let (mut input, mut calls) = (graph.order(&mut self.columns)?, Vec::new());
         for call in &plan.aggr_expr {
-            let bound = self.bind(call, &[scope])?;
+            let mut bound = self.bind(call, &[scope])?;
+            input = self.project_wide_arguments(input, &mut bound)?;
             calls.push((self.columns.computed(&call.qualified_name().1, &bound)?, bound));
         }
         let positions = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
-        Ok(Open::new(graph.order(&mut self.columns)?.aggregate(keys, calls, &self.columns), positions))
+        Ok(Open::new(input.aggregate(keys, calls, &self.columns), positions))
+    }
+
+    /// Computes a call's arguments of variable size in a projection, where a batch can be split if they are large.
+    fn project_wide_arguments(&mut self, mut input: Relation, call: &mut Expr) -> Result<Relation> {
+        let Expr::AggregateFunction(AggregateFunction { params, .. }) = call else { return Ok(input) };
+        for argument in params.args.iter_mut().chain(params.order_by.iter_mut().map(|key| &mut key.expr)) {
+            let is_computed = !matches!(argument, Expr::Column(_) | Expr::Literal(..));
+            if is_computed && is_variable(&argument.get_type(&self.columns)?) {
+                // An argument must not fail on a row that its FILTER leaves out.
+                let value = match &params.filter {
+                    Some(filter) => when((**filter).clone(), argument.clone()).end()?,
+                    None => argument.clone(),
+                };
+                let column;
+                (input, column) = input.with_one("argument", value, &mut self.columns)?;
+                *argument = self.columns.expr(column);
+            }
+        }
+        Ok(input)
     }
 
     fn sort(&mut self, sort: &logical::Sort) -> Result<Open> {
@@ -193,6 +216,14 @@ impl<'a> Lowering<'a> {
         };
         let (input, positions) = self.closed(&limit.input)?;
         Ok(Open::new(input.limit(skip, fetch), positions))
+    }
+
+    fn unnest(&mut self, unnest: &logical::Unnest) -> Result<Open> {
+        let input = self.export(&unnest.input)?;
+        let (lists, rows) = (unnest.list_type_columns.iter().map(|(at, _)| *at).collect(), input.relation.rows);
+        let keeps_empty = unnest.options.null_handling == NullHandling::PreserveAndExpandEmpty;
+        let columns = self.columns_for(&unnest.schema);
+        Ok(Relation::new(RelationOp::Unnest { input, lists, keeps_empty }, columns, rows.max(1.0)).into())
     }
 
     fn union(&mut self, inputs: Vec<(Relation, Vec<Col>)>, schema: &DFSchema) -> Relation {

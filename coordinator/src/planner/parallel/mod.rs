@@ -252,6 +252,11 @@ impl PlanBuilder<'_> {
                 self.operator(flow.producers[0]).after.push(store);
                 flow
             }
+            RelationOp::Unnest { input, lists, keeps_empty } => {
+                let (flow, kind) =
+                    (self.export(input)?, Kind::Unnest { lists: lists.clone(), keeps_empty: *keeps_empty });
+                self.then(&flow, &Split::Anywhere, kind, all, rows)
+            }
             RelationOp::Delegate { label, program, inputs, split } => {
                 let spec = Delegation {
                     label: label.clone(),

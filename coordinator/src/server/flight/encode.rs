@@ -1,15 +1,17 @@
 //! Results, schemas, tickets and errors in Flight's forms.
 
 use std::pin::Pin;
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use arrow::ipc::writer::IpcWriteOptions;
 use arrow_flight::encode::{DictionaryHandling, FlightDataEncoderBuilder};
 use arrow_flight::error::FlightError;
 use arrow_flight::sql::{Any, Command, ProstMessageExt};
 use arrow_flight::{FlightData, FlightEndpoint, FlightInfo, IpcMessage, SchemaAsIpc, Ticket};
 use bytes::Bytes;
+use evenkeel_common::expr::batch_of;
 use evenkeel_common::{Error, Result};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -32,14 +34,44 @@ pub fn status(error: impl Into<Error>) -> Status {
     }
 }
 
+/// The same columns without view types at any depth. Many clients cannot read those, and a few strings of a view would
+/// bring whole pages with them.
+pub fn without_views(schema: &Schema) -> SchemaRef {
+    fn plain(field: &FieldRef) -> FieldRef {
+        let data_type = match field.data_type() {
+            DataType::Utf8View => DataType::Utf8,
+            DataType::BinaryView => DataType::Binary,
+            DataType::List(item) | DataType::ListView(item) => DataType::List(plain(item)),
+            DataType::LargeList(item) | DataType::LargeListView(item) => DataType::LargeList(plain(item)),
+            DataType::FixedSizeList(item, length) => DataType::FixedSizeList(plain(item), *length),
+            DataType::Struct(fields) => DataType::Struct(fields.iter().map(plain).collect()),
+            DataType::Map(entries, is_sorted) => DataType::Map(plain(entries), *is_sorted),
+            DataType::Dictionary(codes, values) if **values == DataType::Utf8View => {
+                DataType::Dictionary(codes.clone(), DataType::Utf8.into())
+            }
+            _ => return field.clone(),
+        };
+        Arc::new(field.as_ref().clone().with_data_type(data_type))
+    }
+    Arc::new(Schema::new(Vec::from_iter(schema.fields().iter().map(plain))))
+}
+
 pub fn info(schema: &Schema, ticket: &impl ProstMessageExt) -> FlightReply<FlightInfo> {
     let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(ticket.as_any().encode_to_vec()));
     Ok(Response::new(
-        FlightInfo::new().try_with_schema(schema).map_err(status)?.with_endpoint(endpoint).with_ordered(true),
+        FlightInfo::new()
+            .try_with_schema(&without_views(schema))
+            .map_err(status)?
+            .with_endpoint(endpoint)
+            .with_ordered(true),
     ))
 }
 
 pub fn data(schema: SchemaRef, batches: impl Stream<Item = Result<RecordBatch, Status>> + Send + 'static) -> DataReply {
+    let (schema, plain) = (without_views(&schema), without_views(&schema));
+    let batches = batches.map(move |batch| {
+        batch.and_then(|batch| batch_of(&plain, batch.columns().to_vec(), batch.num_rows()).map_err(status))
+    });
     let encoder =
         FlightDataEncoderBuilder::new().with_dictionary_handling(DictionaryHandling::Resend).with_schema(schema);
     Ok(Response::new(encoder.build(batches.map_err(FlightError::from)).map_err(Status::from).boxed()))
@@ -51,7 +83,9 @@ pub fn listing(batch: Result<RecordBatch, FlightError>) -> DataReply {
 }
 
 pub fn ipc(schema: &Schema) -> Result<Bytes, Status> {
-    IpcMessage::try_from(SchemaAsIpc::new(schema, &IpcWriteOptions::default())).map(|message| message.0).map_err(status)
+    IpcMessage::try_from(SchemaAsIpc::new(&without_views(schema), &IpcWriteOptions::default()))
+        .map(|message| message.0)
+        .map_err(status)
 }
 
 pub fn id_in_handle(handle: &[u8]) -> Result<u64, Status> {

@@ -1,47 +1,26 @@
-//! The calls of the Flight SQL protocol.
+//! The commands of Flight SQL.
 
-use arrow_flight::error::FlightError;
-use arrow_flight::sql::metadata::{SqlInfoData, SqlInfoDataBuilder};
 use arrow_flight::sql::server::{FlightSqlService, PeekableFlightDataStream};
-use arrow_flight::sql::{self, SqlInfo, TicketStatementQuery};
-use arrow_flight::{
-    Action, CancelFlightInfoRequest, CancelFlightInfoResult, FlightDescriptor, FlightInfo, HandshakeRequest,
-    HandshakeResponse, Ticket,
-};
+use arrow_flight::sql::{self, TicketStatementQuery};
+use arrow_flight::{Action, CancelFlightInfoRequest, CancelFlightInfoResult, FlightDescriptor, FlightInfo, Ticket};
+use bytes::Bytes;
 use evenkeel_common::Result;
 use evenkeel_protocol::codec;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status};
 
-use super::encode::{DataReply, FlightReply, Replies, data, id_in_handle, info, ipc, json, listing, status};
+use super::encode::{
+    DataReply, FlightReply, Replies, data, id_in_handle, info, ipc, json, listing, status, without_views,
+};
+use super::metadata::{about_the_server, foreign_keys, primary_keys, types};
 use super::statements::{Prepared, bind};
 use super::{Flight, OUTCOME_ACTION, STATUS_ACTION};
 use crate::session::NAMESPACE;
 
-fn about_the_server() -> Result<SqlInfoData, FlightError> {
-    let mut about = SqlInfoDataBuilder::new();
-    about.append(SqlInfo::FlightSqlServerName, "evenkeel");
-    about.append(SqlInfo::FlightSqlServerVersion, env!("CARGO_PKG_VERSION"));
-    about.append(SqlInfo::FlightSqlServerReadOnly, true);
-    about.append(SqlInfo::FlightSqlServerSql, true);
-    about.append(SqlInfo::FlightSqlServerCancel, true);
-    about.append(SqlInfo::FlightSqlServerTransaction, sql::SqlSupportedTransaction::None as i32);
-    about.build()
-}
-
 #[tonic::async_trait]
 impl FlightSqlService for Flight {
     type FlightService = Self;
-
-    /// A client that logs in with the token as its password is told to present it from now on.
-    async fn do_handshake(&self, _: Request<Streaming<HandshakeRequest>>) -> FlightReply<Replies<HandshakeResponse>> {
-        let mut response = Response::new(stream::iter([Ok(HandshakeResponse::default())]).boxed());
-        let header =
-            self.0.options.token.bearer().parse().map_err(|_| Status::internal("the token does not fit a header"))?;
-        response.metadata_mut().insert("authorization", header);
-        Ok(response)
-    }
 
     async fn get_flight_info_statement(
         &self,
@@ -69,12 +48,15 @@ impl FlightSqlService for Flight {
         command: sql::ActionCreatePreparedStatementRequest,
         request: Request<Action>,
     ) -> Result<sql::ActionCreatePreparedStatementResult, Status> {
-        let (parameters, result) =
-            self.session(request.extensions()).await?.prepare(&command.query).await.map_err(status)?;
+        let description = self.session(request.extensions()).await?.describe(&command.query).await.map_err(status)?;
         Ok(sql::ActionCreatePreparedStatementResult {
             prepared_statement_handle: codec::encode::<Prepared>(&(command.query, None)).map_err(status)?,
-            dataset_schema: result.map(|schema| ipc(&schema)).transpose()?.unwrap_or_default(),
-            parameter_schema: ipc(&parameters)?,
+            dataset_schema: if description.columns.fields().is_empty() {
+                Bytes::new()
+            } else {
+                ipc(&description.columns)?
+            },
+            parameter_schema: ipc(&description.parameters)?,
         })
     }
 
@@ -176,7 +158,13 @@ impl FlightSqlService for Flight {
         let mut tables = command.into_builder();
         let session = self.session(request.extensions()).await?;
         for (name, is_view, schema) in session.tables(tables.include_schema()).await.map_err(status)? {
-            tables.append(NAMESPACE.0, NAMESPACE.1, name, if is_view { "VIEW" } else { "TABLE" }, &schema)?;
+            tables.append(
+                NAMESPACE.0,
+                NAMESPACE.1,
+                name,
+                if is_view { "VIEW" } else { "TABLE" },
+                &without_views(&schema),
+            )?;
         }
         listing(tables.build())
     }
@@ -190,9 +178,9 @@ impl FlightSqlService for Flight {
     }
 
     async fn do_get_table_types(&self, command: sql::CommandGetTableTypes, _: Request<Ticket>) -> DataReply {
-        let mut types = command.into_builder();
-        ["TABLE", "VIEW"].into_iter().for_each(|kind| types.append(kind));
-        listing(types.build())
+        let mut kinds = command.into_builder();
+        ["TABLE", "VIEW"].into_iter().for_each(|kind| kinds.append(kind));
+        listing(kinds.build())
     }
 
     async fn get_flight_info_sql_info(
@@ -205,5 +193,65 @@ impl FlightSqlService for Flight {
 
     async fn do_get_sql_info(&self, command: sql::CommandGetSqlInfo, _: Request<Ticket>) -> DataReply {
         listing(command.into_builder(&about_the_server()?).build())
+    }
+
+    async fn get_flight_info_primary_keys(
+        &self,
+        command: sql::CommandGetPrimaryKeys,
+        _: Request<FlightDescriptor>,
+    ) -> FlightReply<FlightInfo> {
+        info(&primary_keys(), &command)
+    }
+
+    async fn do_get_primary_keys(&self, _: sql::CommandGetPrimaryKeys, _: Request<Ticket>) -> DataReply {
+        data(primary_keys(), stream::empty())
+    }
+
+    async fn get_flight_info_imported_keys(
+        &self,
+        command: sql::CommandGetImportedKeys,
+        _: Request<FlightDescriptor>,
+    ) -> FlightReply<FlightInfo> {
+        info(&foreign_keys(), &command)
+    }
+
+    async fn do_get_imported_keys(&self, _: sql::CommandGetImportedKeys, _: Request<Ticket>) -> DataReply {
+        data(foreign_keys(), stream::empty())
+    }
+
+    async fn get_flight_info_exported_keys(
+        &self,
+        command: sql::CommandGetExportedKeys,
+        _: Request<FlightDescriptor>,
+    ) -> FlightReply<FlightInfo> {
+        info(&foreign_keys(), &command)
+    }
+
+    async fn do_get_exported_keys(&self, _: sql::CommandGetExportedKeys, _: Request<Ticket>) -> DataReply {
+        data(foreign_keys(), stream::empty())
+    }
+
+    async fn get_flight_info_cross_reference(
+        &self,
+        command: sql::CommandGetCrossReference,
+        _: Request<FlightDescriptor>,
+    ) -> FlightReply<FlightInfo> {
+        info(&foreign_keys(), &command)
+    }
+
+    async fn do_get_cross_reference(&self, _: sql::CommandGetCrossReference, _: Request<Ticket>) -> DataReply {
+        data(foreign_keys(), stream::empty())
+    }
+
+    async fn get_flight_info_xdbc_type_info(
+        &self,
+        command: sql::CommandGetXdbcTypeInfo,
+        _: Request<FlightDescriptor>,
+    ) -> FlightReply<FlightInfo> {
+        info(&types()?.schema(), &command)
+    }
+
+    async fn do_get_xdbc_type_info(&self, command: sql::CommandGetXdbcTypeInfo, _: Request<Ticket>) -> DataReply {
+        listing(command.into_builder(&types()?).build())
     }
 }

@@ -31,7 +31,7 @@ impl Flight {
     ) -> Result<OwnedMappedMutexGuard<Option<Session>, Session>, Status> {
         let session_slot =
             extensions.get::<SessionSlot>().ok_or_else(|| Status::internal("a connection has no session"))?;
-        let mut session_slot = session_slot.clone().lock_owned().await;
+        let mut session_slot = session_slot.session.clone().lock_owned().await;
         let session = session_slot.take().map_or_else(|| self.0.new_session(), Ok).map_err(status)?;
         Ok(OwnedMutexGuard::map(session_slot, |session_slot| session_slot.insert(session)))
     }

@@ -9,6 +9,7 @@ use datafusion::sql::sqlparser::ast::{
     self, ExprWithAliasAndOrderBy, Fetch, GroupByExpr, LimitClause, OrderBy, OrderByKind, PipeOperator, Query,
     SelectItem, SetExpr, SetOperator, Value,
 };
+use evenkeel_common::limits;
 
 use super::deferred::Clause;
 use super::select::Clauses;
@@ -27,6 +28,7 @@ impl Binder<'_> {
         query: &Query,
         bind_body: &dyn Fn(&mut Self, &SetExpr) -> Result<Bound>,
     ) -> Result<Bound> {
+        limits::check()?;
         let Query {
             with,
             body,

@@ -19,6 +19,7 @@ use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions::string::expr_fn::uuid;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
 use evenkeel_common::expr::compile_call;
+use evenkeel_common::limits;
 
 use self::push_down::Domain;
 use super::algebra::{JoinKind, Op, Reuse, Shared, Tree, not_distinct};
@@ -39,6 +40,7 @@ struct Decorrelation<'a> {
 impl Decorrelation<'_> {
     /// `tree` has no outer references.
     fn tree(&mut self, tree: &Tree) -> Result<Tree> {
+        limits::check()?;
         match (&tree.op, &tree.inputs[..]) {
             (Op::Shared(old), _) => {
                 if !self.done.contains_key(&Rc::as_ptr(old)) {

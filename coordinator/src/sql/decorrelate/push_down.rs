@@ -6,6 +6,7 @@ use datafusion::common::not_impl_err;
 use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::logical_expr::Expr;
+use evenkeel_common::limits;
 
 use super::{limit_each, same_values, window_each, with_empty_groups};
 use crate::sql::algebra::{JoinKind, Op, Tree};
@@ -24,6 +25,7 @@ impl Domain<'_> {
     }
 
     fn push(&mut self, tree: &Tree) -> Result<Tree> {
+        limits::check()?;
         let outer = self.values.columns.clone();
         let (keys, all) = (self.columns.exprs(&outer), [&tree.columns[..], &outer].concat());
         Ok(match &tree.op {

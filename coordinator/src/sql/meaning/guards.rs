@@ -13,6 +13,7 @@ use datafusion::logical_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Oper
 use evenkeel_common::expr::functions::markers::PINNED;
 use evenkeel_common::expr::functions::{SINGLE_VALUE, is_internal};
 
+use super::growth::limited;
 use super::{balanced, constant};
 use crate::sql::columns::{Col, ColSet, Columns};
 
@@ -165,7 +166,7 @@ pub fn unpin(expr: Expr) -> Result<Transformed<Expr>> {
             let decisive = joint == Operator::Or;
             let decides = |term: &Expr| if decisive { term.clone() } else { term.clone().is_false() };
             let early = terms[..terms.len() - 1].iter().map(|term| (Box::new(decides(term)), Box::new(lit(decisive))));
-            Expr::Case(Case::new(None, early.collect(), Some(Box::new(balanced(joint, terms)))))
+            limited(Expr::Case(Case::new(None, early.collect(), Some(Box::new(balanced(joint, terms))))))?
         }
         other => other.map_children(unpin)?.data,
     }))

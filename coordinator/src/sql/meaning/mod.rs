@@ -1,6 +1,7 @@
 //! What an expression means, where that is not what DataFusion would make of it. `docs/sql.md` states the rules.
 
 pub mod calls;
+pub mod growth;
 pub mod guards;
 mod rows;
 pub mod time;
@@ -194,7 +195,8 @@ fn function(expr: Expr, columns: &Columns) -> Result<Expr> {
     }
 }
 
-/// Puts functions that report an overflow in place of the operators that would wrap around.
+/// Puts functions that report an overflow in place of the operators that would wrap around. It is the last rewrite
+/// before the optimizer, so it also stops that from expanding nested branches.
 pub fn checked(expr: Expr, columns: &Columns) -> Result<Expr> {
     let is_exact = |operand: &Expr| operand.get_type(columns).map(|it| it.is_integer() || it.is_decimal());
     let replaced = expr.transform_down(|expr| {
@@ -206,7 +208,7 @@ pub fn checked(expr: Expr, columns: &Columns) -> Result<Expr> {
                 }
                 _ => Transformed::no(Expr::BinaryExpr(binary)),
             },
-            other => Transformed::no(other),
+            other => growth::unexpandable(other),
         })
     });
     Ok(replaced?.data)

@@ -151,6 +151,11 @@ impl Groups {
         }
     }
 
+    /// What a few large states take while they grow or are evaluated, since both copy them.
+    pub fn peak_bytes(&self) -> usize {
+        2 * self.bytes()
+    }
+
     /// Adds rows of input.
     pub fn update(&mut self, batch: &RecordBatch) -> Result<()> {
         if let States::Many { keys, .. } = &mut self.states {

@@ -1,4 +1,4 @@
-//! The one operator that DataFusion runs for us: windows, unnest, recursive queries, table functions.
+//! The one operator that DataFusion runs for us: windows, recursive queries, table functions.
 
 mod frames;
 
@@ -48,8 +48,7 @@ impl Delegate {
     pub fn new(setup: &OperatorSetup, id: OpId, spec: &Delegation, stores: Vec<Arc<Store>>) -> Self {
         let op = &setup.plan[id];
         let parts = match spec.split {
-            Split::Whole => 1,
-            Split::Anywhere => 0,
+            Split::Whole | Split::Anywhere => 1,
             Split::ByKeys(_) => PARTS,
         };
         let (input, memory_pool) = (SpillableBuffer::new(setup.spill(id)), setup.memory_pool.clone());
@@ -109,13 +108,10 @@ fn prepared(plan: LogicalPlan, inputs: &[Vec<RecordBatch>]) -> datafusion::error
 }
 
 impl Operator for Delegate {
-    fn consume(&self, batch: RecordBatch, cx: &Context) -> Result<()> {
+    fn consume(&self, batch: RecordBatch, _: &Context) -> Result<()> {
         let keys = match &self.spec.split {
-            Split::Anywhere => {
-                return self.run(vec![vec![batch]], self.memory_pool.reserve(MemoryUse::Unspillable, 0), cx);
-            }
             Split::ByKeys(keys) => keys.as_slice(),
-            Split::Whole => &[],
+            Split::Whole | Split::Anywhere => &[],
         };
         self.input.add(partition::by_keys(&compact(&batch)?, keys, self.parts, 0)?);
         Ok(())

@@ -32,6 +32,7 @@ pub fn reading(
     let (line, wanted) = (records.line, Vec::from_iter(columns.iter().flatten().copied()));
     PartRead {
         ranges: vec![records.bytes.clone()],
+        is_paged: false,
         decode: Box::new(move |mut bytes| {
             Ok(filtered(formats::decode(&layout, bytes.remove(0), line, &wanted, batch_rows)?, columns, filter))
         }),

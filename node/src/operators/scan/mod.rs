@@ -25,12 +25,17 @@ use crate::memory::{MemoryUse, QueryMemoryPool, Reservation};
 use crate::spill::DiskMeter;
 use crate::task::{Activation, Context, Operator, Stream};
 
+/// However little memory there is, a part of this size is read at once.
+const READ_BYTES_MIN: usize = 16 << 20;
+
 /// The Parquet footers that a node has read.
 pub type Footers = FileCache<ArrowReaderMetadata>;
 
 /// What a format makes of a part: the bytes to read, and how to decode them.
 struct PartRead {
     ranges: Vec<Range<u64>>,
+    /// Whether decoding reads from the file as it goes, and so must not be done by a worker.
+    is_paged: bool,
     decode: Box<dyn FnOnce(Vec<Bytes>) -> Result<Stream> + Send>,
 }
 
@@ -43,6 +48,8 @@ pub struct Scan {
     filter: Arc<ScanFilter>,
     memory_pool: Arc<QueryMemoryPool>,
     meter: Arc<DiskMeter>,
+    /// The most that is read of one part at once.
+    read_bytes_max: usize,
     /// The bytes that it had to wait for, since they were not in the page cache.
     pub disk_bytes: AtomicU64,
 }
@@ -59,6 +66,7 @@ impl Scan {
             filter,
             memory_pool: setup.memory_pool.clone(),
             meter: setup.meter.clone(),
+            read_bytes_max: setup.memory_pool.portion(4 * setup.workers).max(READ_BYTES_MIN),
             disk_bytes: 0.into(),
         })
     }
@@ -85,7 +93,7 @@ impl Operator for Scan {
             cx.in_background(move || self.wait_for(self.open(&part, batch_rows)?));
         } else {
             let opened = self.open(&part, batch_rows)?;
-            match opened.file.read_if_cached(&opened.reading.ranges) {
+            match opened.file.read_if_cached(&opened.reading.ranges).filter(|_| !opened.reading.is_paged) {
                 Some(bytes) => cx.stream(opened.decode(bytes)?)?,
                 None => cx.in_background(move || self.wait_for(opened)),
             }
@@ -102,7 +110,7 @@ impl Scan {
         let reading = match (format, &part.piece) {
             (Format::Parquet, Piece::RowGroup(group)) => {
                 let footer = self.footers.get(path, file.version, || formats::read_footer(&file))?;
-                parquet::reading(footer, *group, columns.clone(), filter, batch_rows)
+                parquet::reading(&file, footer, *group, columns.clone(), filter, batch_rows, self.read_bytes_max)
                     .map_err(|cause| cause.in_file(path))?
             }
             (Format::Text(layout), Piece::Records(records)) => {
@@ -118,11 +126,28 @@ impl Scan {
     }
 
     fn wait_for(&self, opened: Opened) -> Result<Activation> {
+        if opened.reading.is_paged {
+            return decode_next(opened.decode(Vec::new())?);
+        }
         self.disk_bytes.fetch_add(opened.memory.bytes() as u64, Relaxed);
         let bytes = self.meter.time(opened.memory.bytes(), || opened.file.read(&opened.reading.ranges));
         let bytes = bytes.map_err(|cause| opened.file.fault(Error::invalid(cause)))?;
         Ok(Activation::step(move |cx| cx.stream(opened.decode(bytes)?)))
     }
+}
+
+/// Decodes a batch on this thread. The activation emits it, and has the next one decoded when there is room for that.
+fn decode_next(mut batches: Stream) -> Result<Activation> {
+    let batch = batches.next().transpose()?;
+    Ok(Activation::step(move |cx| {
+        let Some(batch) = batch else { return Ok(()) };
+        cx.emit(batch)?;
+        cx.suspend(Activation::step(move |cx| {
+            cx.in_background(move || decode_next(batches));
+            Ok(())
+        }));
+        Ok(())
+    }))
 }
 
 /// A part whose bytes are yet to be read.

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use bytes::{Buf, Bytes};
 use evenkeel_common::{Error, Result};
+use evenkeel_storage::io::Object;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder};
 use parquet::errors::ParquetError;
+use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, Length};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::file::statistics::Statistics;
@@ -18,36 +20,53 @@ use super::lazy_column::{Absent, ColumnReader, LazyColumn};
 use super::pages::Pages;
 use super::rle::cut_short;
 use super::{PartRead, pages};
+use crate::kernels::batches::rows_that_fit;
 
+/// The chunks are read at once if they have at most `read_bytes_max`, and otherwise page by page.
 pub fn reading(
+    file: &Object,
     footer: ArrowReaderMetadata,
     group: usize,
     columns: Vec<Option<usize>>,
     filter: PartFilter,
     batch_rows: usize,
+    read_bytes_max: usize,
 ) -> Result<PartRead> {
     let mask = ProjectionMask::roots(footer.parquet_schema(), columns.iter().flatten().copied());
     let about = footer.metadata().row_groups().get(group).ok_or_else(|| Error::invalid("a row group is missing"))?;
     let rows = usize::try_from(about.num_rows()).map_err(Error::invalid)?;
     if filter.rules_out(|at| narrow_span(&footer, group, columns[at]?)) {
-        return Ok(PartRead { ranges: Vec::new(), decode: Box::new(|_| Ok(Box::new(std::iter::empty()))) });
+        return Ok(PartRead {
+            ranges: Vec::new(),
+            is_paged: false,
+            decode: Box::new(|_| Ok(Box::new(std::iter::empty()))),
+        });
     }
     let chunks = about.columns().iter().enumerate().filter(|(leaf, _)| mask.leaf_included(*leaf));
+    // An encoded value can be far smaller than a decoded one.
+    let decoded = |chunk: &ColumnChunkMetaData| chunk.uncompressed_size().max(chunk.num_values().saturating_mul(8));
+    let decoded_bytes = chunks.clone().map(|(_, chunk)| decoded(chunk) as usize).fold(0, usize::saturating_add);
+    let batch_rows = rows_that_fit(decoded_bytes / rows.max(1), batch_rows);
     let ranges = chunks.map(|(_, chunk)| {
         let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset()) as u64;
         start..start.saturating_add(chunk.compressed_size() as u64)
     });
     let ranges: Vec<_> = ranges.collect();
     let starts: Vec<u64> = ranges.iter().map(|range| range.start).collect();
+    let is_paged =
+        ranges.iter().map(|range| range.end - range.start).fold(0, u64::saturating_add) > read_bytes_max as u64;
+    let file = file.clone();
     Ok(PartRead {
-        ranges,
+        ranges: if is_paged { Vec::new() } else { ranges },
+        is_paged,
         decode: Box::new(move |bytes| {
             let chunks = Chunks(starts.into_iter().zip(bytes).collect());
             let columns = columns.into_iter().map(|root| match root {
-                Some(root) => column(&footer, group, root, &chunks, batch_rows).map_err(Error::invalid),
+                Some(root) if is_paged => column(&footer, group, root, &file, batch_rows),
+                Some(root) => column(&footer, group, root, &chunks, batch_rows),
                 None => Ok(Box::new(Absent) as _),
             });
-            Ok(Box::new(filter.stream(columns.collect::<Result<_>>()?, rows, batch_rows)))
+            Ok(Box::new(filter.stream(columns.collect::<Result<_, _>>().map_err(Error::invalid)?, rows, batch_rows)))
         }),
     })
 }
@@ -74,7 +93,7 @@ fn column(
     footer: &ArrowReaderMetadata,
     group: usize,
     root: usize,
-    chunks: &Chunks,
+    chunks: &(impl ChunkReader + Clone + 'static),
     batch_rows: usize,
 ) -> Result<Box<dyn ColumnReader>, ParquetError> {
     let (schema, about) = (footer.parquet_schema(), footer.metadata().row_group(group));

@@ -10,7 +10,7 @@ use evenkeel_common::Result;
 use evenkeel_common::expr::batch_of;
 
 use super::Sort;
-use crate::kernels::batches::compact;
+use crate::kernels::batches::{compact, rows_that_fit};
 use crate::kernels::gather::{Parts, RowAddress};
 use crate::memory::{MemoryUse, Reservation};
 use crate::spill::SpillBlock;
@@ -87,16 +87,17 @@ impl Merge {
                 Ok(())
             });
         }
-        let places = self.next_places(cx.batch_rows());
+        let columns = self.columns.take().unwrap_or_else(|| {
+            let column = |at| Parts::new(self.sources.iter().map(|source| source.rows.column(at).clone()).collect());
+            (0..sort.schema.fields().len()).filter(|_| !self.sources.is_empty()).map(column).collect()
+        });
+        let row_bytes = columns.iter().map(|column| column.widest_row).sum();
+        let places = self.next_places(rows_that_fit(row_bytes, cx.batch_rows()));
         if places.is_empty() {
             sort.runs.lock().on_disk.extend(self.run);
             return Ok(());
         }
-        let columns = self.columns.get_or_insert_with(|| {
-            let column = |at| Parts::new(self.sources.iter().map(|source| source.rows.column(at).clone()).collect());
-            (0..sort.schema.fields().len()).map(column).collect()
-        });
-        let columns = columns.iter().map(|column| column.gather(places.iter().copied()));
+        let columns = self.columns.insert(columns).iter().map(|column| column.gather(places.iter().copied()));
         let batch = batch_of(&sort.schema, columns.collect::<Result<_>>()?, places.len())?;
         match &mut self.run {
             Some(run) => run.extend(sort.spill.write(vec![compact(&batch)?])),

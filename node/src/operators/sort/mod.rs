@@ -4,12 +4,12 @@ mod merge;
 
 use std::sync::{Arc, Weak};
 
-use arrow::array::{RecordBatch, UInt32Array};
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::{SortOptions, concat_batches};
 use arrow::datatypes::SchemaRef;
 use arrow::row::{RowConverter, Rows, SortField};
 use evenkeel_common::plan::SortKey;
-use evenkeel_common::{OpId, Result};
+use evenkeel_common::{OpId, Result, size};
 use parking_lot::Mutex;
 
 use self::merge::{Key, Merge};
@@ -73,6 +73,14 @@ impl Sort {
         Ok(self.converter.convert_columns(&hash::keys(batch, &self.keys))?)
     }
 
+    /// The size of some rows. Encoding a key copies it, even where rows share one.
+    fn bytes_of(&self, batch: &RecordBatch) -> usize {
+        let bytes = |(at, column): (usize, &ArrayRef)| {
+            if self.keys.contains(&at) { size::expanded(column) } else { size::stored(column) }
+        };
+        batch.columns().iter().enumerate().map(bytes).sum()
+    }
+
     /// The first `fetch` of these rows, in order.
     fn sort(&self, batches: &[RecordBatch]) -> Result<RecordBatch> {
         let batch = concat_batches(&self.schema, batches)?;
@@ -115,7 +123,7 @@ impl Sort {
 
     /// Adds rows to those that wait for a run, and takes them all if they are now `enough`.
     fn gather(&self, batch: RecordBatch, enough: impl Fn(usize, usize) -> bool) -> Option<Vec<RecordBatch>> {
-        let (bytes, mut unsorted) = (footprint(&batch), self.unsorted.lock());
+        let (bytes, mut unsorted) = (self.bytes_of(&batch), self.unsorted.lock());
         self.unsorted_memory.grow(bytes);
         unsorted.push(batch);
         enough(unsorted.iter().map(RecordBatch::num_rows).sum(), self.unsorted_memory.bytes()).then(|| {
@@ -133,7 +141,7 @@ impl Operator for Sort {
             return Ok(());
         };
         let run = self.sort(&batches)?;
-        if self.fetch > run_rows / 2 || footprint(&run) > run_bytes / 2 {
+        if self.fetch > run_rows / 2 || self.bytes_of(&run) > run_bytes / 2 {
             return self.keep_run(run);
         }
         // The best rows so far are sorted again with the next ones, so a top-k never holds more than one run.

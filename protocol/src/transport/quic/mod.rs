@@ -4,14 +4,16 @@ mod credentials;
 mod streams;
 
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use evenkeel_common::{Error, Result};
+use evenkeel_common::{Error, Result, units};
 use quinn::congestion::CubicConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AckFrequencyConfig, EndpointConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
+use quinn::{ConnectionError, TransportErrorCode};
 use socket2::{Domain, Socket, Type};
 
 use self::credentials::unusable;
@@ -50,6 +52,14 @@ impl QuicEndpoint {
             let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
             // Some systems refuse a size over their limit. Smaller buffers only cost speed.
             socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES).and(socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)).ok();
+            let granted = socket.recv_buffer_size()?.min(socket.send_buffer_size()?);
+            if granted < SOCKET_BUFFER_BYTES && !address.ip().is_loopback() {
+                tracing::warn!(
+                    "the system limits UDP buffers to {}, so a fast link will lose packets; on the host, run `sysctl -w \
+                     net.core.rmem_max={SOCKET_BUFFER_BYTES} net.core.wmem_max={SOCKET_BUFFER_BYTES}`",
+                    units::bytes(granted as u64)
+                );
+            }
             socket.bind(&address.into())?;
             quinn::Endpoint::new(config, Some(server), socket.into(), Arc::new(quinn::TokioRuntime))
         };
@@ -73,19 +83,40 @@ impl Endpoint for QuicEndpoint {
     }
 
     async fn connect(&self, address: SocketAddr) -> Result<Arc<dyn Connection>> {
-        let fault = |cause: &dyn std::error::Error| Error::cluster(format!("cannot connect to {address}: {cause}"));
+        let fault = |cause: &dyn std::fmt::Display| Error::cluster(format!("cannot connect to {address}: {cause}"));
         let connecting = self.0.connect(address, SERVER_NAME).map_err(|cause| fault(&cause))?;
-        Ok(Arc::new(connecting.await.map_err(|cause| fault(&cause))?))
+        Ok(Arc::new(connecting.await.map_err(|cause| fault(&explained(cause)))?))
     }
 
     async fn accept(&self) -> Option<Incoming> {
         let incoming = self.0.accept().await?;
         let address = incoming.remote_address();
         Some(Box::pin(async move {
-            let connection =
-                incoming.await.map_err(|cause| Error::cluster(format!("turned away {address}: {cause}")))?;
+            let connection = incoming
+                .await
+                .map_err(|cause| Error::cluster(format!("turned away {address}: {}", explained(cause))))?;
             Ok(Arc::new(connection) as _)
         }))
+    }
+}
+
+/// Why a handshake failed. QUIC's own words blame authentication even where only an address is wrong.
+fn explained(cause: ConnectionError) -> String {
+    const TLS_ALERTS: Range<u64> = 0x100..0x200;
+    let code = match &cause {
+        ConnectionError::TransportError(error) => error.code,
+        ConnectionError::ConnectionClosed(close) => close.error_code,
+        ConnectionError::TimedOut => {
+            return "nothing answered; check the address, and that UDP can pass both ways".into();
+        }
+        _ => return cause.to_string(),
+    };
+    match code {
+        _ if TLS_ALERTS.contains(&code.into()) => format!("the two ends have different keys or versions ({cause})"),
+        TransportErrorCode::PROTOCOL_VIOLATION => {
+            "the packets were not part of a handshake between two members; check the addresses of both ends".into()
+        }
+        _ => cause.to_string(),
     }
 }
 

@@ -150,7 +150,8 @@ impl Combine {
         for slices in batches.chunks((batches.len() * self.spill.batch_rows).div_ceil(rows.max(1)).max(1)) {
             groups.merge(&concat_batches(slices[0].schema_ref(), slices)?)?;
         }
-        let before = bytes + std::mem::replace(&mut table.bytes, groups.bytes());
+        let held = if self.keys.is_empty() { groups.peak_bytes() } else { groups.bytes() };
+        let before = bytes + std::mem::replace(&mut table.bytes, held);
         if table.bytes > before {
             self.due_rows.fetch_max(4 * rows, SeqCst);
         }

@@ -92,11 +92,13 @@ impl Combine {
                 let can_be_cut = groups.len() > 1 && job.depth < DEPTH_MAX;
                 let must_be_cut = groups.bytes() > job.room && !job.blocks.is_empty();
                 if must_be_cut && !can_be_cut {
-                    memory = self.spill.memory_pool.reserve(MemoryUse::Unspillable, groups.bytes());
-                    self.spill.memory_pool.check_unspillable("the state of one group")?;
+                    memory = self.spill.memory_pool.reserve(MemoryUse::Unspillable, 0);
                 }
                 if !(must_be_cut && can_be_cut) {
-                    memory.resize(groups.bytes());
+                    memory.resize(if must_be_cut { groups.peak_bytes() } else { groups.bytes() });
+                    if must_be_cut {
+                        self.spill.memory_pool.check_unspillable("the state of one group")?;
+                    }
                     return Ok(SpilledGroups { sink: Sink::GroupTable(groups, memory), ..job });
                 }
                 self.spill.decide("overflow", format!("a part was cut again, at depth {}", job.depth));

@@ -8,14 +8,16 @@ mod stealing;
 use std::any::Any;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, BooleanArray, RecordBatch, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, SchemaRef};
+use arrow::util::display::array_value_to_string;
 use datafusion::physical_expr::PhysicalExpr;
 use evenkeel_common::expr::{batch_of, conform, evaluate};
 use evenkeel_common::plan::{JoinColumn, Side};
 use evenkeel_common::settings::Sharing;
+use evenkeel_common::size::widest_row;
 use evenkeel_common::{OpId, Result};
 
 pub use self::matches::Matches;
@@ -26,15 +28,17 @@ use self::stealing::Rate;
 use super::run::{MatchRun, RowProgress};
 use super::table::HashTable;
 use super::{Build, JoinState};
-use crate::kernels::batches::{compact, take_rows};
+use crate::kernels::batches::{compact, rows_that_fit, take_rows};
 use crate::kernels::expression::compile;
 use crate::kernels::hash::{self, Hashed};
 use crate::kernels::partition::Partition;
+use crate::metrics::QueryMetrics;
 use crate::operators::OperatorSetup;
 use crate::task::{Activation, Context, Operator, block_steps};
 
 /// The batches of pairs that one activation looks at.
 const PIECE_BATCHES: usize = 4;
+const KEY_CHARACTERS_MAX: usize = 60;
 
 /// What a batch is probed against.
 #[derive(Clone)]
@@ -56,6 +60,7 @@ pub struct Probe {
     pub per_pair: Rate,
     overflow: Arc<Overflow>,
     may_steal: bool,
+    metrics: Arc<QueryMetrics>,
 }
 
 impl Probe {
@@ -81,6 +86,7 @@ impl Probe {
             per_pair: Rate::default(),
             overflow: Overflow::new(setup.spill(id), spec.memory_coefficient),
             may_steal: op.home.len() > 1 && setup.settings.sharing != Sharing::Off,
+            metrics: setup.memory_pool.metrics.clone(),
         })
     }
 
@@ -128,7 +134,14 @@ impl Probe {
 
     pub fn probe(&self, batch: RecordBatch, pass: Pass, cx: &Context) -> Result<()> {
         let began_ns = cx.now_ns();
-        let runs = self.look_up(&pass.table, &self.hash(&batch)?)?;
+        let hashed = self.hash(&batch)?;
+        let runs = self.look_up(&pass.table, &hashed)?;
+        if self.metrics.recorder.is_some() {
+            let matches = |run: &MatchRun| (run.row as usize, if self.visits_pairs() { run.len.into() } else { 1 });
+            self.metrics[cx.op]
+                .hot_keys
+                .sample(runs.iter().map(matches), &hashed.hashes, |row| key_text(&hashed.keys, row));
+        }
         let found = || runs.iter().map(|run| run.row as usize);
         let mut rest = found().peekable();
         self.verdict(&pass, &batch, (0..batch.num_rows()).filter(|row| rest.next_if_eq(row).is_none()), false, cx)?;
@@ -152,7 +165,10 @@ impl Probe {
     /// meanwhile.
     fn visit_pairs(&self, mut matches: Matches, cx: &Context) -> Result<()> {
         let began_ns = cx.now_ns();
-        let piece = matches.take(PIECE_BATCHES * cx.batch_rows(), self.goal);
+        let probe_bytes: usize = matches.batch.columns().iter().map(|column| widest_row(column)).sum();
+        let build_bytes: usize = matches.pass.table.columns.iter().map(|column| column.widest_row).sum();
+        let batch_pairs = rows_that_fit(probe_bytes + build_bytes, cx.batch_rows());
+        let piece = matches.take(PIECE_BATCHES * batch_pairs, self.goal);
         let (batch, pass) = (matches.batch.clone(), matches.pass.clone());
         if !matches.runs.is_empty() {
             suspend(matches, cx);
@@ -161,7 +177,7 @@ impl Probe {
         let table = &*pass.table;
         let mut matched = vec![false; if self.goal == MatchGoal::Pairs { 0 } else { batch.num_rows() }];
         let mut visited = 0;
-        for pairs in Pairs::of(&piece.runs, cx.batch_rows()) {
+        for pairs in Pairs::of(&piece.runs, batch_pairs) {
             visited += pairs.count;
             let pairs = self.passing(pairs, table, &batch)?;
             if self.goal != MatchGoal::Pairs {
@@ -276,6 +292,15 @@ impl Probe {
         let rows = if rows.len() == batch.num_rows() { batch.clone() } else { take_rows(batch, &rows)? };
         cx.emit(self.join.alone(Side::Probe, &rows, matched, &self.made)?)
     }
+}
+
+/// One row's key as a trace shows it.
+fn key_text(keys: &[ArrayRef], row: usize) -> String {
+    let part = |key: &ArrayRef| match array_value_to_string(key, row) {
+        Ok(text) if key.is_valid(row) => text.chars().take(KEY_CHARACTERS_MAX).collect(),
+        _ => "NULL".to_owned(),
+    };
+    Vec::from_iter(keys.iter().map(part)).join(", ")
 }
 
 fn suspend(matches: Matches, cx: &Context) {
