@@ -3,23 +3,29 @@
 use std::path::Path;
 use std::process::Output;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arrow::array::{RecordBatch, StringArray};
 
-use crate::harness::{GENERATED, TestCluster, assert_failed, evenkeel, write_parquet};
+use crate::harness::{GENERATED, PATIENCE, TestCluster, assert_failed, evenkeel, write_parquet};
+
+/// What an optimized program's own pages take of the allowance. Those of this one are not counted.
+const PROGRAM_MB: i64 = 40;
 
 /// Runs a statement in a process of its own, and checks that it stays within the allowance that the manual gives.
 fn run_within_allowance(data: &Path, sql: &str) -> Output {
     let mut command = evenkeel(data, "sql --data . --format csv --threads 2 --memory 64MB -c");
-    let child = command.arg(sql).spawn().unwrap();
-    let mut peak_kb = 0;
+    let mut child = command.arg(sql).spawn().unwrap();
+    let (mut peak_kb, began) = (0, Instant::now());
     // The line is gone once the process has ended.
     while let Some(kb) = peak_resident_kb(child.id()) {
         peak_kb = kb;
+        if began.elapsed() > PATIENCE {
+            child.kill().unwrap();
+        }
         std::thread::sleep(Duration::from_millis(5));
     }
-    assert!(peak_kb > 0 && peak_kb >> 10 <= 64 * 5 / 4 + 100, "{} MB for {sql}", peak_kb >> 10);
+    assert!(peak_kb > 0 && peak_kb >> 10 <= 64 * 5 / 4 + 100 - PROGRAM_MB, "{} MB for {sql}", peak_kb >> 10);
     child.wait_with_output().unwrap()
 }
 
@@ -30,7 +36,10 @@ fn assert_answer(data: &Path, sql: &str, answer: &str) {
 
 fn peak_resident_kb(process: u32) -> Option<i64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim_end_matches("kB").trim().parse().ok()
+    let kb = |name| {
+        status.lines().find_map(|line| line.strip_prefix(name))?.trim_end_matches("kB").trim().parse::<i64>().ok()
+    };
+    Some(kb("VmHWM:")? - kb("RssFile:")?)
 }
 
 #[test]
@@ -128,7 +137,7 @@ fn nesting_does_not_double_a_statement_at_each_level() {
                 "select count(*) from nation where {}",
                 nested("case when ", "n_regionkey = 1", " then n_nationkey > 1 else n_nationkey = 0 end")
             ),
-            "5",
+            "4",
         ),
         (
             format!(

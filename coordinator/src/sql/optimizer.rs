@@ -10,7 +10,6 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
-use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
 use evenkeel_common::limits;
 
@@ -32,9 +31,9 @@ static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
         Arc::new(eliminate_filter::EliminateFilter::new()),
         Arc::new(eliminate_limit::EliminateLimit::new()),
         Arc::new(propagate_empty_relation::PropagateEmptyRelation::new()),
-        Arc::new(eliminate_outer_join::EliminateOuterJoin::new()),
+        Arc::new(Inlining { rule: eliminate_outer_join::EliminateOuterJoin::new(), projections: usize::MAX }),
         Arc::new(push_down_limit::PushDownLimit::new()),
-        Arc::new(PushDownSmallFilters),
+        Arc::new(Inlining { rule: push_down_filter::PushDownFilter::new(), projections: 1 }),
         Arc::new(eliminate_aggregate_distinct::EliminateAggregateDistinct::new()),
         Arc::new(single_distinct_to_groupby::SingleDistinctToGroupBy::new()),
         Arc::new(common_subexpr_eliminate::CommonSubexprEliminate::new()),
@@ -77,39 +76,52 @@ impl OptimizerRule for Cancellable {
     }
 }
 
-/// A filter that goes below a projection gets a copy of an expression wherever it names that expression's column. Down a
-/// chain of projections it can double each time, so it stays where that would make it large.
+/// A rule that rewrites a filter in terms of the input of some `projections` below it. The filter gets a copy of an
+/// expression wherever it names that expression's column, and can double at each projection. So the rule is skipped where
+/// the filter would grow large.
 #[derive(Debug)]
-struct PushDownSmallFilters;
+struct Inlining<R> {
+    rule: R,
+    projections: usize,
+}
 
-impl OptimizerRule for PushDownSmallFilters {
+impl<R: OptimizerRule> OptimizerRule for Inlining<R> {
     fn name(&self) -> &str {
-        "push_down_filter"
+        self.rule.name()
     }
 
     fn apply_order(&self) -> Option<ApplyOrder> {
-        PushDownFilter::new().apply_order()
+        self.rule.apply_order()
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        if copied_operations(&plan) > COPIED_OPERATIONS_MAX {
-            return Ok(Transformed::no(plan));
-        }
-        PushDownFilter::new().rewrite(plan, config)
+        if grows_large(&plan, self.projections) { Ok(Transformed::no(plan)) } else { self.rule.rewrite(plan, config) }
     }
 }
 
-/// The operations that the filters at the top of `plan` would gain by going below a projection.
-fn copied_operations(mut plan: &LogicalPlan) -> usize {
-    let mut uses = HashMap::new();
+fn grows_large(mut plan: &LogicalPlan, projections: usize) -> bool {
+    let (mut uses, mut copied) = (HashMap::new(), 0);
     while let LogicalPlan::Filter(filter) = plan {
         filter.predicate.add_column_ref_counts(&mut uses);
         plan = &filter.input;
     }
-    let LogicalPlan::Projection(projection) = plan else { return 0 };
-    let columns = projection.schema.columns().into_iter().zip(&projection.expr);
-    // A column under an alias is two operations, and adds none.
-    columns.filter_map(|(column, expr)| Some(uses.get(&column)? * operations(expr).saturating_sub(2))).sum()
+    for _ in 0..projections {
+        let LogicalPlan::Projection(projection) = plan else { break };
+        if uses.is_empty() || copied > COPIED_OPERATIONS_MAX {
+            break;
+        }
+        let above = std::mem::take(&mut uses);
+        for (column, expr) in projection.schema.columns().iter().zip(&projection.expr) {
+            let Some(times) = above.get(column) else { continue };
+            // A column under an alias is two operations, and adds none.
+            copied += times * operations(expr).saturating_sub(2);
+            expr.column_refs_counts()
+                .into_iter()
+                .for_each(|(read, count)| *uses.entry(read).or_default() += times * count);
+        }
+        plan = &projection.input;
+    }
+    copied > COPIED_OPERATIONS_MAX
 }
 
 /// DataFusion makes a join's keys of IS NOT DISTINCT FROM, and then rearranges joins as if all their keys treated NULL

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Date32Type, FieldRef, Int64Type, IntervalMonthDayNanoType, TimestampNanosecondType};
+use arrow::datatypes::{DataType, FieldRef, Float64Type, Int64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit};
 use datafusion::common::internal_err;
 use datafusion::error::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
@@ -79,6 +79,24 @@ fn regexp_replaced(row: &Arguments) -> f64 {
     references as f64 * row.bytes(0) + if flags.contains('g') { replaced(row, count_matches) } else { row.bytes(2) }
 }
 
+/// An argument in one of the few types that [`Arguments`] reads.
+fn plain(argument: &ColumnarValue) -> Result<ArrayRef> {
+    let column = argument.to_array(1)?;
+    let unit_ns = match column.data_type() {
+        DataType::Dictionary(_, values) => return plain(&cast(&column, values)?.into()),
+        DataType::Interval(_) => return Ok(cast(&column, &DataType::Interval(IntervalUnit::MonthDayNano))?),
+        integer if integer.is_integer() => return Ok(cast(&column, &DataType::Int64)?),
+        DataType::Date32 => DAY_NS,
+        DataType::Timestamp(TimeUnit::Second, _) => 1e9,
+        DataType::Timestamp(TimeUnit::Millisecond, _) | DataType::Date64 => 1e6,
+        DataType::Timestamp(TimeUnit::Microsecond, _) => 1e3,
+        DataType::Timestamp(TimeUnit::Nanosecond, _) => 1.0,
+        _ => return Ok(column),
+    };
+    let units = cast(&column, &DataType::Int64)?;
+    Ok(Arc::new(units.as_primitive::<Int64Type>().unary::<_, Float64Type>(|units| units as f64 * unit_ns)))
+}
+
 /// One row of a call's arguments. A constant is a column of one row. What is NULL or absent counts as zero.
 struct Arguments<'a> {
     columns: &'a [ArrayRef],
@@ -95,14 +113,15 @@ impl Arguments<'_> {
     /// An integer, or a point or span of time in nanoseconds.
     fn number(&self, at: usize) -> f64 {
         let Some((column, row)) = self.cell(at) else { return 0.0 };
-        if let Some(spans) = column.as_primitive_opt::<IntervalMonthDayNanoType>() {
-            let span = spans.value(row);
-            return (28.0 * f64::from(span.months) + f64::from(span.days)) * DAY_NS + span.nanoseconds as f64;
+        match column.data_type() {
+            DataType::Interval(_) => {
+                let span = column.as_primitive::<IntervalMonthDayNanoType>().value(row);
+                (28.0 * f64::from(span.months) + f64::from(span.days)) * DAY_NS + span.nanoseconds as f64
+            }
+            DataType::Int64 => column.as_primitive::<Int64Type>().value(row) as f64,
+            DataType::Float64 => column.as_primitive::<Float64Type>().value(row),
+            _ => 0.0,
         }
-        None.or_else(|| Some(column.as_primitive_opt::<Int64Type>()?.value(row) as f64))
-            .or_else(|| Some(f64::from(column.as_primitive_opt::<Date32Type>()?.value(row)) * DAY_NS))
-            .or_else(|| Some(column.as_primitive_opt::<TimestampNanosecondType>()?.value(row) as f64))
-            .unwrap_or(0.0)
     }
 
     fn text(&self, at: usize) -> Option<&str> {
@@ -176,14 +195,6 @@ impl ScalarUDFImpl for Growing {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let plain = |argument: &ColumnarValue| {
-            let column = argument.to_array(1)?;
-            Ok(match column.data_type() {
-                DataType::Dictionary(_, values) => cast(&column, values)?,
-                other if other.is_integer() => cast(&column, &DataType::Int64)?,
-                _ => column,
-            })
-        };
         let columns = call.args.iter().map(plain).collect::<Result<Vec<_>>>()?;
         let of_row = |row| (self.growth)(&Arguments { columns: &columns, row }).max(0.0);
         // A constant result is repeated for each row later.
