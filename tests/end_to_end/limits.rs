@@ -126,12 +126,27 @@ fn a_value_that_cannot_fit_is_refused_before_it_is_made() {
 }
 
 #[test]
+fn a_small_result_is_not_refused_for_what_it_might_have_been() {
+    let long = "(select string_agg(repeat('x', 1000) || value, '') as s from range(9000))";
+    let far = "(values (null, 1700000000), (1699999999, 1700000000)) t(low, high)";
+    let edit = "levenshtein(repeat('x', 50) || value, repeat('x', 50) || '7') = 0";
+    for (sql, answer) in [
+        (format!("select substr(s, 1, 2), substr(s, 3, 2), left(s, 1) from {long}"), "xx,xx,x"),
+        (format!("select sum(cardinality(range(low, high))) from {far}"), "1"),
+        (format!("select count(*) filter (where {edit}) from range(3000)"), "1"),
+    ] {
+        assert_answer(&GENERATED, &sql, answer);
+    }
+}
+
+#[test]
 fn nesting_does_not_double_a_statement_at_each_level() {
     let nested = |before: &str, inner: &str, after: &str| format!("{}{inner}{}", before.repeat(22), after.repeat(22));
+    let zero_or_null = nested("coalesce(", "case when n_regionkey = 0 then 0 end", " + 0, null)");
     let steps = (1..40).map(|step| format!(", t{step} as (select x - x + x as x from t{})", step - 1));
     for (sql, answer) in [
         (format!("select sum({}) from nation", nested("coalesce(", "nullif(n_nationkey, 0)", " + 1, 0)")), "849"),
-        ("select sum(coalesce(coalesce(n_regionkey, 1), 1 / (n_regionkey - n_regionkey))) from nation".into(), "50"),
+        (format!("select count(*) filter (where coalesce({zero_or_null}, 8 / n_regionkey) > 2) from nation"), "10"),
         (
             format!(
                 "select count(*) from nation where {}",

@@ -156,7 +156,7 @@ fn with_roles() -> Router {
              </Expiration></Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>"
         )
         .into_response(),
-        false => StatusCode::FORBIDDEN.into_response(),
+        false => (StatusCode::FORBIDDEN, request.uri().to_string()).into_response(),
     }
     };
     let roles = "/latest/meta-data/iam/security-credentials/";

@@ -12,7 +12,7 @@ use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
 use crate::files::{Files, command, refused, rows};
-use crate::harness::{TestCluster, assert_failed, succeeds};
+use crate::harness::{GENERATED, TestCluster, assert_failed, succeeds};
 
 #[test]
 fn a_lake_table_is_refused_wherever_it_is_entered() {
@@ -106,4 +106,13 @@ fn a_file_that_changes_under_a_query_is_never_read_as_a_mixture() {
         assert!(error.to_string().contains("t.csv: it has changed"), "{error}");
         assert_eq!(client.text("select distinct left(v, 1) from t"), "2");
     }
+}
+
+#[test]
+fn a_view_of_the_catalog_lists_the_shared_tables() {
+    let cluster = TestCluster::start(1, 1, "");
+    let mut client = cluster.client(&GENERATED);
+    client.rows("create view names as select table_name from information_schema.tables");
+    client.rows("create view nations as select * from names where table_name = 'nation'");
+    assert_eq!(client.text("select * from nations"), "nation");
 }

@@ -105,11 +105,13 @@ pub fn check() -> Result<()> {
     }
 }
 
-/// Asks for `bytes` that `what` is about to compute. Outside [`with_allowance`], each request is judged alone.
+/// Asks for `bytes` that `what` is about to compute. Outside [`with_allowance`] nothing can split the batch, so each
+/// request is judged alone, against the limit for several rows.
 pub fn charge(what: &str, bytes: usize) -> Result<()> {
     check()?;
     let shared = ALLOWANCE.get();
-    let allowance = shared.unwrap_or(Allowance { bytes: row_bytes(), left: row_bytes(), is_exceeded: false });
+    let alone = row_bytes().saturating_mul(4);
+    let allowance = shared.unwrap_or(Allowance { bytes: alone, left: alone, is_exceeded: false });
     let Some(left) = allowance.left.checked_sub(bytes) else {
         ALLOWANCE.set(shared.map(|_| Allowance { is_exceeded: true, ..allowance }));
         let needed = (allowance.bytes - allowance.left).saturating_add(bytes);
@@ -127,6 +129,13 @@ pub fn with_allowance<T>(bytes: usize, work: impl FnOnce() -> T) -> (T, bool) {
     let outer = ALLOWANCE.replace(Some(Allowance { bytes, left: bytes, is_exceeded: false }));
     let _restore = OnDrop(|| ALLOWANCE.set(outer));
     (work(), ALLOWANCE.get().is_some_and(|allowance| allowance.is_exceeded))
+}
+
+/// Runs `work`, and then takes back its charges, because what it computed on the way has been freed.
+pub fn refunding<T>(work: impl FnOnce() -> T) -> T {
+    let (before, result) = (ALLOWANCE.get(), work());
+    ALLOWANCE.set(ALLOWANCE.get().zip(before).map(|(after, before)| Allowance { left: before.left, ..after }));
+    result
 }
 
 /// Runs `work` for a batch of `rows`. Returns none if it would compute too much, and must be given fewer rows.

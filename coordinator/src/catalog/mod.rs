@@ -80,7 +80,7 @@ impl Catalog {
     }
 
     /// Finds the shared tables, unless this statement has. Until then, only the session's own are known by name.
-    pub async fn list(&self) -> Result<()> {
+    pub async fn load_names(&self) -> Result<()> {
         if self.shared.lock().is_none() {
             let names = match (self.storage.folder.clone(), &self.storage.disks) {
                 (Some(folder), _) => self.env.plan(move || names_in(&folder)).await?,
@@ -150,7 +150,7 @@ impl SchemaProvider for Catalog {
 
     async fn table(&self, name: &str) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
         if !self.own.read().contains_key(name) {
-            self.list().await?;
+            self.load_names().await?;
         }
         let name = self.resolve(name).unwrap_or(name.to_owned());
         let own = self.own.read().get(&name).cloned();

@@ -61,7 +61,7 @@ impl Session {
     /// Each table's name, whether it is a view, and its columns if they are `wanted` and it can be opened.
     pub(crate) async fn tables(&self, wanted: bool) -> Result<Vec<(String, bool, SchemaRef)>> {
         self.catalog.begin_statement();
-        self.catalog.list().await?;
+        self.catalog.load_names().await?;
         let mut tables = Vec::new();
         for name in self.catalog.table_names() {
             let table = if wanted { self.catalog.table(&name).await.ok().flatten() } else { None };

@@ -121,7 +121,7 @@ impl Session {
     async fn run_command(&mut self, state: &SessionState, sql: &str, statement: Statement) -> Result<Answer> {
         let plan = self.bind_command(state, sql, statement).await?;
         if !matches!(plan, LogicalPlan::Statement(_)) {
-            self.catalog.list().await?;
+            self.catalog.load_names().await?;
         }
         match plan {
             LogicalPlan::Statement(Command::SetVariable(set)) => self.settings.set(&set.variable, &set.value)?,
@@ -145,7 +145,7 @@ impl Session {
     }
 
     async fn create_view(&self, state: Arc<SessionState>, sql: &str, create: Box<ast::CreateView>) -> Result<Answer> {
-        self.catalog.list().await?;
+        self.catalog.load_names().await?;
         self.check_room()?;
         let name = object_name_to_table_reference(create.name.clone(), true)?;
         let (schema, name) = (state.schema_for_ref(name.clone())?, name.table());
@@ -179,11 +179,11 @@ impl Session {
     }
 
     async fn open_tables(&self, state: &SessionState, query: &ast::Query) -> Result<sql::Tables> {
-        let names = sql::table_names(state, query)?;
-        if names.iter().any(|name| name.schema() == Some("information_schema")) {
-            self.catalog.list().await?;
+        let tables = sql::open_tables(state, query).await?;
+        if sql::lists_the_catalog(&tables) {
+            self.catalog.load_names().await?;
         }
-        Ok(sql::open_tables(state, names).await?)
+        Ok(tables)
     }
 
     /// Runs a step of binding, and says where in `sql` its error is.

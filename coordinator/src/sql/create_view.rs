@@ -63,6 +63,7 @@ impl View {
             return plan_err!("the view would have two columns named '{}'; give one another name", twin.name());
         }
         let schema = Arc::new(Schema::new(fields));
-        Ok(Self { query: (**query).clone(), tables, schema, definition: sql.to_owned(), depth })
+        let lists_the_catalog = super::lists_the_catalog(&tables);
+        Ok(Self { query: (**query).clone(), tables, schema, definition: sql.to_owned(), depth, lists_the_catalog })
     }
 }

@@ -52,15 +52,19 @@ pub struct BoundQuery {
     pub parameters: BTreeMap<String, DataType>,
 }
 
-/// The tables and views that a query names.
-pub fn table_names(state: &SessionState, query: &ast::Query) -> Result<Vec<TableReference>> {
-    state.resolve_table_references(&Statement::Statement(Box::new(ast::Statement::Query(Box::new(query.clone())))))
+/// Whether one of these tables is in `information_schema`, or is a view that reads such a table.
+pub fn lists_the_catalog(tables: &Tables) -> bool {
+    tables.iter().any(|(name, table)| {
+        name.schema() == Some("information_schema")
+            || table.downcast_ref::<View>().is_some_and(|view| view.lists_the_catalog)
+    })
 }
 
-/// Opens tables. One that does not exist is left for the binder to report.
-pub async fn open_tables(state: &SessionState, names: Vec<TableReference>) -> Result<Tables> {
+/// Opens the tables that a query names. One that does not exist is left for the binder to report.
+pub async fn open_tables(state: &SessionState, query: &ast::Query) -> Result<Tables> {
+    let statement = Statement::Statement(Box::new(ast::Statement::Query(Box::new(query.clone()))));
     let mut tables = Tables::new();
-    for name in names {
+    for name in state.resolve_table_references(&statement)? {
         if let Ok(schema) = state.schema_for_ref(name.clone())
             && let Some(table) = schema.table(name.table()).await?
         {

@@ -13,7 +13,7 @@ use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
 use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
 use evenkeel_common::limits;
 
-use super::meaning::growth::operations;
+use super::meaning::expansion::operations;
 use super::meaning::guards::unpin;
 
 const COPIED_OPERATIONS_MAX: usize = 500;

@@ -21,6 +21,7 @@ pub struct View {
     pub(super) definition: String,
     /// The views on the longest way down from this one, itself included.
     pub(super) depth: usize,
+    pub(super) lists_the_catalog: bool,
 }
 
 #[async_trait]

@@ -18,7 +18,7 @@ use evenkeel_protocol::transport::{PeerStream, Priority};
 use parking_lot::{Mutex, RwLock};
 
 use super::messenger::Messenger;
-use crate::kernels::batches::{footprint, halves};
+use crate::kernels::batches::{compact, footprint, halves};
 use crate::kernels::hash::{self, Hashed};
 use crate::kernels::partition::Partition;
 use crate::memory::{MemoryUse, QueryMemoryPool, Reservation};
@@ -207,6 +207,9 @@ impl ExchangeSender {
     }
 
     fn add(&self, local: &dyn LocalQueues, node: NodeId, batch: RecordBatch, worker: usize) -> Result<()> {
+        // A few rows that wait must not keep a whole hash table alive after it has been spilled or freed.
+        let pins_much = batch.num_rows() < self.batch_rows / 2 && batch.get_array_memory_size() > 4 * self.batch_bytes;
+        let batch = if pins_much { compact(&batch)? } else { batch };
         let mut guard = self.channels[node.index()].waiting.lock();
         let (waiting, bytes) = &mut *guard;
         let rows = batch.num_rows() + waiting.iter().map(RecordBatch::num_rows).sum::<usize>();

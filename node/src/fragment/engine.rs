@@ -11,13 +11,13 @@ use evenkeel_protocol::messages::NodeEvent;
 use super::Fragment;
 use crate::kernels::batches::rough_footprint;
 use crate::memory::MemoryUse;
-use crate::task::{Activation, BlockingRead, Deferred, Engine, Output};
+use crate::task::{Activation, BlockingRead, DeferredOutput, Engine, Output};
 
 /// Rows that turn out to be too wide for one batch are split. Only the first part leaves at once. The others are
 /// deferred to later activations, which wait for room as any does.
 pub struct ActivationEngine<'a> {
     fragment: &'a Arc<Fragment>,
-    deferred: RefCell<Option<Deferred>>,
+    deferred: RefCell<Option<DeferredOutput>>,
 }
 
 impl<'a> ActivationEngine<'a> {
@@ -26,7 +26,7 @@ impl<'a> ActivationEngine<'a> {
     }
 
     /// Sends the next of some deferred rows.
-    pub fn resume(&self, op: OpId, worker: usize, mut deferred: Deferred) -> Result<()> {
+    pub fn resume(&self, op: OpId, worker: usize, mut deferred: DeferredOutput) -> Result<()> {
         let output = deferred.outputs.pop_front().expect("something was deferred");
         self.deferred.replace(Some(deferred));
         self.send(op, worker, output)
@@ -38,7 +38,7 @@ impl<'a> ActivationEngine<'a> {
         if deferred.outputs.is_empty() {
             deferred.then.into_iter().for_each(|remainder| self.fragment.suspend(op, worker, remainder));
         } else {
-            self.fragment.suspend(op, worker, Activation::Deferred(Box::new(deferred)));
+            self.fragment.suspend(op, worker, Activation::DeferredOutput(Box::new(deferred)));
         }
     }
 
@@ -49,7 +49,7 @@ impl<'a> ActivationEngine<'a> {
             let mut deferred = self.deferred.borrow_mut();
             let deferred = deferred.get_or_insert_with(|| {
                 let memory = fragment.memory_pool.reserve(MemoryUse::Transit, 2 * rough_footprint(&second_half.rows));
-                Deferred { outputs: Default::default(), then: Vec::new(), memory }
+                DeferredOutput { outputs: Default::default(), then: Vec::new(), memory }
             });
             deferred.outputs.push_front(second_half);
         };
@@ -88,7 +88,7 @@ impl Engine for ActivationEngine<'_> {
             return Ok(());
         }
         self.fragment.env.clock.charge(rows.num_rows());
-        let output = Output { rows, stage: 0, is_past_limit: false };
+        let output = Output { rows, stage: 0, is_counted_by_limit: false };
         if let Some(deferred) = &mut *self.deferred.borrow_mut() {
             deferred.memory.grow(rough_footprint(&output.rows));
             deferred.outputs.push_back(output);

@@ -125,7 +125,7 @@ impl Fragment {
             Activation::Step(step) => step(cx),
             Activation::Stream(stream) => cx.stream(stream),
             Activation::Remainder(remainder) => operator()?.resume(remainder, cx),
-            Activation::Deferred(deferred) => engine.resume(op, worker, *deferred),
+            Activation::DeferredOutput(deferred) => engine.resume(op, worker, *deferred),
         }
     }
 

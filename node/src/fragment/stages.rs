@@ -83,7 +83,7 @@ impl Stages {
                 continue;
             }
             let [first, second] = halves(&output.rows);
-            self.limit.lock().unfinished += usize::from(output.is_past_limit);
+            self.limit.lock().unfinished += usize::from(output.is_counted_by_limit);
             defer(Output { rows: second, ..*output });
             output.rows = first;
         }
@@ -103,7 +103,7 @@ impl Stages {
             }),
             CompiledStage::Limit { start, end, seen } => {
                 let (mut limit, before) = (self.limit.lock(), seen.fetch_add(rows, Relaxed));
-                limit.unfinished += usize::from(!std::mem::replace(&mut output.is_past_limit, true));
+                limit.unfinished += usize::from(!std::mem::replace(&mut output.is_counted_by_limit, true));
                 limit.is_reached |= before < *end && *end <= before + rows;
                 let [from, to] = [start, end].map(|bound| bound.saturating_sub(before).min(rows));
                 Ok(Some(batch.slice(from, to - from)))
@@ -114,7 +114,7 @@ impl Stages {
     /// Notes that rows have left the operator. Returns true once: when a limit has been reached, and all the rows within
     /// it have left.
     pub fn finish(&self, output: &Output) -> bool {
-        if !output.is_past_limit {
+        if !output.is_counted_by_limit {
             return false;
         }
         let mut limit = self.limit.lock();

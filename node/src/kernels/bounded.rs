@@ -1,5 +1,6 @@
 //! Keeping the strings and lists that an expression computes for a batch within the thread's limits.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use datafusion::logical_expr::ColumnarValue;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{Column, Literal};
 use evenkeel_common::expr::evaluate;
-use evenkeel_common::size::{expanded, is_variable};
+use evenkeel_common::size::{expanded, is_variable, stored};
 use evenkeel_common::{Result, limits};
 
 use super::batches::halves;
@@ -31,8 +32,8 @@ pub fn bounded(expr: Physical, schema: &Schema) -> DataFusionResult<Physical> {
 #[derive(Clone, Debug, Default)]
 struct Copies {
     any: bool,
-    /// Each column, as often as it is used.
-    columns: Vec<usize>,
+    /// How often each column is used.
+    columns: BTreeMap<usize, usize>,
     constant_bytes: usize,
 }
 
@@ -40,7 +41,9 @@ impl Copies {
     fn find(&mut self, expr: &Physical, is_copied: bool, schema: &Schema) -> DataFusionResult<()> {
         let is_variable = is_variable(&expr.data_type(schema)?);
         if let Some(column) = expr.downcast_ref::<Column>() {
-            self.columns.extend((is_copied && is_variable).then_some(column.index()));
+            if is_copied && is_variable {
+                *self.columns.entry(column.index()).or_default() += 1;
+            }
         } else if let Some(constant) = expr.downcast_ref::<Literal>() {
             if is_copied && is_variable {
                 (self.any, self.constant_bytes) = (true, self.constant_bytes + expanded(&constant.value().to_array()?));
@@ -61,7 +64,10 @@ struct Bounded {
 
 impl Bounded {
     fn charge(&self, batch: &RecordBatch) -> Result<()> {
-        let columns: usize = self.copies.columns.iter().map(|at| expanded(batch.column(*at))).sum();
+        // One row cannot be split, and its result may well be small. So it may always copy each of its values once.
+        let free = usize::from(batch.num_rows() == 1);
+        let columns: usize =
+            self.copies.columns.iter().map(|(at, uses)| (uses - free) * expanded(batch.column(*at))).sum();
         limits::charge("an expression", columns + self.copies.constant_bytes * batch.num_rows())
     }
 
@@ -83,8 +89,9 @@ impl PhysicalExpr for Bounded {
     fn evaluate(&self, batch: &RecordBatch) -> DataFusionResult<ColumnarValue> {
         // Large results cannot be joined into one array, so it is the caller that must split the batch.
         if self.is_result_variable {
-            self.charge(batch)?;
-            return self.expr.evaluate(batch);
+            let result = limits::refunding(|| self.charge(batch).and_then(|()| evaluate(&*self.expr, batch)))?;
+            limits::charge("an expression", stored(&result))?;
+            return Ok(ColumnarValue::Array(result));
         }
         let mut results = Vec::new();
         self.evaluate_in_parts(batch, &mut results)?;

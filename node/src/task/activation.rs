@@ -31,8 +31,8 @@ pub enum Activation {
     Remainder(Box<dyn Any + Send>),
     /// Any other work of an operator's, such as building a bucket. It cannot leave the node.
     Step(Step),
-    /// What an activation emitted beyond the bytes that one may.
-    Deferred(Box<Deferred>),
+    /// Rows that an earlier activation emitted, but that were too large to leave with it.
+    DeferredOutput(Box<DeferredOutput>),
 }
 
 /// Rows on their way through an operator's fused stages.
@@ -40,11 +40,11 @@ pub struct Output {
     pub rows: RecordBatch,
     /// The next stage.
     pub stage: usize,
-    pub is_past_limit: bool,
+    pub is_counted_by_limit: bool,
 }
 
 /// Rows that wait to leave an operator, in order.
-pub struct Deferred {
+pub struct DeferredOutput {
     pub outputs: VecDeque<Output>,
     /// The activations that were suspended after those rows were emitted, and so must not overtake them.
     pub then: Vec<Activation>,

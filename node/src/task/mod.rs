@@ -8,7 +8,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use evenkeel_common::{Error, OpId, Result};
 
-pub use self::activation::{Activation, Deferred, Output};
+pub use self::activation::{Activation, DeferredOutput, Output};
 pub use crate::kernels::batches::Stream;
 use crate::spill::SpillBlock;
 

@@ -55,7 +55,11 @@ fn series(row: &Arguments) -> f64 {
     let (start, end) = if row.columns.len() == 1 { (0.0, row.number(0)) } else { (row.number(0), row.number(1)) };
     let step = if row.columns.len() == 3 { row.number(2) } else { 1.0 };
     // The function itself refuses a step of zero.
-    if step == 0.0 { 0.0 } else { 8.0 * (end - start) / step }
+    if step == 0.0 || (0..row.columns.len()).any(|at| row.cell(at).is_none()) {
+        0.0
+    } else {
+        8.0 * (end - start) / step
+    }
 }
 
 fn padded(row: &Arguments) -> f64 {

@@ -173,7 +173,7 @@ pub static SINGLE_VALUE: Internal = Internal::new("single value", |call| {
 })
 .not_strict();
 
-/// `coalesce`, for arguments that are themselves calls of it. DataFusion writes each argument twice, as a test and as a
+/// `coalesce`, for arguments that have it nested deep in them. DataFusion writes each argument twice, as a test and as a
 /// value, and so doubles a nested call at each level. Nodes evaluate an argument only for the rows that need it.
 pub static FIRST_PRESENT: Internal = Internal::new("first present", |call| {
     let mut found = call.args[0].to_array(call.number_rows)?;

@@ -19,7 +19,7 @@ use super::deferred::Deferred;
 use super::functions::Functions;
 use super::scope::named;
 use super::{Binder, normalized, refuse};
-use crate::sql::meaning::{self, calls, growth};
+use crate::sql::meaning::{self, calls, expansion};
 use crate::sql::tokens::INTERNAL_QUOTE;
 
 /// DataFusion's translation of an expression. Its columns are symbols.
@@ -93,7 +93,7 @@ impl Binder<'_> {
                 Expr::AggregateFunction(_) | Expr::WindowFunction(_) => self.defer_call(node)?,
                 Expr::Unnest(unnest) => self.defer_unnest(*unnest.expr, unnest.outer)?,
                 _ if node.is_volatile_node() => self.defer_volatile(meaning::resolve(node, &self.columns)?)?,
-                _ => growth::limited(meaning::resolve(node, &self.columns)?)?,
+                _ => expansion::limited(meaning::resolve(node, &self.columns)?)?,
             }))
         })?;
         self.level().bound.push(resolved.data.clone());

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Oper
 use evenkeel_common::expr::functions::markers::PINNED;
 use evenkeel_common::expr::functions::{SINGLE_VALUE, is_internal};
 
-use super::growth::limited;
+use super::expansion::limited;
 use super::{balanced, constant};
 use crate::sql::columns::{Col, ColSet, Columns};
 

@@ -1,7 +1,7 @@
 //! What an expression means, where that is not what DataFusion would make of it. `docs/sql.md` states the rules.
 
 pub mod calls;
-pub mod growth;
+pub mod expansion;
 pub mod guards;
 mod rows;
 pub mod time;
@@ -208,7 +208,7 @@ pub fn checked(expr: Expr, columns: &Columns) -> Result<Expr> {
                 }
                 _ => Transformed::no(Expr::BinaryExpr(binary)),
             },
-            other => growth::unexpandable(other),
+            other => expansion::unexpandable(other),
         })
     });
     Ok(replaced?.data)

@@ -67,6 +67,7 @@ impl AggregateSpec {
             let mut arguments =
                 function.expressions().into_iter().map(|it| specialize(it, &spec.rows)).collect::<Result<Vec<_>>>()?;
             arguments.extend(function.order_bys().iter().map(|key| key.expr.clone()));
+            let filter = filter.map(|filter| specialize(filter, &spec.rows)).transpose()?;
             let order =
                 if function.order_sensitivity().hard_requires() { function.order_bys().to_vec() } else { vec![] };
             let states = next_state..next_state + function.state_fields()?.len();

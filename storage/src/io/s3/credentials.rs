@@ -75,6 +75,13 @@ fn of_role(role: &str, region: &str) -> Result<AwsCredentialProvider, String> {
     Ok(builder.with_http_connector(AnyScheme).build().map_err(|cause| cause.to_string())?.credentials().clone())
 }
 
+/// The tokens that are presented to get a role's keys.
+pub fn proofs() -> Vec<String> {
+    let files = ["AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"];
+    let in_files = files.into_iter().filter_map(|name| std::fs::read_to_string(variable(name)?).ok());
+    in_files.chain(variable("AWS_CONTAINER_AUTHORIZATION_TOKEN")).collect()
+}
+
 /// The library reads the token from a file, so one that is in the environment is put in a file without a name.
 fn container_token_file() -> Result<String, String> {
     static FILE: LazyLock<std::io::Result<std::fs::File>> = LazyLock::new(|| {

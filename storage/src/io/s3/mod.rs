@@ -84,15 +84,19 @@ impl Bucket {
     /// The result of `request`. A server may quote the keys in an error, so they are taken out of it.
     async fn redacting<T>(self, request: impl Future<Output = object_store::Result<T>>) -> Result<T, String> {
         let mut secrets = Vec::new();
-        if let Some(credentials) = self.credentials {
+        if let Some(provider) = self.credentials {
+            let keys = provider.get_credential().await;
             let keys =
-                credentials.get_credential().await.map_err(|cause| format!("cannot get credentials: {cause}"))?;
+                keys.map_err(|cause| format!("cannot get credentials: {}", redacted(cause, credentials::proofs())))?;
             secrets.extend([keys.key_id.clone(), keys.secret_key.clone()].into_iter().chain(keys.token.clone()));
         }
-        request
-            .await
-            .map_err(|cause| secrets.iter().fold(cause.to_string(), |text, secret| text.replace(secret, "***")))
+        request.await.map_err(|cause| redacted(cause, secrets))
     }
+}
+
+fn redacted(cause: object_store::Error, secrets: Vec<String>) -> String {
+    let secrets = secrets.iter().map(|secret| secret.trim()).filter(|secret| !secret.is_empty());
+    secrets.fold(cause.to_string(), |text, secret| text.replace(secret, "***"))
 }
 
 /// Waits for `work`, which is given the bucket, the URL of its top, and the key.

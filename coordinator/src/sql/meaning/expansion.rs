@@ -10,6 +10,7 @@ use evenkeel_common::expr::functions::FIRST_PRESENT;
 use evenkeel_common::limits;
 
 const OPERATIONS_MAX: usize = 100_000;
+const EXPANDED_DEPTH_MAX: usize = 4;
 
 /// The nodes of an expression, constants aside.
 pub fn operations(expr: &Expr) -> usize {
@@ -30,23 +31,29 @@ pub fn limited(expr: Expr) -> Result<Expr> {
     Ok(expr)
 }
 
-/// Gives a node that has its own kind nested in it a form that DataFusion does not expand.
+/// How deep CASE and `coalesce` are nested in an expression.
+fn branch_depth(expr: &Expr) -> usize {
+    let mut below = 0;
+    let _ = expr.apply_children(|operand| {
+        below = below.max(branch_depth(operand));
+        Ok(TreeNodeRecursion::Continue)
+    });
+    below + usize::from(is_coalesce(expr) || matches!(expr, Expr::Case(_)))
+}
+
+fn is_coalesce(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl"))
+}
+
+/// Gives a branch that has others nested deep in its tests a form that DataFusion does not expand.
 pub fn unexpandable(expr: Expr) -> Transformed<Expr> {
-    let branches = |part: &Expr| match part {
-        Expr::ScalarFunction(call) => Ok(matches!(call.name(), "coalesce" | "nvl")),
-        other => Ok(matches!(other, Expr::Case(_))),
-    };
-    let has_branches = |operand: &Expr| operand.exists(branches).unwrap_or(false);
+    let (is_deep, is_coalesce) = (|test: &Expr| branch_depth(test) >= EXPANDED_DEPTH_MAX, is_coalesce(&expr));
     match expr {
-        Expr::ScalarFunction(call)
-            if matches!(call.name(), "coalesce" | "nvl") && call.args.iter().rev().skip(1).any(has_branches) =>
-        {
+        Expr::ScalarFunction(call) if is_coalesce && call.args.iter().rev().skip(1).any(is_deep) => {
             Transformed::yes(FIRST_PRESENT.call(call.args))
         }
         // A CASE that gives truth values becomes ANDs and ORs, unless it has an operand.
-        Expr::Case(case @ Case { expr: None, .. })
-            if case.when_then_expr.iter().any(|(test, _)| has_branches(test)) =>
-        {
+        Expr::Case(case @ Case { expr: None, .. }) if case.when_then_expr.iter().any(|(test, _)| is_deep(test)) => {
             Transformed::yes(Expr::Case(Case { expr: Some(Box::new(lit(true))), ..case }))
         }
         other => Transformed::no(other),
