@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::{Result, units};
+use evenkeel_node::Membership;
 use evenkeel_node::scheduling::topology;
-use evenkeel_node::{Membership, Node};
 use evenkeel_storage::listing::Roots;
 use evenkeel_storage::table::Folder;
 
 use crate::config::{ClusterFile, ClusterFlag};
 use crate::engine::local::{ClusterSize, scheduler_runtime};
+use crate::engine::resident;
 
 pub fn run(flag: ClusterFlag) -> Result<()> {
     let ClusterFile { coordinator, node: spec, data, keys, .. } = ClusterFile::read(&flag.path)?;
@@ -29,7 +30,6 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         credentials: keys.credentials()?,
         drain_time_max: coordinator.drain_time_max(),
     };
-    crate::engine::resident::keep_near(size.memory_bytes());
     let mut config = size.node();
     if let Some(folder) = data.folder.as_ref().filter(|_| data.owners.iter().any(|owner| owner.0 == membership.name)) {
         config.own_tables =
@@ -42,7 +42,7 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         units::bytes(size.memory_bytes())
     );
     let runtime = scheduler_runtime()?;
-    let node = Node::start(&Env::real(runtime.handle().clone()), config)?;
+    let node = resident::start_node(&Env::real(runtime.handle().clone()), config)?;
     topology::favour_latency();
     runtime.block_on(async { membership.run(&node, super::asked_to_stop()?).await })
 }

@@ -21,6 +21,8 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
+use super::resident;
+
 const LOOPBACK: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 const START_TIME_MAX: Duration = Duration::from_secs(30);
 /// Plans are decoded and compiled by recursion.
@@ -120,10 +122,8 @@ impl LocalCluster {
         match size.nodes {
             Some(nodes) => runtime.block_on(local.start_processes(nodes, size))?,
             None => {
-                if !size.is_embedded {
-                    crate::engine::resident::keep_near(size.memory_bytes());
-                }
-                let (node, (near, far)) = (Node::start(&env, size.node())?, Link::pair());
+                let start = if size.is_embedded { Node::start } else { resident::start_node };
+                let (node, (near, far)) = (start(&env, size.node())?, Link::pair());
                 local.coordinator.cluster.attach(node.member("node-1", None), near);
                 runtime.spawn(async move { node.serve(far, None).await });
             }
@@ -200,7 +200,6 @@ pub fn run_node() -> Result<()> {
     let arguments: NodeArguments =
         serde_json::from_str(&line).map_err(|_| Error::invalid("this command is for evenkeel's own use"))?;
     arguments.cpus.iter().for_each(|cpus| topology::confine(cpus));
-    crate::engine::resident::keep_near(arguments.memory_bytes);
     // However the parent ends, even by SIGKILL, the system closes its end of the pipe.
     std::thread::spawn(|| {
         std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok();
@@ -208,7 +207,7 @@ pub fn run_node() -> Result<()> {
     });
 
     topology::favour_latency();
-    scheduler_runtime()?.block_on(arguments.serve())
+    scheduler_runtime()?.block_on(arguments.serve(resident::start_node))
 }
 
 /// Runs a node on a thread of its own until it is stopped.
@@ -216,7 +215,7 @@ async fn host(arguments: NodeArguments, mut stop: watch::Receiver<bool>) -> Erro
     let run = async {
         let scheduler = start_scheduler()?;
         tokio::select! {
-            ending = scheduler.spawn(arguments.serve()) => ending.map_err(Error::internal)?,
+            ending = scheduler.spawn(arguments.serve(Node::start)) => ending.map_err(Error::internal)?,
             _ = stop.changed() => Ok(()),
         }
     };
@@ -224,10 +223,10 @@ async fn host(arguments: NodeArguments, mut stop: watch::Receiver<bool>) -> Erro
 }
 
 impl NodeArguments {
-    async fn serve(self) -> Result<()> {
+    async fn serve(self, start: fn(&Env, NodeConfig) -> Result<Node>) -> Result<()> {
         let Self { name, coordinator, credentials, threads: workers, memory_bytes, spill, cpus: _ } = self;
         let config = NodeConfig { workers, memory_bytes, spill, ..NodeConfig::default() };
-        let (node, coordinator) = (Node::start(&Env::real(Handle::current()), config)?, coordinator.to_string());
+        let (node, coordinator) = (start(&Env::real(Handle::current()), config)?, coordinator.to_string());
         let membership = Membership {
             name,
             coordinator,

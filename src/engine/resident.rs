@@ -2,13 +2,17 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::sync::Once;
 use std::time::Duration;
 
+use evenkeel_common::Result;
+use evenkeel_common::env::Env;
+use evenkeel_node::{Node, NodeConfig};
 use mimalloc as _;
 
 /// A huge page is resident as a whole once any of it is used. Under this budget, that costs more than it is worth.
 const HUGE_PAGES_BUDGET_MIN: u64 = 1 << 30;
+/// About what the program's own pages take.
+const PROGRAM_BYTES: u64 = 64 << 20;
 const LOOK_WHEN_NEAR: Duration = Duration::from_millis(10);
 const LOOK_WHEN_FAR: Duration = Duration::from_millis(100);
 
@@ -17,33 +21,37 @@ unsafe extern "C" {
     safe fn mi_collect(force: bool);
 }
 
-/// Starts a thread that returns freed memory to the system. It affects the whole process, so only the command calls it.
-pub fn keep_near(budget_bytes: u64) {
-    static ONCE: Once = Once::new();
-    ONCE.call_once(|| {
-        #[cfg(target_os = "linux")]
-        if budget_bytes < HUGE_PAGES_BUDGET_MIN {
-            // SAFETY: it takes no pointers.
-            unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1_usize, 0_usize, 0_usize, 0_usize) };
+/// Starts a node, with a thread that returns freed memory to the system and tells the node how much stays. It affects the
+/// whole process, so only the command calls it.
+pub fn start_node(env: &Env, config: NodeConfig) -> Result<Node> {
+    let limit = config.memory_bytes;
+    #[cfg(target_os = "linux")]
+    if limit < HUGE_PAGES_BUDGET_MIN {
+        // SAFETY: it takes no pointers.
+        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1_usize, 0_usize, 0_usize, 0_usize) };
+    }
+    let node = Node::start(env, config)?;
+    let (Ok(statm), budget) = (File::open("/proc/self/statm"), node.budget()) else { return Ok(node) };
+    let look = move || {
+        if heap_bytes(&statm)? + PROGRAM_BYTES > limit {
+            mi_collect(true);
         }
-        let Ok(statm) = File::open("/proc/self/statm") else { return };
-        let watch = move || {
-            while let Some(bytes) = resident_bytes(&statm) {
-                if bytes > budget_bytes {
-                    mi_collect(true);
-                }
-                std::thread::sleep(if bytes > budget_bytes / 4 { LOOK_WHEN_NEAR } else { LOOK_WHEN_FAR });
-            }
-        };
-        // Without the thread, freed memory only goes back later.
-        std::thread::Builder::new().name("resident".into()).spawn(watch).ok();
-    });
+        let bytes = heap_bytes(&statm)?;
+        budget.upgrade()?.note_resident(bytes as usize);
+        Some(if bytes + PROGRAM_BYTES > limit / 4 { LOOK_WHEN_NEAR } else { LOOK_WHEN_FAR })
+    };
+    // Without the thread, freed memory only goes back later.
+    let watch = move || std::iter::from_fn(look).for_each(std::thread::sleep);
+    std::thread::Builder::new().name("resident".into()).spawn(watch).ok();
+    Ok(node)
 }
 
-fn resident_bytes(statm: &File) -> Option<u64> {
+/// The resident memory, less the program's own pages.
+fn heap_bytes(statm: &File) -> Option<u64> {
     let mut text = [0; 128];
     let length = statm.read_at(&mut text, 0).ok()?;
-    let pages: u64 = str::from_utf8(&text[..length]).ok()?.split(' ').nth(1)?.parse().ok()?;
+    let mut counts = str::from_utf8(&text[..length]).ok()?.split(' ').skip(1).map(|count| count.parse::<u64>().ok());
+    let pages = counts.next()??.saturating_sub(counts.next()??);
     // SAFETY: it takes no pointers.
     Some(pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64)
 }

@@ -42,11 +42,9 @@ impl MemoryPool for DataFusionPool {
 
     fn try_grow(&self, _: &MemoryReservation, bytes: usize) -> Result<()> {
         limits::check()?;
-        self.memory.grow(bytes);
+        let allowed = self.memory.try_grow(bytes, &self.holder);
         // DataFusion would answer a refusal by trying to spill, and give its own reason for failing.
-        let memory_pool = &self.memory.memory_pool;
-        let allowed = memory_pool.check_unspillable(&self.holder).inspect_err(|_| self.memory.shrink(bytes));
-        memory_pool.uplink.check(allowed.clone());
+        self.memory.memory_pool.uplink.check(allowed.clone());
         Ok(allowed?)
     }
 

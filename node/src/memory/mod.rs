@@ -21,6 +21,9 @@ pub use self::grant::{MemoryGrant, Spillable};
 pub use self::machine::machine_memory_bytes;
 pub use self::pool::{QueryMemoryPool, Reservation};
 
+/// The heap of a process that runs no query.
+const UNCOUNTED_BYTES: usize = 12 << 20;
+
 /// What memory is held for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum MemoryUse {
@@ -39,6 +42,8 @@ pub struct Budget {
     limit: usize,
     /// The bytes in use, indexed by [`MemoryUse`].
     used: [AtomicUsize; 4],
+    /// What the process holds beyond its allowance for uncounted memory. Grants shrink by as much.
+    overhead: AtomicUsize,
     grants: Mutex<Vec<Arc<grant::GrantState>>>,
     /// The number of operators that are spilling or reading back to fit a new grant.
     adjusting: AtomicUsize,
@@ -49,8 +54,16 @@ pub struct Budget {
 
 impl Budget {
     pub fn new(limit_bytes: u64, executor: Arc<dyn Executor>, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
-        let (used, grants, adjusting) = Default::default();
-        Arc::new(Self { limit: limit_bytes as usize, used, grants, adjusting, executor, wake: Box::new(wake) })
+        let (used, overhead, grants, adjusting) = Default::default();
+        Arc::new(Self {
+            limit: limit_bytes as usize,
+            used,
+            overhead,
+            grants,
+            adjusting,
+            executor,
+            wake: Box::new(wake),
+        })
     }
 
     pub fn limit_bytes(&self) -> usize {
@@ -65,6 +78,20 @@ impl Budget {
         self.used.iter().map(|used| used.load(SeqCst)).sum()
     }
 
+    /// Takes the size of the process's heap, as the system sees it. That includes gaps between blocks and the buffers of
+    /// libraries, which nothing counts. If they are large, operators spill earlier to make up for them.
+    pub fn note_resident(&self, bytes: usize) {
+        let (used, before) = (self.used_bytes(), self.overhead.load(SeqCst));
+        let uncounted = if bytes > self.limit { bytes.saturating_sub(used) } else { 0 };
+        let excess = uncounted.saturating_sub(UNCOUNTED_BYTES + self.limit / 32).min(self.limit / 2);
+        // It falls slowly, or what has just been spilled would be read back at once.
+        let overhead = if used == 0 { 0 } else { excess.max(before.saturating_sub(self.limit / 1024)) };
+        self.overhead.store(overhead, SeqCst);
+        if overhead > before {
+            self.divide();
+        }
+    }
+
     /// The bytes that could be added without making any operator spill.
     pub fn free_bytes(&self) -> usize {
         self.grantable().saturating_sub(self.used_for(MemoryUse::Granted))
@@ -73,7 +100,7 @@ impl Budget {
     /// The bytes that the spillable operators share. The rest is kept for rows in transit.
     fn grantable(&self) -> usize {
         let transit = self.used_for(MemoryUse::Transit).max(self.limit / 6);
-        self.limit.saturating_sub(self.used_for(MemoryUse::Unspillable) + transit)
+        self.limit.saturating_sub(self.used_for(MemoryUse::Unspillable) + transit + self.overhead.load(SeqCst))
     }
 
     /// Whether rows in transit take so much that queues must shrink to one batch for each worker.

@@ -1,5 +1,6 @@
 //! One query's memory on one node.
 
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -91,10 +92,15 @@ impl QueryMemoryPool {
     /// Fails if the node's unspillable memory exceeds its budget. `holder` has just added to it, and is named in the
     /// error.
     pub fn check_unspillable(&self, holder: &str) -> Result<()> {
+        self.check_room(0, holder).map(|()| self.make_room())
+    }
+
+    fn check_room(&self, more: usize, holder: &str) -> Result<()> {
+        let [own, all] = [self.unspillable.load(SeqCst), self.budget.used_for(MemoryUse::Unspillable)]
+            .map(|held| held.saturating_add(more));
         // A query that holds little is let past the budget, so that it is the one that holds much which fails.
-        let slack = if self.unspillable.load(SeqCst) < self.portion(16) { self.portion(8) } else { 0 };
-        if self.budget.used_for(MemoryUse::Unspillable) <= self.budget.limit + slack {
-            self.make_room();
+        let slack = if own < self.portion(16) { self.portion(8) } else { 0 };
+        if all <= self.budget.limit + slack {
             return Ok(());
         }
         let limit = units::bytes(self.budget.limit as u64);
@@ -117,6 +123,14 @@ impl Reservation {
     pub fn grow(&self, bytes: usize) {
         self.bytes.fetch_add(bytes, SeqCst);
         self.count(bytes);
+    }
+
+    /// Adds memory that cannot spill, unless that is more than the node has. `holder` is named in the error.
+    pub fn try_grow(&self, bytes: usize, holder: &str) -> Result<()> {
+        self.memory_pool.check_room(bytes, holder)?;
+        self.grow(bytes);
+        self.memory_pool.make_room();
+        Ok(())
     }
 
     pub fn shrink(&self, bytes: usize) {
@@ -142,6 +156,12 @@ impl Reservation {
             MemoryUse::Unspillable => _ = memory_pool.unspillable.fetch_add(change, SeqCst),
             MemoryUse::Granted | MemoryUse::Transit => {}
         }
+    }
+}
+
+impl fmt::Debug for Reservation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} bytes", self.bytes())
     }
 }
 

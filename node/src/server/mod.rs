@@ -7,7 +7,7 @@ mod scheduler;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
@@ -72,6 +72,11 @@ impl Node {
         let budget = Budget::new(memory_bytes, env.executor.clone(), wake);
         let resources = Resources { env: env.clone(), pool, budget, disks, storage, footers: Arc::default() };
         Ok(Self { resources, own_tables })
+    }
+
+    /// Its budget of memory, for as long as it lasts.
+    pub fn budget(&self) -> Weak<Budget> {
+        Arc::downgrade(&self.resources.budget)
     }
 
     /// How it introduces itself, under `name`, to peers that reach it at `address`.

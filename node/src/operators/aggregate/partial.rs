@@ -37,6 +37,7 @@ pub struct Aggregate {
     recipe: Arc<AggregateSpec>,
     made: SchemaRef,
     locals: Vec<Mutex<WorkerGroups>>,
+    /// Without keys it is less, because one group's state leaves as one row, which cannot be split.
     table_bytes_max: usize,
 }
 
@@ -48,7 +49,10 @@ impl Aggregate {
             Ok(Mutex::new(WorkerGroups { groups: Groups::new(&recipe)?, rows: 0, bypasses_left: 0, memory }))
         };
         let locals = (0..setup.workers).map(local).collect::<Result<_>>()?;
-        let table_bytes_max = setup.memory_pool.portion(16 * setup.workers).max(TABLE_BYTES_MIN);
+        let table_bytes_max = match spec.keys.is_empty() {
+            true => setup.memory_pool.portion(64 * setup.workers).max(setup.memory_pool.limits.batch_bytes),
+            false => setup.memory_pool.portion(16 * setup.workers).max(TABLE_BYTES_MIN),
+        };
         Ok(Self { locals, made: op.made.0.clone(), recipe, table_bytes_max })
     }
 

@@ -1,7 +1,8 @@
 //! Window functions over frames whose start moves, or that have EXCLUDE.
 //!
 //! DataFusion sorts the rows and finds the frames. It would then subtract what leaves a frame, which few functions can
-//! do and floats do inexactly, so such calls are replaced by a function of ours.
+//! do and floats do inexactly, so such calls are replaced by a function of ours. So are those that collect a frame's
+//! values, since DataFusion would not count their results.
 
 use std::hash::{Hash, Hasher};
 use std::ops::Range;
@@ -23,22 +24,26 @@ use datafusion::logical_expr::{
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use evenkeel_common::expr::compile_call;
 use evenkeel_common::expr::functions::markers::{EXCLUDING, Exclusion};
+use evenkeel_common::size::expanded;
 
 use crate::kernels::segment_tree::{Frame, SegmentTree};
+use crate::memory::Reservation;
 
 /// Replaces such calls in a window node. Other nodes are left as they are.
-pub fn replace_calls(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+pub fn replace_calls(plan: LogicalPlan, memory: &Arc<Reservation>) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::Window(window) = &plan else { return Ok(Transformed::no(plan)) };
     let input = window.input.schema().clone();
     plan.map_expressions(|expr| {
         expr.transform_up(|expr| match &expr {
-            Expr::WindowFunction(call) => Ok(replaced(call, &input)?.map_or(Transformed::no(expr), Transformed::yes)),
+            Expr::WindowFunction(call) => {
+                Ok(replaced(call, &input, memory)?.map_or(Transformed::no(expr), Transformed::yes))
+            }
             _ => Ok(Transformed::no(expr)),
         })
     })
 }
 
-fn replaced(call: &WindowFunction, input: &DFSchema) -> Result<Option<Expr>> {
+fn replaced(call: &WindowFunction, input: &DFSchema, memory: &Arc<Reservation>) -> Result<Option<Expr>> {
     let (original, mut params) = (Arc::new(Expr::from(call.clone())), call.params.clone());
     let (filter, exclusion) = match params.filter.as_deref().and_then(|filter| EXCLUDING.arguments(filter)) {
         Some([filter, words]) => {
@@ -48,8 +53,9 @@ fn replaced(call: &WindowFunction, input: &DFSchema) -> Result<Option<Expr>> {
     };
     // A count stays with DataFusion, since subtracting from it is exact, also with DISTINCT.
     let slides = !params.window_frame.start_bound.is_unbounded() && call.fun.name() != "count";
+    let collects = matches!(call.fun.name(), "array_agg" | "string_agg") && !params.distinct && filter.is_none();
     let function = match &call.fun {
-        WindowFunctionDefinition::AggregateUDF(function) if slides || exclusion.is_some() => {
+        WindowFunctionDefinition::AggregateUDF(function) if slides || collects || exclusion.is_some() => {
             let (args, distinct, nulls) = (params.args.clone(), params.distinct, params.null_treatment);
             let call = AggregateFunction::new_udf(function.clone(), args, distinct, None, Vec::new(), nulls);
             Function::Aggregate(compile_call(&Expr::AggregateFunction(call), input.inner())?.aggregate)
@@ -72,6 +78,7 @@ fn replaced(call: &WindowFunction, input: &DFSchema) -> Result<Option<Expr>> {
         exclusion: exclusion.unwrap_or(Exclusion::NoOthers),
         result: original.get_type(input)?,
         original,
+        collected: collects.then(|| memory.clone()),
     };
     params.args.push(filter.unwrap_or(lit(true)));
     (params.filter, params.distinct) = (None, false);
@@ -97,6 +104,8 @@ struct Framed {
     result: DataType,
     /// The call that it replaces, which identifies it.
     original: Arc<Expr>,
+    /// Where its results are counted, if each holds all the values of its frame.
+    collected: Option<Arc<Reservation>>,
 }
 
 impl Framed {
@@ -134,6 +143,12 @@ impl PartitionEvaluator for Framed {
         let frames = self.frames(ranges, &values[self.arguments + 1..])?;
         match &self.function {
             Function::Aggregate(function) => {
+                if let Some(memory) = &self.collected {
+                    let row_bytes = arguments.iter().map(|values| expanded(values)).sum::<usize>() / ranges.len();
+                    // The results are copied once, into one array.
+                    let bytes = ranges.iter().map(Range::len).sum::<usize>().saturating_mul(2 * row_bytes);
+                    memory.try_grow(bytes, "a window function that collects values")?;
+                }
                 let kept = if filter.null_count() > 0 { prep_null_mask_filter(filter) } else { filter.clone() };
                 let longest = ranges.iter().map(Range::len).max().unwrap_or(0);
                 SegmentTree::new(function, arguments, kept.has_false().then_some(&kept), longest)?.aggregate(&frames)

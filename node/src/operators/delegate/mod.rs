@@ -71,18 +71,19 @@ impl Delegate {
     }
 
     fn run(&self, inputs: Vec<Vec<RecordBatch>>, memory: Reservation, cx: &Context) -> Result<()> {
+        let memory = Arc::new(memory);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().map_err(Error::internal)?;
         let batches = runtime.block_on(async {
             let plan = match &self.spec.program {
                 Program::Physical(bytes) => physical_plan_from_bytes(bytes, &TASK)?,
                 Program::Logical(bytes) => {
-                    let plan = prepared(logical_plan_from_bytes(bytes, &TASK)?, &inputs)?;
+                    let plan = prepared(logical_plan_from_bytes(bytes, &TASK)?, &inputs, &memory)?;
                     DefaultPhysicalPlanner::default().create_physical_plan(&plan, &*SESSION).await?
                 }
             };
             execute_stream(plan, task_within(&self.memory_pool, &self.spec.label)?)
         })?;
-        let run = DelegatedStream { batches, runtime: Some(runtime), made: self.made.clone(), _input: memory };
+        let run = DelegatedStream { batches, runtime: Some(runtime), made: self.made.clone(), _memory: memory };
         let batch_rows = cx.batch_rows();
         cx.stream(Box::new(run.flat_map(move |batch| match batch {
             Ok(batch) if batch.num_rows() > batch_rows => slices(batch, batch_rows),
@@ -92,9 +93,13 @@ impl Delegate {
 }
 
 /// Gives a plan its inputs, and our own evaluation of window frames.
-fn prepared(plan: LogicalPlan, inputs: &[Vec<RecordBatch>]) -> datafusion::error::Result<LogicalPlan> {
+fn prepared(
+    plan: LogicalPlan,
+    inputs: &[Vec<RecordBatch>],
+    memory: &Arc<Reservation>,
+) -> datafusion::error::Result<LogicalPlan> {
     let filled = plan.transform_up(|node| {
-        let LogicalPlan::TableScan(mut scan) = node else { return frames::replace_calls(node) };
+        let LogicalPlan::TableScan(mut scan) = node else { return frames::replace_calls(node, memory) };
         if let Some(input) = (0..inputs.len()).find(|input| scan.table_name.table() == Program::input_name(*input)) {
             let schema = scan.source.schema();
             let renamed =
@@ -137,7 +142,7 @@ impl Operator for Delegate {
 struct DelegatedStream {
     batches: SendableRecordBatchStream,
     runtime: Option<Runtime>,
-    _input: Reservation,
+    _memory: Arc<Reservation>,
     made: SchemaRef,
 }
 

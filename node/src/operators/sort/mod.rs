@@ -158,7 +158,7 @@ impl Operator for Sort {
         let mut runs = self.runs.lock();
         // Merging from disk takes memory too, and no run can be spilled once the merge has begun.
         while !runs.on_disk.is_empty()
-            && self.memory_grant.held.bytes() > self.spill.memory_pool.portion(2)
+            && self.memory_grant.held.bytes() > self.spill.memory_pool.portion(4)
             && self.evict(&mut runs)
         {}
         let fan_in = self.fan_in(&runs.on_disk);

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 
 use self::spilled::Spilled;
 use super::groups::{AggregateSpec, Groups};
-use crate::kernels::batches::{compact, detach, footprint, overhead, slices};
+use crate::kernels::batches::{compact, detach, footprint, overhead, rows_that_fit, slices};
 use crate::kernels::partition;
 use crate::memory::{MemoryGrant, MemoryUse, Reservation, Spillable};
 use crate::operators::OperatorSetup;
@@ -146,9 +146,12 @@ impl Combine {
     fn merge(&self, part: &GroupPartition, table: &mut GroupTable) -> Result<()> {
         let mut groups = table.groups.take().map_or_else(|| Groups::new(&self.recipe), Ok)?;
         let PendingStates { batches, rows, bytes } = std::mem::take(&mut *part.waiting.lock());
-        // The slices are concatenated first, since accumulators are quick only on many rows at once.
-        for slices in batches.chunks((batches.len() * self.spill.batch_rows).div_ceil(rows.max(1)).max(1)) {
-            groups.merge(&concat_batches(slices[0].schema_ref(), slices)?)?;
+        // The slices are concatenated first, since accumulators are quick only on many rows at once. Each is freed as soon
+        // as the table has its copy.
+        let batch_rows = rows_that_fit(bytes / rows.max(1), self.spill.batch_rows);
+        let (at_once, mut batches) = ((batches.len() * batch_rows).div_ceil(rows.max(1)).max(1), batches.into_iter());
+        while let slices @ [first, ..] = &Vec::from_iter(batches.by_ref().take(at_once))[..] {
+            groups.merge(&concat_batches(first.schema_ref(), slices)?)?;
         }
         let held = if self.keys.is_empty() { groups.peak_bytes() } else { groups.bytes() };
         let before = bytes + std::mem::replace(&mut table.bytes, held);
