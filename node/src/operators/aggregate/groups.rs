@@ -152,9 +152,9 @@ impl Groups {
         }
     }
 
-    /// What a few large states take while they grow or are evaluated, since both copy them.
+    /// What a few large states take at the most. To grow, a state is copied to a buffer of twice its size.
     pub fn peak_bytes(&self) -> usize {
-        2 * self.bytes()
+        3 * self.bytes()
     }
 
     /// Adds rows of input.
