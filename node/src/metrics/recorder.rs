@@ -23,7 +23,9 @@ struct Track {
 }
 
 impl Track {
-    fn add(&mut self, span: Span) {
+    fn add(&mut self, mut span: Span) {
+        // The standby thread records on the first worker's track, and may end just after that worker has come back.
+        span.start_ns = span.start_ns.max(self.spans.last().map_or(0, |last| last.start_ns + last.ns));
         self.merge(span);
         while self.spans.len() >= SPANS_MAX {
             (self.window_ns, self.window_at) = (FIRST_WINDOW_NS.max(self.window_ns * 2), 0);

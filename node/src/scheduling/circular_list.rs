@@ -75,14 +75,23 @@ impl<E: Schedulable> CircularList<E> {
         self.version += u64::from(before.is_some() != is_listed);
     }
 
-    /// Takes the next activation for a worker, from the query that has had least of its time.
-    pub fn select(&self, cursor: &mut Cursor) -> Option<(&E, E::Activation)> {
+    /// The number of queries.
+    pub fn queries(&self) -> usize {
+        self.queries.len()
+    }
+
+    /// Takes the next activation for a worker, from the query that has had least of its time and is not `excluded`.
+    pub fn select(&self, cursor: &mut Cursor, excluded: &[QueryId]) -> Option<(QueryId, &E, E::Activation)> {
         cursor.follow(self);
         for only_with_priority in [true, false] {
-            for (turn, (query, _)) in cursor.served.iter().enumerate() {
-                if let Some(found) = self.queries[query].take(cursor.worker, &cursor.neighbours, only_with_priority) {
+            for (turn, (query, _)) in
+                cursor.served.iter().enumerate().filter(|(_, (query, _))| !excluded.contains(query))
+            {
+                if let Some((operator, activation)) =
+                    self.queries[query].take(cursor.worker, &cursor.neighbours, only_with_priority)
+                {
                     cursor.current = turn;
-                    return Some(found);
+                    return Some((*query, operator, activation));
                 }
             }
         }
@@ -138,7 +147,7 @@ mod tests {
     fn order(list: &CircularList<Op>) -> Vec<&'static str> {
         let mut cursor = Cursor::new(0, vec![2, 1]);
         let next = || {
-            let (_, name) = list.select(&mut cursor)?;
+            let (_, _, name) = list.select(&mut cursor, &[])?;
             cursor.charge(if name == "long" { 3 * QUANTUM_NS } else { QUANTUM_NS });
             Some(name)
         };

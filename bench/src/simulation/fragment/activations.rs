@@ -24,7 +24,7 @@ impl World {
         while at > 0 {
             at -= 1;
             let SimulatedNode { list, cursors, idle, .. } = &mut self.nodes[node];
-            match list.select(&mut cursors[idle[at]]).map(|(listed, work)| (listed.clone(), work)) {
+            match list.select(&mut cursors[idle[at]], &[]).map(|(_, listed, work)| (listed.clone(), work)) {
                 Some((RunnableOperator(share, op), work)) => {
                     let worker = idle.remove(at);
                     let ns = self.run(&share, op, worker, work);

@@ -1,11 +1,15 @@
 //! The workers, which all queries share. [`Worker::step`] runs one activation, and a thread calls it in a loop.
 
-use std::sync::Arc;
+mod standby;
+
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 
 use evenkeel_common::{Error, QueryId, Result};
 use parking_lot::Mutex;
 
+use self::standby::Progress;
 use super::circular_list::{CircularList, Cursor};
 use super::parking::Parking;
 use super::queue::Schedulable;
@@ -31,14 +35,17 @@ pub struct WorkerPool<E> {
     list_version: AtomicU64,
     is_closed: AtomicBool,
     busy_ns: AtomicU64,
+    progress: Vec<Progress>,
+    standby: OnceLock<Thread>,
 }
 
 impl<E: Runnable> WorkerPool<E> {
     /// A pool with a worker for each entry of `cores`, and those workers. One that is given a core is pinned to it.
     pub fn new(cores: &[Option<Core>]) -> (Arc<Self>, Vec<Worker<E>>) {
         let numa = cores.iter().map(|core| core.map_or(0, |core| core.numa)).collect();
-        let (parking, list, list_version, is_closed, busy_ns) = Default::default();
-        let pool = Arc::new(Self { numa, parking, list, list_version, is_closed, busy_ns });
+        let (parking, list, list_version, is_closed, busy_ns, standby) = Default::default();
+        let progress = cores.iter().map(|_| Progress::default()).collect();
+        let pool = Arc::new(Self { numa, parking, list, list_version, is_closed, busy_ns, progress, standby });
         let worker = |(id, core): (usize, &Option<Core>)| Worker {
             id,
             core: *core,
@@ -67,12 +74,31 @@ impl<E: Runnable> WorkerPool<E> {
         Arc::make_mut(&mut self.list.lock()).set(query, assignment);
         self.list_version.fetch_add(1, SeqCst);
         self.parking.wake_all();
+        self.standby.get().filter(|_| self.list().queries() > 1).inspect(|standby| standby.unpark());
+    }
+
+    fn list(&self) -> Arc<CircularList<E>> {
+        self.list.lock().clone()
+    }
+
+    fn is_closed(&self) -> bool {
+        self.is_closed.load(SeqCst)
+    }
+
+    /// Gives each worker a thread, and starts the one that stands by. They run until the pool is closed.
+    pub fn spawn(self: &Arc<Self>, workers: Vec<Worker<E>>) -> Result<()> {
+        for worker in workers {
+            spawn(format!("worker-{}", worker.id), move || worker.run())?;
+        }
+        let pool = self.clone();
+        spawn("standby".into(), move || standby::run(&pool)).map(|thread| _ = self.standby.set(thread))
     }
 
     /// Ends the workers' threads, each after its current activation.
     pub fn close(&self) {
         self.is_closed.store(true, SeqCst);
         self.parking.wake_all();
+        self.standby.get().inspect(|standby| standby.unpark());
     }
 }
 
@@ -100,35 +126,36 @@ impl<E: Runnable> Worker<E> {
         }
         if self.list_version != pool.list_version.load(SeqCst) {
             self.list_version = pool.list_version.load(SeqCst);
-            self.list = pool.list.lock().clone();
+            self.list = pool.list();
         }
-        let Some((operator, activation)) = self.list.select(&mut self.cursor) else {
+        let Some((query, operator, activation)) = self.list.select(&mut self.cursor, &[]) else {
             self.idle_at = Some(changes);
             pool.parking.become_idle(changes);
             return false;
         };
-        let ns = operator.run(self.id, activation);
+        let ns = pool.progress[self.id].during(query, || operator.run(self.id, activation));
         pool.busy_ns.fetch_add(ns, Relaxed);
         self.cursor.charge(ns);
         self.idle_at = None;
         true
     }
 
-    /// Gives it a thread, which steps it until the pool is closed.
-    #[expect(clippy::disallowed_methods, reason = "this is the real side of the seam")]
-    pub fn spawn(mut self) -> Result<()> {
-        let id = self.id;
-        let thread = std::thread::Builder::new().name(format!("worker-{id}")).stack_size(STACK_BYTES);
-        let started = thread.spawn(move || {
-            self.core.inspect(|core| topology::confine(&[core.cpu]));
-            loop {
-                while self.step() && !self.pool.is_closed.load(SeqCst) {}
-                match self.idle_at.filter(|_| !self.pool.is_closed.load(SeqCst)) {
-                    Some(changes) => self.pool.parking.park(changes),
-                    None => return,
-                }
+    fn run(mut self) {
+        self.core.inspect(|core| topology::confine(&[core.cpu]));
+        loop {
+            while self.step() && !self.pool.is_closed() {}
+            match self.idle_at.filter(|_| !self.pool.is_closed()) {
+                Some(changes) => self.pool.parking.park(changes),
+                None => return,
             }
-        });
-        started.map(drop).map_err(|cause| Error::cluster(format!("cannot start worker {id}: {cause}")))
+        }
     }
+}
+
+#[expect(clippy::disallowed_methods, reason = "this is the real side of the seam")]
+fn spawn(name: String, life: impl FnOnce() + Send + 'static) -> Result<Thread> {
+    let started = std::thread::Builder::new().name(name.clone()).stack_size(STACK_BYTES).spawn(life);
+    started
+        .map(|thread| thread.thread().clone())
+        .map_err(|cause| Error::cluster(format!("cannot start {name}: {cause}")))
 }
