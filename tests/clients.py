@@ -11,7 +11,6 @@ import unittest
 import warnings
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 import flightsql.sqlalchemy  # noqa: F401 (it registers the dialect)
 import pandas as pd
@@ -72,7 +71,7 @@ class Clients(unittest.TestCase):
         login = login or {"username": "anyone", "password": self.token}
         return self.enterContext(adbc.connect(self.url, login, autocommit=True))
 
-    def answer(self, connection: adbc.Connection, sql: str, *parameters: object) -> Any:
+    def answer(self, connection: adbc.Connection, sql: str, *parameters: object) -> pa.Table:
         with connection.cursor() as cursor:
             cursor.execute(sql, parameters or None)
             return cursor.fetch_arrow_table()
@@ -132,8 +131,9 @@ class Clients(unittest.TestCase):
         connection = self.connect()
         sql = "select ? as tag from pets where id + ? in (?, 5) and name like ? and current_date > ? limit ?"
         with connection.cursor() as cursor:
-            types = cursor.adbc_prepare(sql).types
-        self.assertEqual(types, [pa.string(), pa.int64(), pa.int64(), pa.string(), pa.date32(), pa.int64()])
+            schema = cursor.adbc_prepare(sql)
+        types = [pa.string(), pa.int64(), pa.int64(), pa.string(), pa.date32(), pa.int64()]
+        self.assertEqual(schema and schema.types, types)
         rows = self.answer(connection, sql, "x", 1, 2, "R%", date(2000, 1, 1), 9)
         self.assertEqual(rows.to_pylist(), [{"tag": "x"}])
 
