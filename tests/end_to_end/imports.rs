@@ -5,14 +5,14 @@ use std::path::Path;
 
 /// Each crate's top modules. One may import only those before it.
 const LAYOUT: [(&str, &str); 7] = [
-    ("common/src", "error ids units settings metrics env expr plan policy fuzz"),
+    ("common/src", "error ids units limits size settings metrics env expr plan policy fuzz"),
     ("storage/src", "io formats listing lake table"),
     ("protocol/src", "codec termination stealing messages transport tests"),
     (
         "node/src",
         "uplink metrics kernels memory spill scheduling task operators exchange fragment stealing query server",
     ),
-    ("coordinator/src", "cluster catalog sql planner admission execution session server"),
+    ("coordinator/src", "limits cluster catalog sql planner admission execution session server"),
     ("bench/src", "generators simulation experiments"),
     ("src", "process config output trace engine api commands"),
 ];
