@@ -7,7 +7,7 @@ use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::plan::{Kind, Target};
 use evenkeel_common::{Error, NodeId, OpId, Result};
 use evenkeel_protocol::messages::{BatchPayload, Command, NodeEvent, PeerMessage, Start};
-use evenkeel_protocol::termination;
+use evenkeel_protocol::termination::EndCommand;
 
 use crate::exchange::Messenger;
 use crate::fragment::{Fragment, Resources};
@@ -39,15 +39,10 @@ impl Query {
     pub fn on_command(&self, command: Command) -> Result<bool> {
         let fragment = &self.fragment;
         match command {
-            Command::End(command @ termination::EndCommand::Confirm { op, .. }) => {
-                fragment.tracker.lock().on_command(command);
-                fragment.advance(op);
-            }
-            Command::End(command @ termination::EndCommand::Ended { op, .. }) => {
-                fragment.tracker.lock().on_command(command);
-                fragment.unblock();
-                fragment.state(op).release();
-                self.stealer.iter().for_each(Stealer::on_operator_end);
+            Command::End(command) => {
+                let has_ended = matches!(command, EndCommand::Ended { .. });
+                fragment.on_end_command(command)?;
+                self.stealer.iter().filter(|_| has_ended).for_each(Stealer::on_operator_end);
             }
             Command::Stop(ops) => {
                 ops.iter().for_each(|op| fragment.state(*op).is_stopped.store(true, SeqCst));
@@ -91,7 +86,7 @@ impl Query {
             PeerMessage::RuntimeFilter { build, pieces } => {
                 pieces
                     .iter()
-                    .try_for_each(|(bucket, words)| fragment.runtime_filters[&build].receive(*bucket, words))?;
+                    .try_for_each(|(bucket, words)| fragment.runtime_filters.keys[&build].receive(*bucket, words))?;
             }
             PeerMessage::Credit { op, bytes } => self.on_credit(op, from, bytes),
             PeerMessage::Starving(request) => self.stealer()?.on_grant(&request)?,

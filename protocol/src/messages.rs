@@ -8,7 +8,7 @@ use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::metrics::trace::{NodeTrace, Refusal};
-use evenkeel_common::plan::Plan;
+use evenkeel_common::plan::{Plan, Shape};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::size::footprint;
 use evenkeel_common::{BucketId, Error, NodeId, OpId, QueryId, Result};
@@ -20,7 +20,7 @@ use crate::stealing::{Offer, Request};
 use crate::{codec, termination};
 
 /// Processes work together only if this is the same in both.
-pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 2");
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 3");
 
 /// A node, as it introduces itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -176,6 +176,8 @@ pub enum NodeEvent {
     End(termination::EndReport),
     /// More input would not change what this operator emits on this node.
     NeedsNoInput(OpId),
+    /// This iteration of a recursion has given rows here, so there must be another. It comes before the node's report.
+    Iterated(OpId),
     /// This build has passed its `build_rows_max`.
     BuildEstimateExceeded(OpId),
     /// An operator has passed its `busy_ns_max`.
@@ -277,6 +279,19 @@ pub struct StolenWork {
     pub rows: Vec<PackedBatch>,
     /// Buckets that the requester lacks.
     pub tables: Vec<ShippedBucket>,
+    /// Whole buckets to finish.
+    pub buckets: Vec<StolenBucket>,
+}
+
+/// A bucket of an operator that keeps rows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StolenBucket {
+    /// What the operator knows it by.
+    pub id: u64,
+    /// Its columns.
+    pub shape: Shape,
+    /// Its rows, in order.
+    pub rows: Vec<PackedBatch>,
 }
 
 /// A bucket's hash table, as the plain buffers that it is probed in.

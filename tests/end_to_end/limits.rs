@@ -119,7 +119,7 @@ fn a_value_that_cannot_fit_is_refused_before_it_is_made() {
     let joined = "select length(string_agg(repeat('x', 10000) || value, ',')) from range(100000)";
     let running =
         "select max(cardinality(l)) from (select array_agg(value) over (order by value) as l from range(100000))";
-    for sql in [joined, running, "select median(value), median(value + 0.5) from range(100000000)"] {
+    for sql in [joined, running, "select cardinality(array_agg(value)) from range(100000000)"] {
         assert_failed(run_within_allowance(&GENERATED, sql), 1, "cannot go to disk");
     }
     assert_answer(

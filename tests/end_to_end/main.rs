@@ -15,6 +15,7 @@ mod output;
 mod planning;
 mod processes;
 mod random_joins;
+mod random_orders;
 mod random_queries;
 mod s3;
 mod scans;

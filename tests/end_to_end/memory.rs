@@ -44,8 +44,10 @@ fn a_build_side_of_many_times_the_memory_is_cut_again() {
 
 #[test]
 fn one_key_larger_than_the_memory_is_joined_in_passes() {
-    // Both are taken to have as many rows, so the narrower is built.
-    let probe = format!("(select value as k, {WIDE} as x, 'y' || value as y, 'z' || value as z from range(40))");
+    // The filter is not expected to leave so few rows, so the narrower side is built.
+    let probe = format!(
+        "(select value as k, {WIDE} as x, 'y' || value as y, 'z' || value as z from range(130000) where value < 40)"
+    );
     let build = format!("(select value / 49990 + 7 as k, value as v, {WIDE} as text from range(50000))");
     let on = "a.k = b.k and v % 9 = 1";
     let full =
@@ -68,6 +70,20 @@ fn groups_and_sorts_and_stored_rows_spill() {
             format!("select sum(n) from (select row_number() over (partition by k order by text) n from {rows})"),
         ],
     );
+}
+
+#[test]
+fn one_partition_and_one_group_of_many_times_the_memory_spill() {
+    let rows = format!("(select value * 7919 % 50021 as k, value as v, {WIDE} as text from range(100000))");
+    let frames = "rank() over (order by k) a, sum(v) over (order by k) b, lag(text) over (order by k, v) c";
+    let statements = [
+        format!("select sum(a), sum(b % 1000), min(c) from (select {frames} from {rows})"),
+        format!("select count(distinct text), count(distinct k) from {rows}"),
+    ];
+    compare(1, &statements);
+    compare(2, &statements[..1]);
+    let median = "select median(value), percentile_cont(0.25) within group (order by value desc) from range(500002)";
+    assert_eq!(TestCluster::with_memory(1, 2, 2 * MEMORY, "").client(&GENERATED).text(median), "250000.5 375000.75");
 }
 
 #[test]

@@ -8,12 +8,11 @@ use evenkeel_bench::generators::tpch;
 use crate::harness::{GENERATED, TPCH_SCALE, TestCluster, corpus_data, write_parquet};
 
 #[test]
-fn tpch_needs_no_delegated_operator_and_has_one_answer_on_every_cluster() {
+fn tpch_has_one_answer_on_every_cluster() {
     let (alone, spread) =
         (TestCluster::start(1, 1, ""), TestCluster::start(3, 2, "join_distribution=partitioned sharing=always"));
     let (mut alone, mut spread) = (alone.client(&GENERATED), spread.client(&GENERATED));
     for sql in tpch::queries(TPCH_SCALE) {
-        assert!(!spread.text(&format!("explain {sql}")).contains("delegated"), "{sql}");
         assert_eq!(alone.text(&sql), spread.text(&sql), "{sql}");
     }
 }
@@ -60,10 +59,10 @@ fn a_small_side_is_replicated_and_two_large_ones_are_partitioned() {
 }
 
 #[test]
-fn explain_analyze_has_each_nodes_rows_and_marks_what_is_delegated() {
+fn explain_analyze_has_each_nodes_rows() {
     let cluster = TestCluster::start(2, 1, "placement=fixed");
     let plan = cluster.client(&GENERATED).text("explain analyze select rank() over (order by n_name) from nation");
-    assert!(plan.contains("delegated window [rank]"), "{plan}");
+    assert!(plan.contains("window [rank]"), "{plan}");
     assert!(plan.contains("node-1: 0 rows in, 25 out") && plan.contains("node-2: 0 rows in, 0 out"), "{plan}");
     assert_eq!(plan.contains("unoptimized"), cfg!(debug_assertions));
 }
@@ -173,4 +172,47 @@ fn a_repeated_aggregation_is_computed_once() {
     let cluster = TestCluster::start(2, 1, "");
     let plan = cluster.client(&GENERATED).text(&format!("explain {}", tpch::queries(TPCH_SCALE)[14]));
     assert_eq!((plan.matches("scan lineitem").count(), plan.matches("replay").count()), (1, 2), "{plan}");
+}
+
+#[test]
+fn each_kind_of_query_gets_the_operators_that_are_meant_for_it() {
+    let cluster = TestCluster::start(2, 1, "");
+    let mut client = cluster.client(&GENERATED);
+    let big = "(select value % 3 as k, value as v from range(9000000))";
+    for (sql, operator, count) in [
+        ("select * from orders order by o_totalprice desc limit 3", "filter o_totalprice by the bound of #1", 1),
+        ("select * from orders qualify rank() over (partition by o_clerk order by o_orderdate) < 3", "top 2 by", 1),
+        (
+            "select lag(o_clerk) over (order by o_custkey), rank() over (order by o_custkey, o_clerk) from orders",
+            "window [",
+            1,
+        ),
+        ("select 1 from orders join part on o_totalprice between p_size and p_retailprice", ", sorted by", 1),
+        ("select 1 from orders join part on o_custkey = p_size or o_clerk = p_name", "probe inner join", 2),
+        ("select count(distinct o_clerk), count(distinct o_custkey) from orders", "replay", 2),
+        (&format!("select median(v) from {big} group by k"), "window [row_number, count]", 1),
+        (&format!("select v from {big} order by k offset 5"), "distribute into", 1),
+        ("select o_clerk, avg(o_totalprice) from orders group by rollup (o_clerk, o_custkey)", "combine by", 2),
+    ] {
+        let plan = client.text(&format!("explain {sql}"));
+        assert_eq!(plan.matches(operator).count(), count, "{plan}");
+    }
+}
+
+#[test]
+fn a_recursion_builds_its_constant_side_once_on_any_number_of_nodes() {
+    let edges = "(select value / 2 as a, value % 2000 as b from range(4000))";
+    let sql =
+        format!("with recursive r as (select 1 as n union select b from r join {edges} on a = n) select sum(n) from r");
+    for (nodes, settings) in [(1, ""), (3, "join_distribution=partitioned"), (3, "spilling=always")] {
+        let cluster = TestCluster::start(nodes, 2, &format!("home_size=maximum {settings}"));
+        let mut client = cluster.client(&GENERATED);
+        assert_eq!(client.text(&sql), "1999000");
+        let plan = client.text(&format!("explain {sql}"));
+        let about = |operator| plan.split_once(operator).and_then(|(_, rest)| rest.split_once(" · ")?.1.lines().next());
+        assert!(
+            about("probe").unwrap().contains("repeated") && !about("build").unwrap().contains("repeated"),
+            "{plan}"
+        );
+    }
 }

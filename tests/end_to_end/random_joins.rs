@@ -16,11 +16,11 @@ const KEY_TYPES: [DataType; 5] =
     [DataType::Int64, DataType::Int32, DataType::Utf8, DataType::Float64, DataType::Decimal128(20, 2)];
 
 #[derive(Clone, Copy)]
-struct Row {
-    id: i64,
-    k: Option<i64>,
-    j: Option<i64>,
-    v: Option<i64>,
+pub struct Row {
+    pub id: i64,
+    pub k: Option<i64>,
+    pub j: Option<i64>,
+    pub v: Option<i64>,
 }
 
 /// SQL's three-valued logic.
@@ -36,16 +36,25 @@ fn less(a: Option<i64>, b: Option<i64>) -> bool {
 
 type Condition = (&'static str, fn(&Row, &Row) -> bool);
 
-const CONDITIONS: [Condition; 6] = [
+const CONDITIONS: [Condition; 11] = [
     ("a.k = b.k", |a, b| equal(a.k, b.k) == Some(true)),
     ("a.k = b.k and a.j = b.j", |a, b| equal(a.k, b.k) == Some(true) && equal(a.j, b.j) == Some(true)),
     ("a.k = b.k and a.v < b.v", |a, b| equal(a.k, b.k) == Some(true) && less(a.v, b.v)),
     ("a.k = b.k and a.id + b.id = 41", |a, b| equal(a.k, b.k) == Some(true) && a.id + b.id == 41),
     ("(a.k is not distinct from b.k)", |a, b| a.k == b.k),
     ("a.v + 6 < b.v", |a, b| less(a.v.map(|v| v + 6), b.v)),
+    ("a.v < b.v and b.v < a.id", |a, b| less(a.v, b.v) && less(b.v, Some(a.id))),
+    ("a.j < b.v and b.id < a.v + 9", |a, b| less(a.j, b.v) && less(Some(b.id), a.v.map(|v| v + 9))),
+    ("a.j = b.j and a.k >= b.k and a.v < b.id", |a, b| {
+        equal(a.j, b.j) == Some(true) && a.k.zip(b.k).is_some_and(|(a, b)| a >= b) && less(a.v, Some(b.id))
+    }),
+    ("(a.k = b.k or a.id = b.v)", |a, b| equal(a.k, b.k) == Some(true) || Some(a.id) == b.v),
+    ("(a.id = b.id + 1 or a.v = b.v and a.j < b.j) and a.id > b.v", |a, b| {
+        (a.id == b.id + 1 || equal(a.v, b.v) == Some(true) && less(a.j, b.j)) && less(b.v, Some(a.id))
+    }),
 ];
 
-fn table(random: &mut SmallRng, folder: &Path, key_type: &DataType) -> Vec<Row> {
+pub fn table(random: &mut SmallRng, folder: &Path, key_type: &DataType) -> Vec<Row> {
     let count = *[0, 1, 6, 25, 25, 60, 60].choose(random).unwrap();
     let (keys, nulls, hot) =
         (random.random_range(1..30), *[0.0, 0.2].choose(random).unwrap(), *[0.0, 0.6].choose(random).unwrap());
@@ -72,7 +81,7 @@ fn table(random: &mut SmallRng, folder: &Path, key_type: &DataType) -> Vec<Row> 
     rows
 }
 
-fn text<T: ToString>(value: Option<T>) -> String {
+pub fn text<T: ToString>(value: Option<T>) -> String {
     value.map_or("NULL".into(), |value| value.to_string())
 }
 

@@ -38,9 +38,9 @@ fn a_trace_shows_every_step_of_sharing_on_one_clock() {
         assert!(names.contains(name), "no {name} in {names:?}");
     }
 
-    let ends = |phase: &str| -> BTreeMap<&str, f64> {
+    let ends = |phase: &str| -> BTreeMap<u64, f64> {
         let arrows = events.iter().filter(|event| event["ph"] == phase);
-        arrows.map(|event| (event["id"].as_str().unwrap(), event["ts"].as_f64().unwrap())).collect()
+        arrows.map(|event| (event["id"].as_u64().unwrap(), event["ts"].as_f64().unwrap())).collect()
     };
     let (starts, finishes) = (ends("s"), ends("f"));
     assert!(starts.keys().eq(finishes.keys()));

@@ -33,6 +33,7 @@ impl World {
             home: op.home.clone(),
             producers: producers(id),
             after: op.after.clone(),
+            repeated_by: None,
         });
         let vertices: Vec<Vertex> = vertices.collect();
         let members: BTreeSet<NodeId> = vertices.iter().flat_map(|vertex| vertex.home.iter().copied()).collect();

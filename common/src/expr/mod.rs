@@ -11,7 +11,7 @@ use datafusion::common::DFSchema;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::physical_expr::aggregate::{LoweredAggregate, LoweredAggregateBuilder};
+use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate, LoweredAggregateBuilder};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::prelude::SessionConfig;
 
@@ -20,11 +20,8 @@ use crate::Result;
 
 /// A fresh DataFusion session with its functions and ours, and no tables.
 pub fn new_session() -> SessionState {
-    // Parallelism is ours: what DataFusion runs, it runs on the calling thread.
     let mut config = SessionConfig::new().with_target_partitions(1).with_information_schema(true);
     config.options_mut().optimizer.enable_leaf_expression_pushdown = false;
-    // Its sorts never spill, so they need keep nothing back for that.
-    config.options_mut().execution.sort_spill_reservation_bytes = 0;
     let mut state = SessionStateBuilder::new_with_default_features().with_config(config).build();
     functions::register(&mut state).expect("DataFusion has the functions that ours replace");
     state
@@ -67,6 +64,11 @@ pub fn one_row() -> RecordBatch {
 pub fn compile_call(call: &Expr, schema: &SchemaRef) -> Result<LoweredAggregate> {
     let (names, planning) = (DFSchema::try_from(schema.clone())?, PhysicalPlanningContext::default());
     Ok(LoweredAggregateBuilder::new(call, &names, schema, SESSION.execution_props(), &planning).build()?)
+}
+
+/// Whether a function's state is a few plain values, and not a list of its arguments as a median's is.
+pub fn has_flat_state(function: &AggregateFunctionExpr) -> Result<bool> {
+    Ok(function.state_fields()?.iter().all(|state| !state.data_type().is_nested() && !state.data_type().is_binary()))
 }
 
 /// The form in which columns' names are compared.

@@ -156,7 +156,7 @@ pub enum EventKind {
 pub struct Moved {
     /// Unstarted parts of a scan.
     pub parts: u64,
-    /// Probe rows.
+    /// Probe rows, or the rows of whole buckets.
     pub rows: u64,
     /// Their size on the wire.
     pub row_bytes: u64,

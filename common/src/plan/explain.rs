@@ -3,7 +3,7 @@
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, binary_expr, ident};
 
-use super::{Distribution, Join, JoinKind, Kind, Operator, Plan, Route, Shape, Side, Split, Stage, Target};
+use super::{Distribution, Join, JoinKind, Kind, Operator, Order, Plan, Route, Shape, Side, Stage, Target};
 use crate::expr::functions::comparable::COMPARABLE;
 use crate::expr::functions::{Internal, arithmetic};
 use crate::metrics::NodeReport;
@@ -28,22 +28,17 @@ struct Printer<'a> {
 
 impl Printer<'_> {
     fn print(&mut self, id: OpId, lead: &str, indent: &str) {
-        self.printed[id.index()] = true;
         let op = &self.plan[id];
-        let stores = if let Kind::Delegate(delegation) = &op.kind { delegation.stores.as_slice() } else { &[] };
-        let sources = self.plan.producers(Target::Operator(id)).chain(self.plan.partner(id)).chain(stores.to_vec());
-        // An unmatched-rows scan is printed beside its probe when both have rows for the consumer.
-        let has_own_place =
-            |source: &OpId| self.plan.partner(id) == Some(*source) && self.plan[*source].output.is_some();
-        let children: Vec<OpId> = sources.filter(|op| !self.printed[op.index()] && !has_own_place(op)).collect();
+        // A partner that has an edge is printed under its own consumer.
+        let partner = self.plan.partner(id).filter(|partner| self.plan[*partner].output.is_none());
+        let sources = self.plan.producers(Target::Operator(id)).chain(partner);
+        let children: Vec<OpId> = sources.filter(|op| !self.printed[op.index()]).collect();
+        children.iter().for_each(|child| self.printed[child.index()] = true);
 
         self.lines.push(format!("{lead}#{id} {}", describe(self.plan, id)));
         let bar = if children.is_empty() { "   " } else { "│  " };
-        let runtime_filters = if let Kind::Scan(scan) = &op.kind { scan.runtime_filters.as_slice() } else { &[] };
-        let runtime_filters = runtime_filters
-            .iter()
-            .map(|(build, keys)| format!("filter {} by the keys of #{build}", names(&op.made, keys)));
-        let details = runtime_filters.chain(op.stages.iter().filter_map(stage)).chain([self.placement(op)]);
+        let details =
+            scan_filters(op).into_iter().chain(op.stages.iter().filter_map(stage)).chain([self.placement(op)]);
         let details = details.chain(op.decisions.clone()).chain(self.figures(id));
         let details: Vec<String> = details.map(|detail| format!("{indent}{bar}{detail}")).collect();
         self.lines.extend(details);
@@ -63,6 +58,7 @@ impl Printer<'_> {
         if !op.after.is_empty() {
             facts.push(format!("after {}", list(op.after.iter().map(|op| format!("#{op}")))));
         }
+        facts.extend(op.repeated_by.map(|recursion| format!("repeated by #{recursion}")));
         facts.push(match op.output.as_ref().map(|edge| (edge.to, &edge.route)) {
             None => "blocking".into(),
             Some((Target::Client, _)) => "to the client".into(),
@@ -70,6 +66,7 @@ impl Printer<'_> {
                 Route::Local => format!("pipelined to #{to}"),
                 Route::Broadcast if self.plan[to].home.len() == 1 => format!("gathered to #{to}"),
                 Route::Broadcast => format!("broadcast to #{to}"),
+                Route::Addressed => format!("sent by range to #{to}"),
                 Route::Hash(keys) => format!("hashed on {} to #{to}", names(&self.plan[to].input, &keys.columns)),
             },
         });
@@ -105,11 +102,17 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
             format!("scan {} [{columns}], {} of {} parts", scan.table, scan.parts.len(), scan.parts.len() + scan.pruned)
         }
         Kind::Values(rows) => format!("values, {} rows", rows.num_rows()),
+        Kind::Series(series) => format!("series, {} rows", series.rows),
         Kind::Build(join) => {
             let distribution =
                 if join.distribution == Distribution::Partitioned { "partitioned" } else { "replicated" };
             let index = if join.build_keys.range.is_some() { ", indexed directly" } else { "" };
-            format!("build {distribution}, {} buckets{index}", 1 << join.build_keys.bucket_bits)
+            let sorted = join.inequalities.first().map(|first| format!(", sorted by {}", readable(&first.build)));
+            format!(
+                "build {distribution}, {} buckets{index}{}",
+                1 << join.build_keys.bucket_bits,
+                sorted.unwrap_or_default()
+            )
         }
         Kind::Probe { build } => {
             let join = plan.join_of(id).expect("a probe has a join");
@@ -121,19 +124,48 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
             format!("aggregate [{calls}] by [{}]", names(&aggregation.rows, &aggregation.keys))
         }
         Kind::Combine(aggregation) => format!("combine by [{}]", names(&aggregation.rows, &aggregation.keys)),
-        Kind::Sort { keys, fetch } => {
-            let direction = |descending| if descending { " desc" } else { "" };
-            let keys = list(keys.iter().map(|key| names(&op.input, &[key.column]) + direction(key.descending)));
-            fetch.map_or_else(|| format!("sort by {keys}"), |fetch| format!("top {fetch} by {keys}"))
+        Kind::TopN(top) => format!("top {} {}", top.fetch, order(&op.input, &top.order)),
+        Kind::Sample { order: spec, .. } => format!("sample {}", order(&op.input, spec)),
+        Kind::Distribute { buckets_max, .. } => format!("distribute into up to {buckets_max} ranges"),
+        Kind::RangeBuckets(spec) => format!("range buckets {}", order(&op.input, &spec.order)),
+        &Kind::Sort { buckets, skip, fetch } => {
+            let Kind::RangeBuckets(spec) = &plan[buckets].kind else { unreachable!("a sort has range buckets") };
+            let limit = stage(&Stage::Limit { skip, fetch }).filter(|_| skip > 0 || fetch.is_some());
+            list([format!("sort {}", order(&plan[buckets].input, &spec.order))].into_iter().chain(limit))
+        }
+        Kind::Concatenate => "concatenate".into(),
+        Kind::Neighbours { .. } => "copy neighbouring buckets".into(),
+        Kind::Window { neighbours, .. } => {
+            let buckets = plan.partner(*neighbours).map(|buckets| &plan[buckets].kind);
+            let Some(Kind::RangeBuckets(spec)) = buckets else { unreachable!("a window has range buckets") };
+            format!("window [{}]", list(spec.calls.iter().map(|call| call.name.clone())))
         }
         Kind::Unnest { lists, .. } => format!("unnest [{}]", names(&op.input, lists)),
         Kind::Union => "union".into(),
         Kind::Store => "store".into(),
         Kind::Replay { store } => format!("replay #{store}"),
-        Kind::Delegate(delegation) => match &delegation.split {
-            Split::ByKeys(keys) => format!("delegated {}, split by {}", delegation.label, names(&op.input, keys)),
-            _ => format!("delegated {}", delegation.label),
-        },
+        Kind::Recursion { is_distinct, .. } => format!("recursive union{}", if *is_distinct { "" } else { " all" }),
+    }
+}
+
+fn scan_filters(op: &Operator) -> Vec<String> {
+    let Kind::Scan(scan) = &op.kind else { return Vec::new() };
+    let by_keys =
+        |(build, keys): &(OpId, Vec<usize>)| format!("filter {} by the keys of #{build}", names(&op.made, keys));
+    let by_bound = |(top, key)| format!("filter {} by the bound of #{top}", names(&op.made, &[key]));
+    scan.runtime_filters.iter().map(by_keys).chain(scan.top_n.map(by_bound)).collect()
+}
+
+fn order(shape: &Shape, order: &Order) -> String {
+    let direction = |descending| if descending { " desc" } else { "" };
+    let (partition, within) = order.keys.split_at(order.partition_keys);
+    let [partition, within] = [partition, within]
+        .map(|keys| list(keys.iter().map(|key| names(shape, &[key.column]) + direction(key.descending))));
+    match (partition.is_empty(), within.is_empty()) {
+        (true, true) => "in any order".into(),
+        (true, false) => format!("by {within}"),
+        (false, true) => format!("for each {partition}"),
+        (false, false) => format!("by {within} for each {partition}"),
     }
 }
 

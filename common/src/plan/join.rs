@@ -96,6 +96,17 @@ pub struct Residual {
     pub shape: Shape,
 }
 
+/// A comparison that every pair which passes the residual satisfies: `build <= probe`, or else `build >= probe`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Inequality {
+    /// A value of the build row.
+    pub build: Expression,
+    /// A value of the probe row, of the same type.
+    pub probe: Expression,
+    /// Whether the build row's is the greater.
+    pub is_lower_bound: bool,
+}
+
 /// A hash join. Without keys, every pair of rows has equal keys.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Join {
@@ -113,6 +124,8 @@ pub struct Join {
     pub probe_keys: Keys,
     /// What a pair must satisfy besides.
     pub residual: Option<Residual>,
+    /// Up to two comparisons. Each key's rows are sorted by the first, so that a probe finds those that can pass.
+    pub inequalities: Vec<Inequality>,
     /// The columns of the result.
     pub output: Vec<JoinColumn>,
 }

@@ -2,17 +2,19 @@
 
 mod explain;
 mod join;
+mod order;
 mod scan;
 pub mod text;
 mod version;
+pub mod window;
 mod wire;
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::explain::{describe, explain};
-pub use self::join::{Distribution, Join, JoinColumn, JoinKind, Residual, Side};
-pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile};
+pub use self::join::{Distribution, Inequality, Join, JoinColumn, JoinKind, Residual, Side};
+pub use self::order::{Order, RangeBuckets, SortKey, TopN};
+pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile, Series};
 pub use self::version::FileVersion;
 pub use self::wire::{Expression, Rows, Shape};
 use crate::{BucketId, NodeId, OpId};
@@ -45,14 +47,28 @@ impl Plan {
         self.iter().filter(move |(_, op)| op.output.as_ref().is_some_and(|edge| edge.to == target)).map(|(id, _)| id)
     }
 
-    /// The operator that `op` takes its hash table or its stored rows from.
+    /// The operator with the same home that keeps the hash table or the rows that `op` works on.
     pub fn partner(&self, op: OpId) -> Option<OpId> {
         match self[op].kind {
             Kind::Probe { build } => Some(build),
             Kind::UnmatchedScan { probe } => Some(probe),
-            Kind::Replay { store } => Some(store),
+            Kind::Replay { store } | Kind::Recursion { store, .. } => Some(store),
+            Kind::Distribute { sample, .. } => Some(sample),
+            Kind::RangeBuckets(ref spec) => spec.distribute,
+            Kind::Sort { buckets, .. } | Kind::Neighbours { buckets } => Some(buckets),
+            Kind::Window { neighbours, .. } => Some(neighbours),
             _ => None,
         }
+    }
+
+    /// The operators that run again in each iteration of `recursion`.
+    pub fn step_of(&self, recursion: OpId) -> impl Iterator<Item = OpId> {
+        self.iter().filter(move |(_, op)| op.repeated_by == Some(recursion)).map(|(id, _)| id)
+    }
+
+    /// Whether `op` can run more than once.
+    pub fn iterates(&self, op: OpId) -> bool {
+        self[op].repeated_by.is_some() || matches!(self[op].kind, Kind::Recursion { .. })
     }
 
     /// `op`, and the operators that its rows pass through until one keeps them: the rest of its pipeline chain.
@@ -90,6 +106,8 @@ pub struct Operator {
     pub stages: Vec<Stage>,
     /// The pipelined edge. An operator that only fills a table has none.
     pub output: Option<Edge>,
+    /// The innermost recursion whose step it is a part of.
+    pub repeated_by: Option<OpId>,
     /// The planner's guess at the rows that leave it.
     pub rows_estimate: f64,
     /// The planner's guess at the time that it takes on one worker.
@@ -109,6 +127,8 @@ pub enum Kind {
     Scan(Scan),
     /// Emits rows that the statement itself holds.
     Values(Rows),
+    /// Emits evenly spaced numbers or times.
+    Series(Series),
     /// Fills a join's hash table.
     Build(Box<Join>),
     /// Looks rows up in the table of `build`.
@@ -119,8 +139,24 @@ pub enum Kind {
     Aggregate(Aggregation),
     /// The second phase: merges the states of each group.
     Combine(Aggregation),
-    /// Sorts a node's rows, and keeps only the first `fetch` if that is given.
-    Sort { keys: Vec<SortKey>, fetch: Option<usize> },
+    /// Drops rows that cannot be among the first of an order. The sort or window after it finds exactly which are.
+    TopN(TopN),
+    /// Keeps a node's rows, and emits the keys of about `rows` of them, each with the rows that it stands for.
+    Sample { order: Order, rows: usize },
+    /// Takes all nodes' samples, chooses up to `buckets_max` ranges, and sends each row that `sample` kept to the owner
+    /// of its range.
+    Distribute { sample: OpId, buckets_max: usize },
+    /// Keeps rows in buckets by range, splits those that are too large, and emits summaries of them.
+    RangeBuckets(RangeBuckets),
+    /// Takes all nodes' summaries, sorts the `buckets` that have some of the `fetch` rows after the first `skip`, and
+    /// emits those rows. One node emits them in order. Several add each row's position.
+    Sort { buckets: OpId, skip: usize, fetch: Option<usize> },
+    /// Emits a sort's rows in the order of their positions.
+    Concatenate,
+    /// Takes all nodes' summaries, and sends copies of `buckets` to the nodes whose window frames begin or end in them.
+    Neighbours { buckets: OpId },
+    /// Takes those copies, and emits for each row its `kept` columns and the values of the window functions.
+    Window { neighbours: OpId, kept: Vec<usize> },
     /// Passes on the rows of its producers.
     Union,
     /// Keeps rows for several readers.
@@ -130,14 +166,17 @@ pub enum Kind {
     /// Gives a row for each item of the `lists`, which are columns and are read side by side. With `keeps_empty`, a row
     /// without items gives one with NULLs.
     Unnest { lists: Vec<usize>, keeps_empty: bool },
-    /// Runs an operator of DataFusion's.
-    Delegate(Delegation),
+    /// Passes on a recursive query's rows, and only new ones if it `is_distinct`. Each iteration's rows replace those
+    /// in `store`, and the step that reads them runs again, until there are none.
+    Recursion { store: OpId, is_distinct: bool },
 }
 
 impl Kind {
     /// Whether it emits nothing before its input has ended, and so ends one pipeline chain and begins another.
     pub fn keeps_rows(&self) -> bool {
-        matches!(self, Self::Combine(_) | Self::Sort { .. })
+        use Kind::*;
+        matches!(self, Combine(_) | Sample { .. } | Distribute { .. } | RangeBuckets(_))
+            || matches!(self, Sort { .. } | Concatenate | Neighbours { .. } | Window { .. })
     }
 }
 
@@ -180,6 +219,8 @@ pub enum Route {
     Broadcast,
     /// A row goes to a holder of its bucket.
     Hash(Keys),
+    /// A row goes to the node that its last column names.
+    Addressed,
 }
 
 /// The columns that are hashed, and how hashes become buckets.
@@ -210,17 +251,6 @@ pub fn owner(bucket: BucketId, home: &[NodeId]) -> NodeId {
     home[bucket.index() % home.len()]
 }
 
-/// One key of a sort.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct SortKey {
-    /// A position in the batch.
-    pub column: usize,
-    /// Largest first.
-    pub descending: bool,
-    /// NULL before any value.
-    pub nulls_first: bool,
-}
-
 /// What both phases of an aggregation need to know. Between them, a batch holds the keys and then all states.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Aggregation {
@@ -232,44 +262,4 @@ pub struct Aggregation {
     pub calls: Vec<Expression>,
     /// The planner's guess at the number of groups.
     pub groups_estimate: f64,
-}
-
-/// An operator that DataFusion runs on rows that our operators have gathered.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Delegation {
-    /// How EXPLAIN names it.
-    pub label: String,
-    /// What to run.
-    pub program: Program,
-    /// The stores that hold its inputs, if it is not fed by an edge.
-    pub stores: Vec<OpId>,
-    /// Which rows must be seen together.
-    pub split: Split,
-}
-
-/// A DataFusion plan, in DataFusion's own encoding.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Program {
-    /// A logical plan that reads its inputs as tables named by [`Program::input_name`].
-    Logical(Bytes),
-    /// A physical plan without inputs, for table functions, which have no logical encoding.
-    Physical(Bytes),
-}
-
-impl Program {
-    /// The table name that stands for an input.
-    pub fn input_name(input: usize) -> String {
-        format!("evenkeel input {input}")
-    }
-}
-
-/// How a delegated operator's input may be cut into independent runs.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Split {
-    /// All rows must be seen together.
-    Whole,
-    /// Any rows may be run apart.
-    Anywhere,
-    /// Rows that agree in these columns must be seen together.
-    ByKeys(Vec<usize>),
 }

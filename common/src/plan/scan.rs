@@ -1,4 +1,4 @@
-//! What a scan reads, and where.
+//! What a scan reads and where, and the series that need no reading.
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -26,6 +26,8 @@ pub struct Scan {
     pub movable: bool,
     /// The builds whose runtime filters it applies, each with the columns here that hold that join's keys.
     pub runtime_filters: Vec<(OpId, Vec<usize>)>,
+    /// The top-N whose bound it applies, with the column here that is that order's first key.
+    pub top_n: Option<(OpId, usize)>,
 }
 
 /// One file of a table.
@@ -87,4 +89,17 @@ pub struct Records {
     pub bytes: Range<u64>,
     /// The number of the line that they start on.
     pub line: u64,
+}
+
+/// Evenly spaced values of 64 bits.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Series {
+    /// The first value.
+    pub start: i64,
+    /// The distance from each to the next.
+    pub step: i64,
+    /// The number of values.
+    pub rows: u64,
+    /// The number of trigger activations. Each emits its share in order.
+    pub parts: u32,
 }

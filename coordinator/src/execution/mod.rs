@@ -91,7 +91,8 @@ impl Coordinator {
             traced: *traced,
             plan: sealed.clone(),
         });
-        let (running, operators) = (Running::new(plan.clone(), unused_nodes, deliveries, events), plan.operators.len());
+        let running = Running::new(plan.clone(), unused_nodes, deliveries, events);
+        let operators = plan.operators.iter().filter(|op| op.repeated_by.is_none()).count();
         let (execution, cluster) = (Supervisor::new(self.env(), query, launch, client), self.cluster.clone());
         *self.progress.lock() = (execution.ended.clone(), operators);
         self.env().spawn(async move {

@@ -59,9 +59,7 @@ impl Planned {
             let (whole, nodes) = (op.rows_estimate * width(&op.input), op.home.len() as f64);
             let bytes = match &op.kind {
                 Kind::Build(join) if join.distribution == Distribution::Replicated => whole,
-                Kind::Build(_) | Kind::Combine(_) | Kind::Sort { .. } | Kind::Store | Kind::Delegate(_) => {
-                    whole / nodes
-                }
+                Kind::Build(_) | Kind::Combine(_) | Kind::RangeBuckets(_) | Kind::Store => whole / nodes,
                 Kind::Scan(scan) => {
                     (scan.parts.len().min(OPEN_PARTS) as f64 * PART_BYTES).min(op.rows_estimate * width(&op.made))
                 }
@@ -83,7 +81,8 @@ pub fn plan(
 ) -> Result<Planned> {
     let optimized = optimize(state, query)?;
     let mut lowering = lower::Lowering::new(state, &optimized)?;
-    let result = lowering.export(&optimized)?;
+    let mut result = lowering.export(&optimized)?;
+    lowering.split_disjunctions(&mut result.relation)?;
     let lower::Lowering { columns, stores, .. } = lowering;
 
     let fields = query.schema().fields().iter().zip(&result.names);

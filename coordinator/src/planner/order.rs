@@ -101,7 +101,7 @@ fn inputs_with(read: impl IntoIterator<Item = Col>, inputs: &[Relation]) -> Inpu
 }
 
 /// The sides of an equality that can be a join's key.
-fn key_sides<'a>(predicate: &'a Expr, columns: &Columns) -> Option<[&'a Expr; 2]> {
+pub fn key_sides<'a>(predicate: &'a Expr, columns: &Columns) -> Option<[&'a Expr; 2]> {
     let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) = predicate else { return None };
     (left.get_type(columns).ok()? == right.get_type(columns).ok()?).then_some([left, right])
 }

@@ -1,9 +1,11 @@
 //! The planner's own algebra. A relation offers all the columns below it; those that nobody reads are dropped later.
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 use evenkeel_common::Result;
-use evenkeel_common::plan::{JoinKind, Program, Side, Split};
+use evenkeel_common::plan::window::{Frame, WindowFunction};
+use evenkeel_common::plan::{JoinKind, Series, Side};
 
 use crate::catalog::Table;
 use crate::sql::columns::{Col, ColSet, Columns};
@@ -23,6 +25,7 @@ pub enum RelationOp {
         fields: Vec<usize>,
     },
     Values(RecordBatch),
+    Series(Series),
     Filter {
         input: Relation,
         predicate: Expr,
@@ -45,7 +48,13 @@ pub enum RelationOp {
     Sort {
         input: Relation,
         keys: Vec<SortKey>,
+        skip: usize,
         fetch: Option<usize>,
+    },
+    /// Adds a column for each call.
+    Window {
+        input: Relation,
+        window: Window,
     },
     Limit {
         input: Relation,
@@ -62,12 +71,32 @@ pub enum RelationOp {
         lists: Vec<usize>,
         keeps_empty: bool,
     },
-    Delegate {
-        label: String,
-        program: Program,
-        inputs: Vec<Export>,
-        split: Split,
+    /// The rows that the last iteration of the recursion with this name gave.
+    WorkTable(String),
+    /// The first rows and those of the step, each with the columns that go to the recursion's by position.
+    Recursion {
+        name: String,
+        terms: [(Relation, Vec<Col>); 2],
+        is_distinct: bool,
     },
+}
+
+/// Window functions with one partitioning and one order.
+pub struct Window {
+    pub partition: Vec<Col>,
+    pub order: Vec<SortKey>,
+    pub calls: Vec<WindowCall>,
+    /// If only each partition's first rows are read: how many, and whether with the last one's peers.
+    pub top: Option<(usize, bool)>,
+}
+
+pub struct WindowCall {
+    pub column: Col,
+    pub name: String,
+    pub function: WindowFunction,
+    pub frame: Frame,
+    /// The types of a short state that stands for any number of rows, if the function has one.
+    pub state: Vec<DataType>,
 }
 
 /// A join, as if the left input probed the right. Which does is decided last.
@@ -92,10 +121,17 @@ impl Join {
     }
 }
 
+#[derive(Clone, Copy)]
 pub struct SortKey {
     pub column: Col,
     pub descending: bool,
     pub nulls_first: bool,
+}
+
+impl SortKey {
+    pub fn ascending(column: Col) -> Self {
+        Self { column, descending: false, nulls_first: false }
+    }
 }
 
 /// A relation for a reader that takes columns by position. `sources` may repeat, so each has a name of its own.
@@ -154,8 +190,67 @@ impl Relation {
         Self::new(RelationOp::Join { left: self, right, join }, columns, rows)
     }
 
-    pub fn limit(self, skip: usize, fetch: Option<usize>) -> Self {
+    pub fn limit(mut self, skip: usize, fetch: Option<usize>) -> Self {
         let rows = (self.rows - skip as f64).min(fetch.map_or(f64::MAX, |fetch| fetch as f64));
+        // A sort knows each row's position, and need not put those that are skipped in order.
+        if let RelationOp::Sort { skip: own_skip, fetch: own_fetch, .. } = &mut *self.node {
+            *own_fetch = own_fetch.map(|own| own.saturating_sub(skip)).into_iter().chain(fetch).min();
+            *own_skip = own_skip.saturating_add(skip);
+            return Self::new(*self.node, self.columns, rows);
+        }
         self.under(rows, |input| RelationOp::Limit { input, skip, fetch })
+    }
+
+    /// This relation with just the columns `kept`, and the `computed` ones.
+    pub fn project(self, kept: &[Col], computed: Vec<(Col, Expr)>) -> Self {
+        let (all, rows) = (kept.iter().chain(computed.iter().map(|(column, _)| column)).copied().collect(), self.rows);
+        Self::new(RelationOp::Map { input: self, computed }, all, rows)
+    }
+
+    pub fn window(self, window: Window) -> Self {
+        let (all, rows) =
+            (self.columns.iter().copied().chain(window.calls.iter().map(|call| call.column)).collect(), self.rows);
+        Self::new(RelationOp::Window { input: self, window }, all, rows)
+    }
+
+    /// UNION ALL of relations that all have `columns`.
+    pub fn union(inputs: Vec<Self>, columns: Vec<Col>) -> Self {
+        let rows = inputs.iter().map(|input| input.rows).sum();
+        Self::new(RelationOp::Union(inputs.into_iter().map(|input| (input, columns.clone())).collect()), columns, rows)
+    }
+}
+
+/// Lists a relation's inputs, by shared or by mutable references.
+macro_rules! inputs {
+    ($node:expr, $iter:ident) => {
+        match $node {
+            RelationOp::Filter { input, .. }
+            | RelationOp::Map { input, .. }
+            | RelationOp::Aggregate { input, .. }
+            | RelationOp::Sort { input, .. }
+            | RelationOp::Window { input, .. }
+            | RelationOp::Limit { input, .. }
+            | RelationOp::Unnest { input: Export { relation: input, .. }, .. } => vec![input],
+            RelationOp::Join { left, right, .. } => vec![left, right],
+            RelationOp::Union(inputs) => inputs.$iter().map(|(input, _)| input).collect(),
+            RelationOp::Recursion { terms, .. } => terms.$iter().map(|(input, _)| input).collect(),
+            RelationOp::Scan { .. } | RelationOp::Values(_) | RelationOp::Series(_) => Vec::new(),
+            RelationOp::Replay(_) | RelationOp::WorkTable(_) => Vec::new(),
+        }
+    };
+}
+
+impl Relation {
+    pub fn inputs(&self) -> Vec<&Self> {
+        inputs!(&*self.node, iter)
+    }
+
+    pub fn inputs_mut(&mut self) -> Vec<&mut Self> {
+        inputs!(&mut *self.node, iter_mut)
+    }
+
+    /// Takes the relation out, and leaves one that is only good for being replaced.
+    pub fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::new(RelationOp::Union(Vec::new()), Vec::new(), 0.0))
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::{Column, ExprSchema, internal_datafusion_err};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Cast, Expr, ExprSchemable, ident};
+use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, ident};
 use evenkeel_common::plan::Shape;
 use evenkeel_storage::table::ColumnStatistics;
 
@@ -41,7 +41,16 @@ pub enum Origin {
     Copy(Col),
     /// It has no more different values than another column.
     Function(Col),
+    /// It has about this many different values at most.
+    Few(f64),
     Unknown,
+}
+
+/// The small constant integer that `expr` is a remainder by.
+fn divisor_of(expr: &Expr) -> Option<f64> {
+    let Expr::BinaryExpr(BinaryExpr { op: Operator::Modulo, right, .. }) = expr else { return None };
+    let divisor = right.as_literal().filter(|divisor| divisor.data_type().is_integer())?;
+    f64::try_from(divisor.cast_to(&DataType::Float64).ok()?).ok().filter(|divisor| (1.0..1e5).contains(divisor))
 }
 
 /// A guess at the bytes in a value.
@@ -70,6 +79,7 @@ impl Columns {
     pub fn computed(&mut self, name: &str, expr: &Expr) -> Result<Col> {
         let origin = match (expr, Vec::from_iter(Col::read_by(expr)).as_slice()) {
             (Expr::AggregateFunction(_), _) => Origin::Unknown,
+            _ if let Some(divisor) = divisor_of(expr) => Origin::Few(divisor),
             (_, [only]) => Origin::Function(*only),
             _ => Origin::Unknown,
         };
@@ -128,6 +138,7 @@ impl Columns {
             Origin::Table(table, column) => table.statistics(*column),
             Origin::Copy(other) => self.statistics(*other),
             Origin::Function(other) => ColumnStatistics { range: None, ..self.statistics(*other) },
+            Origin::Few(values) => ColumnStatistics { distinct: Some(*values), ..ColumnStatistics::default() },
             Origin::Unknown => ColumnStatistics::default(),
         })
     }
@@ -137,7 +148,7 @@ impl Columns {
         match &self.0[column.0].1 {
             Origin::Table(table, column) => table.integer_bounds(*column),
             Origin::Copy(other) => self.integer_bounds(*other),
-            Origin::Function(_) | Origin::Unknown => None,
+            Origin::Function(_) | Origin::Few(_) | Origin::Unknown => None,
         }
     }
 
@@ -146,7 +157,7 @@ impl Columns {
         match &self.0[column.0].1 {
             Origin::Table(table, _) => Some(table.rows()),
             Origin::Copy(other) | Origin::Function(other) => self.table_rows(*other),
-            Origin::Unknown => None,
+            Origin::Few(_) | Origin::Unknown => None,
         }
     }
 }

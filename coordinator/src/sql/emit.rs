@@ -7,13 +7,13 @@ use datafusion::common::{Column, DFSchema, JoinType, NullHandling, TableReferenc
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
-use datafusion::logical_expr::expr::Sort;
+use datafusion::logical_expr::expr::{Sort, WindowFunction};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
     Aggregate, Expr, Filter, LogicalPlan, LogicalPlanBuilder, MaterializedCte, MaterializedCteId, MaterializedCtePlan,
-    MaterializedCteScan, Projection, Union, Values, Window, lit,
+    MaterializedCteScan, Projection, Union, Values, Window, WindowFrameUnits, lit,
 };
-use evenkeel_common::expr::functions::markers::LENIENT;
+use evenkeel_common::expr::functions::markers::{EXCLUDING, LENIENT};
 use evenkeel_common::limits;
 
 use super::algebra::{JoinKind, Op, Tree};
@@ -209,8 +209,7 @@ impl Emitter<'_> {
     /// before it have left, and the optimizer does not move a filter below a column that is pinned.
     fn filter(&mut self, mut plan: LogicalPlan, conditions: &[Expr], input: &Tree) -> Result<LogicalPlan> {
         let staging::Staged { free, guarded } = staging::stage(conditions, input, self.columns)?;
-        // The nodes' own evaluation makes a copy lenient, and a recursive term is run by DataFusion's.
-        let copies = guarded.iter().filter(|condition| input.recursion.is_none() && !condition.is_volatile());
+        let copies = guarded.iter().filter(|condition| !condition.is_volatile());
         let copies = copies.map(|copy| Ok(LENIENT.call([checked(copy.clone(), self.columns)?])));
         let free = free.into_iter().map(|condition| checked(condition, self.columns)).chain(copies);
         if let Some(predicate) = conjunction(free.collect::<Result<Vec<_>>>()?) {
@@ -285,12 +284,16 @@ impl Emitter<'_> {
         self.renamed(plan, keys.iter().copied().chain(calls.iter().map(|(column, _)| *column)))
     }
 
-    /// One node for each way of partitioning and ordering. Keys and arguments are computed below it, by our operators.
+    /// One node for each way of partitioning and ordering. Keys and arguments are computed below it.
     fn window(&mut self, mut plan: LogicalPlan, mut calls: Vec<(Col, Expr)>) -> Result<LogicalPlan> {
         let mut operands = Vec::new();
-        for (_, call) in &mut calls {
+        for (number, (_, call)) in calls.iter_mut().enumerate() {
             let Expr::WindowFunction(call) = call else { unreachable!("a window has only window functions") };
             let params = &mut call.params;
+            // The optimizer would compute two equal markers once, below the window.
+            if let Some(marker) = params.filter.as_deref().and_then(|filter| EXCLUDING.arguments(filter)) {
+                params.filter = Some(Box::new(EXCLUDING.call([marker, &[lit(number as u64)]].concat())));
+            }
             params.partition_by.retain(Expr::any_column_refs);
             let arguments = params.args.iter_mut().filter(|argument| argument.any_column_refs());
             operands.extend(
@@ -298,6 +301,7 @@ impl Emitter<'_> {
             );
         }
         plan = self.with(plan, operands)?;
+        share_sorts(&mut calls);
         let window_of = |call: &Expr| match call {
             Expr::WindowFunction(call) => Some((call.params.partition_by.clone(), call.params.order_by.clone())),
             _ => None,
@@ -309,6 +313,32 @@ impl Emitter<'_> {
             plan = LogicalPlan::Window(Window::try_new(exprs, Arc::new(plan))?);
         }
         Ok(plan)
+    }
+}
+
+/// Gives a call that does not look at peers the longest order that begins with its own, among the windows with its
+/// partitions. It then needs no sort of its own.
+fn share_sorts(calls: &mut [(Col, Expr)]) {
+    let mut calls = Vec::from_iter(calls.iter_mut().filter_map(|(_, call)| match call {
+        Expr::WindowFunction(call) => Some(&mut **call),
+        _ => None,
+    }));
+    calls.iter_mut().for_each(|call| call.params.partition_by.sort_by_key(Col::of));
+    let windows =
+        Vec::from_iter(calls.iter().map(|call| (call.params.partition_by.clone(), call.params.order_by.clone())));
+    for WindowFunction { fun, params } in calls {
+        let has_exclusion = params.filter.as_deref().is_some_and(|filter| EXCLUDING.arguments(filter).is_some());
+        let ignores_peers = match fun.name() {
+            "row_number" | "ntile" | "lag" | "lead" => true,
+            "rank" | "dense_rank" | "percent_rank" | "cume_dist" => false,
+            _ => params.window_frame.units == WindowFrameUnits::Rows && !has_exclusion,
+        };
+        let finer = windows
+            .iter()
+            .filter(|(partition, order)| *partition == params.partition_by && order.starts_with(&params.order_by));
+        if let Some((_, order)) = finer.filter(|_| ignores_peers).max_by_key(|(_, order)| order.len()) {
+            params.order_by = order.clone();
+        }
     }
 }
 

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::concat_batches;
+use arrow::datatypes::UInt16Type;
 use evenkeel_common::plan::{Edge, Keys, Kind, Plan, Route, Target, owner};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{BucketId, NodeId, OpId, Result, size};
@@ -34,15 +35,6 @@ const PACKED_BYTES_MAX: usize = 16 << 20;
 /// The most bytes that one node may have in flight to another on one edge.
 fn window_bytes(settings: &Settings) -> usize {
     settings.queue_batches * settings.batch_rows * 16
-}
-
-fn expanded_columns(plan: &Plan, consumer: Target) -> Box<dyn Fn(usize) -> bool + Send + Sync> {
-    let Target::Operator(consumer) = consumer else { return Box::new(|_| true) };
-    match plan[consumer].kind.clone() {
-        Kind::Sort { keys, .. } => Box::new(move |column| keys.iter().any(|key| key.column == column)),
-        Kind::Aggregate(_) | Kind::Combine(_) | Kind::Delegate(_) => Box::new(|_| true),
-        _ => Box::new(|_| false),
-    }
 }
 
 /// The state of an edge toward one node of the consumer's home.
@@ -76,8 +68,10 @@ pub struct ExchangeSender {
     metrics: Arc<QueryMetrics>,
     batch_rows: usize,
     batch_bytes: usize,
-    /// Tells by column whether the consumer copies each row's value, even where rows share one.
-    expands: Box<dyn Fn(usize) -> bool + Send + Sync>,
+    /// Whether the consumer copies each row's values, even where rows share them.
+    expands: bool,
+    /// Whether small batches wait for more. A top-N wants its rows at once, to tighten its bound.
+    coalesces: bool,
     op: OpId,
     edge: Edge,
     me: NodeId,
@@ -112,7 +106,11 @@ impl ExchangeSender {
             metrics: memory_pool.metrics.clone(),
             batch_rows: start.settings.batch_rows,
             batch_bytes: memory_pool.limits.batch_bytes,
-            expands: expanded_columns(plan, edge.to),
+            expands: match edge.to {
+                Target::Operator(consumer) => matches!(plan[consumer].kind, Kind::Aggregate(_) | Kind::Combine(_)),
+                Target::Client => true,
+            },
+            coalesces: !matches!(edge.to, Target::Operator(to) if matches!(plan[to].kind, Kind::TopN(_))),
             op,
             edge: edge.clone(),
             me: start.me,
@@ -159,10 +157,11 @@ impl ExchangeSender {
 
     /// The memory that the consumer needs for a batch.
     fn bytes_of(&self, batch: &RecordBatch) -> usize {
-        let bytes = |(at, column): (usize, &ArrayRef)| {
-            if (self.expands)(at) { size::expanded(column) } else { size::stored(column) }
-        };
-        batch.columns().iter().enumerate().map(bytes).sum()
+        batch
+            .columns()
+            .iter()
+            .map(|column| if self.expands { size::expanded(column) } else { size::stored(column) })
+            .sum()
     }
 
     /// Whether a batch should be split before it is sent.
@@ -180,6 +179,13 @@ impl ExchangeSender {
             Route::Hash(keys) if self.destinations.len() > 1 => {
                 let parts = self.partition_rows(&batch, keys)?;
                 parts.into_iter().try_for_each(|(node, rows)| self.add(local, NodeId::at(node), rows, worker))
+            }
+            Route::Addressed => {
+                let (nodes, mut start) = (batch.column(batch.num_columns() - 1).as_primitive::<UInt16Type>(), 0);
+                nodes.values().chunk_by(|a, b| a == b).try_for_each(|run| {
+                    start += run.len();
+                    self.add(local, NodeId(run[0]), batch.slice(start - run.len(), run.len()), worker)
+                })
             }
             // Every destination gets the same rows, so they are coalesced once, in the first destination's channel.
             _ => self.add(local, self.destinations[0], batch, worker),
@@ -215,7 +221,7 @@ impl ExchangeSender {
         let rows = batch.num_rows() + waiting.iter().map(RecordBatch::num_rows).sum::<usize>();
         // A batch that is fairly large is sent alone, since coalescing would copy it.
         let parts = if waiting.is_empty() { 4 } else { 2 };
-        let has_few_rows = rows < self.batch_rows / parts;
+        let has_few_rows = self.coalesces && rows < self.batch_rows / parts;
         *bytes += if has_few_rows { self.bytes_of(&batch) } else { 0 };
         waiting.push(batch);
         if has_few_rows && *bytes < self.batch_bytes / parts && waiting.len() < WAITING_BATCHES_MAX {

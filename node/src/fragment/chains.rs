@@ -25,8 +25,9 @@ impl Fragment {
         self.plan.iter().filter_map(|(op, _)| chain(op)).collect()
     }
 
-    fn chain_ns(&self, scan: OpId) -> f64 {
-        1.0 + self.plan.chain_from(scan).map(|op| self.metrics[op].busy_ns.load(Relaxed) as f64).sum::<f64>()
+    /// The time so far of an operator and of those that its rows pass through.
+    pub fn chain_ns(&self, first: OpId) -> f64 {
+        1.0 + self.plan.chain_from(first).map(|op| self.metrics[op].busy_ns.load(Relaxed) as f64).sum::<f64>()
     }
 
     /// Lets a chain run before all others for `ns` of the workers' time. Its operators share that in proportion to

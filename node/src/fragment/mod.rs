@@ -3,6 +3,7 @@
 mod assignment;
 mod chains;
 mod engine;
+mod iteration;
 mod operator_state;
 mod run;
 mod stages;
@@ -15,14 +16,14 @@ use std::sync::atomic::Ordering::SeqCst;
 use evenkeel_common::env::Env;
 use evenkeel_common::metrics::trace::EventKind;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Target, owner};
-use evenkeel_common::settings::{Settings, Strategy};
+use evenkeel_common::settings::{Settings, Sharing, Strategy};
 use evenkeel_common::{NodeId, OpId, Result, catch_panic};
 use evenkeel_protocol::messages::{NodeEvent, PeerMessage, Start};
 use evenkeel_protocol::termination::{self, Host, Sent, Tracker, Vertex};
 use evenkeel_storage::io::Storage;
 use parking_lot::Mutex;
 
-pub use self::operator_state::{OperatorState, is_movable};
+pub use self::operator_state::{OperatorState, has_buckets, is_movable};
 pub use self::run::RunnableOperator;
 use crate::exchange::Messenger;
 use crate::memory::{Budget, QueryMemoryPool};
@@ -31,7 +32,7 @@ use crate::operators;
 use crate::operators::join::Probe;
 use crate::operators::{Footers, OperatorSetup, RuntimeFilters};
 use crate::scheduling::{WorkerAssigner, WorkerPool};
-use crate::spill::SpillDisks;
+use crate::spill::{DiskMeter, SpillDisks, SpillFiles};
 use crate::task::Activation;
 use crate::uplink::Uplink;
 
@@ -60,6 +61,10 @@ pub struct Fragment {
     /// This node's side of end detection.
     pub tracker: Mutex<Tracker>,
     pub began_ns: u64,
+    files: Arc<SpillFiles>,
+    meter: Arc<DiskMeter>,
+    storage: Storage,
+    footers: Arc<Footers>,
     states: Vec<OperatorState>,
     assigner: Mutex<WorkerAssigner>,
     is_over: AtomicBool,
@@ -74,25 +79,11 @@ impl Fragment {
         let metrics = QueryMetrics::new(plan.operators.len(), recorder, env.clock.clone());
         let memory_pool =
             QueryMemoryPool::new(budget, pool.workers(), &start.settings, uplink.clone(), metrics.clone());
-        let runtime_filters = operators::runtime_filters(&plan, &memory_pool);
-        let setup = OperatorSetup {
-            plan: &plan,
-            me: start.me,
-            workers: pool.workers(),
-            memory_pool: &memory_pool,
-            settings: &start.settings,
-            files: disks.files(),
-            meter: &disks.meter,
-            storage,
-            footers,
-            runtime_filters: &runtime_filters,
-        };
-        let states = operators::create(&setup)?.into_iter().enumerate();
-        let states = states
-            .map(|(at, operator)| OperatorState::new(&plan, OpId::at(at), operator, start, &memory_pool, &messenger));
-        Ok(Arc::new(Self {
+        let states = plan.iter().map(|(op, _)| OperatorState::new(&plan, op, start, &memory_pool, &messenger));
+        let fragment = Arc::new(Self {
             me: start.me,
             states: states.collect::<Result<_>>()?,
+            runtime_filters: RuntimeFilters::new(&plan, &memory_pool),
             tracker: Mutex::new(Tracker::new(&Vertex::all(&plan), start.me)),
             assigner: Mutex::new(WorkerAssigner::new(
                 &start.settings,
@@ -101,7 +92,6 @@ impl Fragment {
                 start.seed,
             )),
             plan,
-            runtime_filters,
             settings: start.settings.clone(),
             env: env.clone(),
             pool: pool.clone(),
@@ -111,8 +101,34 @@ impl Fragment {
             uplink,
             messenger,
             began_ns,
+            files: disks.files(),
+            meter: disks.meter.clone(),
+            storage: storage.clone(),
+            footers: footers.clone(),
             is_over: AtomicBool::new(false),
-        }))
+        });
+        fragment.create_operators(fragment.plan.iter().map(|(op, _)| op))?;
+        Ok(fragment)
+    }
+
+    /// Makes those of some operators that have their home here. Each must come after its partner.
+    fn create_operators(&self, ops: impl Iterator<Item = OpId>) -> Result<()> {
+        let setup = OperatorSetup {
+            plan: &self.plan,
+            me: self.me,
+            workers: self.pool.workers(),
+            memory_pool: &self.memory_pool,
+            settings: &self.settings,
+            files: self.files.clone(),
+            meter: &self.meter,
+            storage: &self.storage,
+            footers: &self.footers,
+            runtime_filters: &self.runtime_filters,
+        };
+        for op in ops.filter(|op| self.plan[*op].home.contains(&self.me)) {
+            self.state(op).set_operator(operators::create(&setup, op, &|partner| self.state(partner).operator())?);
+        }
+        Ok(())
     }
 
     pub fn state(&self, op: OpId) -> &OperatorState {
@@ -187,7 +203,7 @@ impl Fragment {
 
     /// Sends this node's pieces of a finished build's runtime filter to the nodes that lack them.
     fn broadcast_runtime_filter(&self, build: OpId) -> Result<()> {
-        let (Some(filter), Some(join)) = (self.runtime_filters.get(&build), self.plan.join_of(build)) else {
+        let (Some(filter), Some(join)) = (self.runtime_filters.keys.get(&build), self.plan.join_of(build)) else {
             return Ok(());
         };
         let home = &self.plan[build].home;
@@ -236,6 +252,13 @@ impl Host for &Fragment {
         let Some(operator) = state.operator().filter(|_| !state.is_stopped.load(SeqCst)) else { return false };
         let round = state.round.fetch_add(1, SeqCst);
         let Some(steps) = self.check(catch_panic(|| operator.closing(round))) else { return true };
+        state.has_triggered.store(true, SeqCst);
+        if steps.iter().any(|step| matches!(step, Activation::Bucket(_))) {
+            state.begin_finishing(
+                self.chain_ns(op),
+                self.settings.sharing == Sharing::Always && is_movable(&self.plan, op),
+            );
+        }
         if steps.is_empty() {
             self.check(self.broadcast_runtime_filter(op));
             return false;

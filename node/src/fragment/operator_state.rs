@@ -1,8 +1,8 @@
 //! One operator's state on one node: its queues, its fused stages and its exchange sender.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use evenkeel_common::plan::{Kind, Plan};
 use evenkeel_common::settings::Sharing;
@@ -30,6 +30,11 @@ pub struct OperatorState {
     next_queue: AtomicUsize,
     /// The `round` of the next call of [`Operator::closing`].
     pub round: AtomicU32,
+    /// Set once that has been called, after which it can finish other nodes' buckets.
+    pub has_triggered: AtomicBool,
+    /// The time that its chain had taken when it first queued a bucket, and the rows of the buckets begun since.
+    finishing_since_ns: OnceLock<f64>,
+    pub finished_rows: AtomicUsize,
     /// The messages with marks that it has sent, which end detection counts like batches.
     pub marks_sent: Mutex<Sent>,
     pub is_unblocked: AtomicBool,
@@ -48,22 +53,30 @@ pub struct OperatorState {
 pub fn is_movable(plan: &Plan, op: OpId) -> bool {
     let is_movable = match &plan[op].kind {
         Kind::Scan(scan) => scan.movable,
-        kind => matches!(kind, Kind::Probe { .. }),
+        kind => matches!(kind, Kind::Series(_) | Kind::Probe { .. }) || has_buckets(kind),
     };
-    is_movable && plan[op].home.len() > 1
+    // A request for work could outlive its iteration.
+    is_movable && plan[op].home.len() > 1 && !plan.iterates(op)
+}
+
+/// Whether an operator ends by finishing buckets, each of which any node can take.
+pub fn has_buckets(kind: &Kind) -> bool {
+    match kind {
+        Kind::RangeBuckets(spec) => !spec.calls.is_empty(),
+        _ => matches!(kind, Kind::Combine(_) | Kind::Sort { .. } | Kind::Window { .. } | Kind::Replay { .. }),
+    }
 }
 
 impl OperatorState {
     pub fn new(
         plan: &Plan,
         id: OpId,
-        operator: Option<Arc<dyn Operator>>,
         start: &Start,
         memory_pool: &Arc<QueryMemoryPool>,
         messenger: &Arc<Messenger>,
     ) -> Result<Self> {
         Ok(Self {
-            operator: RwLock::new(operator),
+            operator: RwLock::default(),
             queues: Queues::with_settings(start.members[start.me.index()].workers, &start.settings),
             stages: Stages::new(&plan[id])?,
             sender: plan[id]
@@ -74,11 +87,16 @@ impl OperatorState {
             reading: AtomicUsize::new(0),
             next_queue: AtomicUsize::new(id.index()),
             round: AtomicU32::new(0),
+            has_triggered: AtomicBool::new(false),
+            finishing_since_ns: OnceLock::new(),
+            finished_rows: AtomicUsize::new(0),
             marks_sent: Mutex::default(),
             is_unblocked: AtomicBool::new(false),
             is_closing: AtomicBool::new(false),
             is_stopped: AtomicBool::new(false),
-            awaits_thief: AtomicBool::new(start.settings.sharing == Sharing::Always && is_movable(plan, id)),
+            awaits_thief: AtomicBool::new(
+                start.settings.sharing == Sharing::Always && is_movable(plan, id) && !has_buckets(&plan[id].kind),
+            ),
             priority_ns: AtomicI64::new(0),
         })
     }
@@ -89,6 +107,30 @@ impl OperatorState {
 
     pub fn operator_as<T: Operator>(&self) -> Option<Arc<T>> {
         self.operator().and_then(downcast)
+    }
+
+    pub fn set_operator(&self, operator: Arc<dyn Operator>) {
+        let _earlier = self.operator.write().replace(operator);
+    }
+
+    /// Notes that it queues buckets, when its chain has taken `chain_ns`.
+    pub fn begin_finishing(&self, chain_ns: f64, awaits_thief: bool) {
+        if self.finishing_since_ns.set(chain_ns).is_ok() {
+            self.awaits_thief.store(awaits_thief, SeqCst);
+        }
+    }
+
+    /// The time that finishing buckets has taken, with all that their rows led to.
+    pub fn finishing_ns(&self, chain_ns: f64) -> f64 {
+        self.finishing_since_ns.get().map_or(0.0, |since_ns| chain_ns - since_ns)
+    }
+
+    /// Makes it blocked again, for the next iteration of a recursion.
+    pub fn reset(&self) {
+        self.is_unblocked.store(false, SeqCst);
+        self.is_closing.store(false, SeqCst);
+        self.round.store(0, SeqCst);
+        self.stages.reset();
     }
 
     /// Drops the operator after its end, and closes its streams.

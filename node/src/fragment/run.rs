@@ -43,7 +43,7 @@ impl Schedulable for RunnableOperator {
     }
 
     fn is_trigger(activation: &Activation) -> bool {
-        matches!(activation, Activation::Trigger(_) | Activation::Step(_))
+        matches!(activation, Activation::Trigger(_) | Activation::Bucket(_) | Activation::Step(_))
     }
 
     fn has_priority(&self) -> bool {
@@ -61,6 +61,12 @@ impl Runnable for RunnableOperator {
     fn run(&self, worker: usize, activation: Activation) -> u64 {
         let (fragment, op) = (&self.fragment, self.op);
         let (state, metrics, began_ns) = (fragment.state(op), &fragment.metrics[op], fragment.env.now_ns());
+        // This worker's list may be from the last iteration, and the activation from the next.
+        if fragment.plan[op].repeated_by.is_some() && !state.is_unblocked.load(SeqCst) {
+            state.queues.suspend(worker, activation);
+            fragment.wake();
+            return 0;
+        }
         if state.queues.has_just_made_room() || fragment.budget.is_tight() {
             fragment.pool.parking.wake_all();
         }
@@ -121,6 +127,11 @@ impl Fragment {
                     self.uplink.send(NodeEvent::BuildEstimateExceeded(cx.op))?;
                 }
                 operator()?.consume(batch, cx)
+            }
+            Activation::Bucket(bucket) => {
+                state.finished_rows.fetch_add(bucket.rows(), Relaxed);
+                self.env.clock.charge(bucket.rows());
+                operator()?.finish(bucket, cx)
             }
             Activation::Step(step) => step(cx),
             Activation::Stream(stream) => cx.stream(stream),

@@ -111,6 +111,15 @@ impl Stages {
         }
     }
 
+    /// Lets its limits count from the start again.
+    pub fn reset(&self) {
+        for stage in &self.stages {
+            if let CompiledStage::Limit { seen, .. } = stage {
+                seen.store(0, Relaxed);
+            }
+        }
+    }
+
     /// Notes that rows have left the operator. Returns true once: when a limit has been reached, and all the rows within
     /// it have left.
     pub fn finish(&self, output: &Output) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, RecordBatch, UInt32Array};
-use arrow::compute::take;
+use arrow::compute::{concat_batches, take};
 use arrow::datatypes::{ByteViewType, DataType};
 use evenkeel_common::expr::batch_of;
 pub use evenkeel_common::size::footprint;
@@ -17,6 +17,11 @@ pub type Stream = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 pub fn take_rows(batch: &RecordBatch, rows: &UInt32Array) -> Result<RecordBatch> {
     let columns = batch.columns().iter().map(|column| take(column, rows, None));
     batch_of(batch.schema_ref(), columns.collect::<Result<_, _>>()?, rows.len())
+}
+
+/// One or more batches as one.
+pub fn joined(batches: &[RecordBatch]) -> Result<RecordBatch> {
+    Ok(if let [only] = batches { only.clone() } else { concat_batches(batches[0].schema_ref(), batches)? })
 }
 
 /// A batch in slices of at most `rows` rows.

@@ -2,11 +2,16 @@
 
 pub mod batches;
 mod bounded;
+pub mod call;
 pub mod expression;
 pub mod gather;
 pub mod hash;
 pub mod partition;
 pub mod segment_tree;
+pub mod sliding;
+pub mod sort;
+pub mod splitters;
+pub mod words;
 
 /// Starts loading the cache line that `values[at]` is in. `at` may be out of bounds.
 #[inline(always)]

@@ -13,6 +13,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
 use datafusion::physical_expr::GroupsAccumulatorAdapter;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use evenkeel_common::expr::has_flat_state;
 
 const FANOUT: usize = 8;
 /// The frames that are computed together, and the rows that they may read between them.
@@ -31,28 +32,28 @@ pub fn groups_accumulator(function: &Arc<AggregateFunctionExpr>) -> Result<Box<d
     Ok(Box::new(GroupsAccumulatorAdapter::new(move || function.create_accumulator())))
 }
 
+/// What a tree is built on.
+pub enum Leaves {
+    /// The function's arguments, and the rows that its FILTER keeps.
+    Rows(Vec<ArrayRef>, Option<BooleanArray>),
+    States(Vec<ArrayRef>),
+}
+
 pub struct SegmentTree<'a> {
     function: &'a Arc<AggregateFunctionExpr>,
-    /// The rows that the function's FILTER keeps.
-    kept: Option<&'a BooleanArray>,
-    /// The arguments, and then the states of each `FANOUT` entries of the level before.
+    leaves: Leaves,
+    /// Each level has the states of each `FANOUT` entries of the level before.
     levels: Vec<Vec<ArrayRef>>,
 }
 
 impl<'a> SegmentTree<'a> {
-    /// A tree that is just high enough for ranges of `longest` rows.
-    pub fn new(
-        function: &'a Arc<AggregateFunctionExpr>,
-        arguments: &[ArrayRef],
-        kept: Option<&'a BooleanArray>,
-        longest: usize,
-    ) -> Result<Self> {
-        let mut tree = Self { function, kept, levels: vec![arguments.to_vec()] };
-        // A state that lists its values, as a median's does, is no quicker to merge than they are to add.
-        let summarizes =
-            |state: &arrow::datatypes::FieldRef| !state.data_type().is_nested() && !state.data_type().is_binary();
-        let (mut entries, mut span) = (arguments[0].len(), FANOUT);
-        while 2 * span <= longest && function.state_fields()?.iter().all(summarizes) {
+    /// A tree that is just high enough for ranges of `longest` leaves.
+    pub fn new(function: &'a Arc<AggregateFunctionExpr>, leaves: Leaves, longest: usize) -> Result<Self> {
+        let (Leaves::Rows(columns, _) | Leaves::States(columns)) = &leaves;
+        let (mut entries, mut span) = (columns[0].len(), FANOUT);
+        let mut tree = Self { function, levels: vec![columns.clone()], leaves };
+        // A state that lists its values is no quicker to merge than they are to add.
+        while 2 * span <= longest && has_flat_state(function)? {
             let (mut states, parents) = (groups_accumulator(function)?, entries / FANOUT);
             let children = (0..parents).map(|parent| parent * FANOUT..(parent + 1) * FANOUT);
             tree.add(&mut *states, tree.levels.len() - 1, &Vec::from_iter(children))?;
@@ -115,10 +116,10 @@ impl<'a> SegmentTree<'a> {
         }
         let entries = UInt64Array::from(entries);
         let values = take_arrays(&self.levels[level], &entries, None)?;
-        if level > 0 {
+        let (0, Leaves::Rows(_, kept)) = (level, &self.leaves) else {
             return states.merge_batch(&values, &groups, ranges.len());
-        }
-        let kept = self.kept.map(|kept| take(kept, &entries, None)).transpose()?;
+        };
+        let kept = kept.as_ref().map(|kept| take(kept, &entries, None)).transpose()?;
         states.update_batch(&values, &groups, kept.as_ref().map(AsArray::as_boolean), ranges.len())
     }
 }
@@ -154,7 +155,7 @@ mod tests {
         let aggregate = |name: &str, arguments, columns: &[ArrayRef]| {
             let call = SESSION.aggregate_functions()[name].call(arguments);
             let function = compile_call(&call, batch.schema_ref()).unwrap().aggregate;
-            SegmentTree::new(&function, columns, None, rows).unwrap().aggregate(&frames).unwrap()
+            SegmentTree::new(&function, Leaves::Rows(columns.to_vec(), None), rows).unwrap().aggregate(&frames).unwrap()
         };
         let sums = aggregate("sum", vec![col("n")], &batch.columns()[..1]);
         let texts = aggregate("string_agg", vec![col("s"), lit(",")], &batch.columns()[1..]);

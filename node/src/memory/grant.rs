@@ -85,6 +85,19 @@ impl MemoryGrant {
         self.vary_if_forced();
     }
 
+    /// Gives back memory that the operator held, and most of its grant if it now needs far less.
+    pub fn release(&self, bytes: usize) {
+        self.held.shrink(bytes);
+        if 2 * self.held.bytes() < self.state.asked.load(SeqCst) {
+            self.ask(self.held.bytes());
+        }
+    }
+
+    /// Whether the operator has got less than it asked for.
+    pub fn is_short(&self) -> bool {
+        self.state.grant() < self.state.asked.load(SeqCst)
+    }
+
     /// Starts a background job that fits the operator to its grant.
     pub fn request_adjustment(&self) {
         self.state.request_adjustment();

@@ -4,7 +4,6 @@
 //! [`MemoryUse`]. An operator that can spill has a [`MemoryGrant`] and keeps within it, queues get shorter, and
 //! producers wait for the disks. A query fails only if what cannot spill exceeds the budget by itself.
 
-mod delegated;
 mod grant;
 mod machine;
 mod pool;
@@ -16,7 +15,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use evenkeel_common::env::Executor;
 use parking_lot::Mutex;
 
-pub use self::delegated::task_within;
 pub use self::grant::{MemoryGrant, Spillable};
 pub use self::machine::machine_memory_bytes;
 pub use self::pool::{QueryMemoryPool, Reservation};
@@ -27,13 +25,13 @@ const UNCOUNTED_BYTES: usize = 12 << 20;
 /// What memory is held for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum MemoryUse {
-    /// Tables, groups, runs and stored rows, which can go to disk.
+    /// Tables and buckets of rows, which can go to disk.
     Granted,
     /// Rows in queues, on the network, in a scan's buffers and in a worker's own groups.
     Transit,
     /// Rows that wait to be written to a spill file.
     Backlog,
-    /// What cannot spill: copied buckets, runtime filters, one group's state, and what DataFusion holds.
+    /// What cannot spill: copied buckets, runtime filters, one group's state, and a bucket that cannot be split.
     Unspillable,
 }
 

@@ -1,6 +1,5 @@
 //! One query's memory on one node.
 
-use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -156,12 +155,6 @@ impl Reservation {
             MemoryUse::Unspillable => _ = memory_pool.unspillable.fetch_add(change, SeqCst),
             MemoryUse::Granted | MemoryUse::Transit => {}
         }
-    }
-}
-
-impl fmt::Debug for Reservation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} bytes", self.bytes())
     }
 }
 

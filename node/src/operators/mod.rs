@@ -1,38 +1,53 @@
 //! The operators. Each is shared by all the workers of a node, and does not know where its rows go.
 
 mod aggregate;
-mod delegate;
 pub mod join;
 mod passthrough;
+mod recursion;
 mod scan;
+mod series;
 mod sort;
 mod unnest;
+mod window;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use evenkeel_common::plan::{Kind, Plan};
+use evenkeel_common::plan::{self, Kind, Plan};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, NodeId, OpId, Result};
 use evenkeel_storage::io::Storage;
 
 pub use self::scan::{Footers, Scan};
 use crate::memory::QueryMemoryPool;
-use crate::spill::{DiskMeter, Spill, SpillFiles, SpillableBuffer};
+use crate::spill::{Buckets, DiskMeter, Spill, SpillFiles};
 use crate::task::{Operator, downcast};
 
-/// The runtime filters, by their build. A node has them all, since its scans may feed a join that has its home
-/// elsewhere.
-pub type RuntimeFilters = BTreeMap<OpId, Arc<join::RuntimeFilter>>;
+/// What a node's scans apply beside their predicates, by the operator that it comes from. A node has them all, since its
+/// scans may feed a join that has its home elsewhere.
+#[derive(Default)]
+pub struct RuntimeFilters {
+    pub keys: BTreeMap<OpId, Arc<join::RuntimeFilter>>,
+    top_bounds: BTreeMap<OpId, Arc<sort::TopBound>>,
+}
 
-pub fn runtime_filters(plan: &Plan, memory_pool: &Arc<QueryMemoryPool>) -> RuntimeFilters {
-    let scans = plan.operators.iter().filter_map(|op| if let Kind::Scan(scan) = &op.kind { Some(scan) } else { None });
-    let builds = scans.flat_map(|scan| &scan.runtime_filters).map(|(build, _)| *build);
-    builds
-        .filter_map(|build| {
-            Some((build, Arc::new(join::RuntimeFilter::new(&plan.join_of(build)?.build_keys, memory_pool))))
-        })
-        .collect()
+impl RuntimeFilters {
+    pub fn new(plan: &Plan, memory_pool: &Arc<QueryMemoryPool>) -> Self {
+        let mut filters = Self::default();
+        for op in &plan.operators {
+            let Kind::Scan(scan) = &op.kind else { continue };
+            for (build, _) in &scan.runtime_filters {
+                let filter = |join: &plan::Join| Arc::new(join::RuntimeFilter::new(&join.build_keys, memory_pool));
+                filters.keys.extend(plan.join_of(*build).map(|join| (*build, filter(join))));
+            }
+            if let Some((top, _)) = scan.top_n
+                && let Kind::TopN(spec) = &plan[top].kind
+            {
+                filters.top_bounds.extend(sort::TopBound::new(spec).map(|bound| (top, bound)));
+            }
+        }
+        filters
+    }
 }
 
 /// What operators are made from.
@@ -60,39 +75,54 @@ impl OperatorSetup<'_> {
     }
 }
 
-/// The operators of a plan, or none for those that have their home elsewhere.
-pub fn create(setup: &OperatorSetup) -> Result<Vec<Option<Arc<dyn Operator>>>> {
-    let mut operators = Vec::new();
-    for (id, op) in setup.plan.iter() {
-        let operator = op.home.contains(&setup.me).then(|| create_one(setup, id, &operators)).transpose()?;
-        operators.push(operator);
-    }
-    Ok(operators)
-}
-
-fn create_one(setup: &OperatorSetup, id: OpId, earlier: &[Option<Arc<dyn Operator>>]) -> Result<Arc<dyn Operator>> {
-    fn partner<T: Operator>(earlier: &[Option<Arc<dyn Operator>>], op: OpId) -> Result<Arc<T>> {
-        earlier[op.index()].clone().and_then(downcast).ok_or_else(|| Error::internal("partners have different homes"))
+/// Makes one operator. `existing` gives those that have been made before it.
+pub fn create(setup: &OperatorSetup, id: OpId, existing: Existing) -> Result<Arc<dyn Operator>> {
+    fn partner<T: Operator>(existing: Existing, op: OpId) -> Result<Arc<T>> {
+        existing(op).and_then(downcast).ok_or_else(|| Error::internal("partners have different homes"))
     }
     let op = &setup.plan[id];
     Ok(match &op.kind {
         Kind::Scan(spec) => Arc::new(scan::Scan::new(setup, id, spec)?),
         Kind::Values(rows) => Arc::new(passthrough::Values(rows.0.clone())),
-        Kind::Build(spec) => Arc::new(join::Build::new(setup, id, spec)),
-        Kind::Probe { build } => Arc::new(join::Probe::new(setup, id, &*partner(earlier, *build)?)?),
-        Kind::UnmatchedScan { probe } => Arc::new(join::UnmatchedScan::new(setup, id, partner(earlier, *probe)?)),
+        Kind::Series(spec) => Arc::new(series::Series::new(setup, id, *spec)),
+        Kind::Build(spec) => Arc::new(join::Build::new(setup, id, spec)?),
+        Kind::Probe { build } => Arc::new(join::Probe::new(setup, id, &*partner(existing, *build)?)?),
+        Kind::UnmatchedScan { probe } => Arc::new(join::UnmatchedScan::new(setup, id, partner(existing, *probe)?)),
         Kind::Aggregate(spec) => Arc::new(aggregate::Aggregate::new(setup, op, spec)?),
-        Kind::Combine(spec) => aggregate::Combine::new(setup, id, spec)?,
-        Kind::Sort { keys, fetch } => sort::Sort::new(setup, id, keys, *fetch)?,
+        Kind::Combine(spec) if spec.keys.is_empty() => Arc::new(aggregate::CombineAll::new(setup, id, spec)?),
+        Kind::Combine(spec) => Arc::new(aggregate::Combine::new(setup, id, spec)?),
+        Kind::TopN(spec) => Arc::new(sort::TopN::new(setup, id, spec)),
+        Kind::Sample { order, rows } => Arc::new(sort::Sample::new(setup, id, order, *rows)),
+        &Kind::Distribute { sample, buckets_max } => {
+            Arc::new(sort::Distribute::new(setup, id, partner(existing, sample)?, buckets_max))
+        }
+        Kind::RangeBuckets(spec) => {
+            let distribute = spec.distribute.map(|first| partner(existing, first)).transpose()?;
+            let functions = (!spec.calls.is_empty()).then(|| window::Functions::new(setup, id)).transpose()?;
+            let summarize = functions.map(|it| Box::new(move |id, rows: &_| it.summarize(id, rows)) as _);
+            Arc::new(sort::RangeBuckets::new(setup, id, spec, distribute, summarize))
+        }
+        &Kind::Sort { buckets, skip, fetch } => {
+            Arc::new(sort::Sort::new(setup, id, partner(existing, buckets)?, skip, fetch))
+        }
+        Kind::Concatenate => Arc::new(sort::Concatenate(Buckets::new(setup.spill(id)))),
+        &Kind::Neighbours { buckets } => {
+            let functions = window::Functions::new(setup, buckets)?;
+            Arc::new(window::Neighbours::new(setup, id, partner(existing, buckets)?, functions))
+        }
+        Kind::Window { neighbours, kept } => {
+            Arc::new(window::Window::new(setup, id, partner(existing, *neighbours)?, kept))
+        }
         Kind::Unnest { lists, keeps_empty } => {
             Arc::new(unnest::Unnest { lists: lists.clone(), keeps_empty: *keeps_empty, made: op.made.0.clone() })
         }
         Kind::Union => Arc::new(passthrough::Union),
-        Kind::Store => Arc::new(passthrough::Store(SpillableBuffer::new(setup.spill(id)))),
-        Kind::Replay { store } => Arc::new(passthrough::Replay(partner(earlier, *store)?)),
-        Kind::Delegate(spec) => {
-            let stores = spec.stores.iter().map(|store| partner(earlier, *store)).collect::<Result<_>>()?;
-            Arc::new(delegate::Delegate::new(setup, id, spec, stores))
+        Kind::Store => Arc::new(passthrough::Store(Buckets::new(setup.spill(id)))),
+        Kind::Replay { store } => Arc::new(passthrough::Replay(partner(existing, *store)?)),
+        &Kind::Recursion { store, is_distinct } => {
+            Arc::new(recursion::Recursion::new(setup, id, partner(existing, store)?, is_distinct)?)
         }
     })
 }
+
+type Existing<'a> = &'a dyn Fn(OpId) -> Option<Arc<dyn Operator>>;

@@ -6,8 +6,11 @@ use arrow::array::RecordBatch;
 use evenkeel_common::Result;
 
 use crate::kernels::batches::{compact, slices};
-use crate::spill::SpillableBuffer;
-use crate::task::{Activation, Context, Operator, block_steps, steps};
+use crate::spill::{Bucket, Buckets};
+use crate::task::{Activation, Context, Operator, steps};
+
+/// Stored rows are replayed, and stolen, in buckets of this many batches.
+const REPLAYED_BATCHES: usize = 4;
 
 pub struct Union;
 
@@ -25,11 +28,16 @@ impl Operator for Values {
     }
 }
 
-pub struct Store(pub Arc<SpillableBuffer>);
+/// Its readers see the bucket [`Store::ROWS`].
+pub struct Store(pub Arc<Buckets>);
+
+impl Store {
+    pub const ROWS: u64 = 0;
+}
 
 impl Operator for Store {
     fn consume(&self, batch: RecordBatch, _: &Context) -> Result<()> {
-        self.0.add(vec![(0, compact(&batch)?)]);
+        self.0.add(Self::ROWS, compact(&batch)?);
         Ok(())
     }
 }
@@ -38,8 +46,15 @@ pub struct Replay(pub Arc<Store>);
 
 impl Operator for Replay {
     fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
-        self.0.0.pin();
-        let blocks = if round == 0 { self.0.0.blocks(0..1) } else { Vec::new() };
-        Ok(block_steps(&self, blocks, |_, rows, cx| cx.emit(rows)))
+        let Store(buckets) = &*self.0;
+        let stored =
+            Bucket { id: 0, blocks: if round == 0 { buckets.blocks(Store::ROWS..=Store::ROWS) } else { Vec::new() } };
+        let chunks =
+            stored.chunks(REPLAYED_BATCHES * buckets.spill.batch_rows, REPLAYED_BATCHES * buckets.spill.block_bytes());
+        Ok(chunks.into_iter().map(|blocks| Activation::Bucket(Bucket { id: 0, blocks })).collect())
+    }
+
+    fn finish(self: Arc<Self>, bucket: Bucket, cx: &Context) -> Result<()> {
+        cx.emit_blocks(bucket.blocks.into_iter())
     }
 }

@@ -1,10 +1,9 @@
-//! A batch on its way to disk. It can be read from memory until it has been written, so nothing waits for a write.
+//! A batch that can go to disk. It can be read from memory until it has been written, so nothing waits for a write.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use arrow::array::RecordBatch;
-use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use evenkeel_common::Result;
 use evenkeel_protocol::codec;
@@ -12,19 +11,21 @@ use evenkeel_protocol::codec::batch::PackedBatch;
 use parking_lot::Mutex;
 
 use super::Spill;
+use super::buckets::Held;
 use super::disks::Extent;
+use crate::kernels::batches::joined;
 use crate::memory::MemoryUse;
 
 #[derive(Clone)]
 enum BlockLocation {
-    Memory(Vec<RecordBatch>),
+    Memory(Vec<RecordBatch>, Option<Arc<Held>>),
     Disk(Arc<Extent>),
 }
 
-/// A spilled batch. Its space is freed with its last clone.
+/// Its space is freed with its last clone.
 #[derive(Clone)]
 pub struct SpillBlock {
-    schema: SchemaRef,
+    pub schema: SchemaRef,
     pub rows: usize,
     /// Its size in memory.
     pub bytes: usize,
@@ -35,18 +36,71 @@ impl SpillBlock {
     /// A block of one or more slices, which is in memory so far.
     pub fn new(slices: Vec<RecordBatch>, bytes: usize) -> Self {
         let (schema, rows) = (slices[0].schema(), slices.iter().map(RecordBatch::num_rows).sum());
-        Self { schema, rows, bytes, location: Arc::new(Mutex::new(BlockLocation::Memory(slices))) }
+        Self { schema, rows, bytes, location: Arc::new(Mutex::new(BlockLocation::Memory(slices, None))) }
     }
 
-    pub(super) fn write(&self, spill: &Spill) {
-        let (location, Spill { memory_pool, op, .. }) = (Arc::downgrade(&self.location), spill.clone());
+    pub(super) fn hold(&self, memory: Held) {
+        if let BlockLocation::Memory(_, held) = &mut *self.location.lock() {
+            *held = Some(Arc::new(memory));
+        }
+    }
+
+    pub(super) fn downgrade(&self) -> WeakBlock {
+        WeakBlock { location: Arc::downgrade(&self.location), bytes: self.bytes }
+    }
+
+    /// The rows, if they are in memory.
+    pub fn in_memory(&self) -> Result<Option<RecordBatch>> {
+        let BlockLocation::Memory(slices, _) = self.location.lock().clone() else { return Ok(None) };
+        joined(&slices).map(Some)
+    }
+
+    /// The rows, if they are in memory or in the page cache.
+    pub fn try_read(&self) -> Result<Option<RecordBatch>> {
+        let location = self.location.lock().clone();
+        match location {
+            BlockLocation::Memory(slices, _) => joined(&slices).map(Some),
+            BlockLocation::Disk(extent) => extent.read_if_cached().map(|bytes| self.decode(&bytes)).transpose(),
+        }
+    }
+
+    /// The rows. This may wait for the disk.
+    pub fn read(&self) -> Result<RecordBatch> {
+        let location = self.location.lock().clone();
+        match location {
+            BlockLocation::Memory(slices, _) => joined(&slices),
+            BlockLocation::Disk(extent) => self.decode(&extent.read()?),
+        }
+    }
+
+    fn decode(&self, bytes: &[u8]) -> Result<RecordBatch> {
+        codec::decode::<PackedBatch>(bytes)?.unpack(&self.schema)
+    }
+}
+
+/// A block that may have been dropped.
+pub(super) struct WeakBlock {
+    location: Weak<Mutex<BlockLocation>>,
+    bytes: usize,
+}
+
+impl WeakBlock {
+    pub fn is_alive(&self) -> bool {
+        self.location.strong_count() > 0
+    }
+
+    /// Has the block written. Its memory counts as backlog from now on.
+    pub fn write(self, spill: &Spill) {
+        let (Some(location), Spill { memory_pool, op, .. }) = (self.location.upgrade(), spill.clone()) else { return };
         let backlog = memory_pool.reserve(MemoryUse::Backlog, self.bytes);
+        let held = if let BlockLocation::Memory(_, held) = &mut *location.lock() { held.take() } else { None };
+        drop((held, location));
         spill.files.on_next_disk(move |file| {
             let write = || {
-                let Some(location) = location.upgrade().filter(|_| !memory_pool.limits.is_cancelled()) else {
+                let Some(location) = self.location.upgrade().filter(|_| !memory_pool.limits.is_cancelled()) else {
                     return Ok(());
                 };
-                let BlockLocation::Memory(slices) = location.lock().clone() else { return Ok(()) };
+                let BlockLocation::Memory(slices, _) = location.lock().clone() else { return Ok(()) };
                 let bytes = codec::encode(&PackedBatch::new(&joined(&slices)?)?)?;
                 let extent = file.append(&bytes)?;
                 *location.lock() = BlockLocation::Disk(Arc::new(extent));
@@ -60,34 +114,4 @@ impl SpillBlock {
             }
         });
     }
-
-    pub fn is_in_memory(&self) -> bool {
-        matches!(*self.location.lock(), BlockLocation::Memory(_))
-    }
-
-    /// The rows, if they are in memory or in the page cache.
-    pub fn try_read(&self) -> Result<Option<RecordBatch>> {
-        let location = self.location.lock().clone();
-        match location {
-            BlockLocation::Memory(slices) => joined(&slices).map(Some),
-            BlockLocation::Disk(extent) => extent.read_if_cached().map(|bytes| self.decode(&bytes)).transpose(),
-        }
-    }
-
-    /// The rows. This may wait for the disk.
-    pub fn read(&self) -> Result<RecordBatch> {
-        let location = self.location.lock().clone();
-        match location {
-            BlockLocation::Memory(slices) => joined(&slices),
-            BlockLocation::Disk(extent) => self.decode(&extent.read()?),
-        }
-    }
-
-    fn decode(&self, bytes: &[u8]) -> Result<RecordBatch> {
-        codec::decode::<PackedBatch>(bytes)?.unpack(&self.schema)
-    }
-}
-
-fn joined(slices: &[RecordBatch]) -> Result<RecordBatch> {
-    Ok(if let [only] = slices { only.clone() } else { concat_batches(slices[0].schema_ref(), slices)? })
 }

@@ -1,11 +1,11 @@
-//! Rows on disk.
+//! Rows that an operator keeps, in memory or on disk.
 //!
-//! A [`SpillBlock`] is a batch that is on disk or on its way there. [`SpillPartitions`] gather slices of rows into
-//! blocks, and a [`SpillableBuffer`] keeps rows in memory for as long as its grant allows. The files have no names, so
-//! the system removes them however the query or the process ends.
+//! A [`SpillBlock`] is a batch that is in memory, on disk or on its way there. [`Buckets`] keep an operator's blocks in
+//! memory for as long as its grant allows, and [`SpillPartitions`] gather thin slices into blocks for the disk. The
+//! files have no names, so the system removes them however the query or the process ends.
 
 mod block;
-mod buffer;
+mod buckets;
 mod disks;
 mod partitions;
 
@@ -16,7 +16,7 @@ use evenkeel_common::OpId;
 use evenkeel_common::size::expanded;
 
 pub use self::block::SpillBlock;
-pub use self::buffer::SpillableBuffer;
+pub use self::buckets::{Bucket, Buckets};
 pub use self::disks::{DiskMeter, SpillDisks, SpillFiles};
 pub use self::partitions::SpillPartitions;
 use crate::kernels::batches::footprint;
@@ -35,7 +35,7 @@ impl Spill {
     /// Sends rows to disk, in order. They can be read back at once.
     pub fn write(&self, batches: Vec<RecordBatch>) -> Vec<SpillBlock> {
         let blocks = self.blocks_of(batches);
-        blocks.iter().for_each(|block| block.write(self));
+        blocks.iter().for_each(|block| block.downgrade().write(self));
         blocks
     }
 

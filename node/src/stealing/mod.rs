@@ -2,6 +2,7 @@
 //!
 //! When to ask and what is worth giving are decided by the state machines in `evenkeel_protocol::stealing`.
 
+mod buckets;
 mod provider;
 mod queues;
 
@@ -16,7 +17,7 @@ use evenkeel_protocol::messages::{BatchPayload, NodeEvent, PeerMessage, Start, S
 use evenkeel_protocol::stealing::{Ask, Request, Requester, Want};
 use parking_lot::Mutex;
 
-use crate::fragment::{Fragment, is_movable};
+use crate::fragment::{Fragment, has_buckets, is_movable};
 use crate::operators::join::Probe;
 use crate::task::Activation;
 
@@ -93,7 +94,8 @@ impl Stealer {
         self.fragment.plan.iter().map(|(op, _)| op).filter(|op| {
             let state = self.fragment.state(*op);
             let is_live = state.is_unblocked.load(SeqCst) && !state.is_stopped.load(SeqCst);
-            is_live && is_movable(&self.fragment.plan, *op) && state.operator().is_some()
+            let is_ready = state.has_triggered.load(SeqCst) || !has_buckets(&self.fragment.plan[*op].kind);
+            is_live && is_ready && is_movable(&self.fragment.plan, *op) && state.operator().is_some()
         })
     }
 
@@ -158,7 +160,9 @@ impl Stealer {
         self.state.lock().requester.on_refusal(self.fragment.env.now_ns());
     }
 
-    pub fn on_stolen_work(&self, from: NodeId, StolenWork { op, parts, rows, tables }: StolenWork) -> Result<()> {
+    pub fn on_stolen_work(&self, from: NodeId, stolen: StolenWork) -> Result<()> {
+        let StolenWork { op, parts, rows, tables, buckets } = stolen;
+        let buckets = buckets.into_iter().map(|bucket| self.finishing(op, bucket)).collect::<Result<Vec<_>>>()?;
         let copy_ns = tables.iter().map(|table| table.bytes()).sum::<usize>() as f64 * self.ns_per_byte(from);
         if let Some(probe) = self.fragment.state(op).operator_as::<Probe>().filter(|_| !tables.is_empty()) {
             let buckets = tables.iter().map(|table| table.id).collect();
@@ -166,7 +170,7 @@ impl Stealer {
             self.fragment.uplink.send(NodeEvent::Holding { op, buckets })?;
         }
         let mut state = self.state.lock();
-        state.requester.on_stolen_work(self.fragment.env.now_ns(), !parts.is_empty() || !rows.is_empty());
+        state.requester.on_stolen_work(self.fragment.env.now_ns(), parts.len() + rows.len() + buckets.len() > 0);
         state.spent_idle_ns += copy_ns as u64;
         state.steals_from[from.index()] += 1;
         state.stolen_at_ns.retain(|(other, _)| *other != op);
@@ -180,6 +184,7 @@ impl Stealer {
             .into_iter()
             .map(Activation::Trigger)
             .chain(rows)
+            .chain(buckets)
             .for_each(|stolen| self.fragment.state(op).push(None, stolen));
         self.fragment.pool.parking.wake_all();
         self.fragment.tracker.lock().on_stolen_work(op);

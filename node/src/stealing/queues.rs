@@ -13,6 +13,7 @@ use evenkeel_protocol::stealing::{Candidate, CandidateQueue, StealPlan, Want};
 
 use super::Stealer;
 use crate::exchange::pack;
+use crate::fragment::has_buckets;
 use crate::kernels::batches::footprint;
 use crate::operators::join::{Matches, Probe};
 use crate::task::Activation;
@@ -30,6 +31,9 @@ impl Stealer {
         let state = self.fragment.state(want.op);
         if let Some(probe) = state.operator_as::<Probe>() {
             return self.estimate_queued_probes(&probe, want, requester);
+        }
+        if has_buckets(&self.fragment.plan[want.op].kind) {
+            return self.estimate_queued_buckets(want.op);
         }
         let mut parts = 0;
         state.queues.inspect(|activation| parts += u32::from(matches!(activation, Activation::Trigger(_))));
@@ -126,6 +130,8 @@ impl Stealer {
                 moved.buckets.push(MovedBucket { bucket, share: (candidate.queued_ns / total_ns) as f32, shipped });
             }
             stolen.rows = self.cut_rows(&probe, steal, &chosen)?;
+        } else if has_buckets(&self.fragment.plan[steal.op].kind) {
+            stolen.buckets = self.take_buckets(steal)?;
         } else {
             let is_part = |activation: &Activation| matches!(activation, Activation::Trigger(_));
             for _ in 0..(steal.work_ns / self.part_ns(steal.op)).round().max(1.0) as usize {
@@ -135,8 +141,9 @@ impl Stealer {
             }
         }
         moved.parts = stolen.parts.len() as u64;
-        moved.rows = stolen.rows.iter().map(|rows| rows.rows() as u64).sum();
-        moved.row_bytes = stolen.rows.iter().map(|rows| rows.bytes() as u64).sum();
+        let batches = || stolen.rows.iter().chain(stolen.buckets.iter().flat_map(|bucket| &bucket.rows));
+        moved.rows = batches().map(|rows| rows.rows() as u64).sum();
+        moved.row_bytes = batches().map(|rows| rows.bytes() as u64).sum();
         moved.table_bytes = stolen.tables.iter().map(|table| table.bytes() as u64).sum();
         Ok((moved.parts + moved.rows + moved.table_bytes > 0).then_some((stolen, moved)))
     }

@@ -10,6 +10,7 @@ use evenkeel_protocol::messages::BatchPayload;
 use super::Context;
 use crate::kernels::batches::Stream;
 use crate::memory::Reservation;
+use crate::spill::Bucket;
 
 type Step = Box<dyn FnOnce(&Context) -> Result<()> + Send>;
 
@@ -29,6 +30,8 @@ pub enum Activation {
     Stream(Stream),
     /// What is left of a batch, in a form that only its operator knows. Another node may steal part of it.
     Remainder(Box<dyn Any + Send>),
+    /// A bucket to finish. Another node may steal it.
+    Bucket(Bucket),
     /// Any other work of an operator's, such as building a bucket. It cannot leave the node.
     Step(Step),
     /// Rows that an earlier activation emitted, but that were too large to leave with it.

@@ -10,7 +10,7 @@ use evenkeel_common::{Error, OpId, Result};
 
 pub use self::activation::{Activation, DeferredOutput, Output};
 pub use crate::kernels::batches::Stream;
-use crate::spill::SpillBlock;
+use crate::spill::{Bucket, SpillBlock};
 
 /// What a worker calls. A call takes a bounded time and emits a bounded number of batches. An operator with more to do
 /// suspends the rest through its [`Context`].
@@ -28,6 +28,11 @@ pub trait Operator: Any + Send + Sync {
     /// Takes a batch of input.
     fn consume(&self, _batch: RecordBatch, _cx: &Context) -> Result<()> {
         Err(Error::internal("an operator without input was given rows"))
+    }
+
+    /// Finishes a bucket that it has queued on any node. It must need nothing else that only that node has.
+    fn finish(self: Arc<Self>, _bucket: Bucket, _cx: &Context) -> Result<()> {
+        Err(Error::internal("an operator without buckets was given one"))
     }
 
     /// The activations to run once all input has been consumed. When those have been run, it is called again with the
@@ -128,10 +133,38 @@ impl Context<'_> {
         block: SpillBlock,
         then: impl FnOnce(RecordBatch, &Context) -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        if let Some(rows) = block.try_read()? {
-            return then(rows, self);
+        self.fetch_all(vec![block], |mut rows, cx| then(rows.remove(0), cx))
+    }
+
+    /// The same for several blocks.
+    pub fn fetch_all(
+        &self,
+        blocks: Vec<SpillBlock>,
+        then: impl FnOnce(Vec<RecordBatch>, &Context) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let (mut rows, mut blocks) = (Vec::with_capacity(blocks.len()), blocks.into_iter());
+        while let Some(block) = blocks.next() {
+            let Some(read) = block.try_read()? else {
+                self.in_background(move || {
+                    [block].into_iter().chain(blocks).try_for_each(|block| block.read().map(|read| rows.push(read)))?;
+                    Ok(Activation::step(move |cx| then(rows, cx)))
+                });
+                return Ok(());
+            };
+            rows.push(read);
         }
-        self.in_background(move || block.read().map(|rows| Activation::step(move |cx| then(rows, cx))));
-        Ok(())
+        then(rows, self)
+    }
+
+    /// Emits blocks in order, one in each activation.
+    pub fn emit_blocks(&self, mut blocks: std::vec::IntoIter<SpillBlock>) -> Result<()> {
+        let Some(block) = blocks.next() else { return Ok(()) };
+        self.fetch(block, move |rows, cx| {
+            cx.emit(rows)?;
+            if blocks.len() > 0 {
+                cx.suspend(Activation::step(move |cx| cx.emit_blocks(blocks)));
+            }
+            Ok(())
+        })
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The paper's conditions: (i) the work fits in the requester's memory; (ii) it is enough work to pay for the transfer;
 //! (iii) it is not so much that the requester becomes the loaded one; (iv) it is probe work, to which we add unstarted
-//! scans; (v) the operator is unblocked; (vi) the requester is in its home. Only queues that meet (iv) and (v) are
+//! scans and buckets; (v) the operator is unblocked; (vi) the requester is in its home. Only queues that meet (iv) and (v) are
 //! candidates, and a request wants only operators that meet (v) and (vi). The rest is decided here.
 
 use evenkeel_common::metrics::trace::Refusal;

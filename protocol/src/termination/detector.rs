@@ -21,6 +21,10 @@ struct OperatorRounds {
     round: ReportRound,
     /// The steals that the previous round reported.
     steals_known: StealCounts,
+    /// The batches that its earlier ends have announced, if it is repeated.
+    announced: Sent,
+    repeated_by: Option<OpId>,
+    must_repeat: bool,
 }
 
 /// Decides when each operator of one query has ended.
@@ -39,8 +43,17 @@ impl Detector {
             home: vertex.home.clone(),
             round: ReportRound::default(),
             steals_known: StealCounts::new(),
+            announced: Sent::new(),
+            repeated_by: vertex.repeated_by,
+            must_repeat: false,
         };
-        Self { nodes, operators: vertices.iter().map(rounds).collect(), running: vertices.len(), client_batches_due: 0 }
+        let running = vertices.iter().filter(|vertex| vertex.repeated_by.is_none()).count();
+        Self { nodes, operators: vertices.iter().map(rounds).collect(), running, client_batches_due: 0 }
+    }
+
+    /// Notes that a recursion needs another iteration after this one.
+    pub fn on_iterated(&mut self, op: OpId) {
+        self.operators[op.index()].must_repeat = true;
     }
 
     /// Takes in a node's report, and returns the messages to send.
@@ -56,7 +69,7 @@ impl Detector {
 
         let ReportRound { steals_due, sent, .. } = std::mem::take(&mut rounds.round);
         if rounds.steals_known == steals_due {
-            return self.announce(op, &sent);
+            return if std::mem::take(&mut rounds.must_repeat) { self.repeat(op) } else { self.announce(op, &sent) };
         }
         rounds.steals_known = steals_due;
         let steals = &rounds.steals_known;
@@ -65,10 +78,16 @@ impl Detector {
         rounds.home.iter().map(confirm).collect()
     }
 
+    fn repeat(&mut self, op: OpId) -> Vec<(NodeId, EndCommand)> {
+        self.running += self.operators.iter().filter(|other| other.repeated_by == Some(op)).count();
+        (0..self.nodes).map(|node| (NodeId::at(node), EndCommand::Repeat { op })).collect()
+    }
+
     fn announce(&mut self, op: OpId, sent: &Sent) -> Vec<(NodeId, EndCommand)> {
         self.running -= 1;
         let mut due = vec![Vec::new(); self.nodes];
         for (&(target, node), &batches) in sent {
+            let batches = batches - self.operators[op.index()].announced.insert((target, node), batches).unwrap_or(0);
             match target {
                 Target::Operator(consumer) => due[node.index()].push((consumer, batches)),
                 Target::Client => self.client_batches_due += batches,

@@ -10,6 +10,9 @@
 //! Otherwise it repeats phase two. So an end takes four messages per node, plus two for each round of late steals. Where
 //! nothing was stolen at all, phase one already proves the end, and phase two is left out. No step waits on a timer, and
 //! only the messages between the coordinator and one node need arrive in order.
+//!
+//! A recursion is an operator whose end may be put off. If an iteration has given rows, the coordinator answers its
+//! reports with [`EndCommand::Repeat`], and it runs again with the operators of its step. All counts run on.
 
 mod detector;
 mod tracker;
@@ -28,20 +31,23 @@ pub use self::tracker::{Host, Tracker};
 pub struct Vertex {
     /// The nodes that may run it.
     pub home: Vec<NodeId>,
-    /// The operators that send it batches.
+    /// The operators that send it batches, and a recursion's whole step.
     pub producers: Vec<OpId>,
     /// The operators that block it.
     pub after: Vec<OpId>,
+    /// The recursion whose step it is a part of. It counts as ended until that is first repeated.
+    pub repeated_by: Option<OpId>,
 }
 
 impl Vertex {
     /// The vertices of a plan, by operator.
     pub fn all(plan: &Plan) -> Vec<Self> {
-        let producers = |id| plan.producers(Target::Operator(id)).collect();
+        let producers = |id| plan.producers(Target::Operator(id)).chain(plan.step_of(id)).collect();
         let vertex = |(id, op): (OpId, &evenkeel_common::plan::Operator)| Self {
             home: op.home.clone(),
             producers: producers(id),
             after: op.after.clone(),
+            repeated_by: op.repeated_by,
         };
         plan.iter().map(vertex).collect()
     }
@@ -71,4 +77,6 @@ pub enum EndCommand {
     Confirm { op: OpId, steals_due: u64 },
     /// The operator has ended everywhere, having sent your operators this many batches.
     Ended { op: OpId, batches_due: Vec<(OpId, u64)> },
+    /// This recursion goes on with another iteration.
+    Repeat { op: OpId },
 }

@@ -31,6 +31,9 @@ enum Phase {
 #[derive(Debug)]
 struct OperatorProgress {
     phase: Phase,
+    /// The phase that it begins in.
+    first_phase: Phase,
+    repeated_by: Option<OpId>,
     producers: Vec<OpId>,
     after: Vec<OpId>,
     batches_due: u64,
@@ -46,8 +49,11 @@ pub struct Tracker(Vec<OperatorProgress>);
 impl Tracker {
     /// The tracker of node `me`.
     pub fn new(vertices: &[Vertex], me: NodeId) -> Self {
+        let first_phase = |vertex: &Vertex| if vertex.home.contains(&me) { Phase::Running } else { Phase::Reported };
         let progress = |vertex: &Vertex| OperatorProgress {
-            phase: if vertex.home.contains(&me) { Phase::Running } else { Phase::Reported },
+            phase: if vertex.repeated_by.is_some() { Phase::Ended } else { first_phase(vertex) },
+            first_phase: first_phase(vertex),
+            repeated_by: vertex.repeated_by,
             producers: vertex.producers.clone(),
             after: vertex.after.clone(),
             batches_due: 0,
@@ -81,6 +87,13 @@ impl Tracker {
                 self.0[op.index()].phase = Phase::Ended;
                 for (consumer, batches) in batches_due {
                     self.0[consumer.index()].batches_due += batches;
+                }
+            }
+            EndCommand::Repeat { op } => {
+                for (at, progress) in self.0.iter_mut().enumerate() {
+                    if at == op.index() || progress.repeated_by == Some(op) {
+                        progress.phase = progress.first_phase;
+                    }
                 }
             }
         }

@@ -232,7 +232,7 @@ impl World {
         share.tracker.borrow_mut().on_command(order.clone());
         match order {
             EndCommand::Confirm { op, .. } => self.advance(share, op),
-            EndCommand::Ended { .. } => {
+            EndCommand::Ended { .. } | EndCommand::Repeat { .. } => {
                 self.unblock(share);
                 share.stealer.iter().for_each(|stealer| stealer.borrow_mut().requester.on_operator_end(self.now_ns));
             }

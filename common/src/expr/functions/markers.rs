@@ -3,6 +3,7 @@
 use datafusion::common::internal_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs};
+use serde::{Deserialize, Serialize};
 
 use super::Internal;
 
@@ -23,7 +24,7 @@ fn first_argument(call: &ScalarFunctionArgs) -> Result<ColumnarValue> {
 }
 
 /// The rows that EXCLUDE takes out of a window frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Exclusion {
     /// The row itself.
     CurrentRow,

@@ -12,10 +12,10 @@ mod sum;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray};
+use arrow::array::{ArrayRef, AsArray, Decimal128Array};
 use arrow::compute::is_null;
 use arrow::compute::kernels::zip::zip;
-use arrow::datatypes::{DataType, Int64Type};
+use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 use datafusion::error::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::expr::ScalarFunction;
@@ -34,6 +34,7 @@ pub(crate) fn register(state: &mut SessionState) -> Result<()> {
         &markers::EXCLUDING,
         &SINGLE_VALUE,
         &FIRST_PRESENT,
+        &MEAN,
     ];
     for function in
         arithmetic::OPERATORS.iter().map(|(_, function)| function).chain([&arithmetic::NEGATE]).chain(others)
@@ -182,4 +183,20 @@ pub static FIRST_PRESENT: Internal = Internal::new("first present", |call| {
     }
     Ok(ColumnarValue::Array(found))
 })
+.not_strict();
+
+/// `(sum, count, NULL)`: what `avg` gives for decimals with that sum and count, in the type of the NULL.
+pub static MEAN: Internal = Internal::new("decimal mean", |call| {
+    let (sums, counts) = (call.args[0].to_array(call.number_rows)?, call.args[1].to_array(call.number_rows)?);
+    let (sums, result) = (sums.as_primitive::<Decimal128Type>(), call.args[2].data_type());
+    let DataType::Decimal128(_, scale) = result else { return Err(Error::internal("a mean is not a decimal").into()) };
+    let factor = 10i128.pow((scale - sums.scale()) as u32);
+    let mean = |(sum, count): (Option<i128>, Option<i64>)| {
+        let (sum, count) = (sum?, i128::from(count?.max(1)));
+        Some(sum / count * factor + sum % count * factor / count)
+    };
+    let means: Decimal128Array = sums.iter().zip(counts.as_primitive::<Int64Type>()).map(mean).collect();
+    Ok(ColumnarValue::Array(Arc::new(means.with_data_type(result))))
+})
+.returning(|types| Ok(types[2].clone()))
 .not_strict();

@@ -73,10 +73,10 @@ impl Supervisor {
         let lifetime = async {
             while self.detector.result_batches() != Some(self.result_batches) {
                 let (node, event) = tokio::select! {
-                                    biased;
-                                    error = &mut timeout => return Err(error.into()),
-                event = self.next_node_event(&mut inbox) => event?,
-                                };
+                    biased;
+                    error = &mut timeout => return Err(error.into()),
+                    event = self.next_node_event(&mut inbox) => event?,
+                };
                 if let (NodeEvent::WorkEstimateExceeded, 0) = (&event, self.result_batches) {
                     return Err(Failure::WorkEstimateExceeded);
                 }
@@ -144,7 +144,9 @@ impl Supervisor {
         match event {
             NodeEvent::End(report) => {
                 let commands = self.detector.on_report(report);
-                if let Some((_, termination::EndCommand::Ended { op, .. })) = commands.first() {
+                if let Some((_, termination::EndCommand::Ended { op, .. })) = commands.first()
+                    && self.plan[*op].repeated_by.is_none()
+                {
                     self.ended.fetch_add(1, Relaxed);
                     self.events
                         .iter_mut()
@@ -152,6 +154,12 @@ impl Supervisor {
                 }
                 commands.into_iter().try_for_each(|(node, command)| self.send(node, Command::End(command)))
             }
+            NodeEvent::Iterated(op) => {
+                self.detector.on_iterated(op);
+                Ok(())
+            }
+            // That holds for one iteration only, and a stop is for good.
+            NodeEvent::NeedsNoInput(op) if self.plan[op].repeated_by.is_some() => Ok(()),
             NodeEvent::NeedsNoInput(op) => {
                 self.needing_no_input.insert((op, node));
                 let has_reached_limit =

@@ -1,18 +1,18 @@
-//! Lowering the plans that have no input: scans, VALUES, and relations of one row or none.
+//! Lowering the plans that have no input: scans, series, VALUES, and relations of one row or none.
 
 use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch};
 use arrow::compute::{concat, concat_batches};
 use arrow::datatypes::Schema;
-use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
+use datafusion::functions_table::generate_series::{GenerateSeriesTable, GenericSeriesState, TimestampValue};
 use datafusion::logical_expr::{EmptyRelation, Expr, TableScan, Values};
 use datafusion::physical_plan::execute_stream;
-use datafusion_proto::bytes::physical_plan_to_bytes;
 use evenkeel_common::expr::{batch_of, compile, conform, evaluate, one_row};
-use evenkeel_common::plan::{Program, Split};
-use evenkeel_common::{Result, limits};
+use evenkeel_common::plan::Series;
+use evenkeel_common::{Error, Result, limits};
 use futures::TryStreamExt;
 
 use super::{Lowering, Open};
@@ -20,8 +20,7 @@ use crate::catalog::Table;
 use crate::planner::relation::{Relation, RelationOp};
 use crate::sql::columns::{Col, Origin};
 
-/// What a table function is taken to give if it does not say.
-const FUNCTION_ROWS: f64 = 100_000.0;
+const DAY_NS: i128 = 86_400_000_000_000;
 /// The rows of VALUES travel in the plan.
 const VALUES_BYTES_MAX: usize = 16 << 20;
 
@@ -40,18 +39,25 @@ impl Lowering<'_> {
             );
         }
 
-        // What is left is DataFusion's own: a generated series, or a listing of the catalog. Neither waits for anything.
         let columns = self.columns_for(&scan.projected_schema);
-        let source = ready(provider.scan(self.state, scan.projection.as_deref(), &scan.filters, None))?;
-        if source.exists(|node| Ok(node.name() == "LazyMemoryExec"))? {
-            // Its encoding cannot say that no column is wanted, so a series always gives its one.
-            let source = ready(provider.scan(self.state, None, &scan.filters, None))?;
-            let (label, program) = (scan.table_name.to_string(), Program::Physical(physical_plan_to_bytes(source)?));
-            let node = RelationOp::Delegate { label, program, inputs: Vec::new(), split: Split::Whole };
-            return Ok(Relation::new(node, columns, FUNCTION_ROWS).into());
+        if provider.downcast_ref::<CteWorkTable>().is_some() {
+            let (name, all) = (scan.table_name.table().to_owned(), self.columns_for(&provider.schema().try_into()?));
+            let positions =
+                scan.projection.as_ref().map_or(all.clone(), |read| read.iter().map(|at| all[*at]).collect());
+            let rows = self.work_table_rows[&name];
+            return Ok(Open::new(Relation::new(RelationOp::WorkTable(name), all, rows), positions));
         }
+        if let Some(series) = provider.downcast_ref::<GenerateSeriesTable>().map(evenly_spaced).transpose()?.flatten() {
+            let value = self.columns_for(&provider.schema().try_into()?);
+            let positions = value[..columns.len()].to_vec();
+            return Ok(Open::new(Relation::new(RelationOp::Series(series), value, series.rows as f64), positions));
+        }
+
+        // What is left is small and waits for nothing: a listing of the catalog, or a series by the calendar.
+        let source = ready(provider.scan(self.state, scan.projection.as_deref(), &scan.filters, None))?;
         let batches: Vec<RecordBatch> = ready(execute_stream(source.clone(), self.state.task_ctx())?.try_collect())?;
-        Ok(self.constant(&concat_batches(&source.schema(), &batches)?, columns)?.into())
+        let rows = concat_batches(&source.schema(), &batches)?.project(&Vec::from_iter(0..columns.len()))?;
+        Ok(self.constant(&rows, columns)?.into())
     }
 
     fn constant(&self, rows: &RecordBatch, columns: Vec<Col>) -> Result<Relation> {
@@ -82,6 +88,30 @@ impl Lowering<'_> {
         let batch = batch_of(&self.columns.shape(&columns), arrays?, values.values.len())?;
         Ok(self.constant(&batch, columns)?.into())
     }
+}
+
+/// A series whose steps are all of one length. Months are not, nor are the days of a time zone.
+fn evenly_spaced(table: &GenerateSeriesTable) -> Result<Option<Series>> {
+    let generator = table.as_generator(1)?;
+    let generator = generator.read();
+    let (start, end, step, includes_end) =
+        if let Some(it) = generator.as_any().downcast_ref::<GenericSeriesState<i64>>() {
+            (*it.start(), *it.end(), i128::from(*it.step()), it.include_end())
+        } else if let Some(it) = generator.as_any().downcast_ref::<GenericSeriesState<TimestampValue>>()
+            && it.step().months == 0
+            && (it.step().days == 0 || it.start().tz_str().is_none())
+        {
+            let step = i128::from(it.step().days) * DAY_NS + i128::from(it.step().nanoseconds);
+            (it.start().value(), it.end().value(), step, it.include_end())
+        } else {
+            return Ok(None);
+        };
+    if step == 0 {
+        return Err(Error::invalid("the step of a series cannot be zero"));
+    }
+    let length = (i128::from(end) - i128::from(start)) * step.signum() + i128::from(includes_end);
+    let rows = u64::try_from((length.max(0) as u128).div_ceil(step.unsigned_abs())).unwrap_or(u64::MAX);
+    Ok(Some(Series { start, step: step as i64, rows, parts: 1 }))
 }
 
 /// Tokio's fairness would make a future yield to a runtime that is not being driven here.

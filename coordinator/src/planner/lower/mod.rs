@@ -1,27 +1,30 @@
 //! From DataFusion's logical plan to our relations.
 
-mod delegate;
+mod aggregate;
+mod as_of;
+mod disjunction;
 mod join;
 mod leaves;
 mod repeats;
+mod window;
 
 use std::collections::HashMap;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, NullHandling};
+use datafusion::common::{DFSchema, NullHandling, ScalarValue};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr as logical;
-use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{
-    Expr, ExprSchemable, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType, when,
-};
-use evenkeel_common::size::is_variable;
+use datafusion::logical_expr::{Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType, lit};
+use evenkeel_common::plan::JoinKind;
 use evenkeel_common::{Error, Result, limits};
 
 use super::order::JoinGraph;
-use super::relation::{Export, Relation, RelationOp, SortKey};
-use crate::sql::columns::{Col, Columns, Origin};
+use super::relation::{Export, Join, Relation, RelationOp, SortKey};
+use crate::sql::columns::{Col, ColSet, Columns, Origin};
+
+/// A recursion is taken to give this many times the rows that it starts from.
+const RECURSION_GROWTH: f64 = 10.0;
 
 /// A lowered plan, whose joins may not be in order yet.
 struct Open {
@@ -53,6 +56,8 @@ pub struct Lowering<'a> {
     /// Relations that are computed once and read by several.
     pub stores: Vec<Export>,
     materialized: HashMap<MaterializedCteId, usize>,
+    /// An estimate for each recursion that has been begun, by its name.
+    work_table_rows: HashMap<String, f64>,
     /// The aggregations that the statement has more than once, each with its store once it has one.
     repeats: Vec<(LogicalPlan, Option<usize>)>,
 }
@@ -60,7 +65,8 @@ pub struct Lowering<'a> {
 impl<'a> Lowering<'a> {
     pub fn new(state: &'a SessionState, plan: &LogicalPlan) -> Result<Self> {
         let repeats = repeats::find(plan)?.into_iter().map(|repeat| (repeat, None)).collect();
-        Ok(Self { state, columns: Columns::default(), stores: Vec::new(), materialized: HashMap::new(), repeats })
+        let (columns, stores, materialized, work_table_rows) = Default::default();
+        Ok(Self { state, columns, stores, materialized, work_table_rows, repeats })
     }
 
     pub fn export(&mut self, plan: &LogicalPlan) -> Result<Export> {
@@ -100,7 +106,9 @@ impl<'a> Lowering<'a> {
                 Ok(self.replay(self.materialized[&scan.id]).into())
             }
             LogicalPlan::Unnest(unnest) => self.unnest(unnest),
-            LogicalPlan::Window(_) | LogicalPlan::RecursiveQuery(_) | LogicalPlan::AsOfJoin(_) => self.delegate(plan),
+            LogicalPlan::Window(window) => self.window(window),
+            LogicalPlan::AsOfJoin(join) => self.as_of_join(join),
+            LogicalPlan::RecursiveQuery(query) => self.recursion(query),
             other => Err(Error::internal(format!("the binder does not make {}", other.display()))),
         }
     }
@@ -149,6 +157,7 @@ impl<'a> Lowering<'a> {
         let Open { mut graph, positions } = self.open(&filter.input)?;
         for term in split_conjunction_owned(filter.predicate.clone()) {
             let term = self.bind(&term, &[Scope(filter.input.schema(), &positions)])?;
+            graph.inputs.iter_mut().for_each(|input| window::keep_top(input, &term));
             self.restrict(&mut graph, term)?;
         }
         Ok(Open { graph, positions })
@@ -164,39 +173,6 @@ impl<'a> Lowering<'a> {
         Ok(())
     }
 
-    fn aggregate(&mut self, plan: &logical::Aggregate) -> Result<Open> {
-        let Open { graph, positions } = self.open(&plan.input)?;
-        let scope = Scope(plan.input.schema(), &positions);
-        let (graph, keys) = self.compute(graph, scope, plan.group_expr.iter())?;
-        let (mut input, mut calls) = (graph.order(&mut self.columns)?, Vec::new());
-        for call in &plan.aggr_expr {
-            let mut bound = self.bind(call, &[scope])?;
-            input = self.project_wide_arguments(input, &mut bound)?;
-            calls.push((self.columns.computed(&call.qualified_name().1, &bound)?, bound));
-        }
-        let positions = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
-        Ok(Open::new(input.aggregate(keys, calls, &self.columns), positions))
-    }
-
-    /// Computes a call's arguments of variable size in a projection, where a batch can be split if they are large.
-    fn project_wide_arguments(&mut self, mut input: Relation, call: &mut Expr) -> Result<Relation> {
-        let Expr::AggregateFunction(AggregateFunction { params, .. }) = call else { return Ok(input) };
-        for argument in params.args.iter_mut().chain(params.order_by.iter_mut().map(|key| &mut key.expr)) {
-            let is_computed = !matches!(argument, Expr::Column(_) | Expr::Literal(..));
-            if is_computed && is_variable(&argument.get_type(&self.columns)?) {
-                // An argument must not fail on a row that its FILTER leaves out.
-                let value = match &params.filter {
-                    Some(filter) => when((**filter).clone(), argument.clone()).end()?,
-                    None => argument.clone(),
-                };
-                let column;
-                (input, column) = input.with_one("argument", value, &mut self.columns)?;
-                *argument = self.columns.expr(column);
-            }
-        }
-        Ok(input)
-    }
-
     fn sort(&mut self, sort: &logical::Sort) -> Result<Open> {
         let Open { graph, positions } = self.open(&sort.input)?;
         let scope = Scope(sort.input.schema(), &positions);
@@ -206,7 +182,10 @@ impl<'a> Lowering<'a> {
             keys.map(|(column, key)| SortKey { column, descending: !key.asc, nulls_first: key.nulls_first }).collect();
         let input = graph.order(&mut self.columns)?;
         let rows = input.rows.min(sort.fetch.map_or(f64::MAX, |fetch| fetch as f64));
-        Ok(Open::new(input.under(rows, |input| RelationOp::Sort { input, keys, fetch: sort.fetch }), positions))
+        Ok(Open::new(
+            input.under(rows, |input| RelationOp::Sort { input, keys, skip: 0, fetch: sort.fetch }),
+            positions,
+        ))
     }
 
     fn limit(&mut self, limit: &logical::Limit) -> Result<Open> {
@@ -229,6 +208,36 @@ impl<'a> Lowering<'a> {
     fn union(&mut self, inputs: Vec<(Relation, Vec<Col>)>, schema: &DFSchema) -> Relation {
         let rows = inputs.iter().map(|(input, _)| input.rows).sum();
         Relation::new(RelationOp::Union(inputs), self.columns_for(schema), rows)
+    }
+
+    fn recursion(&mut self, query: &logical::RecursiveQuery) -> Result<Open> {
+        let first = self.closed(&query.static_term)?;
+        let rows = first.0.rows * RECURSION_GROWTH;
+        self.work_table_rows.insert(query.name.clone(), rows);
+        let terms = [first, self.closed(&query.recursive_term)?];
+        let rows = rows.max(terms[1].0.rows);
+        let node = RelationOp::Recursion { name: query.name.clone(), terms, is_distinct: query.is_distinct };
+        Ok(Relation::new(node, self.columns_for(&query.schema), rows).into())
+    }
+
+    /// Stores the columns `kept` of a relation. Returns a maker of readers, which all have those very columns.
+    fn stored(&mut self, relation: Relation, kept: ColSet) -> impl Fn() -> Relation + use<> {
+        let (kept, store, rows) = (Vec::from_iter(kept), self.stores.len(), relation.rows);
+        self.stores.push(Export::new(relation, kept.clone(), &mut self.columns));
+        move || Relation::new(RelationOp::Replay(store), kept.clone(), rows)
+    }
+
+    /// Each of `rows` with the values of its group. Both inputs have the columns `keys`.
+    fn join_groups(&mut self, rows: Relation, groups: Relation, keys: &[Col]) -> Relation {
+        let copies = Vec::from_iter(keys.iter().map(|key| (self.columns.copy(*key), self.columns.expr(*key))));
+        let pairs = keys.iter().copied().zip(copies.iter().map(|(copy, _)| *copy)).collect();
+        let values = Vec::from_iter(groups.columns.iter().copied().filter(|column| !keys.contains(column)));
+        let (join, count) = (Join { nulls_match: true, ..Join::new(JoinKind::Inner, pairs, None) }, rows.rows);
+        rows.join_giving(groups.project(&values, copies), join, count)
+    }
+
+    fn null_like(&self, column: Col) -> Result<Expr> {
+        Ok(lit(ScalarValue::try_from(self.columns.data_type(column))?))
     }
 
     fn replay(&mut self, store: usize) -> Relation {

@@ -6,9 +6,9 @@ use arrow::datatypes::{Field, Schema};
 use datafusion::logical_expr::Expr;
 use evenkeel_common::Result;
 use evenkeel_common::expr::compile_call;
-use evenkeel_common::plan::{Aggregation, Expression, Kind, Shape, Split};
+use evenkeel_common::plan::{Aggregation, Expression, Kind, Shape};
 
-use super::{Flow, PlanBuilder};
+use super::{Flow, PlanBuilder, Together};
 use crate::planner::relation::Relation;
 use crate::sql::columns::Col;
 
@@ -37,8 +37,8 @@ impl PlanBuilder<'_> {
         let states = Shape(Arc::new(Schema::new(fields)));
 
         let states_estimate = input.rows.min(groups * self.nodes.iter().map(|node| node.workers).sum::<usize>() as f64);
-        let first = self.then(&flow, &Split::Anywhere, Kind::Aggregate(spec.clone()), Vec::new(), states_estimate);
-        let layout = if keys.is_empty() { Split::Whole } else { Split::ByKeys((0..keys.len()).collect()) };
+        let first = self.then(&flow, &Together::None, Kind::Aggregate(spec.clone()), Vec::new(), states_estimate);
+        let layout = if keys.is_empty() { Together::All } else { Together::ByKeys((0..keys.len()).collect()) };
         let columns = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
         let second = self.then(&first, &layout, Kind::Combine(spec), columns, groups);
         self.operator(first.producers[0]).made = states.clone();

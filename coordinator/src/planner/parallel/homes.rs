@@ -9,13 +9,13 @@ use super::join::{BUILD_ROW_NS, DEAL_ROW_NS, PROBE_ROW_NS};
 use super::{Flow, PlanBuilder};
 
 /// Less work than this on a node does not pay for the messages.
-const NODE_ROWS_MIN: f64 = 32_768.0;
+pub const NODE_ROWS_MIN: f64 = 32_768.0;
 const SCAN_ROW_NS: f64 = 6.0;
 /// An operator with a small home may take this long on a node. After that, the query starts again on all nodes.
 const SMALL_NS_MAX: u64 = if units::UNOPTIMIZED { 500_000_000 } else { 50_000_000 };
 
 impl PlanBuilder<'_> {
-    fn home_size(&self) -> HomeSize {
+    pub(super) fn home_size(&self) -> HomeSize {
         if self.settings.sharing == Sharing::Always { HomeSize::Maximum } else { self.settings.home_size }
     }
 
@@ -24,7 +24,7 @@ impl PlanBuilder<'_> {
         self.best_from(&[], count)
     }
 
-    fn best_from(&self, preferred: &[NodeId], count: usize) -> Vec<NodeId> {
+    pub(super) fn best_from(&self, preferred: &[NodeId], count: usize) -> Vec<NodeId> {
         let mut ranked: Vec<NodeId> = self.view.ranking.iter().copied().map(NodeId::at).collect();
         ranked.sort_by_key(|node| !preferred.contains(node));
         ranked.truncate(count);
@@ -92,7 +92,7 @@ impl PlanBuilder<'_> {
             let read: f64 = self.rows_read.iter().filter(|(scan, _)| *scan == id).map(|(_, rows)| rows).sum();
             self.operator(id).work_estimate_ns = match op.kind {
                 Kind::Scan(_) => read * SCAN_ROW_NS,
-                Kind::Build(_) | Kind::Combine(_) | Kind::Sort { .. } => rows_in * BUILD_ROW_NS,
+                Kind::Build(_) | Kind::Combine(_) | Kind::RangeBuckets(_) => rows_in * BUILD_ROW_NS,
                 _ => (rows_in + op.rows_estimate) * PROBE_ROW_NS,
             };
         }

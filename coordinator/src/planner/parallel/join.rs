@@ -7,7 +7,7 @@ use evenkeel_common::policy::memory::{self, Costs};
 use evenkeel_common::settings::JoinDistribution;
 use evenkeel_common::{Result, units};
 
-use super::{Flow, PlanBuilder, runtime_filters};
+use super::{Flow, PlanBuilder, inequalities, runtime_filters};
 use crate::planner::relation::{Join, Relation};
 use crate::planner::{INDEX_ROW_BYTES, estimate};
 use crate::sql::columns::{Col, ColSet};
@@ -108,13 +108,15 @@ impl PlanBuilder<'_> {
         }
     }
 
-    /// Chooses whether to build on the left input, and the distribution. Each node has `free_bytes` of memory.
+    /// Chooses whether to build on the left input, and the distribution. Each node has `free_bytes` of memory. In a
+    /// recursion, an input that is not `varying` is built if it can be, since that is done only once.
     fn choose(
         &self,
         join: &Join,
         [left, right]: [InputSize; 2],
         passing: [f64; 2],
         free_bytes: f64,
+        varying: [bool; 2],
     ) -> (bool, JoinLayout) {
         let asked_for = match self.settings.join_distribution {
             JoinDistribution::Auto => None,
@@ -126,8 +128,9 @@ impl PlanBuilder<'_> {
                 let cost =
                     |kind, sizes, passing| self.cost(kind, !join.keys.is_empty(), layout, sizes, passing, free_bytes);
                 let as_written = (cost(join.kind, [left, right], passing[0]), false);
-                [as_written, (cost(join.kind.swapped(), [right, left], passing[1]), true)]
-                    .map(|(cost, swap)| Some(((Some(layout) != asked_for, cost?.to_bits()), swap, layout)))
+                [as_written, (cost(join.kind.swapped(), [right, left], passing[1]), true)].map(|(cost, swap)| {
+                    Some(((varying[usize::from(!swap)], Some(layout) != asked_for, cost?.to_bits()), swap, layout))
+                })
             });
         let (_, swap, layout) = ways.flatten().min_by_key(|(rank, ..)| *rank).expect("every join can be done some way");
         (swap, layout)
@@ -152,13 +155,14 @@ impl PlanBuilder<'_> {
         // For each input as the probe side, the share of it that a filter of the other's keys would let through.
         let passing = [Side::Probe, Side::Build].map(|side| {
             let may_filter = !join.keys.is_empty() && !join.nulls_match && !join.kind.emits_alone(side, false);
+            let may_filter = may_filter && self.work_tables.is_empty();
             let share =
                 may_filter.then(|| estimate::partnered_share(inputs[0], inputs[1], &join.keys, side, self.columns));
             share.filter(|share| *share <= FILTERED_SHARE_MAX)
         });
-        let mut sizes = inputs.map(size);
+        let (mut sizes, varying) = (inputs.map(size), inputs.map(|input| self.varies(input)));
         let [(swap, layout), with_room] = [self.free_bytes(), f64::INFINITY]
-            .map(|free_bytes| self.choose(join, sizes, passing.map(|share| share.unwrap_or(1.0)), free_bytes));
+            .map(|free_bytes| self.choose(join, sizes, passing.map(|share| share.unwrap_or(1.0)), free_bytes, varying));
         let mut decisions = Vec::from_iter(((swap, layout) != with_room).then(|| {
             let change = if layout == with_room.1 { "built on the other side" } else { "distributed in the other way" };
             format!("choose: {change}, since only {} is free", units::bytes(self.free_bytes() as u64))
@@ -232,6 +236,10 @@ impl PlanBuilder<'_> {
             build_keys,
             probe_keys,
             residual,
+            inequalities: join
+                .residual
+                .as_ref()
+                .map_or_else(Vec::new, |it| inequalities::find(it, [&probed.columns, &built.columns], self.columns)),
             output: wanted.iter().map(source).collect(),
         };
         (self.operator(build).kind, self.operator(build).home) = (Kind::Build(Box::new(spec)), home.clone());

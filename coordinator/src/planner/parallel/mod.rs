@@ -2,20 +2,21 @@
 
 mod aggregate;
 mod homes;
+mod inequalities;
 mod join;
+mod recursion;
 mod runtime_filters;
 mod scan;
+mod sort;
 
 use datafusion::logical_expr::Expr;
-use evenkeel_common::plan::{
-    self, Delegation, Edge, Expression, Keys, Kind, Operator, Plan, Route, Rows, Shape, Split, Stage, Target,
-};
+use evenkeel_common::plan::{Edge, Expression, Keys, Kind, Operator, Plan, Route, Rows, Shape, Stage, Target};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::messages::Member;
 
 use super::ClusterView;
-use super::relation::{Export, Relation, RelationOp, SortKey};
+use super::relation::{Export, Relation, RelationOp};
 use crate::sql::columns::{Col, ColSet, Columns};
 
 /// Rows that have producers and no consumer yet.
@@ -37,6 +38,14 @@ impl Flow {
     }
 }
 
+/// Which of an operator's rows must be on one node.
+enum Together {
+    All,
+    None,
+    /// Those that agree in these columns.
+    ByKeys(Vec<usize>),
+}
+
 struct PlanBuilder<'a> {
     plan: Plan,
     columns: &'a Columns,
@@ -50,6 +59,8 @@ struct PlanBuilder<'a> {
     rows_read: Vec<(OpId, f64)>,
     stores: &'a [Export],
     laid_out_stores: Vec<Option<OpId>>,
+    /// The recursions whose steps are being laid out, each by its name with the store of its work table.
+    work_tables: Vec<(String, OpId)>,
     /// The node that the next part of a scan is dealt to.
     next_reader: usize,
     /// Builds whose keys filter scans, each with the columns of one such scan and the share of rows that should pass.
@@ -77,10 +88,13 @@ pub fn lay_out(
         rows_read: Vec::new(),
         stores,
         laid_out_stores,
+        work_tables: Vec::new(),
         next_reader: 0,
         runtime_filters: Vec::new(),
     };
-    for producer in layout.export(result)?.producers {
+    let flow = layout.export(result)?;
+    layout.keep_series_in_order(&flow);
+    for producer in flow.producers {
         layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
     }
     layout.estimate_work();
@@ -105,8 +119,9 @@ impl PlanBuilder<'_> {
     /// Adds an operator that makes `columns`.
     fn add(&mut self, kind: Kind, home: Vec<NodeId>, columns: Vec<Col>, rows_estimate: f64) -> Flow {
         let (made, id) = (self.columns.shape(&columns), OpId::at(self.plan.operators.len()));
-        let starters =
-            Vec::from_iter(matches!(kind, Kind::Scan(_) | Kind::Values(_) | Kind::Replay { .. }).then_some(id));
+        let starters = Vec::from_iter(
+            matches!(kind, Kind::Scan(_) | Kind::Values(_) | Kind::Series(_) | Kind::Replay { .. }).then_some(id),
+        );
         let (after, stages, input) = (Vec::new(), Vec::new(), Shape::default());
         self.plan.operators.push(Operator {
             kind,
@@ -116,6 +131,7 @@ impl PlanBuilder<'_> {
             made,
             stages,
             output: None,
+            repeated_by: None,
             rows_estimate,
             work_estimate_ns: 0.0,
             busy_ns_max: None,
@@ -134,13 +150,13 @@ impl PlanBuilder<'_> {
         }
     }
 
-    /// Adds an operator that consumes `input` where `layout` brings its rows together.
-    fn then(&mut self, input: &Flow, layout: &Split, kind: Kind, columns: Vec<Col>, rows_estimate: f64) -> Flow {
-        let (home, route) = match (self.home(input), layout) {
-            (home, Split::Anywhere) => (home, Route::Local),
+    /// Adds an operator that consumes `input` where the rows that it needs `together` meet.
+    fn then(&mut self, input: &Flow, together: &Together, kind: Kind, columns: Vec<Col>, rows_estimate: f64) -> Flow {
+        let (home, route) = match (self.home(input), together) {
+            (home, Together::None) => (home, Route::Local),
             (home, _) if home.len() == 1 => (home, Route::Local),
-            (_, Split::Whole) => (self.best(1), Route::Broadcast),
-            (home, Split::ByKeys(keys)) => {
+            (_, Together::All) => (self.best(1), Route::Broadcast),
+            (home, Together::ByKeys(keys)) => {
                 let keys = Keys {
                     columns: keys.clone(),
                     nulls_match: true,
@@ -206,6 +222,7 @@ impl PlanBuilder<'_> {
         let flow = match &*relation.node {
             RelationOp::Scan { .. } => self.scan(relation, &wanted.iter().copied().collect(), None)?,
             RelationOp::Values(batch) => self.add(Kind::Values(Rows(batch.clone())), self.best(1), all, rows),
+            RelationOp::Series(series) => self.series(*series, all),
             RelationOp::Filter { input, predicate } => {
                 let needed = and(Col::read_by(predicate));
                 let is_scan = matches!(*input.node, RelationOp::Scan { .. });
@@ -226,10 +243,11 @@ impl PlanBuilder<'_> {
             }
             RelationOp::Join { left, right, join } => self.join([left, right], join, &wanted, rows)?,
             RelationOp::Aggregate { input, keys, calls } => self.aggregate(input, keys, calls, rows)?,
-            RelationOp::Sort { input, keys, fetch } => {
+            RelationOp::Sort { input, keys, skip, fetch } => {
                 let flow = self.flow(input, &and(keys.iter().map(|key| key.column).collect()))?;
-                self.sort(flow, keys, *fetch, rows)
+                self.sort(flow, input.rows, keys, *skip, *fetch)
             }
+            RelationOp::Window { input, window } => self.window(input, window, &wanted)?,
             RelationOp::Limit { input, skip, fetch } => {
                 let flow = self.flow(input, needed)?;
                 self.limit(flow, *skip, *fetch, rows)
@@ -246,46 +264,29 @@ impl PlanBuilder<'_> {
                 union
             }
             RelationOp::Replay(at) => {
-                let store = self.laid_out_stores[*at].map_or_else(|| self.store(&self.stores[*at], None), Ok)?;
+                let store = self.laid_out_stores[*at].map_or_else(|| self.store(&self.stores[*at]), Ok)?;
                 self.laid_out_stores[*at] = Some(store);
-                let flow = self.add(Kind::Replay { store }, self.plan[store].home.clone(), all, rows);
-                self.operator(flow.producers[0]).after.push(store);
-                flow
+                self.replay(store, all, rows)
             }
             RelationOp::Unnest { input, lists, keeps_empty } => {
                 let (flow, kind) =
                     (self.export(input)?, Kind::Unnest { lists: lists.clone(), keeps_empty: *keeps_empty });
-                self.then(&flow, &Split::Anywhere, kind, all, rows)
+                self.then(&flow, &Together::None, kind, all, rows)
             }
-            RelationOp::Delegate { label, program, inputs, split } => {
-                let spec = Delegation {
-                    label: label.clone(),
-                    program: program.clone(),
-                    stores: Vec::new(),
-                    split: split.clone(),
-                };
-                self.delegate(spec, inputs, all, rows)?
+            RelationOp::WorkTable(name) => {
+                let (_, store) = self.work_tables.iter().rfind(|(other, _)| other == name).expect("it is in its step");
+                self.replay(*store, all, rows)
+            }
+            RelationOp::Recursion { name, terms, is_distinct } => {
+                self.recursion(relation, name, terms, *is_distinct)?
             }
         };
         Ok(self.project(flow, wanted.into_iter().map(|column| (column, self.columns.expr(column))).collect()))
     }
 
-    fn sort(&mut self, mut flow: Flow, keys: &[SortKey], fetch: Option<usize>, rows: f64) -> Flow {
-        let keys = keys.iter().zip(flow.positions(keys.iter().map(|key| &key.column)));
-        let keys = keys.map(|(key, column)| plan::SortKey {
-            column,
-            descending: key.descending,
-            nulls_first: key.nulls_first,
-        });
-        let kind = Kind::Sort { keys: keys.collect(), fetch };
-        if fetch.is_some() && self.home(&flow).len() > 1 {
-            flow = self.then(&flow, &Split::Anywhere, kind.clone(), flow.columns.clone(), rows);
-        }
-        self.then(&flow, &Split::Whole, kind, flow.columns.clone(), rows)
-    }
-
     fn limit(&mut self, mut flow: Flow, skip: usize, fetch: Option<usize>, rows: f64) -> Flow {
         let columns = flow.columns.clone();
+        self.keep_series_in_order(&flow);
         // A limit counts on one node and in one operator. A probe must not stop early while its unmatched-rows scan
         // goes on.
         if flow.producers.len() > 1 || self.home(&flow).len() > 1 {
@@ -297,31 +298,22 @@ impl PlanBuilder<'_> {
                 );
             }
             let starters = std::mem::take(&mut flow.starters);
-            flow = Flow { starters, ..self.then(&flow, &Split::Whole, Kind::Union, columns.clone(), rows) };
+            flow = Flow { starters, ..self.then(&flow, &Together::All, Kind::Union, columns.clone(), rows) };
         }
         self.fuse(&mut flow, &Stage::Limit { skip, fetch }, columns);
         self.expect_rows(&flow, rows);
         flow
     }
 
-    /// Adds a store, which keeps the rows in `home`, or else on the nodes where they are.
-    fn store(&mut self, rows: &Export, home: Option<Vec<NodeId>>) -> Result<OpId> {
+    /// Adds a store, which keeps the rows on the nodes where they are.
+    fn store(&mut self, rows: &Export) -> Result<OpId> {
         let flow = self.export(rows)?;
-        let (home, route) = home.map_or((self.home(&flow), Route::Local), |home| (home, Route::Broadcast));
-        let store = self.add(Kind::Store, home, Vec::new(), rows.relation.rows).producers[0];
-        self.connect(&flow, store, &route);
-        Ok(store)
+        Ok(self.then(&flow, &Together::None, Kind::Store, Vec::new(), rows.relation.rows).producers[0])
     }
 
-    fn delegate(&mut self, mut spec: Delegation, inputs: &[Export], columns: Vec<Col>, rows: f64) -> Result<Flow> {
-        if let [only] = inputs {
-            let flow = self.export(only)?;
-            return Ok(self.then(&flow, &spec.split.clone(), Kind::Delegate(spec), columns, rows));
-        }
-        spec.stores = inputs.iter().map(|input| self.store(input, Some(self.best(1)))).collect::<Result<_>>()?;
-        let after = spec.stores.clone();
-        let flow = self.add(Kind::Delegate(spec), self.best(1), columns, rows);
-        self.operator(flow.producers[0]).after = after;
-        Ok(flow)
+    fn replay(&mut self, store: OpId, columns: Vec<Col>, rows: f64) -> Flow {
+        let flow = self.add(Kind::Replay { store }, self.plan[store].home.clone(), columns, rows);
+        self.operator(flow.producers[0]).after.push(store);
+        flow
     }
 }

@@ -4,7 +4,7 @@ use datafusion::common::Column;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
 use evenkeel_common::expr::compile;
-use evenkeel_common::plan::{Kind, Part, Scan, ScanFile};
+use evenkeel_common::plan::{Kind, Operator, Part, Scan, ScanFile, Series};
 use evenkeel_common::settings::{Placement, Strategy};
 use evenkeel_common::{Error, NodeId, Result};
 
@@ -12,7 +12,27 @@ use super::{Flow, PlanBuilder};
 use crate::planner::relation::{Relation, RelationOp};
 use crate::sql::columns::{Col, ColSet};
 
+const SERIES_PART_BATCHES: u64 = 16;
+const SERIES_PARTS_MAX: u64 = 4096;
+
 impl PlanBuilder<'_> {
+    pub(super) fn series(&mut self, series: Series, columns: Vec<Col>) -> Flow {
+        let parts =
+            series.rows.div_ceil(SERIES_PART_BATCHES * self.settings.batch_rows as u64).clamp(1, SERIES_PARTS_MAX);
+        let home = self.best(self.scan_width(series.rows as f64).min(parts as usize));
+        self.add(Kind::Series(Series { parts: parts as u32, ..series }), home, columns, series.rows as f64)
+    }
+
+    /// People expect a series that goes straight to them or to a limit to be in order, so it gets one part.
+    pub(super) fn keep_series_in_order(&mut self, flow: &Flow) {
+        if let [only] = flow.producers[..]
+            && let Operator { kind: Kind::Series(series), home, .. } = self.operator(only)
+        {
+            series.parts = 1;
+            home.truncate(1);
+        }
+    }
+
     pub(super) fn scan(&mut self, relation: &Relation, needed: &ColSet, predicate: Option<&Expr>) -> Result<Flow> {
         let RelationOp::Scan { name, table, fields } = &*relation.node else {
             unreachable!("only a scan is laid out as one")
@@ -36,8 +56,15 @@ impl PlanBuilder<'_> {
         let runtime_filters: Vec<_> =
             self.runtime_filters.iter().filter_map(|(build, keys, _)| Some((*build, positions(keys)?))).collect();
         let after = runtime_filters.iter().map(|(build, _)| *build).collect();
-        let mut scan =
-            Scan { table: name.clone(), files: Vec::new(), parts: Vec::new(), pruned: 0, movable, runtime_filters };
+        let mut scan = Scan {
+            table: name.clone(),
+            files: Vec::new(),
+            parts: Vec::new(),
+            pruned: 0,
+            movable,
+            runtime_filters,
+            top_n: None,
+        };
         let (mut rows, mut readers) = (0.0, Vec::new());
         for (number, file) in table.files.iter().enumerate() {
             let owner = file.owner.as_ref().map(|owner| {

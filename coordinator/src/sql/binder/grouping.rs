@@ -1,4 +1,5 @@
-//! GROUP BY. Grouping sets become one ordinary aggregation, over a copy of each row for each set.
+//! GROUP BY. Grouping sets become one ordinary aggregation, over a copy of each row for each set. Where
+//! the functions allow, those are the rows of the finest grouping.
 
 use std::rc::Rc;
 
@@ -13,6 +14,7 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::deferred::{Clause, Deferred, Subquery};
 use super::functions::name_of;
+use super::reaggregation::two_phases;
 use super::{Binder, Item};
 use crate::sql::algebra::{JoinKind, Op, Tree};
 use crate::sql::columns::{Col, ColSet, Origin};
@@ -110,7 +112,15 @@ impl Binder<'_> {
         let (tree, columns) = tree.with(exprs.clone(), &mut self.columns)?;
         let keys = GroupKeys(exprs.into_iter().zip(columns.iter().copied()).collect());
         if sets.len() > 1 {
-            return Ok((self.group_by_sets(tree, &keys, sets, calls, groupings)?, keys));
+            // The finest groups are then a part of the result, so no sum overflows in them that would not anyway.
+            let has_finest =
+                sets.iter().any(|set| keys.0.iter().all(|(key, _)| set.contains(key))) && !keys.0.is_empty();
+            let Some(phases) = has_finest.then(|| two_phases(&calls, &mut self.columns)).transpose()?.flatten() else {
+                return Ok((self.group_by_sets(tree, &keys, sets, calls, groupings)?, keys));
+            };
+            let finest = tree.group(&columns, phases.first, &mut self.columns)?;
+            let groups = self.group_by_sets(finest, &keys, sets, phases.second, groupings)?;
+            return Ok((groups.extend(phases.results, &self.columns), keys));
         }
         let groupings = groupings.into_iter().map(|(column, mut values)| (column, values.remove(0))).collect();
         Ok((tree.group(&columns, calls, &mut self.columns)?.extend(groupings, &self.columns), keys))

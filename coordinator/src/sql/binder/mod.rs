@@ -13,6 +13,7 @@ mod grouping;
 mod joins;
 mod named;
 mod query;
+mod reaggregation;
 mod scope;
 mod select;
 mod set_operations;

@@ -3,78 +3,38 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
-use arrow::compute::{filter, lexsort_to_indices, prep_null_mask_filter, take_arrays};
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use arrow::compute::{filter, lexsort_to_indices, take_arrays};
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
-use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
-use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupClustering;
 use evenkeel_common::Result;
-use evenkeel_common::expr::{compile_call, evaluate};
 use evenkeel_common::plan::Aggregation;
 
 use super::numbering::{Numbering, sorted_runs};
-use crate::kernels::expression::specialize;
+use crate::kernels::call::Call;
 use crate::kernels::hash;
-use crate::kernels::segment_tree::groups_accumulator;
-
-/// One aggregate function with its arguments.
-struct Call {
-    function: Arc<AggregateFunctionExpr>,
-    arguments: Vec<Arc<dyn PhysicalExpr>>,
-    filter: Option<Arc<dyn PhysicalExpr>>,
-    /// The order that the function needs its rows in, if it does not sort them itself.
-    order: Vec<PhysicalSortExpr>,
-    /// Its columns in a batch of states.
-    states: Range<usize>,
-}
-
-impl Call {
-    fn inputs(&self, batch: &RecordBatch) -> Result<(Vec<ArrayRef>, Option<BooleanArray>)> {
-        let Some(kept) = &self.filter else {
-            return Ok((
-                self.arguments.iter().map(|argument| evaluate(&**argument, batch)).collect::<Result<_>>()?,
-                None,
-            ));
-        };
-        // An argument must not fail on a row that its FILTER leaves out.
-        let kept = evaluate(&**kept, batch)?.as_boolean().clone();
-        let kept = if kept.nulls().is_some() { prep_null_mask_filter(&kept) } else { kept };
-        let arguments = self.arguments.iter().map(|arg| arg.evaluate_selection(batch, &kept)?.into_array(kept.len()));
-        Ok((arguments.collect::<Result<_, _>>()?, Some(kept)))
-    }
-
-    fn accumulator(&self) -> Result<Box<dyn GroupsAccumulator>> {
-        Ok(groups_accumulator(&self.function)?)
-    }
-}
 
 /// An aggregation, compiled.
 pub struct AggregateSpec {
     keys: Vec<usize>,
     key_schema: SchemaRef,
     calls: Vec<Call>,
+    /// Each call's columns in a batch of states.
+    states: Vec<Range<usize>>,
 }
 
 impl AggregateSpec {
     pub fn new(spec: &Aggregation) -> Result<Arc<Self>> {
-        let mut calls = Vec::new();
-        let mut next_state = spec.keys.len();
-        for call in &spec.calls {
-            let LoweredAggregate { aggregate: function, filter, .. } = compile_call(call, &spec.rows)?;
-            let mut arguments =
-                function.expressions().into_iter().map(|it| specialize(it, &spec.rows)).collect::<Result<Vec<_>>>()?;
-            arguments.extend(function.order_bys().iter().map(|key| key.expr.clone()));
-            let filter = filter.map(|filter| specialize(filter, &spec.rows)).transpose()?;
-            let order =
-                if function.order_sensitivity().hard_requires() { function.order_bys().to_vec() } else { vec![] };
-            let states = next_state..next_state + function.state_fields()?.len();
-            next_state = states.end;
-            calls.push(Call { function, arguments, filter, order, states });
+        let calls = spec.calls.iter().map(|call| Call::new(call, &spec.rows)).collect::<Result<Vec<_>>>()?;
+        let mut states = Vec::<Range<usize>>::new();
+        for call in &calls {
+            let start = states.last().map_or(spec.keys.len(), |last| last.end);
+            states.push(start..start + call.function.state_fields()?.len());
         }
-        Ok(Arc::new(Self { keys: spec.keys.clone(), key_schema: Arc::new(spec.rows.project(&spec.keys)?), calls }))
+        let key_schema = Arc::new(spec.rows.project(&spec.keys)?);
+        Ok(Arc::new(Self { keys: spec.keys.clone(), key_schema, calls, states }))
     }
 
     /// Whether some function needs all its rows in order. A state then takes only one sorted batch, and states are
@@ -203,7 +163,7 @@ impl Groups {
 
     /// Adds rows of keys and states.
     pub fn merge(&mut self, batch: &RecordBatch) -> Result<()> {
-        let states = self.recipe.calls.iter().map(|call| &batch.columns()[call.states.clone()]);
+        let states = self.recipe.states.iter().map(|states| &batch.columns()[states.clone()]);
         match &mut self.states {
             States::One(accumulators) => {
                 accumulators.iter_mut().zip(states).try_for_each(|(one, states)| one.merge_batch(states))?;

@@ -5,5 +5,5 @@ mod groups;
 mod numbering;
 mod partial;
 
-pub use self::combine::Combine;
+pub use self::combine::{Combine, CombineAll};
 pub use self::partial::Aggregate;

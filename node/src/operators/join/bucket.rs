@@ -31,6 +31,8 @@ pub struct Bucket {
     /// The rows that have the hash of the row before them, but another key. Almost always there are none.
     pub collisions: Arc<[u32]>,
     pub rows: RecordBatch,
+    /// For each of the join's inequalities, a word for each row. See [`super::ranges`].
+    pub bounds: Arc<[Vec<u64>]>,
     /// A bit for each row that has matched, if the join needs to know.
     marks: Arc<[AtomicU64]>,
     pub bytes: usize,
@@ -46,7 +48,7 @@ impl Bucket {
         starts.shrink_to_fit();
         let marks = (0..rows.num_rows().div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
         let bytes = index.bytes() + 4 * starts.len() + footprint(&rows);
-        Self { index, starts: starts.into(), collisions: collisions.into(), rows, marks, bytes }
+        Self { index, starts: starts.into(), collisions: collisions.into(), rows, bounds: Arc::default(), marks, bytes }
     }
 
     /// Builds the table of `entries`. `gather` fetches their rows, in which `compared` are the keys to tell apart.

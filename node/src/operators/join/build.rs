@@ -25,17 +25,15 @@ pub struct Build {
 }
 
 impl Build {
-    pub fn new(setup: &OperatorSetup, id: OpId, spec: &plan::Join) -> Self {
-        Self {
-            join: JoinState::new(setup, id, spec),
-            built: Mutex::default(),
-            filter: setup.runtime_filters.get(&id).cloned(),
-        }
+    pub fn new(setup: &OperatorSetup, id: OpId, spec: &plan::Join) -> Result<Self> {
+        let filter = setup.runtime_filters.keys.get(&id).cloned();
+        Ok(Self { join: JoinState::new(setup, id, spec)?, built: Mutex::default(), filter })
     }
 
     fn build(self: Arc<Self>, (input, ids): (Arc<BuildInput>, Vec<BucketId>), _: &Context) -> Result<()> {
         for id in ids {
-            let bucket = input.build(id, &self.join.spec.build_keys, &self.join.stored_keys)?;
+            let bucket =
+                self.join.bounds.index(input.build(id, &self.join.spec.build_keys, &self.join.stored_keys)?)?;
             self.join.memory_grant.held.grow(bucket.bytes);
             self.filter.iter().for_each(|filter| filter.add(id, &bucket.index));
             self.built.lock().push((id, bucket));
@@ -55,8 +53,7 @@ impl Operator for Build {
         }
         let rows = compact(&batch.project(stored)?)?;
         if let Some(valid) = valid.as_ref().filter(|_| spec.kind.emits_alone(Side::Build, false)) {
-            null_key_rows
-                .add(vec![(0, compact(&filter_record_batch(&rows, &BooleanArray::new(!valid.inner(), None))?)?)]);
+            null_key_rows.add(0, compact(&filter_record_batch(&rows, &BooleanArray::new(!valid.inner(), None))?)?);
         }
         self.join.add(Chunk::new(&rows, &hashes, valid.as_ref(), spec.build_keys.bucket_bits)?)
     }

@@ -11,6 +11,7 @@ mod chunk;
 mod index;
 mod partitions;
 mod probe;
+mod ranges;
 mod run;
 mod runtime_filter;
 mod table;
@@ -29,13 +30,14 @@ use parking_lot::{Mutex, RwLock};
 pub use self::build::Build;
 use self::partitions::PartitionState;
 pub use self::probe::{Matches, Probe};
+use self::ranges::Bounds;
 pub use self::runtime_filter::RuntimeFilter;
 use self::table::HashTable;
 pub use self::unmatched::UnmatchedScan;
 use super::OperatorSetup;
 use crate::kernels::hash;
 use crate::memory::{MemoryGrant, MemoryUse, Reservation};
-use crate::spill::{Spill, SpillPartitions, SpillableBuffer};
+use crate::spill::{Buckets, Spill, SpillPartitions};
 
 /// What a join's three operators share on one node.
 struct JoinState {
@@ -45,10 +47,11 @@ struct JoinState {
     stored_schema: SchemaRef,
     /// The positions in `stored` of the keys, unless equal hashes already prove equal keys.
     stored_keys: Vec<usize>,
+    bounds: Bounds,
     /// It is replaced whenever buckets are added or spilled. A running probe keeps the version that it began with.
     table: RwLock<Arc<HashTable>>,
     /// Preserved build rows with a NULL key. They are in no bucket, since they match nothing.
-    null_key_rows: Arc<SpillableBuffer>,
+    null_key_rows: Arc<Buckets>,
     /// By bucket, whether this node builds it.
     is_own: Vec<bool>,
     /// The table is replaced only under this lock.
@@ -64,7 +67,7 @@ struct JoinState {
 }
 
 impl JoinState {
-    fn new(setup: &OperatorSetup, id: OpId, spec: &plan::Join) -> Arc<Self> {
+    fn new(setup: &OperatorSetup, id: OpId, spec: &plan::Join) -> Result<Arc<Self>> {
         let (plan::Operator { input, home, .. }, keys, spill) = (&setup.plan[id], &spec.build_keys, setup.spill(id));
         let is_exact = !keys.nulls_match && hash::is_exact(keys.columns.iter().map(|at| input.field(*at).data_type()));
         let compared = if is_exact { &[] } else { keys.columns.as_slice() };
@@ -76,14 +79,16 @@ impl JoinState {
         stored.dedup();
         let stored_schema = Arc::new(input.project(&stored).expect("a join reads columns of its input"));
         let is_own = |bucket| spec.distribution == Distribution::Replicated || owner(bucket, home) == setup.me;
-        Arc::new_cyclic(|me: &Weak<Self>| Self {
+        let bounds = Bounds::of_build(&spec.inequalities, &stored_schema)?;
+        Ok(Arc::new_cyclic(|me: &Weak<Self>| Self {
+            bounds,
             stored_keys: compared.iter().map(|key| stored.partition_point(|column| column < key)).collect(),
             table: RwLock::new(Arc::new(HashTable::empty(keys, &stored_schema))),
             spec: spec.clone(),
             stored,
             spilled_schema: chunk::spilled_schema(&stored_schema),
             stored_schema,
-            null_key_rows: SpillableBuffer::new(spill.clone()),
+            null_key_rows: Buckets::new(spill.clone()),
             is_own: (0..1 << keys.bucket_bits).map(BucketId::at).map(is_own).collect(),
             partition_state: Mutex::new(PartitionState::new(keys)),
             spilled_build: SpillPartitions::new(&spill),
@@ -91,7 +96,7 @@ impl JoinState {
             spill,
             memory_grant: MemoryGrant::new(setup.memory_pool, id, spec.memory_coefficient, me.clone()),
             copies_memory: setup.memory_pool.reserve(MemoryUse::Unspillable, 0),
-        })
+        }))
     }
 
     fn table(&self) -> Arc<HashTable> {

@@ -39,7 +39,7 @@ impl Operator for UnmatchedScan {
             let mut resident = steps(probe, own.map(|(bucket, _)| bucket.clone()), |probe, bucket, cx| {
                 probe.emit_build_rows((bucket.rows.clone(), bucket.marks()), cx)
             });
-            resident.extend(block_steps(probe, join.null_key_rows.blocks(0..1), |probe, rows, cx| {
+            resident.extend(block_steps(probe, join.null_key_rows.blocks(..), |probe, rows, cx| {
                 cx.emit(probe.join.alone(Side::Build, &rows, false, &probe.made)?)
             }));
             if !resident.is_empty() {

@@ -4,9 +4,9 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, Int64Array, RecordBatch, UInt32Array, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, UInt32Array, new_null_array};
 use arrow::buffer::BooleanBuffer;
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::{DataType, Decimal128Type, SchemaRef};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::physical_expr::PhysicalExpr;
@@ -19,6 +19,7 @@ use crate::kernels::expression::compile;
 use crate::kernels::keep_rows;
 use crate::operators::OperatorSetup;
 use crate::operators::join::RuntimeFilter;
+use crate::operators::sort::TopBound;
 
 /// A runtime filter that passes more than this share is not worth its time, and is skipped for the rest of that part.
 const PASSING_SHARE_MAX: f64 = 0.75;
@@ -27,9 +28,18 @@ const TESTED_DICTIONARY_MAX: usize = 16_384;
 /// A part's possible keys are tried this many at a time. Mostly one of the first matches.
 const TRIED_KEYS: usize = 1024;
 
+/// What a part's statistics say of a column that its file stores as integers.
+pub struct Span<'a> {
+    pub values: RangeInclusive<i64>,
+    /// The column's type in the file.
+    pub stored: &'a DataType,
+    pub has_nulls: bool,
+}
+
 enum Check {
     Predicate { predicate: Arc<dyn PhysicalExpr>, is_volatile: bool },
     Keys(Arc<RuntimeFilter>),
+    Bound(Arc<TopBound>),
 }
 
 struct Test {
@@ -42,6 +52,7 @@ impl Test {
     fn passing(&self, batch: &RecordBatch) -> Result<BooleanBuffer> {
         match &self.check {
             Check::Keys(filter) => filter.may_match(batch),
+            Check::Bound(bound) => Ok(bound.passing(batch.column(0))),
             Check::Predicate { predicate, .. } => {
                 let (truths, valid) =
                     conform(evaluate(&**predicate, batch)?, &DataType::Boolean)?.as_boolean().clone().into_parts();
@@ -53,7 +64,13 @@ impl Test {
     /// Whether any of these keys, which their file has as `stored`, might match.
     fn passes_any(&self, keys: RangeInclusive<i64>, stored: &DataType) -> Result<bool> {
         for first in keys.clone().step_by(TRIED_KEYS) {
-            let tried = Arc::new(Int64Array::from_iter_values((first..=*keys.end()).take(TRIED_KEYS)));
+            let tried = Int64Array::from_iter_values((first..=*keys.end()).take(TRIED_KEYS));
+            let tried: ArrayRef = match stored {
+                DataType::Decimal128(..) => {
+                    Arc::new(tried.unary::<_, Decimal128Type>(i128::from).with_data_type(stored.clone()))
+                }
+                _ => Arc::new(tried),
+            };
             let (rows, tried) = (tried.len(), conform(conform(tried, stored)?, self.schema.field(0).data_type())?);
             if self.passing(&batch_of(&self.schema, vec![tried], rows)?)?.count_set_bits() > 0 {
                 return Ok(true);
@@ -65,7 +82,7 @@ impl Test {
     /// The test's result for each value of a dictionary, and then for NULL. If the test fails on some value, an earlier
     /// test may guard against that value, so the rows are then tested one by one.
     fn on_dictionary(&self, values_at: &LazyColumn) -> Option<Vec<bool>> {
-        let is_steady = !matches!(self.check, Check::Predicate { is_volatile: true, .. });
+        let is_steady = !matches!(self.check, Check::Predicate { is_volatile: true, .. } | Check::Bound(_));
         let dictionary = values_at.dictionary().filter(|values| is_steady && values.len() <= TESTED_DICTIONARY_MAX)?;
         let data_type = self.schema.field(0).data_type();
         let mut results = Vec::new();
@@ -76,7 +93,7 @@ impl Test {
     }
 }
 
-/// A scan's tests: its first filter, and the runtime filters of the joins that it feeds.
+/// A scan's tests: its first filter, and the runtime filters of the joins and the top-N that it feeds.
 pub struct ScanFilter {
     tests: Vec<Test>,
     keep: Vec<usize>,
@@ -109,8 +126,12 @@ impl ScanFilter {
                 schema,
             });
         }
+        if let Some((top, column)) = scan.top_n {
+            let check = Check::Bound(setup.runtime_filters.top_bounds[&top].clone());
+            tests.push(Test { columns: vec![column], schema: Arc::new(read.project(&[column])?), check });
+        }
         for (build, columns) in &scan.runtime_filters {
-            let check = Check::Keys(setup.runtime_filters[build].clone());
+            let check = Check::Keys(setup.runtime_filters.keys[build].clone());
             tests.push(Test { columns: columns.clone(), schema: Arc::new(read.project(columns)?), check });
         }
         Ok(Arc::new(Self { tests, kept: Arc::new(read.project(&keep)?), keep, read }))
@@ -137,16 +158,29 @@ impl PartFilter {
         Self { states: vec![TestState::default(); filter.tests.len()], filter, constants: file.constants.clone() }
     }
 
-    /// Whether a runtime filter passes none of the keys that a part can have, so that the part need not be read. `span`
-    /// gives a column's least and greatest value and its type in the file. Every key between them is tried, which also
-    /// finds gaps in the build side.
-    pub fn rules_out<'a>(&self, span: impl Fn(usize) -> Option<(RangeInclusive<i64>, &'a DataType)>) -> bool {
-        let is_stored = |column: &usize| self.constants.iter().all(|(at, _)| at != column);
-        self.filter.tests.iter().any(|test| match (&test.check, &test.columns[..]) {
-            (Check::Keys(filter), [column]) if filter.is_exact() && is_stored(column) => {
-                span(*column).is_some_and(|(keys, stored)| test.passes_any(keys, stored).is_ok_and(|any| !any))
-            }
-            _ => false,
+    /// Whether a runtime filter passes none of the keys that a part can have, so that the part need not be read. A
+    /// join's filter is tried on every key of a narrow span, which also finds gaps in the build side.
+    pub fn rules_out<'a>(&self, rows: usize, span: impl Fn(usize) -> Option<Span<'a>>) -> bool {
+        let span = |column: &usize| span(*column).filter(|_| self.constants.iter().all(|(at, _)| at != column));
+        self.filter.tests.iter().any(|test| {
+            let [column] = &test.columns[..] else { return false };
+            let passes = match (&test.check, span(column)) {
+                (Check::Keys(filter), Some(Span { values, stored, .. }))
+                    if filter.is_exact()
+                        && values.end().abs_diff(*values.start()) / 4 < rows as u64
+                        && !stored.is_decimal() =>
+                {
+                    test.passes_any(values, stored)
+                }
+                (Check::Bound(bound), Some(Span { values, stored, has_nulls }))
+                    if !(has_nulls && bound.options.nulls_first) =>
+                {
+                    let best = *if bound.options.descending { values.end() } else { values.start() };
+                    test.passes_any(best..=best, stored)
+                }
+                _ => Ok(true),
+            };
+            passes.is_ok_and(|passes| !passes)
         })
     }
 

@@ -1,6 +1,5 @@
 //! Decoding a Parquet row group from its column chunks.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
@@ -15,7 +14,7 @@ use parquet::file::reader::{ChunkReader, Length};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::file::statistics::Statistics;
 
-use super::filter::PartFilter;
+use super::filter::{PartFilter, Span};
 use super::lazy_column::{Absent, ColumnReader, LazyColumn};
 use super::pages::Pages;
 use super::rle::cut_short;
@@ -35,7 +34,7 @@ pub fn reading(
     let mask = ProjectionMask::roots(footer.parquet_schema(), columns.iter().flatten().copied());
     let about = footer.metadata().row_groups().get(group).ok_or_else(|| Error::invalid("a row group is missing"))?;
     let rows = usize::try_from(about.num_rows()).map_err(Error::invalid)?;
-    if filter.rules_out(|at| narrow_span(&footer, group, columns[at]?)) {
+    if filter.rules_out(rows, |at| span(&footer, group, columns[at]?)) {
         return Ok(PartRead {
             ranges: Vec::new(),
             is_paged: false,
@@ -76,17 +75,20 @@ fn leaf_of(footer: &ArrowReaderMetadata, root: usize) -> Option<usize> {
     (0..schema.num_columns()).find(|leaf| schema.get_column_root_idx(*leaf) == root)
 }
 
-/// The bounds and type of a column of integers or dates, if trying all values between them beats decoding it.
-fn narrow_span(footer: &ArrowReaderMetadata, group: usize, root: usize) -> Option<(RangeInclusive<i64>, &DataType)> {
-    let (about, data_type) = (footer.metadata().row_group(group), footer.schema().fields().get(root)?.data_type());
-    let (least, most) = match (about.columns().get(leaf_of(footer, root)?)?.statistics()?, data_type) {
-        (Statistics::Int64(values), DataType::Int64) => (*values.min_opt()?, *values.max_opt()?),
-        (Statistics::Int32(values), DataType::Int16 | DataType::Int32 | DataType::Date32) => {
-            ((*values.min_opt()?).into(), (*values.max_opt()?).into())
+fn span(footer: &ArrowReaderMetadata, group: usize, root: usize) -> Option<Span<'_>> {
+    let (about, stored) = (footer.metadata().row_group(group), footer.schema().fields().get(root)?.data_type());
+    let statistics = about.columns().get(leaf_of(footer, root)?)?.statistics()?;
+    let (least, most) = match (statistics, stored) {
+        (Statistics::Int64(values), DataType::Int64 | DataType::Timestamp(..) | DataType::Decimal128(..)) => {
+            (*values.min_opt()?, *values.max_opt()?)
         }
+        (
+            Statistics::Int32(values),
+            DataType::Int16 | DataType::Int32 | DataType::Date32 | DataType::Decimal128(..),
+        ) => ((*values.min_opt()?).into(), (*values.max_opt()?).into()),
         _ => return None,
     };
-    (least <= most && most.abs_diff(least) / 4 < about.num_rows() as u64).then_some((least..=most, data_type))
+    (least <= most).then(|| Span { values: least..=most, stored, has_nulls: statistics.null_count_opt() != Some(0) })
 }
 
 fn column(

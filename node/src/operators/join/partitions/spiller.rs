@@ -115,7 +115,11 @@ impl JoinState {
         let read = |block: &SpillBlock| Ok(Arc::new(Chunk::of_spilled(&block.read()?, keys.bucket_bits)?));
         let input = BuildInput::new(self.spilled_build.blocks(partition).iter().map(read).collect::<Result<_>>()?);
         let _memory = self.spill.memory_pool.reserve(MemoryUse::Granted, 2 * input.bytes());
-        let built = input.groups().concat().into_iter().map(|id| Ok((id, input.build(id, keys, &self.stored_keys)?)));
+        let built = input
+            .groups()
+            .concat()
+            .into_iter()
+            .map(|id| Ok((id, self.bounds.index(input.build(id, keys, &self.stored_keys)?)?)));
         let (built, state) = (built.collect::<Result<_>>()?, &mut *self.partition_state.lock());
         if state.phase == JoinPhase::Probing {
             (state.on_disk, state.returns) = (state.on_disk & !(1 << partition), state.returns + 1);

@@ -25,6 +25,7 @@ use self::matches::{MatchGoal, ProbeSlice};
 use self::overflow::{MatchBitmap, Overflow};
 use self::pairs::Pairs;
 use self::stealing::Rate;
+use super::ranges::Bounds;
 use super::run::{MatchRun, RowProgress};
 use super::table::HashTable;
 use super::{Build, JoinState};
@@ -55,11 +56,13 @@ pub struct Probe {
     pub(super) join: Arc<JoinState>,
     pub made: SchemaRef,
     residual: Option<Arc<dyn PhysicalExpr>>,
+    bounds: Bounds,
     goal: MatchGoal,
     pub per_row: Rate,
     pub per_pair: Rate,
     overflow: Arc<Overflow>,
-    may_steal: bool,
+    /// Whether rows may still come after its input has ended: stolen ones, or those of the next iteration.
+    keeps_table: bool,
     metrics: Arc<QueryMetrics>,
 }
 
@@ -81,11 +84,12 @@ impl Probe {
                 .as_ref()
                 .map(|residual| compile(&residual.predicate, &residual.shape))
                 .transpose()?,
+            bounds: Bounds::of_probe(&spec.inequalities, &op.input)?,
             goal,
             per_row: Rate::default(),
             per_pair: Rate::default(),
             overflow: Overflow::new(setup.spill(id), spec.memory_coefficient),
-            may_steal: op.home.len() > 1 && setup.settings.sharing != Sharing::Off,
+            keeps_table: op.repeated_by.is_some() || (op.home.len() > 1 && setup.settings.sharing != Sharing::Off),
             metrics: setup.memory_pool.metrics.clone(),
         })
     }
@@ -102,9 +106,10 @@ impl Probe {
     }
 
     /// The runs of the rows that have their key in the table, in the order of the rows.
-    pub fn look_up(&self, table: &HashTable, Hashed { keys, hashes, valid }: &Hashed) -> Result<Vec<MatchRun>> {
-        let mut runs = table.find(hashes, valid.as_ref());
-        table.verify(&mut runs, keys, &self.join.stored_keys)?;
+    pub fn look_up(&self, table: &HashTable, batch: &RecordBatch, hashed: &Hashed) -> Result<Vec<MatchRun>> {
+        let mut runs = table.find(&hashed.hashes, hashed.valid.as_ref());
+        table.verify(&mut runs, &hashed.keys, &self.join.stored_keys)?;
+        self.bounds.narrow(&mut runs, batch, &table.buckets);
         Ok(runs)
     }
 
@@ -135,7 +140,7 @@ impl Probe {
     pub fn probe(&self, batch: RecordBatch, pass: Pass, cx: &Context) -> Result<()> {
         let began_ns = cx.now_ns();
         let hashed = self.hash(&batch)?;
-        let runs = self.look_up(&pass.table, &hashed)?;
+        let runs = self.look_up(&pass.table, &batch, &hashed)?;
         if self.metrics.recorder.is_some() {
             let matches = |run: &MatchRun| (run.row as usize, if self.visits_pairs() { run.len.into() } else { 1 });
             self.metrics[cx.op]
@@ -331,8 +336,7 @@ impl Operator for Probe {
         if !waited.is_empty() || self.join.spec.kind.tracks_matches_of(Side::Build) {
             return Ok(block_steps(&self, waited, |probe, rows, cx| probe.consume(rows, cx)));
         }
-        // Stolen rows may still arrive, and must find their buckets.
-        if !self.may_steal {
+        if !self.keeps_table {
             self.join.release();
         }
         // Late stolen rows can make a partition due again. The last round must end first, or a table would get its

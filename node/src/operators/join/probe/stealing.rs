@@ -49,7 +49,7 @@ impl Probe {
     /// Each row's bucket, and the time that it will take. The table tells its matches without visiting them.
     fn weigh(&self, batch: &RecordBatch) -> Result<Vec<(BucketId, f64)>> {
         let hashed = self.hash(batch)?;
-        let (hashes, runs) = (&hashed.hashes, self.look_up(&self.join.table(), &hashed)?);
+        let (hashes, runs) = (&hashed.hashes, self.look_up(&self.join.table(), batch, &hashed)?);
         let (bits, row_ns, pair_ns) = (self.join.spec.build_keys.bucket_bits, self.per_row.ns(), self.per_pair.ns());
         let mut rows: Vec<_> = hashes.iter().map(|hash| (hash::bucket_of(*hash, bits), row_ns)).collect();
         for run in runs.iter().filter(|_| self.visits_pairs()) {
@@ -129,6 +129,7 @@ impl Probe {
             }
             let (id, bucket) =
                 (shipped.id, Bucket::receive(shipped, &self.join.spec.build_keys, &self.join.stored_schema)?);
+            let bucket = self.join.bounds.index(bucket)?;
             self.join.copies_memory.grow(bucket.bytes);
             copies.push((id, bucket));
         }

@@ -24,6 +24,7 @@ use crate::memory::{MemoryGrant, MemoryUse, Reservation};
 use crate::operators::join::bucket::Bucket;
 use crate::operators::join::chunk::{BuildInput, Chunk, hashes_of, origins_of};
 use crate::operators::join::partitions::BuildSize;
+use crate::operators::join::ranges::Bounds;
 use crate::operators::join::table::HashTable;
 use crate::operators::join::{JoinState, Probe};
 use crate::spill::{Spill, SpillBlock};
@@ -90,6 +91,7 @@ struct OverflowRound {
     overflow: Weak<Overflow>,
     keys: Keys,
     compared: Vec<usize>,
+    bounds: Bounds,
     /// The stored columns, and whether the row had matched before it was evicted.
     schema: SchemaRef,
     chunks: Mutex<Vec<Arc<Chunk>>>,
@@ -202,6 +204,7 @@ impl Overflow {
             overflow,
             keys: join.spec.build_keys.clone(),
             compared: join.stored_keys.clone(),
+            bounds: join.bounds.clone(),
             schema,
             chunks,
             built,
@@ -244,7 +247,7 @@ impl OverflowRound {
 
     fn build(self: Arc<Self>, (input, ids): (Arc<BuildInput>, Vec<BucketId>), _: &Context) -> Result<()> {
         for id in ids {
-            let bucket = input.build(id, &self.keys, &self.compared)?;
+            let bucket = self.bounds.index(input.build(id, &self.keys, &self.compared)?)?;
             self.overflow.upgrade().inspect(|overflow| overflow.memory_grant.held.grow(bucket.bytes));
             self.built.lock().push((id, bucket));
         }
