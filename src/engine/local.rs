@@ -163,7 +163,7 @@ impl LocalCluster {
 
     /// A session in which each entry of `folder` is a table.
     pub fn session(&self, folder: Option<&Path>, options: ReadOptions) -> Result<Session> {
-        Session::new(self.coordinator.clone(), TableSources::local(folder, options)?)
+        Ok(Session::new(self.coordinator.clone(), TableSources::local(folder, options)?))
     }
 }
 

@@ -79,8 +79,7 @@ impl TestCluster {
 
     pub fn client(&self, data: &Path) -> Client<'_> {
         let mut session =
-            Session::new(self.coordinator.clone(), TableSources::local(Some(data), Default::default()).unwrap())
-                .unwrap();
+            Session::new(self.coordinator.clone(), TableSources::local(Some(data), Default::default()).unwrap());
         self.settings.iter().for_each(|(name, value)| session.settings.set(name, value).unwrap());
         Client { session, runtime: &self.runtime, reports: Vec::new() }
     }

@@ -2,41 +2,29 @@
 
 mod cast;
 pub mod functions;
+mod registry;
 
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Schema, SchemaRef};
-use datafusion::common::DFSchema;
-use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
-use datafusion::logical_expr::Expr;
-use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate, LoweredAggregateBuilder};
-use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
-use datafusion::prelude::SessionConfig;
+use datafusion_common::DFSchema;
+use datafusion_expr::Expr;
+use datafusion_expr::execution_props::ExecutionProps;
+use datafusion_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion_physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate, LoweredAggregateBuilder};
+use datafusion_physical_expr::{PhysicalExpr, create_physical_expr};
 
 pub use self::cast::{conform, field_named};
+pub use self::registry::{FUNCTIONS, OPTIONS};
 use crate::Result;
 
-/// A fresh DataFusion session with its functions and ours, and no tables.
-pub fn new_session() -> SessionState {
-    let mut config = SessionConfig::new().with_target_partitions(1).with_information_schema(true);
-    config.options_mut().optimizer.enable_leaf_expression_pushdown = false;
-    let mut state = SessionStateBuilder::new_with_default_features().with_config(config).build();
-    functions::register(&mut state).expect("DataFusion has the functions that ours replace");
-    state
-}
-
-/// The session that resolves functions when a plan arrives.
-pub static SESSION: LazyLock<SessionState> = LazyLock::new(new_session);
-
-/// The functions of [`SESSION`], in the form that decoding and execution take.
-pub static TASK: LazyLock<Arc<TaskContext>> = LazyLock::new(|| SESSION.task_ctx());
+static PROPERTIES: LazyLock<ExecutionProps> = LazyLock::new(ExecutionProps::new);
 
 /// Turns a bound and type-checked expression into one that evaluates batches of `schema`.
 pub fn compile(expr: &Expr, schema: &SchemaRef) -> Result<Arc<dyn PhysicalExpr>> {
     let schema = DFSchema::try_from(schema.clone())?;
-    Ok(create_physical_expr(expr, &schema, SESSION.execution_props(), &PhysicalPlanningContext::default())?)
+    Ok(create_physical_expr(expr, &schema, &PROPERTIES, &PhysicalPlanningContext::default())?)
 }
 
 /// Evaluates `expr` to one value per row.
@@ -63,7 +51,7 @@ pub fn one_row() -> RecordBatch {
 /// Turns a call of an aggregate function into one that accumulates batches of `schema`.
 pub fn compile_call(call: &Expr, schema: &SchemaRef) -> Result<LoweredAggregate> {
     let (names, planning) = (DFSchema::try_from(schema.clone())?, PhysicalPlanningContext::default());
-    Ok(LoweredAggregateBuilder::new(call, &names, schema, SESSION.execution_props(), &planning).build()?)
+    Ok(LoweredAggregateBuilder::new(call, &names, schema, &PROPERTIES, &planning).build()?)
 }
 
 /// Whether a function's state is a few plain values, and not a list of its arguments as a median's is.

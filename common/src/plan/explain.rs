@@ -1,7 +1,7 @@
 //! A plan as text, for EXPLAIN.
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::logical_expr::{Expr, binary_expr, ident};
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_expr::{Expr, binary_expr, ident};
 
 use super::{Distribution, Join, JoinKind, Kind, Operator, Order, Plan, Route, Shape, Side, Stage, Target};
 use crate::expr::functions::comparable::COMPARABLE;

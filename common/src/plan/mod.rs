@@ -1,6 +1,7 @@
 //! The parallel plan: a graph of operators, each with a home, joined by pipelined edges and blocking constraints.
 
 mod explain;
+mod expression;
 mod join;
 mod order;
 mod scan;
@@ -12,11 +13,12 @@ mod wire;
 use serde::{Deserialize, Serialize};
 
 pub use self::explain::{describe, explain};
+pub use self::expression::Expression;
 pub use self::join::{Distribution, Inequality, Join, JoinColumn, JoinKind, Residual, Side};
 pub use self::order::{Order, RangeBuckets, SortKey, TopN};
 pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile, Series};
 pub use self::version::FileVersion;
-pub use self::wire::{Expression, Rows, Shape};
+pub use self::wire::{Rows, Shape};
 use crate::{BucketId, NodeId, OpId};
 
 /// What the nodes run for one query.

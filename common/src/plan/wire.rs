@@ -1,4 +1,4 @@
-//! Arrow's and DataFusion's types inside a plan, each carried in its own library's encoding.
+//! Arrow's types inside a plan, carried in Arrow's own encoding.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -9,15 +9,7 @@ use arrow::error::ArrowError;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use bytes::Bytes;
-use datafusion::logical_expr::Expr;
-use datafusion_proto::bytes::Serializeable;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
-
-use crate::expr::TASK;
-
-/// A bound and type-checked expression.
-#[derive(Clone, Debug)]
-pub struct Expression(pub Expr);
 
 /// The names and types of a batch's columns.
 #[derive(Clone, Debug)]
@@ -73,10 +65,6 @@ macro_rules! carried {
 }
 
 carried!(Rows(RecordBatch), Rows::to_ipc, Rows::from_ipc);
-carried!(Expression(Expr), |expr: &Expression| expr.0.to_bytes(), |bytes: &[u8]| Expr::from_bytes_with_ctx(
-    bytes, &TASK
-)
-.map(Expression));
 carried!(
     Shape(SchemaRef),
     |shape: &Shape| StreamWriter::try_new(Vec::new(), shape).and_then(StreamWriter::into_inner).map(Bytes::from),

@@ -1,6 +1,8 @@
 //! The tables and views of a session. A table's files are listed afresh for each statement that uses it.
 
 mod disks;
+mod information_schema;
+mod routines;
 mod spellings;
 mod table;
 
@@ -8,10 +10,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use async_trait::async_trait;
-use datafusion::catalog::{SchemaProvider, TableProvider};
-use datafusion::error::Result as DataFusionResult;
-use datafusion::logical_expr::{CreateExternalTable, TableType};
+use datafusion_common::TableReference;
+use datafusion_expr::{CreateExternalTable, TableSource, TableType};
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
 use evenkeel_storage::formats::ReadOptions;
@@ -20,8 +20,12 @@ use evenkeel_storage::table::{Folder, TableFiles};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::disks::OwnedTables;
+pub use self::information_schema::{INFORMATION_SCHEMA, SystemTable};
 pub use self::spellings::Spellings;
 pub use self::table::{Table, TableLocation};
+
+/// The catalog and the schema that tables are in.
+pub const NAMESPACE: (&str, &str) = ("datafusion", "public");
 
 /// The tables that a session starts with. Sessions may share them.
 #[derive(Clone, Debug, Default)]
@@ -45,15 +49,15 @@ impl TableSources {
 }
 
 /// A table or view that a session has created or dropped.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 enum Own {
     Table(Arc<TableFiles>),
-    View(Arc<dyn TableProvider>),
+    /// A view, and the statement that made it.
+    View(Arc<dyn TableSource>, String),
     /// A shared table that this session has dropped for itself.
     Dropped,
 }
 
-#[derive(Debug)]
 pub struct Catalog {
     env: Env,
     pub storage: TableSources,
@@ -134,28 +138,30 @@ impl Catalog {
         let disks = self.storage.disks.clone().filter(|disks| disks.may_have(&name));
         Ok(disks.map(|disks| TableLocation::OwnedTables(disks, name)))
     }
-}
 
-fn names_in(folder: &Folder) -> Result<Vec<String>> {
-    Ok(folder.tables()?.into_iter().map(|(name, _)| name).collect())
-}
-
-#[async_trait]
-impl SchemaProvider for Catalog {
-    fn table_names(&self) -> Vec<String> {
+    pub fn table_names(&self) -> Vec<String> {
         let mut names = BTreeMap::from_iter(self.shared.lock().iter().flatten().map(|name| (name.clone(), true)));
         names.extend(self.own.read().iter().map(|(name, own)| (name.clone(), !matches!(own, Own::Dropped))));
         names.into_iter().filter(|(_, is_seen)| *is_seen).map(|(name, _)| name).collect()
     }
 
-    async fn table(&self, name: &str) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
+    /// Opens a table or view of any schema.
+    pub async fn open(self: &Arc<Self>, name: &TableReference) -> Result<Option<Arc<dyn TableSource>>> {
+        match schema_of(name) {
+            Some(INFORMATION_SCHEMA) => Ok(SystemTable::new(self, name.table()).map(|table| Arc::new(table) as _)),
+            Some(schema) if schema == NAMESPACE.1 => self.table(name.table()).await,
+            _ => Ok(None),
+        }
+    }
+
+    pub async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableSource>>> {
         if !self.own.read().contains_key(name) {
             self.load_names().await?;
         }
         let name = self.resolve(name).unwrap_or(name.to_owned());
         let own = self.own.read().get(&name).cloned();
         let place = match own {
-            Some(Own::View(view)) => return Ok(Some(view)),
+            Some(Own::View(view, _)) => return Ok(Some(view)),
             Some(Own::Table(source)) => Some(TableLocation::Files(source)),
             Some(Own::Dropped) => None,
             None => self.stored(name).await?,
@@ -166,33 +172,51 @@ impl SchemaProvider for Catalog {
         Ok(Some(Arc::new(table)))
     }
 
-    async fn table_type(&self, name: &str) -> DataFusionResult<Option<TableType>> {
-        let kind = |name| {
-            if matches!(self.own.read().get(&name), Some(Own::View(_))) { TableType::View } else { TableType::Base }
-        };
-        Ok(self.resolve(name).map(kind))
+    /// The statement that made a view.
+    fn definition(&self, name: &str) -> Option<String> {
+        let name = self.resolve(name)?;
+        match self.own.read().get(&name)? {
+            Own::View(_, sql) => Some(sql.clone()),
+            _ => None,
+        }
     }
 
-    fn register_table(
-        &self,
-        name: String,
-        view: Arc<dyn TableProvider>,
-    ) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
-        self.own.write().insert(name, Own::View(view));
-        Ok(None)
+    pub fn table_type(&self, name: &str) -> Option<TableType> {
+        let is_view = |name| matches!(self.own.read().get(&name), Some(Own::View(..)));
+        self.resolve(name).map(|name| if is_view(name) { TableType::View } else { TableType::Base })
     }
 
-    fn deregister_table(&self, name: &str) -> DataFusionResult<Option<Arc<dyn TableProvider>>> {
+    /// Adds a view, in place of whatever has its name.
+    pub fn add_view(&self, name: &str, view: Arc<dyn TableSource>, sql: &str) {
+        self.remove(name);
+        self.own.write().insert(name.to_owned(), Own::View(view, sql.to_owned()));
+    }
+
+    pub fn drop_table(&self, name: &TableReference, kind: TableType, if_exists: bool) -> Result<()> {
+        if schema_of(name) == Some(NAMESPACE.1) && self.table_type(name.table()) == Some(kind) {
+            self.remove(name.table());
+        } else if !if_exists {
+            let kind = if kind == TableType::View { "View" } else { "Table" };
+            return Err(Error::invalid(format!("{kind} '{name}' doesn't exist.")));
+        }
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) {
         if let Some(name) = self.resolve(name) {
             self.own.write().remove(&name);
-            if self.table_exist(&name) {
+            if self.resolve(&name).is_some() {
                 self.own.write().insert(name, Own::Dropped);
             }
         }
-        Ok(None)
     }
+}
 
-    fn table_exist(&self, name: &str) -> bool {
-        self.resolve(name).is_some()
-    }
+/// The schema that a name is in. There is none in another catalog than ours.
+pub fn schema_of(name: &TableReference) -> Option<&str> {
+    name.catalog().is_none_or(|catalog| catalog == NAMESPACE.0).then(|| name.schema().unwrap_or(NAMESPACE.1))
+}
+
+fn names_in(folder: &Folder) -> Result<Vec<String>> {
+    Ok(folder.tables()?.into_iter().map(|(name, _)| name).collect())
 }

@@ -4,15 +4,10 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt64Array};
+use arrow::array::{Array, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
-use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::pruning::PruningStatistics;
-use datafusion::common::{Column, ScalarValue, not_impl_err};
-use datafusion::logical_expr::{Expr, TableType};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion_expr::TableSource;
 use evenkeel_common::env::Env;
 use evenkeel_common::expr::folded;
 use evenkeel_common::{Error, Result};
@@ -87,7 +82,7 @@ impl Table {
     }
 
     /// A column's bounds in one file, if they are in the table's type.
-    fn bounds<'a>(&self, file: &'a DataFile, column: usize) -> Option<&'a Bounds> {
+    pub fn bounds<'a>(&self, file: &'a DataFile, column: usize) -> Option<&'a Bounds> {
         let bounds = file.bounds(self.position_in(file, column)?)?;
         (bounds.min.data_type() == self.schema.field(column).data_type()).then_some(bounds)
     }
@@ -120,15 +115,6 @@ impl Table {
         let is_whole = data_type.is_integer() || *data_type == DataType::Date32;
         let room = range.filter(|_| is_whole).map_or(f64::MAX, |(least, greatest)| greatest - least + 1.0);
         ColumnStatistics { distinct: sample.map(|sample| sample.distinct_in(self.rows()).min(room)), range }
-    }
-
-    /// The statistics of `file`'s pieces. `columns` gives the table's column for each name in a predicate.
-    pub fn pieces_of<'a>(
-        &'a self,
-        file: &'a DataFile,
-        columns: &'a dyn Fn(&Column) -> Option<usize>,
-    ) -> impl PruningStatistics {
-        Pieces { table: self, file, columns }
     }
 }
 
@@ -176,67 +162,8 @@ fn common_schema(files: &[Arc<DataFile>]) -> Result<(Schema, Vec<String>)> {
     Ok((Schema::new(fields), spellings))
 }
 
-struct Pieces<'a> {
-    table: &'a Table,
-    file: &'a DataFile,
-    columns: &'a dyn Fn(&Column) -> Option<usize>,
-}
-
-impl Pieces<'_> {
-    fn bounds(&self, column: &Column) -> Option<&Bounds> {
-        self.table.bounds(self.file, (self.columns)(column)?)
-    }
-
-    /// Whether a file's bounds cover all values of this type. Parquet leaves NaN out, though in SQL it is the greatest
-    /// number.
-    fn whole_bounds(&self, column: &Column) -> Option<&Bounds> {
-        self.bounds(column).filter(|bounds| !bounds.min.data_type().is_floating())
-    }
-}
-
-impl PruningStatistics for Pieces<'_> {
-    fn min_values(&self, column: &Column) -> Option<ArrayRef> {
-        Some(self.whole_bounds(column)?.min.clone())
-    }
-
-    fn max_values(&self, column: &Column) -> Option<ArrayRef> {
-        Some(self.whole_bounds(column)?.max.clone())
-    }
-
-    fn num_containers(&self) -> usize {
-        self.file.pieces.len()
-    }
-
-    fn null_counts(&self, column: &Column) -> Option<ArrayRef> {
-        Some(self.bounds(column)?.nulls.clone())
-    }
-
-    fn row_counts(&self) -> Option<ArrayRef> {
-        Some(Arc::new(UInt64Array::from_iter_values(self.file.pieces.iter().map(|(_, rows)| *rows))))
-    }
-
-    fn contained(&self, _: &Column, _: &HashSet<ScalarValue>) -> Option<BooleanArray> {
-        None
-    }
-}
-
-#[async_trait]
-impl TableProvider for Table {
+impl TableSource for Table {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        _: Option<&[usize]>,
-        _: &[Expr],
-        _: Option<usize>,
-    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
-        not_impl_err!("files are scanned by the nodes, not by DataFusion")
     }
 }

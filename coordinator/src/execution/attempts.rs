@@ -4,10 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::datasource::{provider_as_source, source_as_provider};
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion_expr::{LogicalPlan, TableScan};
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::settings::{HomeSize, Settings, Strategy};
 use evenkeel_common::{Error, Result, units};
@@ -20,6 +18,7 @@ use crate::cluster::{ClusterNode, Members};
 use crate::limits::{Deadline, plan_within_limits};
 use crate::planner;
 use crate::planner::{ClusterView, Planned};
+use crate::sql::Now;
 
 const RETRIES_MAX: u32 = 4;
 /// How long the first query in the admission queue waits for memory, before it starts anyway.
@@ -28,7 +27,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// A query, with everything that is needed to plan and run it again.
 pub struct Attempts {
     pub coordinator: Arc<Coordinator>,
-    pub state: Arc<SessionState>,
+    pub now: Now,
     pub query: LogicalPlan,
     pub settings: Settings,
     pub traced: bool,
@@ -81,8 +80,8 @@ impl Attempts {
             ranking: self.coordinator.assigner.lock().rank(self.settings.home_nodes, &loads),
             loads,
         };
-        let (state, settings, builds) = (self.state.clone(), self.settings.clone(), self.underestimated_builds.clone());
-        let plan = move || planner::plan(&state, &query, &view, &settings, &builds);
+        let (now, settings, builds) = (self.now, self.settings.clone(), self.underestimated_builds.clone());
+        let plan = move || planner::plan(now, &query, &view, &settings, &builds);
         let planned = plan_within_limits(self.coordinator.env(), plan).await?;
         let among = |is_used| {
             let chosen = members.iter().enumerate().filter(|(at, _)| planned.nodes.contains(at) == is_used);
@@ -152,8 +151,7 @@ impl Attempts {
 
     async fn with_fresh_tables(&self) -> Result<LogicalPlan> {
         let stale = |scan: &TableScan| {
-            let provider = source_as_provider(&scan.source).ok()?;
-            provider.downcast_ref::<Table>().filter(|table| table.opened_ns < self.fresh_from_ns).cloned()
+            scan.source.downcast_ref::<Table>().filter(|table| table.opened_ns < self.fresh_from_ns).cloned()
         };
         let mut tables = Vec::new();
         self.query.apply(|plan| {
@@ -180,7 +178,7 @@ impl Attempts {
                 && let Some((_, table)) =
                     stale(scan).and_then(|old| fresh.iter().find(|(files, _)| Arc::ptr_eq(files, &old.files)))
             {
-                scan.source = provider_as_source(table.clone());
+                scan.source = table.clone();
             }
             Ok(Transformed::yes(plan))
         });

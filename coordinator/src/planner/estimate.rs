@@ -3,8 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Operator};
+use datafusion_expr::utils::{conjunction, split_conjunction};
+use datafusion_expr::{BinaryExpr, Cast, Expr, Operator};
 use evenkeel_common::expr::functions::comparable::COMPARABLE;
 use evenkeel_common::expr::functions::markers::LENIENT;
 use evenkeel_common::plan::{JoinKind, Side};

@@ -9,19 +9,20 @@ mod estimate;
 mod lower;
 mod order;
 mod parallel;
+mod pruning;
 mod relation;
 
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion_expr::LogicalPlan;
 use evenkeel_common::Result;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Shape};
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::settings::Settings;
 use evenkeel_protocol::messages::Member;
 
+use crate::sql::Now;
 use crate::sql::columns;
 use crate::sql::optimizer::optimize;
 
@@ -73,14 +74,14 @@ impl Planned {
 
 /// `underestimated_builds` names the first keys of builds that proved far larger than estimated in an earlier plan of this query.
 pub fn plan(
-    state: &SessionState,
+    now: Now,
     query: &LogicalPlan,
     view: &ClusterView,
     settings: &Settings,
     underestimated_builds: &[String],
 ) -> Result<Planned> {
-    let optimized = optimize(state, query)?;
-    let mut lowering = lower::Lowering::new(state, &optimized)?;
+    let optimized = optimize(now, query)?;
+    let mut lowering = lower::Lowering::new(&optimized)?;
     let mut result = lowering.export(&optimized)?;
     lowering.split_disjunctions(&mut result.relation)?;
     let lower::Lowering { columns, stores, .. } = lowering;

@@ -3,8 +3,8 @@
 
 use std::collections::HashMap;
 
-use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
+use datafusion_expr::utils::conjunction;
+use datafusion_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 use evenkeel_common::Result;
 use evenkeel_common::limits;
 use evenkeel_common::plan::{JoinKind, Side};

@@ -2,7 +2,7 @@
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::DataType;
-use datafusion::logical_expr::Expr;
+use datafusion_expr::Expr;
 use evenkeel_common::Result;
 use evenkeel_common::plan::window::{Frame, WindowFunction};
 use evenkeel_common::plan::{JoinKind, Series, Side};

@@ -59,11 +59,11 @@ struct Server {
 }
 
 impl Server {
-    fn new_session(&self) -> Result<Session> {
-        let mut session = Session::new(self.coordinator.clone(), self.options.storage.clone())?;
+    fn new_session(&self) -> Session {
+        let mut session = Session::new(self.coordinator.clone(), self.options.storage.clone());
         // Every statement is traced, so that the status page can show the one that turned out to be slow.
         (session.settings, session.traced) = (self.options.settings.clone(), true);
-        Ok(session)
+        session
     }
 }
 

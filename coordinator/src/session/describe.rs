@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::catalog::SchemaProvider;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, TableType};
+use datafusion_expr::{LogicalPlan, LogicalPlanBuilder, TableType};
 use evenkeel_common::Result;
 
 use super::Session;
@@ -29,19 +28,19 @@ impl Session {
     async fn description(&self, sql: &str) -> Result<Description> {
         let without_parameters =
             |columns: &Schema| Description { parameters: Schema::empty().into(), columns: portable(columns) };
-        let (state, request) = self.begin_statement(sql).await?;
+        let (now, request) = self.begin_statement(sql).await?;
         let (query, purpose) = match request {
             Request::Query(query, purpose) => (query, purpose),
             Request::CreateView(_) => return Ok(without_parameters(&Schema::empty())),
             Request::ShowSettings(name) => return Ok(without_parameters(self.show_settings(&name)?.schema())),
             Request::Other(statement) => {
-                return Ok(match self.bind_command(&state, sql, *statement).await? {
+                return Ok(match self.bind_command(sql, *statement).await? {
                     LogicalPlan::Show(show) => without_parameters(show.output_schema.as_arrow()),
                     _ => without_parameters(&Schema::empty()),
                 });
             }
         };
-        let BoundQuery { schema, parameters, .. } = self.bind(&state, sql, query, None).await?;
+        let BoundQuery { schema, parameters, .. } = self.bind(now, sql, query, None).await?;
         let columns = match purpose {
             Purpose::Rows => self.catalog.spellings.lock().restored(&schema),
             Purpose::Explain | Purpose::Analyze => {
@@ -65,7 +64,7 @@ impl Session {
         let mut tables = Vec::new();
         for name in self.catalog.table_names() {
             let table = if wanted { self.catalog.table(&name).await.ok().flatten() } else { None };
-            let is_view = self.catalog.table_type(&name).await? == Some(TableType::View);
+            let is_view = self.catalog.table_type(&name) == Some(TableType::View);
             let columns = table.map_or(Schema::empty().into(), |table| portable(table.schema().as_ref()));
             tables.push((name, is_view, columns));
         }

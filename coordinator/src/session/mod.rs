@@ -8,31 +8,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::datatypes::Schema;
-use datafusion::catalog::SchemaProvider;
-use datafusion::common::ScalarValue;
-use datafusion::error::DataFusionError;
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder, Statement as Command};
-use datafusion::physical_plan::collect;
-use datafusion::prelude::SessionContext;
-use datafusion::sql::parser::Statement;
-use datafusion::sql::planner::object_name_to_table_reference;
-use datafusion::sql::sqlparser::ast;
+use datafusion_common::DataFusionError;
+use datafusion_common::ScalarValue;
+use datafusion_expr::{DdlStatement, LogicalPlan, ShowKind, Statement as Command, TableType};
+use datafusion_sql::parser::Statement;
+use datafusion_sql::planner::object_name_to_table_reference;
 use evenkeel_common::plan::explain;
 use evenkeel_common::settings::Settings;
-use evenkeel_common::{Error, Result, expr};
+use evenkeel_common::{Error, Result};
 use evenkeel_storage::table::TableFiles;
+use sqlparser::ast;
 
 pub use self::answer::{Answer, Outcome};
-use crate::catalog::{Catalog, TableSources};
+use crate::catalog::{Catalog, NAMESPACE, TableSources, schema_of};
 use crate::execution::{Attempts, Coordinator};
 use crate::limits::{Deadline, plan_within_limits};
 use crate::sql;
 use crate::sql::request::{Purpose, Request};
-use crate::sql::{BoundQuery, View, diagnose, script};
+use crate::sql::{BoundQuery, Now, View, diagnose, script};
 
-/// The catalog and the schema that tables are in.
-pub(crate) const NAMESPACE: (&str, &str) = ("datafusion", "public");
 /// The views and tables that one session may see.
 const NAMES_MAX: usize = 100_000;
 /// However short `statement_timeout` is, this is left for parsing and binding, so that a SET can always lengthen it.
@@ -41,7 +35,6 @@ const PREPARATION_TIME_MIN: Duration = Duration::from_millis(500);
 /// Runs statements on a cluster, one after another.
 pub struct Session {
     coordinator: Arc<Coordinator>,
-    context: SessionContext,
     catalog: Arc<Catalog>,
     /// The settings of the next statement.
     pub settings: Settings,
@@ -51,12 +44,9 @@ pub struct Session {
 
 impl Session {
     /// A session with the tables of `storage`.
-    pub fn new(coordinator: Arc<Coordinator>, storage: TableSources) -> Result<Self> {
-        let (context, catalog) =
-            (SessionContext::new_with_state(expr::new_session()), Arc::new(Catalog::new(coordinator.env(), storage)));
-        let default = context.catalog(NAMESPACE.0).ok_or_else(|| Error::internal("there is no default catalog"))?;
-        default.register_schema(NAMESPACE.1, catalog.clone())?;
-        Ok(Self { coordinator, context, catalog, settings: Settings::default(), traced: false })
+    pub fn new(coordinator: Arc<Coordinator>, storage: TableSources) -> Self {
+        let catalog = Arc::new(Catalog::new(coordinator.env(), storage));
+        Self { coordinator, catalog, settings: Settings::default(), traced: false }
     }
 
     /// Makes a file, a folder of files, or those that a pattern matches, a table. It is read when a statement uses it.
@@ -82,17 +72,17 @@ impl Session {
     }
 
     async fn start(&mut self, sql: &str, parameters: Vec<ScalarValue>, began_ns: u64) -> Result<Answer> {
-        let (state, request) = self.begin_statement(sql).await?;
+        let (now, request) = self.begin_statement(sql).await?;
         let (query, purpose) = match request {
             Request::Query(query, purpose) => (query, purpose),
-            Request::CreateView(create) => return self.create_view(state, sql, create).await,
+            Request::CreateView(create) => return self.create_view(now, sql, create).await,
             Request::ShowSettings(name) => return self.show_settings(&name),
-            Request::Other(statement) => return self.run_command(&state, sql, *statement).await,
+            Request::Other(statement) => return self.run_command(sql, *statement).await,
         };
-        let BoundQuery { plan, schema, .. } = self.bind(&state, sql, query, Some(parameters)).await?;
+        let BoundQuery { plan, schema, .. } = self.bind(now, sql, query, Some(parameters)).await?;
         let attempts = Attempts {
             coordinator: self.coordinator.clone(),
-            state,
+            now,
             query: plan,
             settings: self.settings.clone(),
             traced: self.traced,
@@ -113,13 +103,13 @@ impl Session {
                 let names: Vec<String> = members.iter().map(|node| node.member.name.clone()).collect();
                 Answer::text(vec![("plan", explain(&planned.plan, &names, &[]))])
             }
-            Purpose::Describe => list(&attempts.state, &LogicalPlanBuilder::describe(schema)?.build()?).await,
+            Purpose::Describe => self.show(&ShowKind::Describe { schema }).await,
         }
     }
 
     /// Runs a statement that has no query in it.
-    async fn run_command(&mut self, state: &SessionState, sql: &str, statement: Statement) -> Result<Answer> {
-        let plan = self.bind_command(state, sql, statement).await?;
+    async fn run_command(&mut self, sql: &str, statement: Statement) -> Result<Answer> {
+        let plan = self.bind_command(sql, statement).await?;
         if !matches!(plan, LogicalPlan::Statement(_)) {
             self.catalog.load_names().await?;
         }
@@ -129,10 +119,13 @@ impl Session {
                 self.check_room()?;
                 self.catalog.create(&create).await?;
             }
-            plan @ LogicalPlan::Ddl(DdlStatement::DropView(_) | DdlStatement::DropTable(_)) => {
-                self.context.execute_logical_plan(plan).await?;
+            LogicalPlan::Ddl(DdlStatement::DropTable(it)) => {
+                self.catalog.drop_table(&it.name, TableType::Base, it.if_exists)?
             }
-            plan @ LogicalPlan::Show(_) => return list(state, &plan).await,
+            LogicalPlan::Ddl(DdlStatement::DropView(it)) => {
+                self.catalog.drop_table(&it.name, TableType::View, it.if_exists)?
+            }
+            LogicalPlan::Show(show) => return self.show(&show.kind).await,
             other => {
                 let what = other.display().to_string();
                 let what = what.split([':', ' ']).next().unwrap_or_default();
@@ -144,21 +137,25 @@ impl Session {
         Ok(Answer::ready(&Schema::empty(), Vec::new()))
     }
 
-    async fn create_view(&self, state: Arc<SessionState>, sql: &str, create: Box<ast::CreateView>) -> Result<Answer> {
+    async fn create_view(&self, now: Now, sql: &str, create: Box<ast::CreateView>) -> Result<Answer> {
         self.catalog.load_names().await?;
         self.check_room()?;
         let name = object_name_to_table_reference(create.name.clone(), true)?;
-        let (schema, name) = (state.schema_for_ref(name.clone())?, name.table());
-        match schema.table_exist(name) {
+        if schema_of(&name) != Some(NAMESPACE.1) {
+            return Err(Error::invalid(format!(
+                "'{name}' is not in {}, the only schema that can have views",
+                NAMESPACE.1
+            )));
+        }
+        match self.catalog.table_type(name.table()).is_some() {
             true if create.if_not_exists => {}
             true if !create.or_replace => {
                 return Err(Error::invalid(format!("a table or view named '{name}' already exists")));
             }
             _ => {
-                let (tables, text) = (self.open_tables(&state, &create.query).await?, sql.to_owned());
-                let view = self.binding(sql, move || View::create(&state, &create, tables, &text)).await?;
-                schema.deregister_table(name)?;
-                schema.register_table(name.to_owned(), Arc::new(view))?;
+                let tables = self.open_tables(&create.query).await?;
+                let view = self.binding(sql, move || View::create(now, &create, tables)).await?;
+                self.catalog.add_view(name.table(), Arc::new(view), sql);
             }
         }
         Ok(Answer::ready(&Schema::empty(), Vec::new()))
@@ -171,15 +168,16 @@ impl Session {
         }
     }
 
-    async fn begin_statement(&self, sql: &str) -> Result<(Arc<SessionState>, Request)> {
+    async fn begin_statement(&self, sql: &str) -> Result<(Now, Request)> {
         self.catalog.begin_statement();
         let sql = sql.to_owned();
         let parse = move || Ok(Request::of(script::parse(&sql).map_err(|error| diagnose::syntax(&sql, error))?)?);
-        Ok((Arc::new(self.context.state()), self.coordinator.env().plan(parse).await?))
+        Ok((self.coordinator.env().clock.system_time().into(), self.coordinator.env().plan(parse).await?))
     }
 
-    async fn open_tables(&self, state: &SessionState, query: &ast::Query) -> Result<sql::Tables> {
-        let tables = sql::open_tables(state, query).await?;
+    async fn open_tables(&self, query: &ast::Query) -> Result<sql::Tables> {
+        let statement = Statement::Statement(Box::new(ast::Statement::Query(Box::new(query.clone()))));
+        let tables = sql::open_tables(&self.catalog, &statement).await?;
         if sql::lists_the_catalog(&tables) {
             self.catalog.load_names().await?;
         }
@@ -202,17 +200,24 @@ impl Session {
 
     async fn bind(
         &self,
-        state: &Arc<SessionState>,
+        now: Now,
         sql: &str,
         query: Arc<ast::Query>,
         parameters: Option<Vec<ScalarValue>>,
     ) -> Result<BoundQuery> {
-        let (tables, state) = (self.open_tables(state, &query).await?, state.clone());
-        self.binding(sql, move || sql::bind(&state, &query, &tables, parameters.as_deref())).await
+        let tables = self.open_tables(&query).await?;
+        self.binding(sql, move || sql::bind(now, &query, &tables, parameters.as_deref())).await
     }
 
-    async fn bind_command(&self, state: &SessionState, sql: &str, statement: Statement) -> Result<LogicalPlan> {
-        state.statement_to_plan(statement).await.map_err(|error| self.diagnosed(sql, error))
+    async fn bind_command(&self, sql: &str, statement: Statement) -> Result<LogicalPlan> {
+        let tables = sql::open_tables(&self.catalog, &statement).await?;
+        self.binding(sql, move || sql::bind_command(statement, &tables)).await
+    }
+
+    /// Lists the catalog, which needs no node.
+    async fn show(&self, kind: &ShowKind) -> Result<Answer> {
+        let rows = self.catalog.show(kind).await?;
+        Ok(Answer::ready(&rows.schema(), vec![rows]))
     }
 
     /// Answers `SHOW ALL` and `SHOW setting` with our settings, where DataFusion would list its own.
@@ -223,10 +228,4 @@ impl Session {
         };
         Answer::text(vec![("name", names), ("value", values)])
     }
-}
-
-/// Runs a listing of the catalog, which needs no node.
-async fn list(state: &SessionState, plan: &LogicalPlan) -> Result<Answer> {
-    let listing = state.create_physical_plan(plan).await?;
-    Ok(Answer::ready(&listing.schema(), collect(listing, state.task_ctx()).await?))
 }

@@ -6,11 +6,11 @@
 use std::rc::Rc;
 
 use arrow::datatypes::DataType;
-use datafusion::error::Result;
-use datafusion::functions_aggregate::first_last::first_value_udaf;
-use datafusion::functions_window::expr_fn::row_number;
-use datafusion::logical_expr::expr::{Sort, WindowFunction};
-use datafusion::logical_expr::{Expr, LogicalPlan, Operator, WindowFrame, binary_expr};
+use datafusion_common::Result;
+use datafusion_expr::expr::{Sort, WindowFunction};
+use datafusion_expr::{Expr, LogicalPlan, Operator, WindowFrame, binary_expr};
+use datafusion_functions_aggregate::first_last::first_value_udaf;
+use datafusion_functions_window::expr_fn::row_number;
 use evenkeel_common::expr::functions::comparable::COMPARABLE;
 
 use super::columns::{Col, ColSet, Columns};

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
-use datafusion::common::{Column, ExprSchema, internal_datafusion_err};
-use datafusion::error::Result;
-use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, ident};
+use datafusion_common::Result;
+use datafusion_common::{Column, ExprSchema, internal_datafusion_err};
+use datafusion_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, ident};
 use evenkeel_common::plan::Shape;
 use evenkeel_storage::table::ColumnStatistics;
 

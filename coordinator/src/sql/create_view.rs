@@ -4,20 +4,19 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::datatypes::Schema;
-use datafusion::common::plan_err;
-use datafusion::error::Result;
-use datafusion::execution::SessionState;
-use datafusion::sql::sqlparser::ast::{CreateTableOptions, CreateView, ViewColumnDef};
+use datafusion_common::Result;
+use datafusion_common::plan_err;
+use sqlparser::ast::{CreateTableOptions, CreateView, ViewColumnDef};
 
 use super::binder::{normalized, refuse};
 use super::view::View;
-use super::{Tables, bind};
+use super::{Now, Tables, bind};
 
 /// Binding goes into each view by recursion.
 const DEPTH_MAX: usize = 100;
 
 impl View {
-    pub fn create(state: &SessionState, statement: &CreateView, tables: Tables, sql: &str) -> Result<Self> {
+    pub fn create(now: Now, statement: &CreateView, tables: Tables) -> Result<Self> {
         let CreateView {
             // The session deals with these. Every view is temporary.
             name: _,
@@ -52,7 +51,7 @@ impl View {
         if depth > DEPTH_MAX {
             return plan_err!("views may be nested {DEPTH_MAX} deep");
         }
-        let found = bind(state, query, &tables, Some(&[]))?.schema;
+        let found = bind(now, query, &tables, Some(&[]))?.schema;
         let mut fields: Vec<_> = found.fields().iter().map(|field| field.as_ref().clone()).collect();
         if columns.len() > fields.len() {
             return plan_err!("the view names {} columns, but its query has {}", columns.len(), fields.len());
@@ -64,6 +63,6 @@ impl View {
         }
         let schema = Arc::new(Schema::new(fields));
         let lists_the_catalog = super::lists_the_catalog(&tables);
-        Ok(Self { query: (**query).clone(), tables, schema, definition: sql.to_owned(), depth, lists_the_catalog })
+        Ok(Self { query: (**query).clone(), tables, schema, depth, lists_the_catalog })
     }
 }

@@ -1,10 +1,10 @@
 //! Making an error in a statement point at its place, and at the name that was probably meant.
 
-use datafusion::common::SchemaError;
-use datafusion::error::DataFusionError;
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
+use datafusion_common::DataFusionError;
+use datafusion_common::SchemaError;
 use evenkeel_common::Error;
+use sqlparser::dialect::GenericDialect;
+use sqlparser::tokenizer::{Location, Token, Tokenizer};
 
 /// Of a long line, this many characters are shown on each side of the place.
 const CONTEXT: usize = 50;

@@ -3,13 +3,11 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::{Column, DFSchema, JoinType, NullHandling, TableReference, UnnestOptions};
-use datafusion::datasource::cte_worktable::CteWorkTable;
-use datafusion::datasource::provider_as_source;
-use datafusion::error::Result;
-use datafusion::logical_expr::expr::{Sort, WindowFunction};
-use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{
+use datafusion_common::Result;
+use datafusion_common::{Column, DFSchema, JoinType, NullHandling, TableReference, UnnestOptions};
+use datafusion_expr::expr::{Sort, WindowFunction};
+use datafusion_expr::utils::conjunction;
+use datafusion_expr::{
     Aggregate, Expr, Filter, LogicalPlan, LogicalPlanBuilder, MaterializedCte, MaterializedCteId, MaterializedCtePlan,
     MaterializedCteScan, Projection, Union, Values, Window, WindowFrameUnits, lit,
 };
@@ -21,6 +19,7 @@ use super::columns::{Col, ColSet, Columns, Origin};
 use super::meaning::{checked, guards};
 use super::optimizer::without_dependencies;
 use super::sharing::{Usages, needs_of_inputs};
+use super::sources::WorkTable;
 use super::staging;
 
 /// The plan has the columns of `root`, in order.
@@ -155,9 +154,8 @@ impl Emitter<'_> {
             }
             Op::WorkTable(id, _) => {
                 let name = work_table_name(*id);
-                let table = CteWorkTable::new(&name, self.columns.shape(&tree.columns).0);
-                let scan =
-                    LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(Arc::new(table)), None);
+                let table = WorkTable(self.columns.shape(&tree.columns).0);
+                let scan = LogicalPlanBuilder::scan(TableReference::bare(name), Arc::new(table), None);
                 self.renamed(scan?.build()?, tree.columns.clone())
             }
             Op::Filter(conditions) => self.filter(input(), conditions, tree.input()),

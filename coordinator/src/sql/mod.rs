@@ -21,6 +21,7 @@ pub mod optimizer;
 pub mod request;
 pub mod script;
 mod sharing;
+pub mod sources;
 mod staging;
 mod tokens;
 mod view;
@@ -29,19 +30,23 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::catalog::TableProvider;
-use datafusion::common::{ScalarValue, TableReference};
-use datafusion::error::Result;
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::LogicalPlan;
-use datafusion::sql::parser::Statement;
-use datafusion::sql::sqlparser::ast;
+use datafusion_common::Result;
+use datafusion_common::{ScalarValue, TableReference};
+use datafusion_expr::{LogicalPlan, TableSource};
+use datafusion_sql::parser::Statement;
+use datafusion_sql::planner::SqlToRel;
+use datafusion_sql::resolve::resolve_table_references;
+use sqlparser::ast;
 
-use self::binder::Binder;
+use self::binder::{Binder, Context};
 pub use self::view::View;
+use crate::catalog::{Catalog, INFORMATION_SCHEMA};
+
+/// When a statement began, which is what `now()` gives.
+pub type Now = chrono::DateTime<chrono::Utc>;
 
 /// The tables and views that a query names, opened.
-pub type Tables = Vec<(TableReference, Arc<dyn TableProvider>)>;
+pub type Tables = Vec<(TableReference, Arc<dyn TableSource>)>;
 
 /// A query, ready to be optimized.
 pub struct BoundQuery {
@@ -55,33 +60,28 @@ pub struct BoundQuery {
 /// Whether one of these tables is in `information_schema`, or is a view that reads such a table.
 pub fn lists_the_catalog(tables: &Tables) -> bool {
     tables.iter().any(|(name, table)| {
-        name.schema() == Some("information_schema")
+        name.schema() == Some(INFORMATION_SCHEMA)
             || table.downcast_ref::<View>().is_some_and(|view| view.lists_the_catalog)
     })
 }
 
-/// Opens the tables that a query names. One that does not exist is left for the binder to report.
-pub async fn open_tables(state: &SessionState, query: &ast::Query) -> Result<Tables> {
-    let statement = Statement::Statement(Box::new(ast::Statement::Query(Box::new(query.clone()))));
+/// Opens the tables that a statement names. One that does not exist is left for the binder to report.
+pub async fn open_tables(catalog: &Arc<Catalog>, statement: &Statement) -> Result<Tables> {
     let mut tables = Tables::new();
-    for name in state.resolve_table_references(&statement)? {
-        if let Ok(schema) = state.schema_for_ref(name.clone())
-            && let Some(table) = schema.table(name.table()).await?
-        {
-            tables.push((name, table));
-        }
+    for name in resolve_table_references(statement, true)?.0 {
+        tables.extend(catalog.open(&name).await?.map(|table| (name, table)));
     }
     Ok(tables)
 }
 
+/// Binds a statement that has no query of ours in it.
+pub fn bind_command(statement: Statement, tables: &Tables) -> Result<LogicalPlan> {
+    SqlToRel::new(&Context::Command(tables)).statement_to_plan(statement)
+}
+
 /// Without `parameters`, the plan is only good for its types.
-pub fn bind(
-    state: &SessionState,
-    query: &ast::Query,
-    tables: &Tables,
-    parameters: Option<&[ScalarValue]>,
-) -> Result<BoundQuery> {
-    let mut binder = Binder::new(state, tables.clone(), parameters);
+pub fn bind(now: Now, query: &ast::Query, tables: &Tables, parameters: Option<&[ScalarValue]>) -> Result<BoundQuery> {
+    let mut binder = Binder::new(now, tables.clone(), parameters);
     let result = binder.query(query)?;
     let Binder { mut columns, parameter_types, .. } = binder;
     let fields = result.entries.iter().map(|it| Field::new(&it.name, columns.data_type(it.column).clone(), true));

@@ -3,23 +3,27 @@
 
 use std::sync::{Arc, LazyLock};
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchemaRef, FunctionalDependencies, HashMap};
-use datafusion::error::Result;
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::LogicalPlan;
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
-use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
+use datafusion_common::Result;
+use datafusion_common::alias::AliasGenerator;
+use datafusion_common::config::ConfigOptions;
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{DFSchemaRef, FunctionalDependencies, HashMap};
+use datafusion_expr::LogicalPlan;
+use datafusion_expr::expr_rewriter::NamePreserver;
+use datafusion_expr::registry::{FunctionRegistry, MemoryFunctionRegistry};
+use datafusion_optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
+use datafusion_optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
+use evenkeel_common::expr::{FUNCTIONS, OPTIONS};
 use evenkeel_common::limits;
 
+use super::Now;
 use super::meaning::expansion::operations;
 use super::meaning::guards::unpin;
 
 const COPIED_OPERATIONS_MAX: usize = 500;
 
 static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
-    use datafusion::optimizer::*;
+    use datafusion_optimizer::*;
     let rules: Vec<Arc<dyn OptimizerRule + Send + Sync>> = vec![
         Arc::new(optimize_unions::OptimizeUnions::new()),
         Arc::new(simplify_expressions::SimplifyExpressions::new()),
@@ -43,10 +47,38 @@ static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
     Optimizer::with_rules(rules.into_iter().map(|rule| Arc::new(Cancellable(rule)) as _).collect())
 });
 
-pub fn optimize(state: &SessionState, plan: &LogicalPlan) -> Result<LogicalPlan> {
-    let optimized = OPTIMIZER.optimize(plan.clone(), state, |_, _| {})?;
+/// Some rules look for an aggregate function by its name.
+static AGGREGATES: LazyLock<MemoryFunctionRegistry> = LazyLock::new(|| {
+    let mut registry = MemoryFunctionRegistry::new();
+    FUNCTIONS.aggregate.values().for_each(|function| drop(registry.register_udaf(function.clone())));
+    registry
+});
+
+struct Config(Now, Arc<AliasGenerator>);
+
+impl OptimizerConfig for Config {
+    fn query_execution_start_time(&self) -> Option<Now> {
+        Some(self.0)
+    }
+
+    fn alias_generator(&self) -> &Arc<AliasGenerator> {
+        &self.1
+    }
+
+    fn options(&self) -> Arc<ConfigOptions> {
+        OPTIONS.clone()
+    }
+
+    fn function_registry(&self) -> Option<&dyn FunctionRegistry> {
+        Some(&*AGGREGATES)
+    }
+}
+
+pub fn optimize(now: Now, plan: &LogicalPlan) -> Result<LogicalPlan> {
+    let config = &Config(now, Arc::default());
+    let optimized = OPTIMIZER.optimize(plan.clone(), config, |_, _| {})?;
     let finished = optimized.transform_up(|node| {
-        let node = ExtractEquijoinPredicate::new().rewrite(node, state)?.data;
+        let node = ExtractEquijoinPredicate::new().rewrite(node, config)?.data;
         let names = NamePreserver::new(&node);
         let unpinned = node.map_expressions(|expr| {
             let name = names.save(&expr);

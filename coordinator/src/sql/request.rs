@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use datafusion::common::format::{ExplainFormat, ExplainStatementOptions};
-use datafusion::common::not_impl_err;
-use datafusion::error::Result;
-use datafusion::sql::parser::{CreateExternalTable, ExplainStatement, Statement};
-use datafusion::sql::sqlparser::ast::{self, CreateView, DescribeAlias, Query};
+use datafusion_common::Result;
+use datafusion_common::format::{ExplainFormat, ExplainStatementOptions};
+use datafusion_common::not_impl_err;
+use datafusion_sql::parser::{CreateExternalTable, ExplainStatement, Statement};
+use sqlparser::ast::{self, CreateView, DescribeAlias, Query};
 
 use super::binder::refuse;
 

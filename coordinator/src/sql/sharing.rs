@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 
-use datafusion::logical_expr::Expr;
+use datafusion_expr::Expr;
 
 use super::algebra::{JoinKind, Op, Reuse, Shared, Tree};
 use super::columns::{Col, ColSet, Columns};

@@ -1,8 +1,8 @@
 //! Dividing the conditions of a filter or a join into those that may move, and those that must wait for their guards.
 
-use datafusion::common::ScalarValue;
-use datafusion::error::Result;
-use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, lit};
+use datafusion_common::Result;
+use datafusion_common::ScalarValue;
+use datafusion_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, lit};
 
 use super::algebra::{Op, Tree};
 use super::columns::{Col, ColSet, Columns};

@@ -1,8 +1,8 @@
 //! Forms that the parser does not know, rewritten as ones that it does.
 
-use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use evenkeel_common::expr::functions::markers::Exclusion;
+use sqlparser::keywords::Keyword;
+use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 /// Quotes the names that evenkeel itself puts in a syntax tree. No statement can have a name in such quotes.
 pub(crate) const INTERNAL_QUOTE: char = '[';

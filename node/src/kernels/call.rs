@@ -5,9 +5,9 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
 use arrow::compute::prep_null_mask_filter;
 use arrow::datatypes::SchemaRef;
-use datafusion::logical_expr::{Expr, GroupsAccumulator};
-use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
-use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
+use datafusion_expr::{Expr, GroupsAccumulator};
+use datafusion_physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate};
+use datafusion_physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use evenkeel_common::Result;
 use evenkeel_common::expr::{compile_call, evaluate};
 

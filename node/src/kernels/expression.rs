@@ -9,11 +9,11 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::is_null;
 use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::error::Result as DataFusionResult;
-use datafusion::logical_expr::{ColumnarValue, Expr};
-use datafusion::physical_expr::expressions::{LikeExpr, Literal};
-use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion_common::Result as DataFusionResult;
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_expr::{ColumnarValue, Expr};
+use datafusion_physical_expr::expressions::{LikeExpr, Literal};
+use datafusion_physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use evenkeel_common::expr::functions::FIRST_PRESENT;
 use evenkeel_common::expr::functions::markers::LENIENT;
 use evenkeel_common::{Result, expr};
@@ -141,8 +141,8 @@ impl Hash for Specialized {
 
 #[cfg(test)]
 mod tests {
-    use datafusion::common::ScalarValue;
-    use datafusion::logical_expr::{col, lit};
+    use datafusion_common::ScalarValue;
+    use datafusion_expr::{col, lit};
 
     use super::*;
 

@@ -6,7 +6,7 @@
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{ArrowNativeType, DataType};
-use datafusion::common::hash_utils::{RandomState, create_hashes};
+use datafusion_common::hash_utils::{RandomState, create_hashes};
 use evenkeel_common::expr::functions::comparable::canonical;
 use evenkeel_common::plan::{KeyRange, Keys};
 use evenkeel_common::{BucketId, Result};

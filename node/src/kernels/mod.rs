@@ -6,6 +6,7 @@ pub mod call;
 pub mod expression;
 pub mod gather;
 pub mod hash;
+pub mod key_table;
 pub mod partition;
 pub mod segment_tree;
 pub mod sliding;

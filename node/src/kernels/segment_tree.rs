@@ -9,10 +9,10 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt64Array};
 use arrow::compute::{concat, take, take_arrays};
-use datafusion::error::Result;
-use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
-use datafusion::physical_expr::GroupsAccumulatorAdapter;
-use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use datafusion_common::Result;
+use datafusion_expr::{EmitTo, GroupsAccumulator};
+use datafusion_physical_expr::GroupsAccumulatorAdapter;
+use datafusion_physical_expr::aggregate::AggregateFunctionExpr;
 use evenkeel_common::expr::has_flat_state;
 
 const FANOUT: usize = 8;
@@ -128,8 +128,8 @@ impl<'a> SegmentTree<'a> {
 mod tests {
     use arrow::array::{Int64Array, RecordBatch, StringArray};
     use arrow::datatypes::Int64Type;
-    use datafusion::logical_expr::{col, lit};
-    use evenkeel_common::expr::{SESSION, compile_call};
+    use datafusion_expr::{col, lit};
+    use evenkeel_common::expr::{FUNCTIONS, compile_call};
     use rand::rngs::StdRng;
     use rand::{Rng, SeedableRng};
 
@@ -153,7 +153,7 @@ mod tests {
         };
         let frames: Vec<Frame> = (0..300).map(|_| frame()).chain([Frame::default()]).collect();
         let aggregate = |name: &str, arguments, columns: &[ArrayRef]| {
-            let call = SESSION.aggregate_functions()[name].call(arguments);
+            let call = FUNCTIONS.aggregate[name].call(arguments);
             let function = compile_call(&call, batch.schema_ref()).unwrap().aggregate;
             SegmentTree::new(&function, Leaves::Rows(columns.to_vec(), None), rows).unwrap().aggregate(&frames).unwrap()
         };

@@ -4,8 +4,6 @@ use std::sync::Arc;
 
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
-use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
-use datafusion::physical_plan::aggregates::order::GroupClustering;
 use evenkeel_common::{OpId, Result};
 use evenkeel_protocol::messages::NodeEvent;
 use parking_lot::Mutex;
@@ -13,6 +11,7 @@ use parking_lot::Mutex;
 use super::OperatorSetup;
 use super::passthrough::Store;
 use crate::kernels::batches::compact;
+use crate::kernels::key_table::KeyTable;
 use crate::kernels::{hash, partition};
 use crate::memory::{MemoryUse, Reservation};
 use crate::task::{Activation, Context, Operator};
@@ -24,14 +23,15 @@ pub struct Recursion {
     op: OpId,
     work_table: Arc<Store>,
     /// For UNION, the rows so far, in a table for each worker so that workers seldom wait for each other.
-    seen: Vec<Mutex<Box<dyn GroupValues>>>,
+    seen: Vec<Mutex<KeyTable>>,
     seen_memory: Reservation,
 }
 
 impl Recursion {
     pub fn new(setup: &OperatorSetup, op: OpId, work_table: Arc<Store>, is_distinct: bool) -> Result<Self> {
-        let table = |_| new_group_values(setup.plan[op].made.0.clone(), &GroupClustering::None).map(Mutex::new);
-        let seen = (0..if is_distinct { setup.workers } else { 0 }).map(table).collect::<Result<_, _>>()?;
+        let table =
+            |_| KeyTable::new(setup.plan[op].made.fields().iter().map(|field| field.data_type())).map(Mutex::new);
+        let seen = (0..if is_distinct { setup.workers } else { 0 }).map(table).collect::<Result<_>>()?;
         Ok(Self { op, work_table, seen, seen_memory: setup.memory_pool.reserve(MemoryUse::Unspillable, 0) })
     }
 
@@ -51,9 +51,9 @@ impl Operator for Recursion {
         let all = Vec::from_iter(0..batch.num_columns());
         for (at, rows) in partition::by_keys(&batch, &all, self.seen.len(), 0)? {
             let (mut seen, mut numbers) = (self.seen[at].lock(), Vec::new());
-            let (known, bytes) = (seen.len(), seen.size());
+            let (known, bytes) = (seen.len(), seen.bytes());
             seen.intern(&hash::keys(&rows, &all), &mut numbers)?;
-            let (mut is_taken, grown) = (vec![false; seen.len() - known], seen.size().saturating_sub(bytes));
+            let (mut is_taken, grown) = (vec![false; seen.len() - known], seen.bytes().saturating_sub(bytes));
             drop(seen);
             if grown > 0 {
                 self.seen_memory.try_grow(grown, "a recursive UNION, which remembers its rows,")?;

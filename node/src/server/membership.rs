@@ -34,7 +34,7 @@ impl Membership {
     pub async fn run(&self, node: &Node, leave: impl Future<Output = ()>) -> Result<()> {
         let (env, quic) = (&node.resources.env, QuicEndpoint::bind(self.listen, &self.credentials)?);
         let endpoint: Arc<dyn Endpoint> = quic.clone();
-        std::sync::LazyLock::force(&expr::TASK);
+        std::sync::LazyLock::force(&expr::FUNCTIONS);
         let (mut leave, mut last_cause) = (std::pin::pin!(leave), None);
         loop {
             let joined = tokio::select! {

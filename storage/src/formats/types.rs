@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
-use datafusion::logical_expr::binary::type_union_resolution;
+use datafusion_expr::binary::type_union_resolution;
 use evenkeel_common::expr::field_named;
 
 /// The metadata of a field that holds UUIDs.

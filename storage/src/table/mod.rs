@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::datatypes::SchemaRef;
-use datafusion::logical_expr::CreateExternalTable;
+use datafusion_expr::CreateExternalTable;
 use evenkeel_common::expr::folded;
 use evenkeel_common::{Error, Result, catch_panic};
 

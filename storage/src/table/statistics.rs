@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type};
-use datafusion::common::hash_utils::{RandomState, create_hashes};
+use datafusion_common::hash_utils::{RandomState, create_hashes};
 
 pub const SAMPLE_ROWS: usize = 8192;
 

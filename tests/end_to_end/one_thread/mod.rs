@@ -68,7 +68,7 @@ impl Scenario {
             });
         }
         let sources = TableSources { roots: Roots::anywhere_in(storage), ..Default::default() };
-        let mut session = Session::new(coordinator.clone(), sources).unwrap();
+        let mut session = Session::new(coordinator.clone(), sources);
         session.traced = true;
         for pair in format!("home_size=maximum batch_rows=256 {settings}").split_whitespace() {
             pair.split_once('=').map(|(name, value)| session.settings.set(name, value)).unwrap().unwrap();

@@ -8,11 +8,11 @@ use arrow::compute::kernels::numeric;
 use arrow::compute::{cast, try_binary};
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Decimal128Type, Decimal256Type, Int32Type, Int64Type};
 use arrow::error::ArrowError;
-use datafusion::error::Result;
-use datafusion::logical_expr::binary::BinaryTypeCoercer;
-use datafusion::logical_expr::{ColumnarValue, Operator, ScalarFunctionArgs};
-use datafusion::physical_expr_common::datum::apply;
-use datafusion::scalar::ScalarValue;
+use datafusion_common::Result;
+use datafusion_common::ScalarValue;
+use datafusion_expr::binary::BinaryTypeCoercer;
+use datafusion_expr::{ColumnarValue, Operator, ScalarFunctionArgs};
+use datafusion_physical_expr_common::datum::apply;
 
 use super::{Internal, map};
 use crate::expr::conform;
@@ -169,7 +169,7 @@ fn shift(operator: Operator, operands: &[ArrayRef]) -> Result<ArrayRef> {
 #[cfg(test)]
 mod tests {
     use arrow::array::{Int64Array, RecordBatch};
-    use datafusion::logical_expr::{binary_expr, col, lit};
+    use datafusion_expr::{binary_expr, col, lit};
 
     use super::*;
     use crate::expr::{compile, evaluate};

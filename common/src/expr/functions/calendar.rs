@@ -7,13 +7,10 @@ use std::sync::Arc;
 use arrow::array::{AsArray, Int64Array};
 use arrow::compute::{binary, cast};
 use arrow::datatypes::{DataType, FieldRef, Int64Type, TimeUnit};
-use datafusion::common::internal_err;
-use datafusion::error::Result;
-use datafusion::execution::{FunctionRegistry, SessionState};
-use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
-};
-use datafusion::scalar::ScalarValue;
+use datafusion_common::Result;
+use datafusion_common::ScalarValue;
+use datafusion_common::internal_err;
+use datafusion_expr::{ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature};
 
 use super::map;
 
@@ -24,12 +21,8 @@ const CYCLE_MONTHS: i32 = 4800;
 /// Nanoseconds reach 292 years to either side of 1970.
 const REACH_S: i64 = 280 * 365 * DAY_S;
 
-pub(super) fn register(state: &mut SessionState) -> Result<()> {
-    for name in ["date_trunc", "date_bin"] {
-        let inner = state.udf(name)?;
-        state.register_udf(Arc::new(AnyYear(inner).into()))?;
-    }
-    Ok(())
+pub(super) fn wrapped(builtin: super::Builtin) -> [Arc<ScalarUDF>; 2] {
+    ["date_trunc", "date_bin"].map(|name| Arc::new(AnyYear(builtin(name)).into()))
 }
 
 /// Either function. Both take the unit first and the timestamp second.

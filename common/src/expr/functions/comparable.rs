@@ -8,7 +8,7 @@ use arrow::datatypes::{
     ArrowPrimitiveType, DataType, Float16Type, Float32Type, Float64Type, Int64Type, IntervalMonthDayNanoType,
     IntervalUnit, TimeUnit,
 };
-use datafusion::error::Result;
+use datafusion_common::Result;
 
 use super::{Internal, map};
 

@@ -6,12 +6,9 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, FieldRef, Float64Type, Int64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit};
-use datafusion::common::internal_err;
-use datafusion::error::Result;
-use datafusion::execution::{FunctionRegistry, SessionState};
-use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
-};
+use datafusion_common::Result;
+use datafusion_common::internal_err;
+use datafusion_expr::{ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature};
 use regex::Regex;
 
 use crate::{limits, size};
@@ -43,12 +40,8 @@ const GROWING: [(&str, Growth); 16] = [
     ("to_char", |row| 16.0 * row.bytes(1)),
 ];
 
-pub(super) fn register(state: &mut SessionState) -> Result<()> {
-    for (name, growth) in GROWING {
-        let inner = state.udf(name)?;
-        state.register_udf(Arc::new(Growing { inner, growth }.into()))?;
-    }
-    Ok(())
+pub(super) fn wrapped(builtin: super::Builtin) -> impl IntoIterator<Item = Arc<ScalarUDF>> {
+    GROWING.map(|(name, growth)| Arc::new(Growing { inner: builtin(name), growth }.into()))
 }
 
 fn series(row: &Arguments) -> f64 {

@@ -1,8 +1,8 @@
 //! Calls that compute nothing themselves, and tell a later stage how to treat their argument.
 
-use datafusion::common::internal_err;
-use datafusion::error::Result;
-use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs};
+use datafusion_common::Result;
+use datafusion_common::internal_err;
+use datafusion_expr::{ColumnarValue, ScalarFunctionArgs};
 use serde::{Deserialize, Serialize};
 
 use super::Internal;

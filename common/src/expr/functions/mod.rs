@@ -16,17 +16,24 @@ use arrow::array::{ArrayRef, AsArray, Decimal128Array};
 use arrow::compute::is_null;
 use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
-use datafusion::error::Result;
-use datafusion::execution::{FunctionRegistry, SessionState};
-use datafusion::logical_expr::expr::ScalarFunction;
-use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature, Volatility,
+use datafusion_common::Result;
+use datafusion_common::ScalarValue;
+use datafusion_expr::expr::ScalarFunction;
+use datafusion_expr::{
+    AggregateUDF, ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature,
+    Volatility,
 };
-use datafusion::scalar::ScalarValue;
 
 use crate::Error;
 
-pub(crate) fn register(state: &mut SessionState) -> Result<()> {
+/// Finds one of DataFusion's functions by its name.
+type Builtin<'a> = &'a dyn Fn(&str) -> Arc<ScalarUDF>;
+
+pub(super) fn aggregates() -> [Arc<AggregateUDF>; 1] {
+    [Arc::new(sum::Sum::default().into())]
+}
+
+pub(super) fn scalars(builtin: Builtin) -> Vec<Arc<ScalarUDF>> {
     let others = [
         &comparable::COMPARABLE,
         &markers::PINNED,
@@ -36,14 +43,9 @@ pub(crate) fn register(state: &mut SessionState) -> Result<()> {
         &FIRST_PRESENT,
         &MEAN,
     ];
-    for function in
-        arithmetic::OPERATORS.iter().map(|(_, function)| function).chain([&arithmetic::NEGATE]).chain(others)
-    {
-        state.register_udf(function.udf())?;
-    }
-    calendar::register(state)?;
-    growing::register(state)?;
-    state.register_udaf(Arc::new(sum::Sum::default().into())).map(drop)
+    let internal =
+        arithmetic::OPERATORS.iter().map(|(_, function)| function).chain([&arithmetic::NEGATE]).chain(others);
+    internal.map(Internal::udf).chain(calendar::wrapped(builtin)).chain(growing::wrapped(builtin)).collect()
 }
 
 /// Whether a function is one that only the binder may call.

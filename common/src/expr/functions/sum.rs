@@ -11,13 +11,13 @@ use arrow::datatypes::{
     ArrowPrimitiveType, DataType, Decimal128Type, Decimal256Type, Field, FieldRef, Int64Type, IntervalMonthDayNanoType,
     IntervalUnit, UInt64Type,
 };
-use datafusion::error::Result;
-use datafusion::functions_aggregate::sum::Sum as Wrapping;
-use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
-use datafusion::logical_expr::utils::AggregateOrderSensitivity;
-use datafusion::logical_expr::{Accumulator, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature};
-use datafusion::physical_expr::NullState;
-use datafusion::scalar::ScalarValue;
+use datafusion_common::Result;
+use datafusion_common::ScalarValue;
+use datafusion_expr::function::{AccumulatorArgs, StateFieldsArgs};
+use datafusion_expr::utils::AggregateOrderSensitivity;
+use datafusion_expr::{Accumulator, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature};
+use datafusion_functions_aggregate::sum::Sum as Wrapping;
+use datafusion_physical_expr::NullState;
 
 use super::arithmetic::within_precision;
 use crate::Error;

@@ -2,12 +2,12 @@
 //! DISTINCT becomes a grouping of its own, and the median of large groups is found by sorting.
 
 use arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
-use datafusion::functions::math::expr_fn::{ceil, floor};
-use datafusion::functions_aggregate::expr_fn::{count, max};
-use datafusion::logical_expr as logical;
-use datafusion::logical_expr::expr::{AggregateFunction, AggregateFunctionParams};
-use datafusion::logical_expr::{Expr, ExprFunctionExt, ExprSchemable, cast, lit, when};
+use datafusion_common::ScalarValue;
+use datafusion_expr as logical;
+use datafusion_expr::expr::{AggregateFunction, AggregateFunctionParams};
+use datafusion_expr::{Expr, ExprFunctionExt, ExprSchemable, cast, lit, when};
+use datafusion_functions::math::expr_fn::{ceil, floor};
+use datafusion_functions_aggregate::expr_fn::{count, max};
 use evenkeel_common::Result;
 use evenkeel_common::plan::Expression;
 use evenkeel_common::plan::window::{Bound, Frame, Ranking, WindowFunction};
@@ -36,7 +36,7 @@ fn guarded(argument: Expr, filter: Option<&Expr>) -> Result<Expr> {
     })
 }
 
-impl Lowering<'_> {
+impl Lowering {
     pub(super) fn aggregate(&mut self, plan: &logical::Aggregate) -> Result<Open> {
         let Open { graph, positions } = self.open(&plan.input)?;
         let scope = Scope(plan.input.schema(), &positions);

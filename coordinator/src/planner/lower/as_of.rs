@@ -2,9 +2,9 @@
 //! left row takes the last right row before it. So it spills and spreads as a window does, with or without keys.
 
 use arrow::datatypes::DataType;
-use datafusion::functions::core::expr_fn::{get_field, r#struct};
-use datafusion::logical_expr::binary::comparison_coercion;
-use datafusion::logical_expr::{AsOfJoin, Operator, lit};
+use datafusion_expr::binary::comparison_coercion;
+use datafusion_expr::{AsOfJoin, Operator, lit};
+use datafusion_functions::core::expr_fn::{get_field, r#struct};
 use evenkeel_common::plan::Expression;
 use evenkeel_common::plan::window::{Bound, Frame, WindowFunction};
 use evenkeel_common::{Error, Result};
@@ -13,7 +13,7 @@ use super::{Lowering, Open, Scope};
 use crate::planner::relation::{Relation, SortKey, Window, WindowCall};
 use crate::sql::columns::{Col, Origin};
 
-impl Lowering<'_> {
+impl Lowering {
     pub(super) fn as_of_join(&mut self, plan: &AsOfJoin) -> Result<Open> {
         let (left, right, comparison) = (self.open(&plan.left)?, self.open(&plan.right)?, &plan.match_condition);
         if right.positions.is_empty() {

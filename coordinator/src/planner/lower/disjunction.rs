@@ -1,8 +1,8 @@
 //! A join on `a = x OR b = y` as a hash join for each alternative. Both inputs are stored, and read by each.
 
 use arrow::datatypes::DataType;
-use datafusion::logical_expr::utils::{conjunction, disjunction, split_binary, split_conjunction};
-use datafusion::logical_expr::{Expr, Operator};
+use datafusion_expr::utils::{conjunction, disjunction, split_binary, split_conjunction};
+use datafusion_expr::{Expr, Operator};
 use evenkeel_common::plan::{JoinKind, Side};
 use evenkeel_common::{Result, limits};
 
@@ -22,7 +22,7 @@ struct Alternative {
     keys: Vec<[Expr; 2]>,
 }
 
-impl Lowering<'_> {
+impl Lowering {
     /// Rewrites all such joins in `result` and in the stores.
     pub fn split_disjunctions(&mut self, result: &mut Relation) -> Result<()> {
         for store in 0..self.stores.len() {

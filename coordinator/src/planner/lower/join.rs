@@ -1,10 +1,10 @@
 //! Lowering joins. Inner, semi and anti joins go into a graph to be ordered; the others stay where they are written.
 
 use arrow::datatypes::DataType;
-use datafusion::common::{JoinType, NullEquality};
-use datafusion::logical_expr as logical;
-use datafusion::logical_expr::Expr;
-use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion_common::{JoinType, NullEquality};
+use datafusion_expr as logical;
+use datafusion_expr::Expr;
+use datafusion_expr::utils::split_conjunction_owned;
 use evenkeel_common::Result;
 use evenkeel_common::plan::{JoinKind, Side};
 
@@ -13,7 +13,7 @@ use crate::planner::order::JoinGraph;
 use crate::planner::relation::Join;
 use crate::sql::columns::{Col, Origin};
 
-impl Lowering<'_> {
+impl Lowering {
     pub(super) fn join(&mut self, plan: &logical::Join) -> Result<Open> {
         let kind = match plan.join_type {
             JoinType::Inner => JoinKind::Inner,

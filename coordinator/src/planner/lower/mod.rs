@@ -10,12 +10,11 @@ mod window;
 
 use std::collections::HashMap;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, NullHandling, ScalarValue};
-use datafusion::execution::SessionState;
-use datafusion::logical_expr as logical;
-use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType, lit};
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{DFSchema, NullHandling, ScalarValue};
+use datafusion_expr as logical;
+use datafusion_expr::utils::split_conjunction_owned;
+use datafusion_expr::{Expr, FetchType, LogicalPlan, MaterializedCteId, MaterializedCtePlan, SkipType, lit};
 use evenkeel_common::plan::JoinKind;
 use evenkeel_common::{Error, Result, limits};
 
@@ -50,8 +49,7 @@ impl From<Relation> for Open {
 #[derive(Clone, Copy)]
 struct Scope<'a>(&'a DFSchema, &'a [Col]);
 
-pub struct Lowering<'a> {
-    state: &'a SessionState,
+pub struct Lowering {
     pub columns: Columns,
     /// Relations that are computed once and read by several.
     pub stores: Vec<Export>,
@@ -62,11 +60,11 @@ pub struct Lowering<'a> {
     repeats: Vec<(LogicalPlan, Option<usize>)>,
 }
 
-impl<'a> Lowering<'a> {
-    pub fn new(state: &'a SessionState, plan: &LogicalPlan) -> Result<Self> {
+impl Lowering {
+    pub fn new(plan: &LogicalPlan) -> Result<Self> {
         let repeats = repeats::find(plan)?.into_iter().map(|repeat| (repeat, None)).collect();
         let (columns, stores, materialized, work_table_rows) = Default::default();
-        Ok(Self { state, columns, stores, materialized, work_table_rows, repeats })
+        Ok(Self { columns, stores, materialized, work_table_rows, repeats })
     }
 
     pub fn export(&mut self, plan: &LogicalPlan) -> Result<Export> {

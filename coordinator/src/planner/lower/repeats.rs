@@ -5,9 +5,8 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion_expr::{Expr, LogicalPlan};
 use evenkeel_common::Result;
 use evenkeel_storage::table::DataFile;
 
@@ -22,7 +21,7 @@ fn files_of(plan: &LogicalPlan) -> Option<Vec<*const DataFile>> {
     let visit = |node: &LogicalPlan| {
         is_steady &= !node.expressions().iter().any(Expr::is_volatile);
         if let LogicalPlan::TableScan(scan) = node {
-            match source_as_provider(&scan.source)?.downcast_ref::<Table>() {
+            match scan.source.downcast_ref::<Table>() {
                 Some(table) => files.extend(table.files.iter().map(Arc::as_ptr)),
                 None => is_steady = false,
             }
@@ -52,7 +51,7 @@ pub fn find(plan: &LogicalPlan) -> Result<Vec<LogicalPlan>> {
     Ok(repeats)
 }
 
-impl Lowering<'_> {
+impl Lowering {
     /// Lowers `plan` with `lower`, or reads its store if it is a repeat.
     pub(super) fn once(&mut self, plan: &LogicalPlan, lower: impl FnOnce(&mut Self) -> Result<Open>) -> Result<Open> {
         let Some(at) = self.repeats.iter().position(|(repeat, _)| same(repeat, plan)) else { return lower(self) };

@@ -1,10 +1,10 @@
 //! Lowering window functions.
 
 use arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
-use datafusion::logical_expr as logical;
-use datafusion::logical_expr::expr::{AggregateFunction, NullTreatment};
-use datafusion::logical_expr::{
+use datafusion_common::ScalarValue;
+use datafusion_expr as logical;
+use datafusion_expr::expr::{AggregateFunction, NullTreatment};
+use datafusion_expr::{
     BinaryExpr, Cast, Expr, ExprSchemable, Operator, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition, lit,
 };
 use evenkeel_common::expr::functions::markers::{EXCLUDING, Exclusion};
@@ -21,7 +21,7 @@ use crate::sql::columns::{Col, ColSet, Origin};
 /// Partitions of this many rows are quicker to aggregate by hash and join back than to sort.
 const LARGE_PARTITION_ROWS: f64 = 256.0;
 
-impl Lowering<'_> {
+impl Lowering {
     /// All of a node's calls have the same partitioning and order.
     pub(super) fn window(&mut self, plan: &logical::Window) -> Result<Open> {
         let Open { graph, mut positions } = self.open(&plan.input)?;

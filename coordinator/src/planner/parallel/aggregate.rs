@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema};
-use datafusion::logical_expr::Expr;
+use datafusion_expr::Expr;
 use evenkeel_common::Result;
 use evenkeel_common::expr::compile_call;
 use evenkeel_common::plan::{Aggregation, Expression, Kind, Shape};

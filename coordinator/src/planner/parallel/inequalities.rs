@@ -1,7 +1,7 @@
 //! Finding the comparisons in a join's residual that a sorted index can answer.
 
-use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, lit};
+use datafusion_expr::utils::split_conjunction;
+use datafusion_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, lit};
 use evenkeel_common::expr::functions::markers::LENIENT;
 use evenkeel_common::plan::{Expression, Inequality};
 

@@ -9,7 +9,7 @@ mod runtime_filters;
 mod scan;
 mod sort;
 
-use datafusion::logical_expr::Expr;
+use datafusion_expr::Expr;
 use evenkeel_common::plan::{Edge, Expression, Keys, Kind, Operator, Plan, Route, Rows, Shape, Stage, Target};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};

@@ -1,14 +1,12 @@
 //! Laying out a scan: ruling row groups out by their statistics, and dealing the rest to the nodes.
 
-use datafusion::common::Column;
-use datafusion::logical_expr::Expr;
-use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
-use evenkeel_common::expr::compile;
+use datafusion_expr::Expr;
 use evenkeel_common::plan::{Kind, Operator, Part, Scan, ScanFile, Series};
 use evenkeel_common::settings::{Placement, Strategy};
 use evenkeel_common::{Error, NodeId, Result};
 
 use super::{Flow, PlanBuilder};
+use crate::planner::pruning::Pieces;
 use crate::planner::relation::{Relation, RelationOp};
 use crate::sql::columns::{Col, ColSet};
 
@@ -40,12 +38,7 @@ impl PlanBuilder<'_> {
         let read = relation.columns.iter().copied().zip(fields.iter().copied());
         let (columns, fields): (Vec<Col>, Vec<usize>) = read.filter(|(column, _)| needed.contains(column)).unzip();
 
-        let schema = self.columns.shape(&columns).0;
-        let predicate = predicate.map(|predicate| compile(predicate, &schema)).transpose()?;
-        let pruner =
-            predicate.and_then(|predicate| PruningPredicateBuilder::new().with_file_schema(schema).build(predicate));
-        let field_of =
-            |name: &Column| Some(fields[columns.iter().position(|column| Col::named(name) == Some(*column))?]);
+        let field_of = |read: Col| Some(fields[columns.iter().position(|column| *column == read)?]);
 
         let movable =
             self.settings.placement == Placement::Shared && table.files.iter().all(|file| file.owner.is_none());
@@ -77,10 +70,13 @@ impl PlanBuilder<'_> {
                 self.nodes.iter().position(|node| node.name == *owner).ok_or_else(absent)
             });
             let reader = owner.transpose()?.unwrap_or(number);
-            // Statistics that cannot be used rule nothing out.
-            let may_match = pruner.as_ref().and_then(|pruner| pruner.prune(&table.pieces_of(file, &field_of)).ok());
+            let pieces = Pieces {
+                rows: &Vec::from_iter(file.pieces.iter().map(|(_, rows)| *rows)),
+                bounds: &|column| table.bounds(file, field_of(column)?),
+            };
+            let ruled_out = predicate.and_then(|predicate| pieces.ruled_out(predicate));
             for (at, (piece, piece_rows)) in file.pieces.iter().enumerate() {
-                if may_match.as_ref().is_some_and(|may_match| !may_match[at]) {
+                if ruled_out.as_ref().is_some_and(|ruled_out| ruled_out.value(at)) {
                     scan.pruned += 1;
                     continue;
                 }

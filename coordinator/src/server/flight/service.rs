@@ -16,7 +16,7 @@ use super::encode::{
 use super::metadata::{about_the_server, foreign_keys, primary_keys, types};
 use super::statements::{Prepared, bind};
 use super::{Flight, OUTCOME_ACTION, STATUS_ACTION};
-use crate::session::NAMESPACE;
+use crate::catalog::NAMESPACE;
 
 #[tonic::async_trait]
 impl FlightSqlService for Flight {

@@ -7,7 +7,7 @@ use arrow_flight::error::FlightError;
 use arrow_flight::sql::TicketStatementQuery;
 use arrow_flight::sql::server::PeekableFlightDataStream;
 use arrow_flight::{CancelStatus, FlightInfo};
-use datafusion::common::ScalarValue;
+use datafusion_common::ScalarValue;
 use evenkeel_common::Result;
 use evenkeel_common::plan::Rows;
 use evenkeel_protocol::codec;
@@ -32,7 +32,7 @@ impl Flight {
         let session_slot =
             extensions.get::<SessionSlot>().ok_or_else(|| Status::internal("a connection has no session"))?;
         let mut session_slot = session_slot.session.clone().lock_owned().await;
-        let session = session_slot.take().map_or_else(|| self.0.new_session(), Ok).map_err(status)?;
+        let session = session_slot.take().unwrap_or_else(|| self.0.new_session());
         Ok(OwnedMutexGuard::map(session_slot, |session_slot| session_slot.insert(session)))
     }
 

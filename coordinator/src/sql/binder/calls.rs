@@ -1,13 +1,14 @@
 //! The clauses that a call may have, its window among them.
 
-use datafusion::common::plan_err;
-use datafusion::error::Result;
-use datafusion::logical_expr::lit;
-use datafusion::sql::sqlparser::ast::{
+use datafusion_common::Result;
+use datafusion_common::plan_err;
+use datafusion_expr::lit;
+use evenkeel_common::expr::FUNCTIONS;
+use evenkeel_common::expr::functions::markers::EXCLUDING;
+use sqlparser::ast::{
     self, DuplicateTreatment, Function, FunctionArg, FunctionArgExpr, FunctionArgumentClause, FunctionArguments,
     NamedWindowDefinition, NamedWindowExpr, NullTreatment, WindowSpec, WindowType,
 };
-use evenkeel_common::expr::functions::markers::EXCLUDING;
 
 use super::expression::Symbols;
 use super::functions::name_of;
@@ -91,8 +92,7 @@ impl Symbols<'_, '_> {
             }
         }
         let picks_a_row = matches!(&*name, "first_value" | "last_value" | "nth_value" | "lag" | "lead");
-        let aggregates =
-            !is_scalar && self.binder.state.aggregate_functions().contains_key(&name) && (is_aggregate || !picks_a_row);
+        let aggregates = !is_scalar && FUNCTIONS.aggregate.contains_key(&name) && (is_aggregate || !picks_a_row);
         let takes_nulls = is_aggregate || picks_a_row || name == "array_agg";
         refuse([
             (*parameters != FunctionArguments::None, &format!("a second list of arguments for {name}")),

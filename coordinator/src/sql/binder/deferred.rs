@@ -3,10 +3,10 @@
 use std::rc::Rc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::{ScalarValue, plan_err};
-use datafusion::error::Result;
-use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
+use datafusion_common::Result;
+use datafusion_common::{ScalarValue, plan_err};
+use datafusion_expr::utils::split_conjunction_owned;
+use datafusion_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
 
 use super::Binder;
 use crate::sql::algebra::{JoinKind, Tree};

@@ -7,16 +7,16 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema};
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, ScalarValue, not_impl_err, plan_err};
-use datafusion::error::{DataFusionError, Result};
-use datafusion::logical_expr::{Expr, ExprSchemable, lit};
-use datafusion::sql::planner::{PlannerContext, SqlToRel};
-use datafusion::sql::sqlparser::ast::{self, AccessExpr, Ident, Subscript, Value, VisitMut, VisitorMut};
-use datafusion::sql::sqlparser::tokenizer::Span;
+use datafusion_common::tree_node::{Transformed, TreeNode};
+use datafusion_common::{DFSchema, ScalarValue, not_impl_err, plan_err};
+use datafusion_common::{DataFusionError, Result};
+use datafusion_expr::{Expr, ExprSchemable, lit};
+use datafusion_sql::planner::{PlannerContext, SqlToRel};
+use sqlparser::ast::{self, AccessExpr, Ident, Subscript, Value, VisitMut, VisitorMut};
+use sqlparser::tokenizer::Span;
 
 use super::deferred::Deferred;
-use super::functions::Functions;
+use super::functions::Context;
 use super::scope::named;
 use super::{Binder, normalized, refuse};
 use crate::sql::meaning::{self, calls, expansion};
@@ -66,7 +66,7 @@ impl Binder<'_> {
         let symbols = walk.symbols;
         let fields = symbols.iter().map(|(name, value)| Ok(Field::new(name, value.get_type(&self.columns)?, true)));
         let schema = DFSchema::try_from(Arc::new(Schema::new(fields.collect::<Result<Vec<_>>>()?)))?;
-        let expr = SqlToRel::new(&Functions(self.state)).sql_to_expr(syntax, &schema, &mut PlannerContext::new())?;
+        let expr = SqlToRel::new(&Context::Expression).sql_to_expr(syntax, &schema, &mut PlannerContext::new())?;
         Ok(Translated { expr, symbols })
     }
 

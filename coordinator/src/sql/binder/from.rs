@@ -1,14 +1,14 @@
 //! The items of FROM.
 
-use datafusion::catalog::TableFunctionArgs as Arguments;
-use datafusion::common::{TableReference, not_impl_err, plan_err};
-use datafusion::error::Result;
-use datafusion::logical_expr::Expr;
-use datafusion::logical_expr::expr::Unnest;
-use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use datafusion::sql::planner::object_name_to_table_reference;
-use datafusion::sql::sqlparser::ast::{
+use datafusion_common::Result;
+use datafusion_common::{TableReference, not_impl_err, plan_err};
+use datafusion_expr::Expr;
+use datafusion_expr::expr::Unnest;
+use datafusion_expr::simplify::SimplifyContext;
+use datafusion_optimizer::simplify_expressions::ExprSimplifier;
+use datafusion_sql::planner::object_name_to_table_reference;
+use evenkeel_common::expr::FUNCTIONS;
+use sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, ObjectName, TableAlias, TableAliasColumnDef, TableFactor, TableFunctionArgs,
     TableWithJoins,
 };
@@ -17,7 +17,7 @@ use super::deferred::Clause;
 use super::scope::ScopeEntry;
 use super::{Binder, Bound, Item, normalized, refuse};
 use crate::sql::algebra::{JoinKind, Tree};
-use crate::sql::meaning;
+use crate::sql::{meaning, sources};
 
 impl Binder<'_> {
     pub(super) fn from(&mut self, items: &[TableWithJoins]) -> Result<Bound> {
@@ -145,27 +145,26 @@ impl Binder<'_> {
         if name == "unnest" {
             return self.unnest(arguments);
         }
-        let Some(function) = self.state.table_functions().get(&name) else {
+        if !matches!(&*name, "generate_series" | "range") {
             return plan_err!("table function '{name}' not found");
-        };
+        }
         let table = TableReference::bare(format!("{name}()"));
         self.in_level(|this| {
             let arguments = arguments.into_iter().map(|argument| this.expr(argument)).collect::<Result<Vec<_>>>()?;
             // Each series is also a function that makes a list, whose arguments may differ from row to row.
-            if let Some(as_list) = this.state.scalar_functions().get(&name)
+            if let Some(as_list) = FUNCTIONS.scalar.get(&name)
                 && arguments.iter().any(Expr::any_column_refs)
             {
                 let value = this.defer_unnest(meaning::resolve(as_list.call(arguments), &this.columns)?, false)?;
                 return this.rows_of(vec![Item { table: Some(table), name: "value".into(), value, syntax: None }]);
             }
-            let now = this.state.execution_props().query_execution_start_time;
             let simplifier =
-                ExprSimplifier::new(SimplifyContext::builder().with_query_execution_start_time(now).build());
+                ExprSimplifier::new(SimplifyContext::builder().with_query_execution_start_time(Some(this.now)).build());
             let folded = arguments
                 .into_iter()
                 .map(|argument| simplifier.simplify(meaning::series_bound(argument, &this.columns)?));
             let folded = folded.collect::<Result<Vec<_>>>()?;
-            this.scan(table, function.create_table_provider_with_args(Arguments::new(&folded, this.state))?)
+            this.scan(table, sources::series(&name, &folded)?)
         })
     }
 }

@@ -1,52 +1,70 @@
 //! The functions that a statement may call.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use arrow::datatypes::DataType;
-use datafusion::common::config::ConfigOptions;
-use datafusion::common::{TableReference, internal_err};
-use datafusion::error::Result;
-use datafusion::execution::SessionState;
-use datafusion::functions::string::expr_fn::lower;
-use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
-use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
-use datafusion::sql::sqlparser::ast::{self, Function};
+use datafusion_common::Result;
+use datafusion_common::config::ConfigOptions;
+use datafusion_common::{TableReference, internal_err, plan_datafusion_err};
+use datafusion_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
+use datafusion_expr::{AggregateUDF, Expr, ExprSchemable, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
+use datafusion_functions::string::expr_fn::lower;
 use evenkeel_common::expr::functions::is_internal;
+use evenkeel_common::expr::{FUNCTIONS, OPTIONS};
+use sqlparser::ast::{self, Function};
 
 use super::{Binder, normalized};
+use crate::sql::Tables;
 use crate::sql::meaning::time::Timestamps;
 
-/// All that DataFusion needs to translate an expression.
-pub struct Functions<'a>(pub &'a SessionState);
+/// These turn syntax such as `[1, 2]` and `extract(year from d)` into calls.
+static PLANNERS: LazyLock<[Arc<dyn ExprPlanner>; 7]> = LazyLock::new(|| {
+    [
+        Arc::new(datafusion_functions::core::planner::CoreFunctionPlanner::default()),
+        Arc::new(datafusion_functions_nested::planner::NestedFunctionPlanner),
+        Arc::new(datafusion_functions_nested::planner::FieldAccessPlanner),
+        Arc::new(datafusion_functions::datetime::planner::DatetimeFunctionPlanner),
+        Arc::new(datafusion_functions::unicode::planner::UnicodeFunctionPlanner),
+        Arc::new(datafusion_functions_aggregate::planner::AggregateFunctionPlanner),
+        Arc::new(datafusion_functions_window::planner::WindowFunctionPlanner),
+    ]
+});
 
-#[expect(clippy::disallowed_methods, reason = "the lists of names only serve to suggest one in an error")]
-impl ContextProvider for Functions<'_> {
+/// All that DataFusion needs to translate an expression, or a statement such as SET or DROP.
+pub enum Context<'a> {
+    Expression,
+    Command(&'a Tables),
+}
+
+impl ContextProvider for Context<'_> {
     fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
-        internal_err!("table {name} was left in an expression")
+        let Self::Command(tables) = self else { return internal_err!("table {name} was left in an expression") };
+        let found = tables.iter().find(|(other, _)| *other == name);
+        found.map(|(_, table)| table.clone()).ok_or_else(|| plan_datafusion_err!("table '{name}' not found"))
     }
 
     fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
-        self.0.expr_planners()
+        &*PLANNERS
     }
 
     fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
-        Some(Arc::new(Timestamps))
+        matches!(self, Self::Expression).then(|| Arc::new(Timestamps) as _)
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        self.0.scalar_functions().get(name).filter(|_| !is_internal(name)).cloned()
+        FUNCTIONS.scalar.get(name).filter(|_| !is_internal(name)).cloned()
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
-        self.0.higher_order_functions().get(name).cloned()
+        FUNCTIONS.higher_order.get(name).cloned()
     }
 
     fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
-        self.0.aggregate_functions().get(name).cloned()
+        FUNCTIONS.aggregate.get(name).cloned()
     }
 
     fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
-        self.0.window_functions().get(name).cloned()
+        FUNCTIONS.window.get(name).cloned()
     }
 
     fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
@@ -54,23 +72,23 @@ impl ContextProvider for Functions<'_> {
     }
 
     fn options(&self) -> &ConfigOptions {
-        self.0.config_options()
+        &OPTIONS
     }
 
     fn udf_names(&self) -> Vec<String> {
-        self.0.scalar_functions().keys().filter(|name| !is_internal(name)).cloned().collect()
+        FUNCTIONS.scalar.keys().filter(|name| !is_internal(name)).cloned().collect()
     }
 
     fn higher_order_function_names(&self) -> Vec<String> {
-        self.0.higher_order_functions().keys().cloned().collect()
+        FUNCTIONS.higher_order.keys().cloned().collect()
     }
 
     fn udaf_names(&self) -> Vec<String> {
-        self.0.aggregate_functions().keys().cloned().collect()
+        FUNCTIONS.aggregate.keys().cloned().collect()
     }
 
     fn udwf_names(&self) -> Vec<String> {
-        self.0.window_functions().keys().cloned().collect()
+        FUNCTIONS.window.keys().cloned().collect()
     }
 }
 
@@ -83,11 +101,11 @@ pub fn name_of(call: &Function) -> String {
 
 impl Binder<'_> {
     pub(super) fn is_function(&self, call: &Function) -> bool {
-        self.state.scalar_functions().contains_key(&name_of(call))
+        FUNCTIONS.scalar.contains_key(&name_of(call))
     }
 
     pub(super) fn is_aggregate(&self, call: &Function) -> bool {
-        call.over.is_none() && !self.is_function(call) && self.state.aggregate_functions().contains_key(&name_of(call))
+        call.over.is_none() && !self.is_function(call) && FUNCTIONS.aggregate.contains_key(&name_of(call))
     }
 
     /// A UUID is its text in lower case.

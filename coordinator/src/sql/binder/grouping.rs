@@ -4,13 +4,11 @@
 use std::rc::Rc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{ScalarValue, not_impl_err, plan_err};
-use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, lit, when};
-use datafusion::sql::sqlparser::ast::{
-    self, FunctionArg, FunctionArgExpr, FunctionArguments, GroupByExpr, GroupByWithModifier,
-};
+use datafusion_common::Result;
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion_common::{ScalarValue, not_impl_err, plan_err};
+use datafusion_expr::{Expr, lit, when};
+use sqlparser::ast::{self, FunctionArg, FunctionArgExpr, FunctionArguments, GroupByExpr, GroupByWithModifier};
 
 use super::deferred::{Clause, Deferred, Subquery};
 use super::functions::name_of;

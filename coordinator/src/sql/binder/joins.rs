@@ -1,11 +1,11 @@
 //! Joins in FROM.
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, not_impl_err, plan_err};
-use datafusion::error::Result;
-use datafusion::functions::core::expr_fn::coalesce;
-use datafusion::logical_expr::{Expr, Operator, lit};
-use datafusion::sql::sqlparser::ast::{Join, JoinConstraint, JoinOperator};
+use datafusion_common::Result;
+use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion_common::{Column, not_impl_err, plan_err};
+use datafusion_expr::{Expr, Operator, lit};
+use datafusion_functions::core::expr_fn::coalesce;
+use sqlparser::ast::{Join, JoinConstraint, JoinOperator};
 
 use super::deferred::{Clause, Deferred, terms_of};
 use super::scope::{ScopeEntry, column_named, find, not_found};

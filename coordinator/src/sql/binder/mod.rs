@@ -23,13 +23,13 @@ mod wildcard;
 use std::collections::{BTreeMap, HashMap};
 
 use arrow::datatypes::DataType;
-use datafusion::common::{ScalarValue, TableReference, not_impl_err};
-use datafusion::error::Result;
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::Expr;
-use datafusion::sql::sqlparser::ast::{self, Ident, WindowSpec};
+use datafusion_common::Result;
+use datafusion_common::{ScalarValue, TableReference, not_impl_err};
+use datafusion_expr::Expr;
+use sqlparser::ast::{self, Ident, WindowSpec};
 
 use self::deferred::Deferred;
+pub use self::functions::Context;
 use self::named::Names;
 use self::scope::ScopeEntry;
 use super::Tables;
@@ -37,7 +37,7 @@ use super::algebra::Tree;
 use super::columns::{Col, ColSet, Columns};
 
 pub struct Binder<'a> {
-    state: &'a SessionState,
+    now: super::Now,
     pub columns: Columns,
     /// The queries around the place that is being bound, the innermost last.
     levels: Vec<Level>,
@@ -110,9 +110,9 @@ impl Bound {
 }
 
 impl<'a> Binder<'a> {
-    pub fn new(state: &'a SessionState, tables: Tables, parameters: Option<&'a [ScalarValue]>) -> Self {
+    pub fn new(now: super::Now, tables: Tables, parameters: Option<&'a [ScalarValue]>) -> Self {
         let (columns, parameter_types) = Default::default();
-        Self { state, columns, levels: Vec::new(), names: Names::new(tables), parameters, parameter_types }
+        Self { now, columns, levels: Vec::new(), names: Names::new(tables), parameters, parameter_types }
     }
 
     fn level(&mut self) -> &mut Level {

@@ -3,12 +3,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::catalog::TableProvider;
-use datafusion::common::{TableReference, plan_err};
-use datafusion::datasource::provider_as_source;
-use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
-use datafusion::sql::sqlparser::ast::{Cte, CteAsMaterialized, Query, SetExpr, SetOperator, SetQuantifier, With};
+use datafusion_common::Result;
+use datafusion_common::{TableReference, plan_err};
+use datafusion_expr::{Expr, LogicalPlanBuilder, TableSource};
+use sqlparser::ast::{Cte, CteAsMaterialized, Query, SetExpr, SetOperator, SetQuantifier, With};
 
 use super::scope::ScopeEntry;
 use super::{Binder, Bound, normalized, refuse};
@@ -21,7 +19,7 @@ pub struct Names {
     /// The named queries in sight, the innermost last.
     queries: Vec<(String, Bound)>,
     /// The views that have been bound. Each is one relation in the whole statement.
-    views: Vec<(Arc<dyn TableProvider>, Bound)>,
+    views: Vec<(Arc<dyn TableSource>, Bound)>,
     /// The subqueries in FROM that aggregate, so that one which is written twice can be computed once.
     derived: Vec<(Query, Bound)>,
     /// The columns of the volatile queries that cannot be stored and have been read.
@@ -137,7 +135,7 @@ impl Binder<'_> {
         Ok(bound)
     }
 
-    pub(super) fn scan(&mut self, name: TableReference, table: Arc<dyn TableProvider>) -> Result<Bound> {
+    pub(super) fn scan(&mut self, name: TableReference, table: Arc<dyn TableSource>) -> Result<Bound> {
         let entries = Vec::from_iter(table.schema().fields().iter().map(|field| {
             ScopeEntry::new(
                 Some(name.clone()),
@@ -145,11 +143,11 @@ impl Binder<'_> {
                 self.columns.add(field.name(), field.data_type(), Origin::Unknown),
             )
         }));
-        let plan = LogicalPlanBuilder::scan(name, provider_as_source(table), None)?.build()?;
+        let plan = LogicalPlanBuilder::scan(name, table, None)?.build()?;
         Ok(Bound { tree: Tree::new(Op::Scan(plan), Vec::new(), entries.iter().map(|it| it.column).collect()), entries })
     }
 
-    fn view(&mut self, table: &Arc<dyn TableProvider>, view: &View, name: &str) -> Result<Bound> {
+    fn view(&mut self, table: &Arc<dyn TableSource>, view: &View, name: &str) -> Result<Bound> {
         if let Some((_, bound)) = self.names.views.iter().find(|(other, _)| Arc::ptr_eq(other, table)) {
             return Ok(self.reader(bound.clone()));
         }

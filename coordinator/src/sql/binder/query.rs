@@ -1,15 +1,15 @@
 //! A query: its named queries, its body, and the ORDER BY, LIMIT and pipe operators that follow.
 
 use arrow::datatypes::DataType;
-use datafusion::common::{ScalarValue, TableReference, not_impl_err, plan_err};
-use datafusion::error::Result;
-use datafusion::functions_window::expr_fn::rank;
-use datafusion::logical_expr::{ExprFunctionExt, ExprSchemable, lit};
-use datafusion::sql::sqlparser::ast::{
+use datafusion_common::Result;
+use datafusion_common::{ScalarValue, TableReference, not_impl_err, plan_err};
+use datafusion_expr::{ExprFunctionExt, ExprSchemable, lit};
+use datafusion_functions_window::expr_fn::rank;
+use evenkeel_common::limits;
+use sqlparser::ast::{
     self, ExprWithAliasAndOrderBy, Fetch, GroupByExpr, LimitClause, OrderBy, OrderByKind, PipeOperator, Query,
     SelectItem, SetExpr, SetOperator, Value,
 };
-use evenkeel_common::limits;
 
 use super::deferred::Clause;
 use super::select::Clauses;

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
-use datafusion::error::Result;
-use datafusion::functions_aggregate::count::count_udaf;
-use datafusion::logical_expr::expr::AggregateFunction;
-use datafusion::logical_expr::{AggregateUDF, Expr, cast, lit, when};
-use evenkeel_common::expr::SESSION;
+use datafusion_common::Result;
+use datafusion_common::ScalarValue;
+use datafusion_expr::expr::AggregateFunction;
+use datafusion_expr::{AggregateUDF, Expr, cast, lit, when};
+use datafusion_functions_aggregate::count::count_udaf;
+use evenkeel_common::expr::FUNCTIONS;
 use evenkeel_common::expr::functions::MEAN;
 
 use crate::sql::columns::{Col, Columns};
@@ -25,7 +25,7 @@ pub struct Phases {
 
 /// None if some function needs the rows themselves.
 pub fn two_phases(calls: &[(Col, Expr)], columns: &mut Columns) -> Result<Option<Phases>> {
-    let (mut phases, sum) = (Phases::default(), &SESSION.aggregate_functions()["sum"]);
+    let (mut phases, sum) = (Phases::default(), &FUNCTIONS.aggregate["sum"]);
     for (column, call) in calls {
         let Expr::AggregateFunction(call @ AggregateFunction { func, params }) = call else { return Ok(None) };
         if params.distinct || !params.order_by.is_empty() {

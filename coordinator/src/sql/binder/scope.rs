@@ -1,10 +1,10 @@
 //! Finding the column that a name means.
 
-use datafusion::common::{Column, SchemaError, TableReference};
-use datafusion::error::{DataFusionError, Result};
-use datafusion::logical_expr::Expr;
-use datafusion::sql::sqlparser::ast::Ident;
+use datafusion_common::{Column, SchemaError, TableReference};
+use datafusion_common::{DataFusionError, Result};
+use datafusion_expr::Expr;
 use evenkeel_common::expr::folded;
+use sqlparser::ast::Ident;
 
 use super::{Binder, normalized};
 use crate::sql::columns::Col;

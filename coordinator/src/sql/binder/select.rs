@@ -1,12 +1,12 @@
 //! One SELECT, clause by clause in the order in which they take effect.
 
 use arrow::datatypes::DataType;
-use datafusion::common::{Column, not_impl_err, plan_err};
-use datafusion::error::Result;
-use datafusion::functions::core::expr_fn::get_field;
-use datafusion::logical_expr::expr::Sort;
-use datafusion::logical_expr::{Expr, ExprSchemable, lit};
-use datafusion::sql::sqlparser::ast::{
+use datafusion_common::Result;
+use datafusion_common::{Column, not_impl_err, plan_err};
+use datafusion_expr::expr::Sort;
+use datafusion_expr::{Expr, ExprSchemable, lit};
+use datafusion_functions::core::expr_fn::get_field;
+use sqlparser::ast::{
     self, Distinct, GroupByExpr, OrderBy, OrderByExpr, OrderByKind, OrderByOptions, OrderBySort, Select, SelectFlavor,
     SelectItem, Value,
 };

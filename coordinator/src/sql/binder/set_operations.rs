@@ -1,11 +1,11 @@
 //! UNION, INTERSECT, EXCEPT and VALUES, which all give rows of several sources one type.
 
 use arrow::datatypes::DataType;
-use datafusion::common::{ScalarValue, plan_err};
-use datafusion::error::Result;
-use datafusion::logical_expr::binary::{type_union_coercion, type_union_resolution};
-use datafusion::logical_expr::{Expr, ExprSchemable, lit};
-use datafusion::sql::sqlparser::ast::{self, SetOperator, SetQuantifier};
+use datafusion_common::Result;
+use datafusion_common::{ScalarValue, plan_err};
+use datafusion_expr::binary::{type_union_coercion, type_union_resolution};
+use datafusion_expr::{Expr, ExprSchemable, lit};
+use sqlparser::ast::{self, SetOperator, SetQuantifier};
 
 use super::deferred::Clause;
 use super::scope::ScopeEntry;

@@ -3,15 +3,15 @@
 use std::rc::Rc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::{ScalarValue, not_impl_err, plan_err};
-use datafusion::error::Result;
-use datafusion::functions_aggregate::count::count;
-use datafusion::functions_aggregate::first_last::first_value_udaf;
-use datafusion::functions_aggregate::min_max::{max, min};
-use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, lit, when};
-use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Query};
+use datafusion_common::Result;
+use datafusion_common::{ScalarValue, not_impl_err, plan_err};
+use datafusion_expr::utils::split_conjunction_owned;
+use datafusion_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, lit, when};
+use datafusion_functions_aggregate::count::count;
+use datafusion_functions_aggregate::first_last::first_value_udaf;
+use datafusion_functions_aggregate::min_max::{max, min};
 use evenkeel_common::expr::functions::SINGLE_VALUE;
+use sqlparser::ast::{self, BinaryOperator, Query};
 
 use super::Binder;
 use super::deferred::{Deferred, Subquery};

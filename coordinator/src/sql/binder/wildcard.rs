@@ -2,10 +2,10 @@
 
 use arrow::array::StringArray;
 use arrow::compute::ilike;
-use datafusion::common::{Column, TableReference, not_impl_err, plan_err};
-use datafusion::error::Result;
-use datafusion::sql::planner::object_name_to_table_reference;
-use datafusion::sql::sqlparser::ast::{
+use datafusion_common::Result;
+use datafusion_common::{Column, TableReference, not_impl_err, plan_err};
+use datafusion_sql::planner::object_name_to_table_reference;
+use sqlparser::ast::{
     ExcludeSelectItem, Ident, RenameSelectItem, SelectItemQualifiedWildcardKind, WildcardAdditionalOptions,
 };
 

@@ -14,10 +14,10 @@ mod push_down;
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use datafusion::error::Result;
-use datafusion::functions::core::expr_fn::coalesce;
-use datafusion::functions::string::expr_fn::uuid;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
+use datafusion_common::Result;
+use datafusion_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
+use datafusion_functions::core::expr_fn::coalesce;
+use datafusion_functions::string::expr_fn::uuid;
 use evenkeel_common::expr::compile_call;
 use evenkeel_common::limits;
 

@@ -3,8 +3,8 @@
 //! Any condition passes a projection or a join. An equality also passes a grouping, a window or a limit: its inner side
 //! becomes one more key there.
 
-use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, binary_expr};
+use datafusion_common::Result;
+use datafusion_expr::{Expr, binary_expr};
 
 use super::{limit_each, split_equality, window_each, with_empty_groups};
 use crate::sql::algebra::{JoinKind, Op, Tree};

@@ -2,10 +2,10 @@
 //!
 //! The domain's columns keep the ids of the outer columns, so no expression has to be rewritten.
 
-use datafusion::common::not_impl_err;
-use datafusion::error::Result;
-use datafusion::functions::core::expr_fn::coalesce;
-use datafusion::logical_expr::Expr;
+use datafusion_common::Result;
+use datafusion_common::not_impl_err;
+use datafusion_expr::Expr;
+use datafusion_functions::core::expr_fn::coalesce;
 use evenkeel_common::limits;
 
 use super::{limit_each, same_values, window_each, with_empty_groups};

@@ -1,13 +1,13 @@
 //! Calls of aggregate and window functions.
 
 use arrow::datatypes::DataType;
-use datafusion::common::{ScalarValue, not_impl_err, plan_err};
-use datafusion::error::Result;
-use datafusion::functions::core::expr_fn::get_field;
-use datafusion::logical_expr::expr::{Sort, WindowFunction};
-use datafusion::logical_expr::{
+use datafusion_common::Result;
+use datafusion_common::{ScalarValue, not_impl_err, plan_err};
+use datafusion_expr::expr::{Sort, WindowFunction};
+use datafusion_expr::{
     Expr, ExprSchemable, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition, cast, lit, when,
 };
+use datafusion_functions::core::expr_fn::get_field;
 use evenkeel_common::expr::functions::comparable::has_floats;
 use evenkeel_common::expr::functions::markers::EXCLUDING;
 

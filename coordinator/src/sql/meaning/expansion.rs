@@ -2,10 +2,10 @@
 //!
 //! Several rewrites name an operand twice, as BETWEEN does. Nested, they double an expression at each level.
 
-use datafusion::common::plan_err;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::error::Result;
-use datafusion::logical_expr::{Case, Expr, lit};
+use datafusion_common::Result;
+use datafusion_common::plan_err;
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion_expr::{Case, Expr, lit};
 use evenkeel_common::expr::functions::FIRST_PRESENT;
 use evenkeel_common::limits;
 

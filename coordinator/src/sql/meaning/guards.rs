@@ -5,11 +5,11 @@
 //! into CASE, which evaluates a branch only for the rows that reach it.
 
 use arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::error::Result;
-use datafusion::logical_expr::utils::{split_binary, split_binary_owned};
-use datafusion::logical_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Operator, lit};
+use datafusion_common::Result;
+use datafusion_common::ScalarValue;
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion_expr::utils::{split_binary, split_binary_owned};
+use datafusion_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Operator, lit};
 use evenkeel_common::expr::functions::markers::PINNED;
 use evenkeel_common::expr::functions::{SINGLE_VALUE, is_internal};
 

@@ -7,14 +7,14 @@ mod rows;
 pub mod time;
 
 use arrow::datatypes::{DataType, TimeUnit};
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRewriter};
-use datafusion::common::{DFSchema, ScalarValue};
-use datafusion::error::Result;
-use datafusion::logical_expr::expr::InList;
-use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::{Between, BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, lit, when};
-use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion_common::Result;
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRewriter};
+use datafusion_common::{DFSchema, ScalarValue};
+use datafusion_expr::expr::InList;
+use datafusion_expr::simplify::SimplifyContext;
+use datafusion_expr::{Between, BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, lit, when};
+use datafusion_optimizer::analyzer::type_coercion::TypeCoercionRewriter;
+use datafusion_optimizer::simplify_expressions::ExprSimplifier;
 use evenkeel_common::expr::functions::arithmetic::{NEGATE, OPERATORS};
 use evenkeel_common::expr::functions::comparable::{COMPARABLE, differs_from_bits, has_floats};
 

@@ -1,10 +1,10 @@
 //! Comparisons of rows such as `(a, b)`, which go field by field and are NULL where a NULL could decide them.
 
-use datafusion::common::plan_err;
-use datafusion::error::Result;
-use datafusion::functions::core::expr_fn::r#struct;
-use datafusion::logical_expr::expr::InList;
-use datafusion::logical_expr::{Expr, Operator};
+use datafusion_common::Result;
+use datafusion_common::plan_err;
+use datafusion_expr::expr::InList;
+use datafusion_expr::{Expr, Operator};
+use datafusion_functions::core::expr_fn::r#struct;
 
 use super::balanced;
 use crate::sql::columns::Columns;

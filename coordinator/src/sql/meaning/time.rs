@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use arrow::compute::kernels::cast_utils::string_to_timestamp_nanos;
 use arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit, TimeUnit};
-use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::error::Result;
-use datafusion::logical_expr::planner::TypePlanner;
-use datafusion::logical_expr::{Cast, Expr, ExprSchemable, Operator, TryCast, binary_expr, cast};
-use datafusion::sql::sqlparser::ast::{self, TimezoneInfo};
+use datafusion_common::Result;
+use datafusion_common::ScalarValue;
+use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion_expr::planner::TypePlanner;
+use datafusion_expr::{Cast, Expr, ExprSchemable, Operator, TryCast, binary_expr, cast};
 use evenkeel_common::expr::functions::comparable::COMPARABLE;
+use sqlparser::ast::{self, TimezoneInfo};
 
 use super::{coerce, constant};
 use crate::sql::columns::Columns;

@@ -1,4 +1,4 @@
-//! A table of groups and their running states, made of DataFusion's key tables and accumulators.
+//! A table of groups and their running states, which DataFusion's accumulators keep.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,9 +6,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::{filter, lexsort_to_indices, take_arrays};
 use arrow::datatypes::SchemaRef;
-use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
-use datafusion::physical_plan::aggregates::group_values::new_group_values;
-use datafusion::physical_plan::aggregates::order::GroupClustering;
+use datafusion_expr::{Accumulator, EmitTo, GroupsAccumulator};
 use evenkeel_common::Result;
 use evenkeel_common::plan::Aggregation;
 
@@ -91,8 +89,7 @@ impl Groups {
         let states = if recipe.keys.is_empty() {
             States::One(calls.map(|call| call.function.create_accumulator()).collect::<Result<_, _>>()?)
         } else {
-            let table = new_group_values(recipe.key_schema.clone(), &GroupClustering::None)?;
-            let keys = Numbering::new(table, recipe.key_schema.fields().iter().map(|field| field.data_type()));
+            let keys = Numbering::new(recipe.key_schema.fields().iter().map(|field| field.data_type()))?;
             States::Many { keys, accumulators: calls.map(Call::accumulator).collect::<Result<_>>()? }
         };
         Ok(Self { recipe: recipe.clone(), states, group_of_row: Vec::new() })
@@ -190,14 +187,14 @@ impl Groups {
 
     fn into_columns(
         self,
-        of_one: fn(&mut dyn Accumulator) -> datafusion::error::Result<Vec<ArrayRef>>,
-        of_many: fn(&mut dyn GroupsAccumulator) -> datafusion::error::Result<Vec<ArrayRef>>,
+        of_one: fn(&mut dyn Accumulator) -> datafusion_common::Result<Vec<ArrayRef>>,
+        of_many: fn(&mut dyn GroupsAccumulator) -> datafusion_common::Result<Vec<ArrayRef>>,
     ) -> Result<Vec<ArrayRef>> {
         let columns: Result<Vec<_>, _> = match self.states {
             States::One(mut accumulators) => accumulators.iter_mut().map(|one| of_one(&mut **one)).collect(),
-            States::Many { mut keys, mut accumulators } => {
+            States::Many { keys, mut accumulators } => {
                 let states = accumulators.iter_mut().map(|many| of_many(&mut **many));
-                std::iter::once(keys.table.emit(EmitTo::All)).chain(states).collect()
+                std::iter::once(Ok(keys.table.into_keys()?)).chain(states).collect()
             }
         };
         Ok(columns?.concat())

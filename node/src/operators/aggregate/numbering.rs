@@ -1,4 +1,4 @@
-//! Giving each row the number of its group. DataFusion's hash table holds the keys and assigns the numbers. In front of
+//! Giving each row the number of its group. A hash table holds the keys and assigns the numbers. In front of
 //! it, a direct table for keys with few values and a shortcut for runs of equal keys spare most rows the hashing.
 
 use std::cmp::Ordering;
@@ -6,10 +6,10 @@ use std::cmp::Ordering;
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::compute::take_arrays;
 use arrow::datatypes::DataType;
-use datafusion::physical_plan::aggregates::group_values::GroupValues;
 use evenkeel_common::Result;
 use evenkeel_protocol::codec::batch::{values, word_width};
 
+use crate::kernels::key_table::KeyTable;
 use crate::kernels::{keep_rows, vectorized};
 
 /// The direct table has at most `1 << CELL_BITS_MAX` cells.
@@ -92,7 +92,7 @@ fn integers<T: Copy + Into<i64>>(values: &[T], range: &mut Option<(i64, u32)>, c
 }
 
 pub struct Numbering {
-    pub table: Box<dyn GroupValues>,
+    pub table: KeyTable,
     /// None once the keys have turned out not to suit a direct table.
     coders: Option<Vec<Coder>>,
     /// The group of each cell that has been seen.
@@ -100,16 +100,16 @@ pub struct Numbering {
 }
 
 impl Numbering {
-    pub fn new<'a>(table: Box<dyn GroupValues>, types: impl Iterator<Item = &'a DataType>) -> Self {
+    pub fn new<'a>(types: impl Iterator<Item = &'a DataType> + Clone) -> Result<Self> {
         let coder = |data_type: &DataType| match word_width(data_type) {
             Some(4 | 8) => Some(Coder::Integers(None)),
             _ => (*data_type == DataType::Utf8View).then(|| Coder::Words(Box::new([u128::MAX; 1 << WORD_BITS]))),
         };
-        Self { table, coders: types.map(coder).collect(), direct: Vec::new() }
+        Ok(Self { table: KeyTable::new(types.clone())?, coders: types.map(coder).collect(), direct: Vec::new() })
     }
 
     pub fn bytes(&self) -> usize {
-        self.table.size() + 4 * self.direct.len()
+        self.table.bytes() + 4 * self.direct.len()
     }
 
     pub fn number(&mut self, keys: &[ArrayRef], groups: &mut Vec<usize>) -> Result<()> {
@@ -124,7 +124,7 @@ impl Numbering {
                 return Ok(());
             }
         }
-        Ok(self.table.intern(keys, groups)?)
+        self.table.intern(keys, groups)
     }
 
     fn look_up(&mut self, keys: &[ArrayRef], rows: Vec<u32>) -> Result<Vec<usize>> {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::SortOptions;
 use arrow::datatypes::SchemaRef;
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion_physical_expr::PhysicalExpr;
 use evenkeel_common::Result;
 use evenkeel_common::expr::evaluate;
 use evenkeel_common::expr::functions::comparable::canonical;

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, UInt32Array, new_null_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Decimal128Type, SchemaRef};
-use datafusion::logical_expr::Expr;
-use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion_expr::Expr;
+use datafusion_expr::utils::split_conjunction;
+use datafusion_physical_expr::PhysicalExpr;
 use evenkeel_common::Result;
 use evenkeel_common::expr::{batch_of, conform, evaluate};
 use evenkeel_common::plan::{self, Stage};
@@ -111,7 +111,7 @@ impl ScanFilter {
         let columns_of = |term: &Expr| -> Vec<usize> {
             let read_by_term = term.column_refs();
             (0..read.fields().len())
-                .filter(|at| read_by_term.contains(&datafusion::common::Column::from_name(read.field(*at).name())))
+                .filter(|at| read_by_term.contains(&datafusion_common::Column::from_name(read.field(*at).name())))
                 .collect()
         };
         let mut tests = Vec::new();

@@ -7,7 +7,7 @@ use arrow::array::{Array, ArrayRef, Float64Array, RecordBatch, UInt16Array, UInt
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{is_null, take};
 use arrow::datatypes::SchemaRef;
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion_physical_expr::PhysicalExpr;
 use evenkeel_common::expr::{batch_of, conform, evaluate};
 use evenkeel_common::plan::window::{Ranking, WindowCall, WindowFunction};
 use evenkeel_common::plan::{Kind, Order};

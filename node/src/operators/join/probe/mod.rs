@@ -13,7 +13,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, SchemaRef};
 use arrow::util::display::array_value_to_string;
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion_physical_expr::PhysicalExpr;
 use evenkeel_common::expr::{batch_of, conform, evaluate};
 use evenkeel_common::plan::{JoinColumn, Side};
 use evenkeel_common::settings::Sharing;

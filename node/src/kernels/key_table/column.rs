@@ -1,0 +1,189 @@
+//! One column of the keys in a table.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayData, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLINE_VIEW_LEN, NullBufferBuilder, make_array,
+};
+use arrow::buffer::Buffer;
+use arrow::datatypes::{ArrowNativeType, DataType};
+use arrow::row::{RowConverter, SortField};
+use evenkeel_common::Result;
+use evenkeel_common::expr::conform;
+use evenkeel_protocol::codec::batch::{values, word_width};
+
+const BLOCK_BYTES_MIN: usize = 4 << 10;
+const BLOCK_BYTES_MAX: usize = 1 << 20;
+
+pub struct KeyColumn {
+    data_type: DataType,
+    /// Turns a value that is neither a word nor a view into bytes.
+    converter: Option<RowConverter>,
+    values: Box<dyn Values>,
+    valid: NullBufferBuilder,
+}
+
+impl KeyColumn {
+    pub fn new(data_type: &DataType) -> Result<Self> {
+        let (values, is_converted): (Box<dyn Values>, _) = match word_width(data_type) {
+            Some(1) => (Box::new(Vec::<u8>::new()), false),
+            Some(2) => (Box::new(Vec::<u16>::new()), false),
+            Some(4) => (Box::new(Vec::<u32>::new()), false),
+            Some(8) => (Box::new(Vec::<u64>::new()), false),
+            Some(16) => (Box::new(Vec::<i128>::new()), false),
+            _ => (Box::new(Views::default()), !matches!(data_type, DataType::Utf8View | DataType::BinaryView)),
+        };
+        let converter = is_converted.then(|| RowConverter::new(vec![SortField::new(data_type.clone())])).transpose()?;
+        Ok(Self { data_type: data_type.clone(), converter, values, valid: NullBufferBuilder::new(0) })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.values.bytes() + self.valid.allocated_size()
+    }
+
+    /// A batch's keys in the form that the other methods take.
+    pub fn encode(&self, keys: &ArrayRef) -> Result<ArrayRef> {
+        let keys =
+            if *keys.data_type() == self.data_type { keys.clone() } else { conform(keys.clone(), &self.data_type)? };
+        let Some(converter) = &self.converter else { return Ok(keys) };
+        Ok(Arc::new(BinaryViewArray::from(&converter.convert_columns(&[keys])?.try_into_binary()?)))
+    }
+
+    pub fn append(&mut self, keys: &ArrayRef, rows: &[u32]) {
+        self.values.append(keys, rows);
+        match keys.nulls() {
+            Some(nulls) => rows.iter().for_each(|row| self.valid.append(nulls.is_valid(*row as usize))),
+            None => self.valid.append_n_non_nulls(rows.len()),
+        }
+    }
+
+    /// Adds to `different` each of `rows` whose key is not the one kept under its number.
+    pub fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>) {
+        if keys.null_count() == 0 && self.valid.as_slice().is_none() {
+            return self.values.find_different(keys, rows, numbers, different);
+        }
+        let mut with_values = Vec::with_capacity(rows.len());
+        for row in rows {
+            match (keys.is_valid(*row as usize), self.valid.is_valid(numbers[*row as usize])) {
+                (true, true) => with_values.push(*row),
+                (false, false) => {}
+                _ => different.push(*row),
+            }
+        }
+        self.values.find_different(keys, &with_values, numbers, different);
+    }
+
+    pub fn finish(mut self, len: usize) -> Result<ArrayRef> {
+        let data_type = if self.converter.is_some() { DataType::BinaryView } else { self.data_type.clone() };
+        let data =
+            ArrayData::builder(data_type).len(len).nulls(self.valid.finish()).buffers(self.values.into_buffers());
+        // SAFETY: the values are copies from valid arrays of this type, and each long view points at its own copy.
+        let keys = make_array(unsafe { data.build_unchecked() });
+        let Some(converter) = self.converter else { return Ok(keys) };
+        let parser = converter.parser();
+        let mut columns =
+            converter.convert_rows(keys.as_binary_view().iter().flatten().map(|row| parser.parse(row)))?;
+        conform(columns.remove(0), &self.data_type)
+    }
+}
+
+/// The values of a column, without regard to NULL.
+trait Values: Send {
+    fn append(&mut self, keys: &ArrayRef, rows: &[u32]);
+    fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>);
+    fn bytes(&self) -> usize;
+    fn into_buffers(self: Box<Self>) -> Vec<Buffer>;
+}
+
+impl<T: ArrowNativeType> Values for Vec<T> {
+    fn append(&mut self, keys: &ArrayRef, rows: &[u32]) {
+        let keys = values::<T>(keys);
+        self.extend(rows.iter().map(|row| keys[*row as usize]));
+    }
+
+    fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>) {
+        let keys = values::<T>(keys);
+        different.extend(rows.iter().filter(|row| keys[**row as usize] != self[numbers[**row as usize]]));
+    }
+
+    fn bytes(&self) -> usize {
+        self.capacity() * size_of::<T>()
+    }
+
+    fn into_buffers(self: Box<Self>) -> Vec<Buffer> {
+        vec![Buffer::from_vec(*self)]
+    }
+}
+
+/// Strings as Arrow's views. The long ones are copied, so that no batch is kept alive.
+#[derive(Default)]
+struct Views {
+    views: Vec<u128>,
+    blocks: Vec<Vec<u8>>,
+    block_bytes: usize,
+}
+
+impl Views {
+    fn keep(&mut self, view: u128, text: &[u8]) -> u128 {
+        if self.blocks.last().is_none_or(|block| block.capacity() - block.len() < text.len()) {
+            let capacity = self.block_bytes.clamp(BLOCK_BYTES_MIN, BLOCK_BYTES_MAX).max(text.len());
+            self.blocks.push(Vec::with_capacity(capacity));
+            self.block_bytes += capacity;
+        }
+        let last = self.blocks.len() - 1;
+        let copy = ByteView::from(view).with_buffer_index(last as u32).with_offset(self.blocks[last].len() as u32);
+        self.blocks[last].extend_from_slice(text);
+        copy.as_u128()
+    }
+}
+
+fn is_inline(view: u128) -> bool {
+    view as u32 <= MAX_INLINE_VIEW_LEN
+}
+
+fn long_text(view: u128, blocks: &[impl std::ops::Deref<Target = [u8]>]) -> &[u8] {
+    let view = ByteView::from(view);
+    &blocks[view.buffer_index as usize][view.offset as usize..][..view.length as usize]
+}
+
+fn views_of(keys: &ArrayRef) -> (&[u128], &[Buffer]) {
+    match keys.as_string_view_opt() {
+        Some(keys) => (keys.views(), keys.data_buffers()),
+        None => (keys.as_binary_view().views(), keys.as_binary_view().data_buffers()),
+    }
+}
+
+impl Values for Views {
+    fn append(&mut self, keys: &ArrayRef, rows: &[u32]) {
+        let (views, blocks) = views_of(keys);
+        self.views.reserve(rows.len());
+        for row in rows.iter().map(|row| *row as usize) {
+            let view = match views[row] {
+                view if is_inline(view) => view,
+                _ if keys.is_null(row) => 0,
+                view => self.keep(view, long_text(view, blocks)),
+            };
+            self.views.push(view);
+        }
+    }
+
+    fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>) {
+        let (views, blocks) = views_of(keys);
+        different.extend(rows.iter().filter(|row| {
+            let (view, kept) = (views[**row as usize], self.views[numbers[**row as usize]]);
+            match is_inline(view) {
+                true => view != kept,
+                // The first word is the length and the first four bytes.
+                false => view as u64 != kept as u64 || long_text(view, blocks) != long_text(kept, &self.blocks),
+            }
+        }));
+    }
+
+    fn bytes(&self) -> usize {
+        self.views.capacity() * size_of::<u128>() + self.block_bytes
+    }
+
+    fn into_buffers(self: Box<Self>) -> Vec<Buffer> {
+        std::iter::once(Buffer::from_vec(self.views)).chain(self.blocks.into_iter().map(Buffer::from_vec)).collect()
+    }
+}
