@@ -23,6 +23,8 @@ pub(crate) struct ClusterNode {
     pub member: Member,
     pub outbox: Outbox<ToNode>,
     pub load: Mutex<Load>,
+    /// When it last told the share of a core that its workers get, and that share.
+    pub cpu_share: Mutex<Option<(u64, f64)>>,
     /// The callers that wait for its replies, by request number. None once the node is lost.
     pending_replies: Mutex<Option<PendingReplies>>,
 }
@@ -102,7 +104,13 @@ impl Cluster {
     /// Makes a node a member for as long as its link lasts.
     pub fn attach(self: &Arc<Self>, member: Member, mut link: Link<ToNode, ToCoordinator>) {
         let (outbox, pending_replies) = (link.outbox.clone(), Mutex::new(Some(PendingReplies::new())));
-        let attached = Arc::new(ClusterNode { member, outbox, load: Mutex::default(), pending_replies });
+        let attached = Arc::new(ClusterNode {
+            member,
+            outbox,
+            load: Mutex::default(),
+            cpu_share: Mutex::default(),
+            pending_replies,
+        });
         if let Some(reason) = self.objection_to(&attached.member) {
             tracing::warn!("turned {} away: {reason}", attached.member.name);
             attached.outbox.send(ToNode::Dismissed(reason)).ok();
@@ -126,6 +134,9 @@ impl Cluster {
                         asker.and_then(|asker| asker.send(reply).ok());
                     }
                     Ok(ToCoordinator::Load(load)) => *attached.load.lock() = load,
+                    Ok(ToCoordinator::CpuShare(share)) => {
+                        *attached.cpu_share.lock() = Some((cluster.env.now_ns(), share))
+                    }
                     Ok(ToCoordinator::Leaving) => cluster.env.spawn(cluster.clone().drain(attached.clone())),
                     Err(cause) => break cause,
                 }

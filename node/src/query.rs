@@ -48,7 +48,7 @@ impl Query {
                 ops.iter().for_each(|op| fragment.state(*op).is_stopped.store(true, SeqCst));
                 fragment.pool.parking.wake_all();
             }
-            Command::Credit { op, bytes } => self.on_credit(op, NodeId(0), bytes),
+            Command::Credit { op, bytes } => self.on_credit(op, NodeId(0), bytes)?,
             Command::Solicit(request) => self.stealer()?.on_solicit(&request)?,
             Command::Grant(request) => self.stealer()?.on_grant(&request)?,
             Command::Refused => self.stealer()?.on_refusal(),
@@ -88,10 +88,14 @@ impl Query {
                     .iter()
                     .try_for_each(|(bucket, words)| fragment.runtime_filters.keys[&build].receive(*bucket, words))?;
             }
-            PeerMessage::Credit { op, bytes } => self.on_credit(op, from, bytes),
+            PeerMessage::Credit { op, bytes } => self.on_credit(op, from, bytes)?,
             PeerMessage::Starving(request) => self.stealer()?.on_grant(&request)?,
             PeerMessage::Refused => self.stealer()?.on_refusal(),
             PeerMessage::StolenWork(stolen) => self.stealer()?.on_stolen_work(from, stolen)?,
+            PeerMessage::TablePiece { op, bucket, rows_in_all, rows } => {
+                self.stealer()?.on_table_piece(from, op, (bucket, rows_in_all), &rows)?;
+            }
+            PeerMessage::NextPiece => self.stealer()?.send_next_piece(from)?,
         }
         Ok(())
     }
@@ -101,10 +105,13 @@ impl Query {
         self.fragment.advance(op);
     }
 
-    fn on_credit(&self, op: OpId, from: NodeId, bytes: usize) {
-        if self.fragment.state(op).sender.as_ref().is_some_and(|sender| sender.on_credit(from, bytes)) {
+    fn on_credit(&self, op: OpId, from: NodeId, bytes: usize) -> Result<()> {
+        if let Some(sender) = &self.fragment.state(op).sender
+            && sender.on_credit(from, bytes)?
+        {
             self.fragment.pool.parking.wake_all();
         }
+        Ok(())
     }
 
     fn report(&self) -> NodeReport {

@@ -126,6 +126,8 @@ pub enum ToCoordinator {
     Reply(u64, Result<Reply>),
     /// Sent every second.
     Load(Load),
+    /// How much of a core each of its workers has lately got while it had work.
+    CpuShare(f64),
     /// Start no more queries here, and dismiss this node when those that run have ended.
     Leaving,
 }
@@ -266,6 +268,10 @@ pub enum PeerMessage {
     Refused,
     /// The answer to a request for work.
     StolenWork(StolenWork),
+    /// Some of the `rows_in_all` rows of a large bucket. The stolen work that follows has its index and its last rows.
+    TablePiece { op: OpId, bucket: BucketId, rows_in_all: u32, rows: PackedBatch },
+    /// The receiver has taken in a piece of a table.
+    NextPiece,
 }
 
 /// Activations of one operator, with the hash tables that they need.

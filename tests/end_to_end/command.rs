@@ -80,7 +80,7 @@ fn bad_input_gets_one_message_that_names_the_cause() {
         ("--nodes 2", "select cast(name as int) from people where id = 1", 1, "Åsa"),
         (
             "--memory 1MB",
-            "select max(n) from (select row_number() over (order by value) n from range(900000))",
+            "with recursive t(n) as (select value from range(900000) union select n from t) select max(n) from t",
             1,
             "1.0 MB of memory",
         ),

@@ -6,6 +6,7 @@ mod join;
 mod order;
 mod scan;
 pub mod text;
+mod turns;
 mod version;
 pub mod window;
 mod wire;
@@ -19,13 +20,15 @@ pub use self::order::{Order, RangeBuckets, SortKey, TopN};
 pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile, Series};
 pub use self::version::FileVersion;
 pub use self::wire::{Rows, Shape};
-use crate::{BucketId, NodeId, OpId};
+use crate::{NodeId, OpId};
 
 /// What the nodes run for one query.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Plan {
     /// Each operator comes after all those that it depends on.
     pub operators: Vec<Operator>,
+    /// How much work each node does in a given time, in proportion to the others. If this is empty, all do the same.
+    pub speeds: Vec<f64>,
     /// What was decided for the query as a whole.
     pub decisions: Vec<String>,
 }
@@ -79,6 +82,21 @@ impl Plan {
             Target::Operator(consumer) if *at == op || !self[*at].kind.keeps_rows() => Some(consumer),
             _ => None,
         })
+    }
+
+    /// A node's entry in `speeds`.
+    pub fn speed(&self, node: NodeId) -> f64 {
+        self.speeds.get(node.index()).copied().unwrap_or(1.0)
+    }
+
+    /// The nodes of `home` by turns, without end. Each comes up in proportion to its speed.
+    pub fn turns<'a>(&self, home: &'a [NodeId]) -> impl Iterator<Item = NodeId> + use<'a> {
+        turns::by_weight(home.iter().map(|node| self.speed(*node)).collect()).map(|at| home[at])
+    }
+
+    /// The ownership map: for each bucket of `keys`, the node of `home` that its rows go to.
+    pub fn owners(&self, home: &[NodeId], keys: &Keys) -> Vec<NodeId> {
+        self.turns(home).take(1 << keys.bucket_bits).collect()
     }
 
     /// The join that `op` is a part of.
@@ -245,12 +263,6 @@ pub struct KeyRange {
     pub least: i64,
     /// At least the bits that choose a bucket, and at most 32.
     pub bits: u8,
-}
-
-/// The node of `home` that builds `bucket`.
-#[inline]
-pub fn owner(bucket: BucketId, home: &[NodeId]) -> NodeId {
-    home[bucket.index() % home.len()]
 }
 
 /// What both phases of an aggregation need to know. Between them, a batch holds the keys and then all states.

@@ -7,7 +7,8 @@ use arrow::datatypes::SchemaRef;
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_expr::{LogicalPlan, TableScan};
 use evenkeel_common::policy::homes::NodeLoad;
-use evenkeel_common::settings::{HomeSize, Settings, Strategy};
+use evenkeel_common::policy::speed;
+use evenkeel_common::settings::{HomeSize, Settings, Sharing, Strategy};
 use evenkeel_common::{Error, Result, units};
 
 use super::running::{Failure, Running};
@@ -23,6 +24,10 @@ use crate::sql::Now;
 const RETRIES_MAX: u32 = 4;
 /// How long the first query in the admission queue waits for memory, before it starts anyway.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a node's measured speed is believed.
+const SPEED_AGE_MAX: Duration = Duration::from_secs(60);
+/// A node that is left out for its speed is not measured, so after this long it gets a little work again.
+const STRAGGLER_AGE_MAX: Duration = Duration::from_secs(3);
 
 /// A query, with everything that is needed to plan and run it again.
 pub struct Attempts {
@@ -39,6 +44,8 @@ pub struct Attempts {
     pub cuts: Vec<[String; 2]>,
     /// The first key of each build side that proved far larger than its estimate.
     pub underestimated_builds: Vec<String>,
+    /// Whether an operator with a small home proved to have much work.
+    pub is_work_underestimated: bool,
     pub retries: u32,
 }
 
@@ -62,33 +69,81 @@ impl Attempts {
         NodeLoad { cpu: load.busy, disk: load.disk_busy, free_bytes: node.member.memory_bytes.saturating_sub(used) }
     }
 
+    /// Each node's speed as a share of the usual, by the measures that are at most `age_max` old.
+    fn speeds(&self, members: &Members, age_max: Duration) -> Vec<f64> {
+        let now_ns = self.coordinator.env().now_ns();
+        let measured = |node: &Arc<ClusterNode>, age_max: Duration| {
+            let (at_ns, share) = node.cpu_share.lock().filter(|_| self.settings.sharing == Sharing::On)?;
+            (Duration::from_nanos(now_ns.saturating_sub(at_ns)) <= age_max).then_some(share)
+        };
+        let speeds = speed::relative(&Vec::from_iter(members.iter().map(|node| measured(node, SPEED_AGE_MAX))));
+        members.iter().zip(speeds).map(|(node, speed)| measured(node, age_max).map_or(1.0, |_| speed)).collect()
+    }
+
     /// A plan for the cluster as it is now, with the members that it runs on and those that it leaves alone.
     pub async fn plan(&self, ticket: Option<&Ticket>) -> Result<(Planned, Members, Members)> {
-        let (query, mut members) = (self.with_fresh_tables().await?, self.members());
+        let (query, all) = (self.with_fresh_tables().await?, self.members());
         // Synchronous pipelining keeps a batch on one worker, so it runs on one node.
-        let excluded = members.split_off(if self.settings.strategy == Strategy::Sp {
-            members.len().min(1)
-        } else {
-            members.len()
-        });
+        let members = Vec::from_iter(
+            all.iter().take(if self.settings.strategy == Strategy::Sp { 1 } else { usize::MAX }).cloned(),
+        );
         if members.is_empty() {
             return Err(Error::cluster("the cluster has no nodes"));
         }
-        let loads: Vec<_> = members.iter().map(|node| self.load_of(node, ticket)).collect();
-        let view = ClusterView {
-            nodes: members.iter().map(|node| node.member.clone()).collect(),
-            ranking: self.coordinator.assigner.lock().rank(self.settings.home_nodes, &loads),
-            loads,
+        let (planned, used) = match self.plan_without_stragglers(&query, &members, ticket).await {
+            Some(found) => found,
+            None => self.plan_on(query, &members, ticket).await?,
         };
-        let (now, settings, builds) = (self.now, self.settings.clone(), self.underestimated_builds.clone());
+        let unused = all.into_iter().filter(|node| !used.iter().any(|other| Arc::ptr_eq(node, other))).collect();
+        Ok((planned, used, unused))
+    }
+
+    /// None if no node is that slow, all nodes were asked for, or the query needs those nodes' files or memory.
+    async fn plan_without_stragglers(
+        &self,
+        query: &LogicalPlan,
+        members: &Members,
+        ticket: Option<&Ticket>,
+    ) -> Option<(Planned, Members)> {
+        let by_speed = members.iter().cloned().zip(self.speeds(members, STRAGGLER_AGE_MAX));
+        let (stragglers, others): (Vec<_>, Vec<_>) = by_speed.partition(|(_, speed)| *speed < speed::STRAGGLER);
+        let others = Vec::from_iter(others.into_iter().map(|(node, _)| node));
+        if stragglers.is_empty() || self.settings.home_size == HomeSize::Maximum {
+            return None;
+        }
+        let (mut planned, used) = self.plan_on(query.clone(), &others, ticket).await.ok()?;
+        for (node, speed) in stragglers {
+            planned
+                .plan
+                .decisions
+                .push(format!("speed: {} is left out, at {speed:.2} of the usual speed", node.member.name));
+        }
+        let fits =
+            used.iter().zip(planned.memory_needs()).all(|(node, bytes)| bytes <= self.load_of(node, ticket).free_bytes);
+        fits.then_some((planned, used))
+    }
+
+    /// Also returns those of `members` that the plan uses.
+    async fn plan_on(
+        &self,
+        query: LogicalPlan,
+        members: &Members,
+        ticket: Option<&Ticket>,
+    ) -> Result<(Planned, Members)> {
+        let loads: Vec<_> = members.iter().map(|node| self.load_of(node, ticket)).collect();
+        let speeds = self.speeds(members, SPEED_AGE_MAX);
+        let mut ranking = self.coordinator.assigner.lock().rank(self.settings.home_nodes, &loads);
+        ranking.sort_by_key(|node| speeds[*node] < 1.0);
+        let view =
+            ClusterView { nodes: members.iter().map(|node| node.member.clone()).collect(), loads, speeds, ranking };
+        let (now, mut settings, builds) = (self.now, self.settings.clone(), self.underestimated_builds.clone());
+        if self.is_work_underestimated {
+            settings.home_size = HomeSize::Maximum;
+        }
         let plan = move || planner::plan(now, &query, &view, &settings, &builds);
         let planned = plan_within_limits(self.coordinator.env(), plan).await?;
-        let among = |is_used| {
-            let chosen = members.iter().enumerate().filter(|(at, _)| planned.nodes.contains(at) == is_used);
-            chosen.map(|(_, node)| node.clone()).collect()
-        };
-        let (used, unused_nodes): (Members, Members) = (among(true), among(false));
-        Ok((planned, used, [unused_nodes, excluded].concat()))
+        let used = planned.nodes.iter().map(|at| members[*at].clone()).collect();
+        Ok((planned, used))
     }
 
     fn deadline(&self) -> Deadline {
@@ -131,7 +186,7 @@ impl Attempts {
                 return self.start(true).await.map(|(running, _)| running);
             }
             Failure::WorkEstimateExceeded => {
-                self.settings.home_size = HomeSize::Maximum;
+                self.is_work_underestimated = true;
                 return self.start(true).await.map(|(running, _)| running);
             }
             Failure::Cut(ends, error) => {

@@ -16,10 +16,10 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion_expr::LogicalPlan;
-use evenkeel_common::Result;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Shape};
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::settings::Settings;
+use evenkeel_common::{NodeId, Result};
 use evenkeel_protocol::messages::Member;
 
 use crate::sql::Now;
@@ -37,6 +37,8 @@ pub struct ClusterView {
     /// In name order.
     pub nodes: Vec<Member>,
     pub loads: Vec<NodeLoad>,
+    /// How fast a worker is on each, as a share of the usual.
+    pub speeds: Vec<f64>,
     /// Indexes into `nodes`, the most suitable node first.
     pub ranking: Vec<usize>,
 }
@@ -57,16 +59,21 @@ impl Planned {
         };
         let mut needs = vec![0u64; self.nodes.len()];
         for op in &self.plan.operators {
-            let (whole, nodes) = (op.rows_estimate * width(&op.input), op.home.len() as f64);
-            let bytes = match &op.kind {
+            let whole = op.rows_estimate * width(&op.input);
+            let speed: f64 = op.home.iter().map(|node| self.plan.speed(*node)).sum();
+            let bytes = |node: NodeId| match &op.kind {
                 Kind::Build(join) if join.distribution == Distribution::Replicated => whole,
-                Kind::Build(_) | Kind::Combine(_) | Kind::RangeBuckets(_) | Kind::Store => whole / nodes,
+                Kind::Build(_) | Kind::Combine(_) | Kind::RangeBuckets(_) | Kind::Store => {
+                    whole * self.plan.speed(node) / speed
+                }
                 Kind::Scan(scan) => {
                     (scan.parts.len().min(OPEN_PARTS) as f64 * PART_BYTES).min(op.rows_estimate * width(&op.made))
                 }
                 _ => 0.0,
             };
-            op.home.iter().for_each(|node| needs[node.index()] = needs[node.index()].saturating_add(1 + bytes as u64));
+            op.home
+                .iter()
+                .for_each(|node| needs[node.index()] = needs[node.index()].saturating_add(1 + bytes(*node) as u64));
         }
         needs
     }

@@ -90,6 +90,7 @@ impl Session {
             fresh_from_ns: began_ns,
             cuts: Vec::new(),
             underestimated_builds: Vec::new(),
+            is_work_underestimated: false,
             retries: 0,
         };
         match purpose {

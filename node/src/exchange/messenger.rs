@@ -53,7 +53,10 @@ impl Messenger {
         let PeerStreams { control, stolen_work, .. } = &self.peers[to.index()];
         let is_large = matches!(
             message,
-            PeerMessage::StolenWork(_) | PeerMessage::Marks { .. } | PeerMessage::RuntimeFilter { .. }
+            PeerMessage::StolenWork(_)
+                | PeerMessage::TablePiece { .. }
+                | PeerMessage::Marks { .. }
+                | PeerMessage::RuntimeFilter { .. }
         );
         let (stream, priority) =
             if is_large { (stolen_work, Priority::StolenWork) } else { (control, Priority::Control) };

@@ -2,7 +2,7 @@
 //!
 //! A full consumer holds its producers back: their activations are not started until [`ExchangeSender::has_room`]. On this node
 //! that means room in the consumer's queues. Between nodes it means credit, which the receiver returns as batches leave
-//! its queues.
+//! its queues. Rows for a node that has given none wait in a bounded backlog, so the other nodes' rows go on.
 
 mod messenger;
 mod sender;

@@ -1,7 +1,7 @@
 //! The producer's end of an edge. It partitions rows among the nodes, coalesces small batches, and keeps count of
 //! credit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::concat_batches;
 use arrow::datatypes::UInt16Type;
-use evenkeel_common::plan::{Edge, Keys, Kind, Plan, Route, Target, owner};
+use evenkeel_common::plan::{Edge, Keys, Kind, Plan, Route, Target};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{BucketId, NodeId, OpId, Result, size};
 use evenkeel_protocol::codec::batch::PackedBatch;
@@ -31,6 +31,10 @@ const WAITING_BATCHES_MAX: usize = 32;
 const SHARED_BATCHES_MAX: usize = 8;
 /// A larger batch is split in halves before it is sent.
 const PACKED_BYTES_MAX: usize = 16 << 20;
+/// The backlogs of one edge hold this many windows together.
+const BACKLOG_WINDOWS: usize = 64;
+/// Rows for a probe are better left unread, since a copy of their bucket may be made nearer by.
+const PROBE_BACKLOG_WINDOWS: usize = 8;
 
 /// The most bytes that one node may have in flight to another on one edge.
 fn window_bytes(settings: &Settings) -> usize {
@@ -42,11 +46,19 @@ fn window_bytes(settings: &Settings) -> usize {
 struct Channel {
     /// Small batches, and their size.
     waiting: Mutex<(Vec<RecordBatch>, usize)>,
-    stream: Mutex<Option<PeerStream>>,
+    outgoing: Mutex<Outgoing>,
+    /// The batches in the backlog count as sent.
     batches_sent: AtomicU64,
     in_flight_bytes: AtomicUsize,
     /// Bytes consumed from that node for which no credit has been returned yet.
     unreturned_credit_bytes: AtomicUsize,
+}
+
+#[derive(Default)]
+struct Outgoing {
+    stream: Option<PeerStream>,
+    /// The batches that wait for credit, each with the credit that it takes.
+    backlog: VecDeque<(PackedBatch, usize)>,
 }
 
 /// The nodes that may receive each bucket's rows.
@@ -59,6 +71,7 @@ struct Holders {
 
 /// The queues of this node's operators.
 pub trait LocalQueues {
+    fn is_memory_tight(&self) -> bool;
     fn has_room(&self, consumer: OpId) -> bool;
     fn push_rows(&self, consumer: OpId, worker: Option<usize>, batch: RecordBatch);
 }
@@ -81,7 +94,10 @@ pub struct ExchangeSender {
     channels: Vec<Channel>,
     holders: RwLock<Holders>,
     window_bytes: usize,
-    /// The bytes in flight. They may sit in the network's buffers until their credit returns.
+    /// While some nodes have no credit, their rows wait and the others' go on, until this much waits.
+    backlog_bytes_max: usize,
+    backlog_bytes: AtomicUsize,
+    /// The bytes in the backlogs and in flight. They may sit in the network's buffers until their credit returns.
     in_flight: Reservation,
 }
 
@@ -99,8 +115,12 @@ impl ExchangeSender {
             (_, Route::Local) => vec![start.me],
             (Target::Operator(consumer), _) => plan[consumer].home.clone(),
         };
-        let buckets = if let Route::Hash(keys) = &edge.route { 1 << keys.bucket_bits } else { 0 };
-        let owners = (0..buckets).map(|bucket| owner(BucketId::at(bucket), &destinations)).collect();
+        let owners = if let Route::Hash(keys) = &edge.route { plan.owners(&destinations, keys) } else { Vec::new() };
+        let backlog_windows = match edge.to {
+            _ if destinations.len() == 1 => 0,
+            Target::Operator(to) if matches!(plan[to].kind, Kind::Probe { .. }) => PROBE_BACKLOG_WINDOWS,
+            _ => BACKLOG_WINDOWS,
+        };
         Self {
             messenger: messenger.clone(),
             metrics: memory_pool.metrics.clone(),
@@ -118,6 +138,8 @@ impl ExchangeSender {
             channels: start.members.iter().map(|_| Channel::default()).collect(),
             holders: RwLock::new(Holders { owners, ..Holders::default() }),
             window_bytes: window_bytes(&start.settings),
+            backlog_bytes: AtomicUsize::new(0),
+            backlog_bytes_max: memory_pool.portion(64).min(backlog_windows * window_bytes(&start.settings)),
             in_flight: memory_pool.reserve(MemoryUse::Transit, 0),
         }
     }
@@ -131,9 +153,10 @@ impl ExchangeSender {
     }
 
     pub fn has_room(&self, local: &dyn LocalQueues) -> bool {
+        let may_wait = self.backlog_bytes.load(SeqCst) < self.backlog_bytes_max && !local.is_memory_tight();
         self.destinations.iter().all(|node| match self.local_consumer(*node) {
             Some(consumer) => local.has_room(consumer),
-            None => self.in_flight_bytes(*node) < self.window_bytes,
+            None => may_wait || self.in_flight_bytes(*node) < self.window_bytes,
         })
     }
 
@@ -142,9 +165,12 @@ impl ExchangeSender {
     }
 
     /// Takes back credit from a node. Returns whether the channel had been full.
-    pub fn on_credit(&self, from: NodeId, bytes: usize) -> bool {
+    pub fn on_credit(&self, from: NodeId, bytes: usize) -> Result<bool> {
+        let channel = &self.channels[from.index()];
         self.in_flight.shrink(bytes);
-        self.channels[from.index()].in_flight_bytes.fetch_sub(bytes, SeqCst) >= self.window_bytes
+        let was_full = channel.in_flight_bytes.fetch_sub(bytes, SeqCst) >= self.window_bytes;
+        self.send_backlog(from, &mut channel.outgoing.lock())?;
+        Ok(was_full)
     }
 
     /// From now on, these buckets' rows may also go to `holder`.
@@ -269,23 +295,36 @@ impl ExchangeSender {
     }
 
     fn transmit(&self, node: NodeId, payload: BatchPayload) -> Result<()> {
-        let channel = &self.channels[node.index()];
-        self.in_flight.grow(payload.credit_bytes());
-        channel.in_flight_bytes.fetch_add(payload.credit_bytes(), SeqCst);
+        let (channel, credit) = (&self.channels[node.index()], payload.credit_bytes());
+        self.in_flight.grow(credit);
         channel.batches_sent.fetch_add(1, SeqCst);
-        let bytes = match (self.edge.to, payload) {
+        match (self.edge.to, payload) {
             (Target::Operator(_), BatchPayload::Packed(rows)) => {
-                let mut stream = channel.stream.lock();
-                let stream = stream.get_or_insert_with(|| self.messenger.open_stream(node, Priority::Rows));
-                self.messenger.send_on(stream, node, PeerMessage::Rows { op: self.op, rows })?
+                let mut outgoing = channel.outgoing.lock();
+                self.backlog_bytes.fetch_add(credit, SeqCst);
+                outgoing.backlog.push_back((rows, credit));
+                self.send_backlog(node, &mut outgoing)
             }
             (_, payload) => {
                 let bytes = if let BatchPayload::Packed(packed) = &payload { packed.bytes() } else { 0 };
-                self.messenger.uplink.send_result(self.op, payload)?;
-                bytes as u64
+                self.metrics[self.op].bytes_sent.fetch_add(bytes as u64, Relaxed);
+                channel.in_flight_bytes.fetch_add(credit, SeqCst);
+                self.messenger.uplink.send_result(self.op, payload)
             }
-        };
-        self.metrics[self.op].bytes_sent.fetch_add(bytes, Relaxed);
+        }
+    }
+
+    /// Sends as much as there is credit for.
+    fn send_backlog(&self, node: NodeId, Outgoing { stream, backlog }: &mut Outgoing) -> Result<()> {
+        while self.in_flight_bytes(node) < self.window_bytes
+            && let Some((rows, credit)) = backlog.pop_front()
+        {
+            self.channels[node.index()].in_flight_bytes.fetch_add(credit, SeqCst);
+            self.backlog_bytes.fetch_sub(credit, SeqCst);
+            let stream = stream.get_or_insert_with(|| self.messenger.open_stream(node, Priority::Rows));
+            let bytes = self.messenger.send_on(stream, node, PeerMessage::Rows { op: self.op, rows })?;
+            self.metrics[self.op].bytes_sent.fetch_add(bytes, Relaxed);
+        }
         Ok(())
     }
 
@@ -304,9 +343,13 @@ impl ExchangeSender {
         Ok(())
     }
 
-    /// Closes its streams, once what is in them has been written.
+    /// Closes its streams, once what is in them has been written. One with a backlog stays open until the query ends.
     pub fn close(&self) {
-        self.channels.iter().for_each(|channel| *channel.stream.lock() = None);
+        for mut outgoing in self.channels.iter().map(|channel| channel.outgoing.lock()) {
+            if outgoing.backlog.is_empty() {
+                outgoing.stream = None;
+            }
+        }
     }
 }
 

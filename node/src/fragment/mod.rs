@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::metrics::trace::EventKind;
-use evenkeel_common::plan::{Distribution, Kind, Plan, Target, owner};
+use evenkeel_common::plan::{Distribution, Kind, Plan, Target};
 use evenkeel_common::settings::{Settings, Sharing, Strategy};
 use evenkeel_common::{NodeId, OpId, Result, catch_panic};
 use evenkeel_protocol::messages::{NodeEvent, PeerMessage, Start};
@@ -210,9 +210,13 @@ impl Fragment {
         let lacks = |node: &NodeId| {
             *node != self.me && (join.distribution == Distribution::Partitioned || !home.contains(node))
         };
+        let own_pieces = || {
+            let owners = self.plan.owners(home, &join.build_keys);
+            filter.pieces(|bucket| owners[bucket.index()] == self.me)
+        };
         let mut pieces = None;
         for node in (0..self.messenger.nodes()).map(NodeId::at).filter(lacks) {
-            let pieces = pieces.get_or_insert_with(|| filter.pieces(|bucket| owner(bucket, home) == self.me)).clone();
+            let pieces = pieces.get_or_insert_with(own_pieces).clone();
             self.metrics[build]
                 .bytes_sent
                 .fetch_add(self.messenger.send(node, PeerMessage::RuntimeFilter { build, pieces })?, SeqCst);
@@ -227,7 +231,7 @@ impl Fragment {
         let Some(probe) = state.operator_as::<Probe>() else { return Ok(()) };
         let mut by_owner = BTreeMap::<NodeId, Vec<_>>::new();
         for (bucket, marks) in probe.marks_in_copies() {
-            by_owner.entry(owner(bucket, &self.plan[op].home)).or_default().push((bucket, marks));
+            by_owner.entry(probe.owner(bucket)).or_default().push((bucket, marks));
         }
         for (to, buckets) in by_owner {
             let unmatched_scan =

@@ -157,6 +157,10 @@ impl Fragment {
 }
 
 impl LocalQueues for Fragment {
+    fn is_memory_tight(&self) -> bool {
+        self.budget.is_tight()
+    }
+
     fn has_room(&self, consumer: OpId) -> bool {
         let queues = &self.state(consumer).queues;
         if self.budget.is_tight() { queues.len() < self.pool.workers() } else { queues.has_room() }

@@ -111,7 +111,7 @@ mod tests {
     #[test]
     fn a_long_string_that_rows_share_is_counted_and_kept_once() {
         let texts = StringViewArray::from_iter_values((0..100).map(|at| format!("{at:1000}")));
-        let texts = RecordBatch::try_from_iter([("text", Arc::new(texts) as _)]).unwrap();
+        let texts = RecordBatch::try_from_iter_with_nullable([("text", Arc::new(texts) as _, true)]).unwrap();
         let rows = take_rows(&texts, &(0..500).map(|row| (row % 5 > 0).then_some(row % 3 + 1)).collect()).unwrap();
         let kept = compact(&rows).unwrap();
         assert_eq!(kept, rows);

@@ -56,7 +56,7 @@ impl Node {
         let cores = Vec::from_iter((0..config.workers).map(|worker| Some(cores.as_ref()?[worker])));
         let (pool, workers) = WorkerPool::new(&cores);
         let node = Self::with_pool(env, config, pool)?;
-        node.resources.pool.spawn(workers).map(|()| node)
+        node.resources.pool.spawn(workers, &env.clock).map(|()| node)
     }
 
     /// A node without threads, and its workers for the caller to step.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use evenkeel_common::env::Env;
 use evenkeel_common::limits::Limits;
 use evenkeel_common::{Error, QueryId, Result, catch_panic};
-use evenkeel_protocol::messages::{Load, Member, PeerEnvelope, Start, ToCoordinator, ToNode};
+use evenkeel_protocol::messages::{Command, Load, Member, PeerEnvelope, Start, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox, Peer, serve_peer};
 use evenkeel_storage::table::Folder;
 use futures::StreamExt;
@@ -126,6 +126,9 @@ impl Scheduler<'_> {
             ToNode::Start(start) => self.start(&start),
             ToNode::Query(id, order) => {
                 let Some(query) = self.queries.get(id) else { return Ok(()) };
+                if matches!(order, Command::Finish) {
+                    self.report_speed();
+                }
                 if query.fragment.check(catch_panic(|| query.on_command(order))) == Some(false) {
                     self.queries.running.write().remove(&id);
                     query.fragment.close();
@@ -167,6 +170,12 @@ impl Scheduler<'_> {
             queries: self.queries.running.read().len(),
         };
         self.outbox.send(ToCoordinator::Load(load)).ok();
+        self.report_speed();
+        self.resources.pool.cpu_share.fade();
+    }
+
+    fn report_speed(&self) {
+        self.resources.pool.cpu_share.get().map(|share| self.outbox.send(ToCoordinator::CpuShare(share)));
     }
 
     fn peer(&mut self, member: &Member) -> Option<Peer> {

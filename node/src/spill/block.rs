@@ -11,9 +11,9 @@ use evenkeel_protocol::codec::batch::PackedBatch;
 use parking_lot::Mutex;
 
 use super::Spill;
-use super::buckets::Held;
 use super::disks::Extent;
 use crate::kernels::batches::joined;
+use crate::memory::MemoryGrant;
 use crate::memory::MemoryUse;
 
 #[derive(Clone)]
@@ -113,5 +113,14 @@ impl WeakBlock {
                 memory_pool.wake();
             }
         });
+    }
+}
+
+/// A block's part of a grant, which it gives back when it is spilled or dropped.
+pub struct Held(pub Arc<MemoryGrant>, pub usize);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.0.release(self.1);
     }
 }

@@ -11,7 +11,7 @@ use arrow::array::RecordBatch;
 use evenkeel_common::Result;
 use parking_lot::Mutex;
 
-use super::block::WeakBlock;
+use super::block::{Held, WeakBlock};
 use super::{Spill, SpillBlock};
 use crate::kernels::batches::overhead;
 use crate::memory::{MemoryGrant, Spillable};
@@ -54,15 +54,6 @@ pub struct Buckets {
     /// The blocks that may still be in memory, the newest last. Those of one batch share its memory, and go together.
     resident: Mutex<Vec<Vec<WeakBlock>>>,
     memory_grant: Arc<MemoryGrant>,
-}
-
-/// A block's part of the grant, which it gives back when it is spilled or dropped.
-pub struct Held(Arc<MemoryGrant>, usize);
-
-impl Drop for Held {
-    fn drop(&mut self) {
-        self.0.release(self.1);
-    }
 }
 
 impl Buckets {

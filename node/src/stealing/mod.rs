@@ -5,7 +5,9 @@
 mod buckets;
 mod provider;
 mod queues;
+mod shipment;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -17,8 +19,9 @@ use evenkeel_protocol::messages::{BatchPayload, NodeEvent, PeerMessage, Start, S
 use evenkeel_protocol::stealing::{Ask, Request, Requester, Want};
 use parking_lot::Mutex;
 
+use self::shipment::Shipment;
 use crate::fragment::{Fragment, has_buckets, is_movable};
-use crate::operators::join::Probe;
+use crate::operators::join::{IncomingPieces, Probe};
 use crate::task::Activation;
 
 /// Under `sharing=always`, how long an operator's first activations are held back for a steal.
@@ -39,6 +42,9 @@ struct StealerState {
     steals_from: Vec<u64>,
     steals_by: Vec<u64>,
     table_bytes_shipped: u64,
+    /// By requester, the steal whose tables are on their way.
+    shipments: BTreeMap<NodeId, Shipment>,
+    incoming_pieces: IncomingPieces,
     /// The idle time that has already been used to justify copying tables.
     spent_idle_ns: u64,
     /// When this node last stole work of each operator.
@@ -64,6 +70,8 @@ impl Stealer {
             steals_from: vec![0; nodes],
             steals_by: vec![0; nodes],
             table_bytes_shipped: 0,
+            shipments: BTreeMap::new(),
+            incoming_pieces: IncomingPieces::default(),
             spent_idle_ns: 0,
             stolen_at_ns: Vec::new(),
             awaited_since_ns: None,
@@ -163,12 +171,15 @@ impl Stealer {
     pub fn on_stolen_work(&self, from: NodeId, stolen: StolenWork) -> Result<()> {
         let StolenWork { op, parts, rows, tables, buckets } = stolen;
         let buckets = buckets.into_iter().map(|bucket| self.finishing(op, bucket)).collect::<Result<Vec<_>>>()?;
-        let copy_ns = tables.iter().map(|table| table.bytes()).sum::<usize>() as f64 * self.ns_per_byte(from);
+        let mut table_bytes = 0.0;
         if let Some(probe) = self.fragment.state(op).operator_as::<Probe>().filter(|_| !tables.is_empty()) {
-            let buckets = tables.iter().map(|table| table.id).collect();
-            probe.install(tables)?;
+            let buckets = Vec::from_iter(tables.iter().map(|table| table.id));
+            let pieces = std::mem::take(&mut self.state.lock().incoming_pieces);
+            probe.install(tables, pieces)?;
+            table_bytes = buckets.iter().map(|id| probe.table_bytes(*id)).filter(|bytes| bytes.is_finite()).sum();
             self.fragment.uplink.send(NodeEvent::Holding { op, buckets })?;
         }
+        let copy_ns = table_bytes * self.ns_per_byte(from);
         let mut state = self.state.lock();
         state.requester.on_stolen_work(self.fragment.env.now_ns(), parts.len() + rows.len() + buckets.len() > 0);
         state.spent_idle_ns += copy_ns as u64;

@@ -1,6 +1,6 @@
 //! The provider's side: answering a starving node with an offer, with work, or with a refusal.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use evenkeel_common::Result;
 use evenkeel_common::metrics::trace::{EventKind, Refusal};
@@ -71,15 +71,13 @@ impl Stealer {
         let held = operator.pending.fetch_update(SeqCst, SeqCst, |pending| (pending > 0).then_some(pending + 1));
         let cut = if held.is_ok() { self.unmetered(|| self.take_stolen_work(&steal, &queue))? } else { None };
         match cut {
-            Some((stolen, moved)) => {
+            Some((shipment, moved)) => {
                 self.fragment.tracker.lock().on_work_given(op, to);
                 let mut state = self.state.lock();
                 state.steals_by[to.index()] += 1;
-                state.table_bytes_shipped += moved.table_bytes;
                 self.fragment.metrics.record(|| EventKind::Lent { to, loan: state.steals_by[to.index()], op, moved });
-                self.fragment.metrics[op]
-                    .bytes_sent
-                    .fetch_add(self.fragment.messenger.send(to, PeerMessage::StolenWork(stolen))?, Relaxed);
+                drop(state);
+                self.ship(to, shipment)?;
                 operator.awaits_thief.store(false, SeqCst);
             }
             None => {

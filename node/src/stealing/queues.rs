@@ -1,17 +1,18 @@
 //! The provider's work on its queues: estimating what is in them, and taking the stolen activations out.
 
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use evenkeel_common::metrics::trace::{Moved, MovedBucket};
-use evenkeel_common::plan::{Distribution, owner};
+use evenkeel_common::plan::Distribution;
 use evenkeel_common::{BucketId, NodeId, OpId, Result};
 use evenkeel_protocol::codec::batch::PackedBatch;
 use evenkeel_protocol::messages::{BatchPayload, StolenWork};
 use evenkeel_protocol::stealing::{Candidate, CandidateQueue, StealPlan, Want};
 
-use super::Stealer;
+use super::{Shipment, Stealer};
 use crate::exchange::pack;
 use crate::fragment::has_buckets;
 use crate::kernels::batches::footprint;
@@ -22,6 +23,8 @@ use crate::task::Activation;
 const SAMPLE_ROWS: usize = 4096;
 /// What a part of a scan is taken to cost before one has been read.
 const FIRST_GUESS_PART_NS: f64 = 2e6;
+/// The most rows in one message of a shipped table.
+const PIECE_BATCHES_MAX: usize = 64;
 /// A steal takes at most this many bytes of rows, whatever was planned, since the plan rests on a sample.
 const STOLEN_ROW_BYTES_MAX: usize = 64 << 20;
 
@@ -85,8 +88,7 @@ impl Stealer {
             self.fragment.metrics[want.op].busy_ns.load(Relaxed) as f64
         };
         let copies = probe.copies();
-        let holds =
-            |node: NodeId, copies: &[BucketId], bucket| owner(bucket, &op.home) == node || copies.contains(&bucket);
+        let holds = |node: NodeId, copies: &[BucketId], bucket| probe.owner(bucket) == node || copies.contains(&bucket);
         let buckets = queued_work.0.into_iter().enumerate().map(|(at, load)| (BucketId::at(at), load));
         // Rows with a NULL key stay where they are produced, so their "bucket" may not be here to copy.
         let buckets = buckets.filter(|(bucket, (rows, _))| *rows > 0.0 && holds(self.fragment.me, &copies, *bucket));
@@ -110,8 +112,8 @@ impl Stealer {
         &self,
         steal: &StealPlan,
         queue: &CandidateQueue,
-    ) -> Result<Option<(StolenWork, Moved)>> {
-        let mut stolen = StolenWork { op: steal.op, ..StolenWork::default() };
+    ) -> Result<Option<(Shipment, Moved)>> {
+        let (mut stolen, mut pieces) = (StolenWork { op: steal.op, ..StolenWork::default() }, VecDeque::new());
         let mut moved =
             Moved { benefit_ns: steal.benefit_ns as u64, cost_ns: steal.cost_ns as u64, ..Moved::default() };
         let state = self.fragment.state(steal.op);
@@ -123,8 +125,10 @@ impl Stealer {
             for (bucket, candidate) in candidates().filter_map(|candidate| Some((candidate.bucket?, candidate))) {
                 let shipped = candidate.table_bytes > 0.0;
                 if shipped {
-                    let Some(table) = probe.ship(bucket)? else { continue };
+                    let piece_rows = PIECE_BATCHES_MAX * self.fragment.settings.batch_rows;
+                    let Some((table, first)) = probe.ship(bucket, piece_rows)? else { continue };
                     stolen.tables.push(table);
+                    pieces.extend(first);
                 }
                 chosen[bucket.index()] = true;
                 moved.buckets.push(MovedBucket { bucket, share: (candidate.queued_ns / total_ns) as f32, shipped });
@@ -145,7 +149,8 @@ impl Stealer {
         moved.rows = batches().map(|rows| rows.rows() as u64).sum();
         moved.row_bytes = batches().map(|rows| rows.bytes() as u64).sum();
         moved.table_bytes = stolen.tables.iter().map(|table| table.bytes() as u64).sum();
-        Ok((moved.parts + moved.rows + moved.table_bytes > 0).then_some((stolen, moved)))
+        moved.table_bytes += pieces.iter().map(|piece| footprint(&piece.rows) as u64).sum::<u64>();
+        Ok((moved.parts + moved.rows + moved.table_bytes > 0).then_some((Shipment { pieces, work: stolen }, moved)))
     }
 
     fn cut_rows(&self, probe: &Probe, steal: &StealPlan, chosen: &[bool]) -> Result<Vec<PackedBatch>> {

@@ -14,7 +14,7 @@ use super::Request;
 pub const HOLD_NS: u64 = 10_000_000;
 /// What the messages of one steal cost, whatever it moves.
 const STEAL_NS: f64 = 200_000.0;
-/// Keeps a steal within one message, and its packing short.
+/// Keeps a steal within one message, and its packing short. One large table may come on top, since it goes in pieces.
 const STEAL_BYTES_MAX: f64 = (64 << 20) as f64;
 
 /// Work that moves together: a bucket's rows, or all of a queue that needs no table.
@@ -110,7 +110,8 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
     order.sort_by(|a, b| worth(&queue.candidates[*b]).total_cmp(&worth(&queue.candidates[*a])));
 
     let mut steal = StealPlan { op: queue.op, cost_ns: STEAL_NS, ..StealPlan::default() };
-    let mut bytes_left = (request.free_bytes as f64 / 2.0).min(STEAL_BYTES_MAX);
+    let free_bytes = request.free_bytes as f64 / 2.0;
+    let mut bytes_left = free_bytes.min(STEAL_BYTES_MAX);
     let mut stake_ns = request.starved_ns as f64;
     let mut refusal = Refusal::NotWorthIt;
     for position in order {
@@ -119,9 +120,11 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
             if rows_move(candidate) { candidate.queued_ns.min(queued_ns * fair_share - steal.work_ns) } else { 0.0 };
         let row_bytes = candidate.queued_bytes * work_ns / candidate.queued_ns.max(f64::MIN_POSITIVE);
         // A hot bucket may have more rows than one steal holds. Then only some of them go.
-        let room = bytes_left - candidate.table_bytes;
+        let is_in_pieces = steal.candidates.is_empty() && candidate.table_bytes > STEAL_BYTES_MAX / 2.0;
+        let bytes_max = if is_in_pieces { free_bytes.min(candidate.table_bytes + STEAL_BYTES_MAX) } else { bytes_left };
+        let room = bytes_max - candidate.table_bytes;
         let (work_ns, bytes) = match room > 0.0 && row_bytes > room {
-            true => (work_ns * room / row_bytes, bytes_left),
+            true => (work_ns * room / row_bytes, bytes_max),
             false => (work_ns, candidate.table_bytes + row_bytes),
         };
         let (benefit_ns, cost_ns) = (work_ns + candidate.coming_ns * fair_share, bytes * ns_per_byte);
@@ -132,11 +135,11 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
         if !eager && (benefit_ns <= cost_ns || bet_ns > stake_ns) {
             continue;
         }
-        if bytes > bytes_left {
+        if bytes > bytes_max {
             refusal = Refusal::NoMemory;
             continue;
         }
-        (bytes_left, stake_ns) = (bytes_left - bytes, stake_ns - bet_ns);
+        (bytes_left, stake_ns) = (bytes_max - bytes, stake_ns - bet_ns);
         steal.candidates.push(position);
         steal.work_ns += work_ns;
         steal.benefit_ns += benefit_ns;
@@ -182,6 +185,13 @@ mod tests {
     fn a_bucket_with_more_rows_than_a_loan_holds_is_lent_in_part() {
         let long = [queue(0, &[Candidate { queued_bytes: 4.0 * STEAL_BYTES_MAX, ..candidate(8000.0, 0.0) }])];
         assert_eq!(choose(PROVIDER, &long, &request()).unwrap().work_ns, 2000e6);
+    }
+
+    #[test]
+    fn a_table_of_any_size_goes_if_the_requester_has_room() {
+        let large = [queue(0, &[candidate(9000.0, 400.0)])];
+        assert_eq!(choose(PROVIDER, &large, &request()).unwrap().work_ns, 4500e6);
+        assert_eq!(choose(PROVIDER, &large, &Request { free_bytes: 1 << 29, ..request() }), Err(Refusal::NoMemory));
     }
 
     #[test]

@@ -1,15 +1,18 @@
 //! A whole cluster in the test's own thread, with a simulated side for each of the engine's six seams.
 
+mod balance;
 mod disk;
 mod policies;
 mod world;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use evenkeel_common::env::Env;
 use evenkeel_coordinator::{Coordinator, Outcome, Session, TableSources};
 use evenkeel_node::{Node, NodeConfig};
+use evenkeel_protocol::messages::ToCoordinator;
 use evenkeel_protocol::transport::Link;
 use evenkeel_protocol::transport::memory::Network;
 use evenkeel_storage::io::Storage;
@@ -44,9 +47,23 @@ struct Scenario {
     tables: Vec<Table>,
 }
 
+/// What is wrong with the last node.
+#[derive(Clone, Copy, PartialEq)]
+enum Handicap {
+    None,
+    /// It says that its workers get this share of a core.
+    CpuShare(f64),
+    /// Its workers do nothing until this time.
+    FrozenUntil(u64),
+}
+
 impl Scenario {
     /// Runs one statement. `settings` are pairs such as `sharing=off`, with spaces between them.
     fn run(&self, seed: u64, settings: &str, sql: &str) -> (Vec<Vec<String>>, Outcome) {
+        self.run_with(Handicap::None, seed, settings, sql)
+    }
+
+    fn run_with(&self, handicap: Handicap, seed: u64, settings: &str, sql: &str) -> (Vec<Vec<String>>, Outcome) {
         let world = World::new(seed);
         let env = Env { clock: world.clone(), executor: world.clone(), entropy: world.clone() };
         let disk = MemoryDisk::new(&world, self.tables.iter().flat_map(Table::files));
@@ -60,11 +77,15 @@ impl Scenario {
             let config = NodeConfig { workers: 2, memory_bytes, storage, ..NodeConfig::default() };
             let (node, own_workers) = Node::unthreaded(&env, config).unwrap();
             let (endpoint, node_env) = (network.bind(), env.clone());
-            workers.extend(own_workers);
+            let handicap = if number == self.nodes { handicap } else { Handicap::None };
+            let from_ns = if let Handicap::FrozenUntil(ns) = handicap { ns } else { 0 };
+            workers.extend(own_workers.into_iter().map(|worker| (worker, env.clone(), from_ns)));
             env.spawn(async move {
                 let member = node.member(&format!("node-{number}"), endpoint.address().ok());
-                let link = Link::join(&node_env, &*endpoint, address, &member).await;
-                panic!("{}", node.serve(link.unwrap(), Some(&endpoint)).await);
+                let link = Link::join(&node_env, &*endpoint, address, &member).await.unwrap();
+                let cpu_share = if let Handicap::CpuShare(share) = handicap { share } else { 1.0 };
+                link.outbox.send(ToCoordinator::CpuShare(cpu_share)).unwrap();
+                panic!("{}", node.serve(link, Some(&endpoint)).await);
             });
         }
         let sources = TableSources { roots: Roots::anywhere_in(storage), ..Default::default() };
@@ -75,15 +96,17 @@ impl Scenario {
         }
         self.tables.iter().for_each(|table| session.add_table(table.name, &Path::new("/").join(table.name)).unwrap());
         let ((done, result), nodes, sql) = (oneshot::channel(), self.nodes, sql.to_owned());
+        let all_have_spoken = env.clock.sleep(Duration::from_millis(1));
         env.spawn(async move {
             coordinator.cluster.wait_for_nodes(nodes).await;
+            all_have_spoken.await;
             let (mut answer, mut rows) = (session.execute(&sql).await.unwrap(), Vec::new());
             while let Some(batch) = answer.next().await.unwrap() {
                 rows.extend(texts(&batch));
             }
             done.send((rows, answer.finish().await.unwrap())).ok();
         });
-        world.run(&mut workers, |worker| worker.step(), result)
+        world.run(&mut workers, |(worker, env, from_ns)| env.now_ns() >= *from_ns && worker.step(), result)
     }
 }
 

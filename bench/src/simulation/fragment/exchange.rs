@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use evenkeel_common::plan::{Target, owner};
+use evenkeel_common::plan::Target;
 use evenkeel_common::{BucketId, NodeId, OpId};
 use evenkeel_protocol::termination::Sent;
 
@@ -141,4 +141,9 @@ impl World {
             });
         }
     }
+}
+
+/// The node of `home` that builds `bucket`. Nothing is known of the nodes' speeds when a simulated query starts.
+pub(super) fn owner(bucket: BucketId, home: &[NodeId]) -> NodeId {
+    home[bucket.index() % home.len()]
 }

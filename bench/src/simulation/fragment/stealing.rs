@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use evenkeel_common::metrics::trace::{EventKind, Moved, MovedBucket, Refusal};
-use evenkeel_common::plan::owner;
 use evenkeel_common::settings::{Placement, Strategy};
 use evenkeel_common::{BucketId, NodeId, OpId};
 use evenkeel_protocol::stealing::{
     Ask, Candidate, CandidateQueue, Offer, Provider, Request, Requester, StealPlan, Want, choose,
 };
 
+use super::exchange::owner;
 use super::exchange::{HOT, buckets_per_node};
 use super::{SimulatedFragment, Work, WorkKind};
 use crate::simulation::{Kind, Route, World};

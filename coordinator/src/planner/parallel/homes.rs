@@ -109,6 +109,12 @@ impl PlanBuilder<'_> {
                 scan.parts.iter_mut().for_each(|part| renumber(&mut part.node));
             }
         }
+        self.plan.speeds = used.iter().map(|node| self.plan.speeds[*node]).collect();
+        for (node, speed) in
+            used.iter().map(|at| (&self.nodes[*at], self.view.speeds[*at])).filter(|(_, speed)| *speed < 1.0)
+        {
+            self.plan.decisions.push(format!("speed: {} gets less work, at {speed:.2} of the usual speed", node.name));
+        }
         if used.len() < self.nodes.len() {
             let (count, all, policy) = (used.len(), self.nodes.len(), self.settings.home_nodes.name());
             self.plan.decisions.push(format!("homes: the query runs on {count} of {all} nodes, chosen by {policy}"));

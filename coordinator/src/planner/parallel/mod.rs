@@ -61,8 +61,8 @@ struct PlanBuilder<'a> {
     laid_out_stores: Vec<Option<OpId>>,
     /// The recursions whose steps are being laid out, each by its name with the store of its work table.
     work_tables: Vec<(String, OpId)>,
-    /// The node that the next part of a scan is dealt to.
-    next_reader: usize,
+    /// The parts of scans that have been dealt. Each scan goes on where the last one stopped.
+    parts_dealt: usize,
     /// Builds whose keys filter scans, each with the columns of one such scan and the share of rows that should pass.
     runtime_filters: Vec<(OpId, Vec<Col>, f64)>,
 }
@@ -77,8 +77,9 @@ pub fn lay_out(
     underestimated_builds: &[String],
 ) -> Result<(Plan, Vec<usize>)> {
     let laid_out_stores = vec![None; stores.len()];
+    let speeds = view.nodes.iter().zip(&view.speeds).map(|(node, speed)| node.workers as f64 * speed);
     let mut layout = PlanBuilder {
-        plan: Plan::default(),
+        plan: Plan { speeds: speeds.collect(), ..Plan::default() },
         columns,
         settings,
         underestimated_builds,
@@ -89,7 +90,7 @@ pub fn lay_out(
         stores,
         laid_out_stores,
         work_tables: Vec::new(),
-        next_reader: 0,
+        parts_dealt: 0,
         runtime_filters: Vec::new(),
     };
     let flow = layout.export(result)?;

@@ -102,9 +102,10 @@ impl PlanBuilder<'_> {
         }
         let width = self.scan_width(rows);
         let mut home = if width > 1 || readers.is_empty() { self.best(width) } else { Vec::new() };
-        for part in scan.parts.iter_mut().filter(|_| movable) {
-            part.node = home[self.next_reader % home.len()];
-            self.next_reader += 1;
+        if movable {
+            let turns = self.plan.turns(&home).skip(self.parts_dealt % home.len().max(1));
+            scan.parts.iter_mut().zip(turns).for_each(|(part, node)| part.node = node);
+            self.parts_dealt += scan.parts.len();
         }
         home.extend(readers);
         home.sort();

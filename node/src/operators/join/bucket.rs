@@ -11,12 +11,8 @@ use arrow::array::{RecordBatch, UInt32Array, make_comparator};
 use arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
 use arrow::compute::SortOptions;
 use arrow::datatypes::SchemaRef;
-use bytes::Bytes;
 use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Error, Result};
-use evenkeel_protocol::codec::batch::PackedBatch;
-use evenkeel_protocol::codec::malformed;
-use evenkeel_protocol::messages::ShippedBucket;
 
 use super::index::{Index, Sorted};
 use crate::kernels::batches::{footprint, take_rows};
@@ -43,7 +39,7 @@ impl Bucket {
         Self::new(Index::empty(), Vec::new(), Vec::new(), RecordBatch::new_empty(schema.clone()))
     }
 
-    fn new(index: Index, mut starts: Vec<u32>, collisions: Vec<u32>, rows: RecordBatch) -> Self {
+    pub fn new(index: Index, mut starts: Vec<u32>, collisions: Vec<u32>, rows: RecordBatch) -> Self {
         starts.truncate(if index.keys() == rows.num_rows() { 0 } else { usize::MAX });
         starts.shrink_to_fit();
         let marks = (0..rows.num_rows().div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
@@ -58,9 +54,7 @@ impl Bucket {
         compared: &[usize],
         gather: impl FnOnce(&[RowAddress]) -> Result<RecordBatch>,
     ) -> Result<Self> {
-        if u32::try_from(entries.len()).is_err() {
-            return Err(Error::invalid("a join has more than 4 billion build rows with nearly the same key"));
-        }
+        check_size(entries.len())?;
         let Sorted { index, places, starts } = match keys.range {
             Some(range) => Index::dense(entries, range.bits - keys.bucket_bits),
             None => Index::scattered(entries, keys.bucket_bits),
@@ -86,6 +80,11 @@ impl Bucket {
         }
         let runs = of_keys.into_iter().zip(self.starts.windows(2));
         runs.flat_map(|(hash, rows)| std::iter::repeat_n(hash, (rows[1] - rows[0]) as usize)).collect()
+    }
+
+    /// The first row of the key with this number. After the last key, it is the number of rows.
+    pub fn first_row(&self, key: usize) -> u32 {
+        self.starts.get(key).copied().unwrap_or(key as u32)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -119,35 +118,12 @@ impl Bucket {
             mine.fetch_or(*theirs, Relaxed);
         }
     }
+}
 
-    pub fn ship(&self, id: BucketId) -> Result<ShippedBucket> {
-        let plain = |words: &ScalarBuffer<u64>| Bytes::copy_from_slice(words.inner());
-        Ok(ShippedBucket {
-            id,
-            directory: plain(&self.index.directory),
-            hashes: plain(&self.index.hashes),
-            starts: Bytes::copy_from_slice(self.starts.inner()),
-            collisions: self.collisions.to_vec(),
-            rows: PackedBatch::new(&self.rows)?,
-        })
-    }
-
-    pub fn receive(shipped: ShippedBucket, keys: &Keys, schema: &SchemaRef) -> Result<Self> {
-        let index = Index::receive(&shipped.directory, &shipped.hashes, keys.range.is_some())?;
-        let starts: Vec<u32> = shipped.starts.as_chunks().0.iter().map(|start| u32::from_ne_bytes(*start)).collect();
-        let is_sound = match starts.last() {
-            None => index.keys() == shipped.rows.rows(),
-            Some(rows) => {
-                *rows as usize == shipped.rows.rows()
-                    && starts.len() == index.keys() + 1
-                    && starts.is_sorted_by(|a, b| a < b)
-            }
-        };
-        if !is_sound {
-            return Err(malformed("a shipped hash table is not consistent"));
-        }
-        Ok(Self::new(index, starts, shipped.collisions, shipped.rows.unpack(schema)?))
-    }
+pub fn check_size(rows: usize) -> Result<()> {
+    u32::try_from(rows)
+        .map(drop)
+        .map_err(|_| Error::invalid("a join has more than 4 billion build rows with nearly the same key"))
 }
 
 /// Where different keys share a hash, puts each key's rows together and lists where a new key begins. A probe then

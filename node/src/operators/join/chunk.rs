@@ -104,14 +104,19 @@ impl BuildInput {
         self.chunks.iter().map(|chunk| chunk.bytes).sum()
     }
 
-    /// The buckets that have rows, in groups that are each large enough for an activation.
-    pub fn groups(&self) -> Vec<Vec<BucketId>> {
+    /// The number of rows in each bucket.
+    pub fn sizes(&self) -> Vec<usize> {
         let mut rows_in = vec![0; self.chunks.first().map_or(0, |first| first.starts.len() - 1)];
         for chunk in &self.chunks {
             rows_in.iter_mut().zip(chunk.starts.windows(2)).for_each(|(rows, at)| *rows += (at[1] - at[0]) as usize);
         }
+        rows_in
+    }
+
+    /// The buckets that have rows, in groups that are each large enough for an activation.
+    pub fn groups(&self) -> Vec<Vec<BucketId>> {
         let (mut groups, mut group_rows) = (Vec::<Vec<BucketId>>::new(), STEP_ROWS);
-        for (bucket, rows) in rows_in.into_iter().enumerate().filter(|(_, rows)| *rows > 0) {
+        for (bucket, rows) in self.sizes().into_iter().enumerate().filter(|(_, rows)| *rows > 0) {
             match groups.last_mut() {
                 Some(group) if group_rows < STEP_ROWS => group.push(BucketId::at(bucket)),
                 _ => (_, group_rows) = (groups.push(vec![BucketId::at(bucket)]), 0),
@@ -121,11 +126,30 @@ impl BuildInput {
         groups
     }
 
+    /// Runs of chunks that each have about `piece_rows` of a bucket's rows.
+    pub fn pieces(&self, id: BucketId, piece_rows: usize) -> Vec<Range<usize>> {
+        let (mut pieces, mut rows) = (Vec::<Range<usize>>::new(), piece_rows);
+        for (at, chunk) in self.chunks.iter().enumerate() {
+            match pieces.last_mut() {
+                Some(piece) if rows < piece_rows => piece.end = at + 1,
+                _ => (_, rows) = (pieces.push(at..at + 1), 0),
+            }
+            rows += chunk.rows_of(id.index()..id.index() + 1).len();
+        }
+        pieces
+    }
+
     /// Builds one bucket. `compared` are the keys that equal hashes do not prove equal.
     pub fn build(&self, id: BucketId, keys: &Keys, compared: &[usize]) -> Result<Bucket> {
+        self.build_piece(id, 0..self.chunks.len(), keys, compared)
+    }
+
+    /// The same, of the rows in some of the chunks.
+    pub fn build_piece(&self, id: BucketId, chunks: Range<usize>, keys: &Keys, compared: &[usize]) -> Result<Bucket> {
         let rows_in = |chunk: &Chunk| chunk.rows_of(id.index()..id.index() + 1);
-        let mut entries = Vec::with_capacity(self.chunks.iter().map(|chunk| rows_in(chunk).len()).sum());
-        for (chunk, part) in self.chunks.iter().zip(0..) {
+        let (first, chunks) = (chunks.start as u32, &self.chunks[chunks]);
+        let mut entries = Vec::with_capacity(chunks.iter().map(|chunk| rows_in(chunk).len()).sum());
+        for (chunk, part) in chunks.iter().zip(first..) {
             let rows = rows_in(chunk);
             let places = (rows.start as u32..rows.end as u32).map(|row| RowAddress { part, row });
             entries.extend(chunk.hashes[rows].iter().copied().zip(places));
@@ -163,10 +187,10 @@ mod tests {
         let shipped = |keys: &Keys| {
             let chunk = Chunk::new(&rows, &Hashed::new(&rows, keys).unwrap().hashes, None, 0).unwrap();
             let bucket = BuildInput::new(vec![Arc::new(chunk)]).build(BucketId(0), keys, &[0]).unwrap();
-            codec::encode(&bucket.ship(BucketId(0)).unwrap()).unwrap().to_vec()
+            codec::encode(&bucket.ship(BucketId(0), 5).unwrap().0).unwrap().to_vec()
         };
         let probe = |bytes: &[u8], keys: &Keys| {
-            let bucket = Bucket::receive(codec::decode(bytes)?, keys, rows.schema_ref())?;
+            let bucket = Bucket::receive(codec::decode(bytes)?, &mut Default::default(), keys, rows.schema_ref())?;
             let (table, hashed) = (
                 HashTable::empty(keys, rows.schema_ref()).with(vec![(BucketId(0), bucket)], true),
                 Hashed::new(&rows, keys)?,

@@ -10,10 +10,12 @@ mod build;
 mod chunk;
 mod index;
 mod partitions;
+mod pieces;
 mod probe;
 mod ranges;
 mod run;
 mod runtime_filter;
+mod shipping;
 mod table;
 mod unmatched;
 
@@ -23,8 +25,8 @@ use arrow::array::{ArrayRef, BooleanArray, RecordBatch, new_null_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::SchemaRef;
 use evenkeel_common::expr::batch_of;
-use evenkeel_common::plan::{self, Distribution, JoinColumn, Side, owner};
-use evenkeel_common::{BucketId, OpId, Result};
+use evenkeel_common::plan::{self, Distribution, JoinColumn, Side};
+use evenkeel_common::{NodeId, OpId, Result};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::build::Build;
@@ -32,6 +34,7 @@ use self::partitions::PartitionState;
 pub use self::probe::{Matches, Probe};
 use self::ranges::Bounds;
 pub use self::runtime_filter::RuntimeFilter;
+pub use self::shipping::{IncomingPieces, TablePiece};
 use self::table::HashTable;
 pub use self::unmatched::UnmatchedScan;
 use super::OperatorSetup;
@@ -52,7 +55,8 @@ struct JoinState {
     table: RwLock<Arc<HashTable>>,
     /// Preserved build rows with a NULL key. They are in no bucket, since they match nothing.
     null_key_rows: Arc<Buckets>,
-    /// By bucket, whether this node builds it.
+    owners: Vec<NodeId>,
+    /// By bucket, whether this node builds it. In a replicated join, it builds all.
     is_own: Vec<bool>,
     /// The table is replaced only under this lock.
     partition_state: Mutex<PartitionState>,
@@ -78,7 +82,8 @@ impl JoinState {
         stored.sort_unstable();
         stored.dedup();
         let stored_schema = Arc::new(input.project(&stored).expect("a join reads columns of its input"));
-        let is_own = |bucket| spec.distribution == Distribution::Replicated || owner(bucket, home) == setup.me;
+        let owners = setup.plan.owners(home, keys);
+        let is_own = |owner: &NodeId| spec.distribution == Distribution::Replicated || *owner == setup.me;
         let bounds = Bounds::of_build(&spec.inequalities, &stored_schema)?;
         Ok(Arc::new_cyclic(|me: &Weak<Self>| Self {
             bounds,
@@ -89,7 +94,8 @@ impl JoinState {
             spilled_schema: chunk::spilled_schema(&stored_schema),
             stored_schema,
             null_key_rows: Buckets::new(spill.clone()),
-            is_own: (0..1 << keys.bucket_bits).map(BucketId::at).map(is_own).collect(),
+            is_own: owners.iter().map(is_own).collect(),
+            owners,
             partition_state: Mutex::new(PartitionState::new(keys)),
             spilled_build: SpillPartitions::new(&spill),
             spilled_probe: SpillPartitions::new(&spill),

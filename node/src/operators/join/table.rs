@@ -180,16 +180,19 @@ mod tests {
     use super::*;
     use crate::kernels::batches::take_rows;
     use crate::kernels::gather::RowAddress;
+    use crate::operators::join::IncomingPieces;
 
     const KEYS: &Keys = &Keys { columns: Vec::new(), nulls_match: false, bucket_bits: 0, range: None };
 
-    /// A table in which every key has the hash 7, after a trip to another node.
+    /// A table in which every key has the hash 7, after a trip to another node in pieces.
     fn colliding(keys: Vec<&str>) -> HashTable {
         let rows = RecordBatch::try_from_iter([("k", Arc::new(StringViewArray::from(keys)) as ArrayRef)]).unwrap();
         let entries: Vec<_> = (0..rows.num_rows() as u32).map(|row| (7, RowAddress { part: 0, row })).collect();
         let gather = |places: &[RowAddress]| take_rows(&rows, &places.iter().map(|place| place.row).collect());
-        let shipped = Bucket::build(&entries, KEYS, &[0], gather).unwrap().ship(BucketId(0)).unwrap();
-        let bucket = Bucket::receive(shipped, KEYS, &rows.schema()).unwrap();
+        let (shipped, pieces) = Bucket::build(&entries, KEYS, &[0], gather).unwrap().ship(BucketId(0), 3).unwrap();
+        let mut incoming = IncomingPieces::default();
+        pieces.into_iter().for_each(|piece| incoming.add(piece).unwrap());
+        let bucket = Bucket::receive(shipped, &mut incoming, KEYS, &rows.schema()).unwrap();
         HashTable::empty(KEYS, &rows.schema()).with(vec![(BucketId(0), bucket)], true)
     }
 
@@ -207,8 +210,8 @@ mod tests {
     #[test]
     fn a_damaged_bucket_is_refused() {
         let bucket = &colliding(vec!["a", "b"]).buckets[0];
-        let mut shipped = bucket.ship(BucketId(0)).unwrap();
+        let (mut shipped, _) = bucket.ship(BucketId(0), 2).unwrap();
         shipped.starts.truncate(4);
-        assert!(Bucket::receive(shipped, KEYS, &bucket.rows.schema()).is_err());
+        assert!(Bucket::receive(shipped, &mut IncomingPieces::default(), KEYS, &bucket.rows.schema()).is_err());
     }
 }

@@ -11,6 +11,7 @@ use arrow::compute::concat_batches;
 use arrow::datatypes::{Float64Type, SchemaRef, UInt16Type, UInt64Type};
 use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::{Order, Target};
+use evenkeel_common::policy::speed;
 use evenkeel_common::{NodeId, OpId, Result};
 use parking_lot::Mutex;
 
@@ -23,9 +24,6 @@ use crate::task::{Activation, Context, Operator, steps};
 
 /// A bucket's id begins with its range. The bits below number the buckets that the range is split into.
 const RANGE_SHIFT: u32 = 44;
-/// A node that is nearer than this to the usual speed counts as having it, since the measure is rough.
-const SLOW_SHARE: f64 = 0.55;
-const SPEED_SHARE_MIN: f64 = 0.1;
 
 pub struct Sample {
     order: Order,
@@ -158,13 +156,8 @@ impl Distribute {
 
 /// Each node gets neighbouring ranges, so that a window frame seldom reaches another node. A slow node gets fewer.
 fn owners(splitters: &Splitters, home: &[NodeId], speeds: &BTreeMap<NodeId, f64>) -> Vec<NodeId> {
-    let mut sorted = Vec::from_iter(speeds.values().copied());
-    sorted.sort_by(f64::total_cmp);
-    let share = |node| {
-        let share = speeds.get(node).map_or(1.0, |speed| speed / sorted[sorted.len() / 2]);
-        if share < SLOW_SHARE { share.max(SPEED_SHARE_MIN) } else { 1.0 }
-    };
-    let ends = Vec::from_iter(home.iter().map(share).scan(0.0, |end, share| {
+    let shares = speed::relative(&Vec::from_iter(home.iter().map(|node| speeds.get(node).copied())));
+    let ends = Vec::from_iter(shares.into_iter().scan(0.0, |end, share| {
         *end += share;
         Some(*end)
     }));

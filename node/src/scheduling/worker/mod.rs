@@ -1,14 +1,17 @@
 //! The workers, which all queries share. [`Worker::step`] runs one activation, and a thread calls it in a loop.
 
+mod cpu_share;
 mod standby;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
+use evenkeel_common::env::Clock;
 use evenkeel_common::{Error, QueryId, Result};
 use parking_lot::Mutex;
 
+use self::cpu_share::CpuShare;
 use self::standby::Progress;
 use super::circular_list::{CircularList, Cursor};
 use super::parking::Parking;
@@ -31,6 +34,8 @@ pub struct WorkerPool<E> {
     pub numa: Vec<usize>,
     /// Which workers are idle.
     pub parking: Parking,
+    /// How fast the workers run.
+    pub cpu_share: CpuShare,
     list: Mutex<Arc<CircularList<E>>>,
     list_version: AtomicU64,
     is_closed: AtomicBool,
@@ -43,9 +48,10 @@ impl<E: Runnable> WorkerPool<E> {
     /// A pool with a worker for each entry of `cores`, and those workers. One that is given a core is pinned to it.
     pub fn new(cores: &[Option<Core>]) -> (Arc<Self>, Vec<Worker<E>>) {
         let numa = cores.iter().map(|core| core.map_or(0, |core| core.numa)).collect();
-        let (parking, list, list_version, is_closed, busy_ns, standby) = Default::default();
+        let (parking, cpu_share, list, list_version, is_closed, busy_ns, standby) = Default::default();
         let progress = cores.iter().map(|_| Progress::default()).collect();
-        let pool = Arc::new(Self { numa, parking, list, list_version, is_closed, busy_ns, progress, standby });
+        let pool =
+            Arc::new(Self { numa, parking, cpu_share, list, list_version, is_closed, busy_ns, progress, standby });
         let worker = |(id, core): (usize, &Option<Core>)| Worker {
             id,
             core: *core,
@@ -86,9 +92,10 @@ impl<E: Runnable> WorkerPool<E> {
     }
 
     /// Gives each worker a thread, and starts the one that stands by. They run until the pool is closed.
-    pub fn spawn(self: &Arc<Self>, workers: Vec<Worker<E>>) -> Result<()> {
+    pub fn spawn(self: &Arc<Self>, workers: Vec<Worker<E>>, clock: &Arc<dyn Clock>) -> Result<()> {
         for worker in workers {
-            spawn(format!("worker-{}", worker.id), move || worker.run())?;
+            let clock = clock.clone();
+            spawn(format!("worker-{}", worker.id), move || worker.run(&*clock))?;
         }
         let pool = self.clone();
         spawn("standby".into(), move || standby::run(&pool)).map(|thread| _ = self.standby.set(thread))
@@ -140,10 +147,11 @@ impl<E: Runnable> Worker<E> {
         true
     }
 
-    fn run(mut self) {
+    fn run(mut self, clock: &dyn Clock) {
+        let pool = self.pool.clone();
         self.core.inspect(|core| topology::confine(&[core.cpu]));
         loop {
-            while self.step() && !self.pool.is_closed() {}
+            pool.cpu_share.measure(clock, || self.step() && !pool.is_closed());
             match self.idle_at.filter(|_| !self.pool.is_closed()) {
                 Some(changes) => self.pool.parking.park(changes),
                 None => return,

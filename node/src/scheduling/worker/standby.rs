@@ -66,6 +66,7 @@ mod tests {
     use std::sync::mpsc;
 
     use evenkeel_common::OpId;
+    use evenkeel_common::env::Env;
     use evenkeel_common::settings::Settings;
 
     use super::*;
@@ -102,7 +103,8 @@ mod tests {
     #[test]
     fn a_query_runs_while_another_holds_the_only_worker() {
         let (pool, workers) = WorkerPool::<Op>::new(&[None]);
-        pool.spawn(workers).unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        pool.spawn(workers, &Env::real(runtime.handle().clone()).clock).unwrap();
         let start = |query, work: Work| {
             let (op, summary) =
                 (Op(Arc::new(Queues::new(1, 1))), OperatorSummary { work_ns: 1.0, consumer: None, keeps_rows: false });

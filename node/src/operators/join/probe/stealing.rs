@@ -7,17 +7,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrow::array::{BooleanArray, RecordBatch, UInt32Array};
 use arrow::compute::{filter_record_batch, not};
 use evenkeel_common::plan::Side;
-use evenkeel_common::{BucketId, Result};
-use evenkeel_protocol::codec::batch::ROWS_MAX;
+use evenkeel_common::{BucketId, NodeId, Result};
+use evenkeel_protocol::codec::batch::PackedBatch;
 use evenkeel_protocol::codec::malformed;
 use evenkeel_protocol::messages::ShippedBucket;
 
 use super::matches::Matches;
 use crate::kernels::batches::take_rows;
 use crate::kernels::hash;
-use crate::operators::join::Probe;
 use crate::operators::join::bucket::Bucket;
 use crate::operators::join::run::{MatchRun, RowProgress};
+use crate::operators::join::{IncomingPieces, Probe, TablePiece};
+
+const INDEX_BYTES_MAX: usize = 64 << 20;
 
 /// A measured time per unit of work.
 #[derive(Default)]
@@ -97,22 +99,22 @@ impl Probe {
         take_rows(&matches.batch, &UInt32Array::from(rows))
     }
 
-    /// The size of a bucket's table. It is infinite for one that is on disk or too long for a message, so that it is
-    /// never chosen.
+    /// The size of a bucket's table. It is infinite for one that is on disk, or whose index does not fit a message,
+    /// so that it is never chosen.
     pub fn table_bytes(&self, id: BucketId) -> f64 {
         let table = self.join.table();
         let bucket = &table.buckets[id.index()];
-        if table.is_on_disk(id.index()) || bucket.rows.num_rows() > ROWS_MAX {
+        if table.is_on_disk(id.index()) || bucket.index.bytes() + 4 * bucket.starts.len() > INDEX_BYTES_MAX {
             f64::INFINITY
         } else {
             bucket.bytes as f64
         }
     }
 
-    /// A bucket's table as a message, or none if the bucket has just been spilled.
-    pub fn ship(&self, id: BucketId) -> Result<Option<ShippedBucket>> {
+    /// A bucket's table as messages, or none if the bucket has just been spilled.
+    pub fn ship(&self, id: BucketId, rows_max: usize) -> Result<Option<(ShippedBucket, Vec<TablePiece>)>> {
         let table = self.join.table();
-        (!table.is_on_disk(id.index())).then(|| table.buckets[id.index()].ship(id)).transpose()
+        (!table.is_on_disk(id.index())).then(|| table.buckets[id.index()].ship(id, rows_max)).transpose()
     }
 
     /// Whether some partition is on disk, so that stolen rows might only be spilled here.
@@ -120,15 +122,21 @@ impl Probe {
         !self.join.table().on_disk.is_empty()
     }
 
+    pub fn unpack_piece(&self, rows: &PackedBatch) -> Result<RecordBatch> {
+        rows.unpack(&self.join.stored_schema)
+    }
+
     /// Adds copies of other nodes' buckets to the table.
-    pub fn install(&self, shipped: Vec<ShippedBucket>) -> Result<()> {
+    pub fn install(&self, shipped: Vec<ShippedBucket>, mut pieces: IncomingPieces) -> Result<()> {
         let (table, mut copies) = (self.join.table(), Vec::new());
         for shipped in shipped {
             if table.buckets.get(shipped.id.index()).is_none_or(|held| !held.is_empty()) {
                 return Err(malformed("a shipped bucket is not one that was missing"));
             }
-            let (id, bucket) =
-                (shipped.id, Bucket::receive(shipped, &self.join.spec.build_keys, &self.join.stored_schema)?);
+            let (id, bucket) = (
+                shipped.id,
+                Bucket::receive(shipped, &mut pieces, &self.join.spec.build_keys, &self.join.stored_schema)?,
+            );
             let bucket = self.join.bounds.index(bucket)?;
             self.join.copies_memory.grow(bucket.bytes);
             copies.push((id, bucket));
@@ -138,6 +146,10 @@ impl Probe {
         *self.join.table.write() = table;
         self.join.spill.memory_pool.make_room();
         Ok(())
+    }
+
+    pub fn owner(&self, bucket: BucketId) -> NodeId {
+        self.join.owners[bucket.index()]
     }
 
     pub fn copies(&self) -> Vec<BucketId> {
