@@ -10,7 +10,7 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::concat_batches;
 use arrow::datatypes::UInt16Type;
 use evenkeel_common::plan::{Edge, Keys, Kind, Plan, Route, Target};
-use evenkeel_common::settings::Settings;
+use evenkeel_common::settings::{Settings, Sharing};
 use evenkeel_common::{BucketId, NodeId, OpId, Result, size};
 use evenkeel_protocol::codec::batch::PackedBatch;
 use evenkeel_protocol::messages::{BatchPayload, PeerMessage, Start};
@@ -33,8 +33,6 @@ const SHARED_BATCHES_MAX: usize = 8;
 const PACKED_BYTES_MAX: usize = 16 << 20;
 /// The backlogs of one edge hold this many windows together.
 const BACKLOG_WINDOWS: usize = 64;
-/// Rows for a probe are better left unread, since a copy of their bucket may be made nearer by.
-const PROBE_BACKLOG_WINDOWS: usize = 8;
 
 /// The most bytes that one node may have in flight to another on one edge.
 fn window_bytes(settings: &Settings) -> usize {
@@ -116,9 +114,11 @@ impl ExchangeSender {
             (Target::Operator(consumer), _) => plan[consumer].home.clone(),
         };
         let owners = if let Route::Hash(keys) = &edge.route { plan.owners(&destinations, keys) } else { Vec::new() };
+        let is_stealing = start.settings.sharing != Sharing::Off;
         let backlog_windows = match edge.to {
             _ if destinations.len() == 1 => 0,
-            Target::Operator(to) if matches!(plan[to].kind, Kind::Probe { .. }) => PROBE_BACKLOG_WINDOWS,
+            // A node that is held back by a probe starves, and gets a copy of the buckets. A backlog would delay that.
+            Target::Operator(to) if matches!(plan[to].kind, Kind::Probe { .. }) && is_stealing => 0,
             _ => BACKLOG_WINDOWS,
         };
         Self {
