@@ -216,3 +216,45 @@ fn a_recursion_builds_its_constant_side_once_on_any_number_of_nodes() {
         );
     }
 }
+
+#[test]
+fn a_runtime_filter_reaches_scans_through_a_union_and_through_whole_partitions() {
+    let cluster = TestCluster::start(2, 1, "");
+    let mut client = cluster.client(&GENERATED);
+    let numbered =
+        |by| format!("select l_partkey k, rank() over (partition by {by} order by l_shipdate) v from lineitem");
+    for (rows, scans) in [
+        (
+            "select l_partkey k, l_linenumber v from lineitem union all select ps_partkey, ps_availqty from partsupp"
+                .into(),
+            2,
+        ),
+        (numbered("l_partkey, l_returnflag"), 1),
+        (numbered("l_suppkey"), 0),
+    ] {
+        let sql =
+            |key| format!("select count(*), sum(v) from ({rows}) join part on {key} = p_partkey where p_size = 45");
+        let plan = client.text(&format!("explain {}", sql("k")));
+        assert_eq!(plan.matches("partkey by the keys of").count(), scans, "{plan}");
+        assert_eq!(client.text(&sql("k")), client.text(&sql("abs(k)")));
+    }
+}
+
+#[test]
+fn exists_with_a_comparison_does_not_try_a_hot_keys_pairs() {
+    let cluster = TestCluster::start(2, 1, "");
+    let mut client = cluster.client(&GENERATED);
+    // Tag 0 has ten billion pairs and one author. The others have six posts each, by NULL, by three authors, or by one.
+    client.rows(
+        "create view posts as select id, tag, case tag when 0 then 7 when 1 then null when 4 then 1 else id % 3 end as author
+         from (select value as id, case when value < 100000 then 0 else value % 5 end as tag from range(100030))",
+    );
+    for (condition, count) in [
+        ("exists (select 1 from posts b where b.tag = a.tag and b.author <> a.author)", "12"),
+        ("not exists (select 1 from posts b where b.tag = a.tag and b.author < a.author)", "100022"),
+        ("a.id % 10 = 2 and exists (select 1 from posts b where b.tag = a.tag and a.author < b.author)", "2"),
+        ("a.id = 3 or exists (select 1 from posts b where b.author > a.author)", "19"),
+    ] {
+        assert_eq!(client.text(&format!("select count(*) from posts a where {condition}")), count, "{condition}");
+    }
+}

@@ -90,7 +90,7 @@ pub fn plan(
     let optimized = optimize(now, query)?;
     let mut lowering = lower::Lowering::new(&optimized)?;
     let mut result = lowering.export(&optimized)?;
-    lowering.split_disjunctions(&mut result.relation)?;
+    lowering.rewrite_joins(&mut result.relation)?;
     let lower::Lowering { columns, stores, .. } = lowering;
 
     let fields = query.schema().fields().iter().zip(&result.names);

@@ -16,7 +16,7 @@ mod create_view;
 mod decorrelate;
 pub mod diagnose;
 mod emit;
-mod meaning;
+pub mod meaning;
 pub mod optimizer;
 pub mod request;
 pub mod script;

@@ -4,7 +4,7 @@
 //! keys, so a table of such keys neither stores nor compares them.
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::datatypes::{ArrowNativeType, DataType};
 use datafusion_common::hash_utils::{RandomState, create_hashes};
 use evenkeel_common::expr::functions::comparable::canonical;
@@ -12,7 +12,7 @@ use evenkeel_common::plan::{KeyRange, Keys};
 use evenkeel_common::{BucketId, Result};
 use evenkeel_protocol::codec::batch::{values, word_width};
 
-use super::vectorized;
+use super::{vectorized, views};
 
 const BLOCKS_PER_BUCKET: u32 = 16;
 const NULL_WORD: u64 = 0x5bd1_e995_7f4a_7c15;
@@ -118,6 +118,13 @@ pub fn hashes(keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
             Some(2) => fold::<u16>(&mut hashes, key, packed, u64::from),
             Some(4) => fold::<u32>(&mut hashes, key, packed, u64::from),
             Some(8) => fold::<u64>(&mut hashes, key, packed, |word| word),
+            _ if let Some((all, blocks)) = views::of(key) => {
+                let nulls = key.nulls();
+                for (row, (hash, view)) in hashes.iter_mut().zip(all).enumerate() {
+                    let is_null = nulls.is_some_and(|nulls| nulls.is_null(row));
+                    *hash = mix(*hash) ^ if is_null { NULL_WORD } else { of_string(*view, blocks) };
+                }
+            }
             _ => {
                 let mut words = vec![NULL_WORD; rows];
                 create_hashes([key], &RandomState::default(), &mut words)?;
@@ -131,6 +138,24 @@ pub fn hashes(keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
     }
     hashes.iter_mut().for_each(|hash| *hash = mix(*hash));
     Ok(hashes)
+}
+
+/// Takes sixteen bytes at a time, by a multiplication whose halves are folded together.
+#[inline(always)]
+fn of_string(view: u128, blocks: &[Buffer]) -> u64 {
+    let add = |hash: u64, words: u128| {
+        let product = u128::from(words as u64 ^ 0xa076_1d64_78bd_642f) * u128::from((words >> 64) as u64 ^ hash);
+        product as u64 ^ (product >> 64) as u64 ^ hash
+    };
+    let start = add(0xe703_7ed1_a0b4_28db, if views::is_inline(view) { view } else { u128::from(view as u64) });
+    if views::is_inline(view) {
+        return start;
+    }
+    let text = views::long_text(view, blocks);
+    let word = |at: usize| u128::from(u64::from_le_bytes(*text[at..].first_chunk().expect("it has over twelve bytes")));
+    let whole =
+        text[..text.len() - 1].as_chunks().0.iter().fold(start, |hash, bytes| add(hash, u128::from_le_bytes(*bytes)));
+    add(whole, word(text.len().saturating_sub(16)) | word(text.len() - 8) << 64)
 }
 
 fn fold<T: ArrowNativeType>(hashes: &mut [u64], key: &ArrayRef, packed: bool, widen: impl Fn(T) -> u64) {
@@ -166,6 +191,15 @@ mod tests {
         let strings = |values: Vec<Option<&str>>| hash(Arc::new(StringViewArray::from(values)))[0];
         assert_eq!(strings(vec![Some("a")]), strings(vec![Some("a"), None, Some("more than twelve bytes")]));
         assert_eq!(strings(vec![None]), strings(vec![None, Some("more than twelve bytes")]));
+    }
+
+    #[test]
+    fn every_byte_of_a_string_counts() {
+        let with_one_changed = |length| {
+            (0..=length).map(move |at| String::from_iter((0..length).map(|it| if it == at { 'b' } else { 'a' })))
+        };
+        let hashes = hash(Arc::new(StringViewArray::from_iter_values((0..70).flat_map(with_one_changed))));
+        assert_eq!(std::collections::BTreeSet::from_iter(hashes.iter().map(|hash| hash >> 24)).len(), hashes.len());
     }
 
     #[test]

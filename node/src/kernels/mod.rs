@@ -12,6 +12,7 @@ pub mod segment_tree;
 pub mod sliding;
 pub mod sort;
 pub mod splitters;
+pub mod views;
 pub mod words;
 
 /// Starts loading the cache line that `values[at]` is in. `at` may be out of bounds.

@@ -1,7 +1,6 @@
 //! A slow node and a hot key, on virtual time.
 
 use evenkeel_common::OpId;
-use evenkeel_coordinator::Outcome;
 
 use super::{Handicap, Scenario, Table};
 
@@ -12,16 +11,13 @@ fn even_tables(memory_bytes: u64) -> Scenario {
     Scenario { nodes: 3, memory_bytes, tables: vec![table("a"), table("b")] }
 }
 
-fn rows_probed(outcome: &Outcome, node: &str) -> u64 {
-    outcome.nodes.iter().find(|report| report.name == node).unwrap().rows_probed
-}
-
 #[test]
 fn a_slow_node_owns_fewer_buckets() {
     let (rows, outcome) =
         even_tables(1 << 30).run_with(Handicap::CpuShare(0.25), 1, "join_distribution=partitioned", JOIN);
     assert_eq!(rows, [["18000", "0"]]);
-    assert!((1500..2600).contains(&rows_probed(&outcome, "node-3")), "{}", rows_probed(&outcome, "node-3"));
+    let built = Vec::from_iter(outcome.nodes.iter().map(|node| node.operators[1].rows_in));
+    assert_eq!(Vec::from_iter(built.iter().map(|rows| (rows + 1000) / 2000)), [4, 4, 1], "{built:?}");
 }
 
 #[test]

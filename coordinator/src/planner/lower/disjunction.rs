@@ -3,8 +3,8 @@
 use arrow::datatypes::DataType;
 use datafusion_expr::utils::{conjunction, disjunction, split_binary, split_conjunction};
 use datafusion_expr::{Expr, Operator};
+use evenkeel_common::Result;
 use evenkeel_common::plan::{JoinKind, Side};
-use evenkeel_common::{Result, limits};
 
 use super::Lowering;
 use crate::planner::estimate;
@@ -23,19 +23,7 @@ struct Alternative {
 }
 
 impl Lowering {
-    /// Rewrites all such joins in `result` and in the stores.
-    pub fn split_disjunctions(&mut self, result: &mut Relation) -> Result<()> {
-        for store in 0..self.stores.len() {
-            let mut relation = self.stores[store].relation.take();
-            self.split_within(&mut relation)?;
-            self.stores[store].relation = relation;
-        }
-        self.split_within(result)
-    }
-
-    fn split_within(&mut self, relation: &mut Relation) -> Result<()> {
-        limits::check()?;
-        relation.inputs_mut().into_iter().try_for_each(|input| self.split_within(input))?;
+    pub(super) fn split_disjunction(&mut self, relation: &mut Relation) -> Result<()> {
         let RelationOp::Join { left, right, join } = &mut *relation.node else { return Ok(()) };
         let residual = join.residual.clone().filter(|residual| join.keys.is_empty() && !residual.is_volatile());
         let mut terms = residual.iter().flat_map(split_conjunction);

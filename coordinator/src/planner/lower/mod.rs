@@ -3,6 +3,7 @@
 mod aggregate;
 mod as_of;
 mod disjunction;
+mod extremes;
 mod join;
 mod leaves;
 mod repeats;
@@ -65,6 +66,23 @@ impl Lowering {
         let repeats = repeats::find(plan)?.into_iter().map(|repeat| (repeat, None)).collect();
         let (columns, stores, materialized, work_table_rows) = Default::default();
         Ok(Self { columns, stores, materialized, work_table_rows, repeats })
+    }
+
+    /// Rewrites the joins that would try too many pairs, in `result` and in the stores.
+    pub fn rewrite_joins(&mut self, result: &mut Relation) -> Result<()> {
+        for store in 0..self.stores.len() {
+            let mut relation = self.stores[store].relation.take();
+            self.rewrite_within(&mut relation)?;
+            self.stores[store].relation = relation;
+        }
+        self.rewrite_within(result)
+    }
+
+    fn rewrite_within(&mut self, relation: &mut Relation) -> Result<()> {
+        limits::check()?;
+        relation.inputs_mut().into_iter().try_for_each(|input| self.rewrite_within(input))?;
+        self.split_disjunction(relation)?;
+        self.reduce_to_extremes(relation)
     }
 
     pub fn export(&mut self, plan: &LogicalPlan) -> Result<Export> {

@@ -180,8 +180,11 @@ impl PlanBuilder<'_> {
         let built = self.flow(inputs[1], &needed)?;
         let build = self.add(Kind::Union, Vec::new(), Vec::new(), inputs[1].rows).producers[0];
         if let Some(share) = passing[usize::from(swap)] {
-            self.runtime_filters
-                .extend(runtime_filters::sources(inputs[0], &probe_keys).into_iter().map(|keys| (build, keys, share)));
+            self.runtime_filters.extend(
+                runtime_filters::sources(inputs[0], &probe_keys, self.columns)
+                    .into_iter()
+                    .map(|keys| (build, keys, share)),
+            );
         }
         let probed = self.flow(inputs[0], &needed)?;
 

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLINE_VIEW_LEN, NullBufferBuilder, make_array,
-};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, BinaryViewArray, ByteView, NullBufferBuilder, make_array};
 use arrow::buffer::Buffer;
 use arrow::datatypes::{ArrowNativeType, DataType};
 use arrow::row::{RowConverter, SortField};
 use evenkeel_common::Result;
 use evenkeel_common::expr::conform;
 use evenkeel_protocol::codec::batch::{values, word_width};
+
+use crate::kernels::views::{self, is_inline, long_text};
 
 const BLOCK_BYTES_MIN: usize = 4 << 10;
 const BLOCK_BYTES_MAX: usize = 1 << 20;
@@ -137,25 +137,9 @@ impl Views {
     }
 }
 
-fn is_inline(view: u128) -> bool {
-    view as u32 <= MAX_INLINE_VIEW_LEN
-}
-
-fn long_text(view: u128, blocks: &[impl std::ops::Deref<Target = [u8]>]) -> &[u8] {
-    let view = ByteView::from(view);
-    &blocks[view.buffer_index as usize][view.offset as usize..][..view.length as usize]
-}
-
-fn views_of(keys: &ArrayRef) -> (&[u128], &[Buffer]) {
-    match keys.as_string_view_opt() {
-        Some(keys) => (keys.views(), keys.data_buffers()),
-        None => (keys.as_binary_view().views(), keys.as_binary_view().data_buffers()),
-    }
-}
-
 impl Values for Views {
     fn append(&mut self, keys: &ArrayRef, rows: &[u32]) {
-        let (views, blocks) = views_of(keys);
+        let (views, blocks) = views::of(keys).expect("keys are encoded");
         self.views.reserve(rows.len());
         for row in rows.iter().map(|row| *row as usize) {
             let view = match views[row] {
@@ -168,7 +152,7 @@ impl Values for Views {
     }
 
     fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>) {
-        let (views, blocks) = views_of(keys);
+        let (views, blocks) = views::of(keys).expect("keys are encoded");
         different.extend(rows.iter().filter(|row| {
             let (view, kept) = (views[**row as usize], self.views[numbers[**row as usize]]);
             match is_inline(view) {

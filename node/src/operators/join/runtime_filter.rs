@@ -23,7 +23,7 @@ const ANY_KEY: [u32; 1] = [u32::MAX];
 
 pub struct RuntimeFilter {
     keys: Keys,
-    /// One for each bucket, with a power of two of words: an exact bitmap for keys in a narrow range, and otherwise a
+    /// One for each bucket, with a power of two of words: a bitmap for keys in a narrow range, and otherwise a
     /// Bloom filter.
     pieces: Vec<OnceLock<Vec<u32>>>,
     words_max: usize,
@@ -47,15 +47,14 @@ impl RuntimeFilter {
     pub(super) fn add(&self, bucket: BucketId, index: &Index) {
         let slots = &index.directory[..index.directory.len() - 1];
         let count = if self.keys.range.is_some() { slots.len() } else { (index.keys() / 2).next_power_of_two() };
-        let words = match self.keys.range {
-            _ if count * self.pieces.len() > self.words_max => ANY_KEY.to_vec(),
-            Some(_) => slots.iter().map(|slot| (slot >> 32) as u32).collect(),
-            None => {
-                let mut words = vec![0; count];
-                index.hashes.iter().map(|hash| bloom(*hash)).for_each(|(word, bits)| words[word & (count - 1)] |= bits);
-                words
-            }
-        };
+        // A piece that would be too large is folded onto itself, and lets more keys through.
+        let count = count.min(1 << (self.words_max / self.pieces.len()).max(1).ilog2());
+        let mut words = vec![0; count];
+        let set = |(word, bits): (usize, u32)| words[word & (count - 1)] |= bits;
+        match self.keys.range {
+            Some(_) => slots.iter().map(|slot| (slot >> 32) as u32).enumerate().for_each(set),
+            None => index.hashes.iter().map(|hash| bloom(*hash)).for_each(set),
+        }
         self.memory.grow(4 * words.len());
         self.pieces[bucket.index()].get_or_init(|| words);
     }
@@ -75,9 +74,8 @@ impl RuntimeFilter {
         Ok(())
     }
 
-    /// Whether it passes only keys that the build side has. A Bloom filter does not, so it cannot rule out a whole
-    /// range.
-    pub fn is_exact(&self) -> bool {
+    /// Whether it is a bitmap. A Bloom filter lets some keys of any range through, so it cannot rule one out.
+    pub fn is_bitmap(&self) -> bool {
         self.keys.range.is_some() && !self.keys.nulls_match
     }
 

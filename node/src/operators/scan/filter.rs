@@ -166,7 +166,7 @@ impl PartFilter {
             let [column] = &test.columns[..] else { return false };
             let passes = match (&test.check, span(column)) {
                 (Check::Keys(filter), Some(Span { values, stored, .. }))
-                    if filter.is_exact()
+                    if filter.is_bitmap()
                         && values.end().abs_diff(*values.start()) / 4 < rows as u64
                         && !stored.is_decimal() =>
                 {

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, StringViewArray, UInt32Array, make_view};
+use arrow::array::{Array, ArrayRef, StringViewArray, UInt32Array};
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::take;
 use arrow::datatypes::DataType;
@@ -19,7 +19,7 @@ use super::lazy_column::{ColumnReader, LazyColumn};
 use super::rle;
 use super::rle::cut_short;
 use crate::kernels::gather::fixed_width;
-use crate::kernels::vectorized;
+use crate::kernels::{vectorized, views};
 
 /// A dictionary of decimals up to this size is widened once, and not row by row.
 const WIDENED_VALUES_MAX: usize = 4096;
@@ -169,7 +169,7 @@ impl Pages {
         for _ in 0..count {
             let (length, rest) = page[offset..].split_first_chunk().ok_or_else(cut_short)?;
             let text = rest.get(..u32::from_le_bytes(*length) as usize).ok_or_else(cut_short)?;
-            views.push(make_view(text, 0, offset as u32 + 4));
+            views.push(views::of_prefixed(&page[offset..], text.len(), offset as u32 + 4));
             offset += 4 + text.len();
         }
         if !page.is_ascii() {
