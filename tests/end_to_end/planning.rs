@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
+use arrow::array::{ArrayRef, Date32Array, Float64Array, Int64Array, RecordBatch, TimestampMicrosecondArray};
 use evenkeel_bench::generators::tpch;
 
 use crate::harness::{GENERATED, TPCH_SCALE, TestCluster, corpus_data, write_parquet};
@@ -256,5 +256,30 @@ fn exists_with_a_comparison_does_not_try_a_hot_keys_pairs() {
         ("a.id = 3 or exists (select 1 from posts b where b.author > a.author)", "19"),
     ] {
         assert_eq!(client.text(&format!("select count(*) from posts a where {condition}")), count, "{condition}");
+    }
+}
+
+#[test]
+fn row_groups_are_pruned_through_the_casts_that_comparisons_bring() {
+    let (folder, cluster) = (tempfile::tempdir().unwrap(), TestCluster::start(1, 1, ""));
+    let times = TimestampMicrosecondArray::from_iter_values((0..100).map(|day| day * 86_400_000_000));
+    let columns: [(_, ArrayRef); 4] = [
+        ("n", Arc::new(Int64Array::from_iter_values(0..100))),
+        ("day", Arc::new(Date32Array::from_iter_values(0..100))),
+        ("local", Arc::new(times.clone())),
+        ("utc", Arc::new(times.with_timezone("UTC"))),
+    ];
+    write_parquet(&folder.path().join("t.parquet"), &RecordBatch::try_from_iter(columns).unwrap(), 10);
+    let mut client = cluster.client(folder.path());
+    for condition in [
+        "n < 4.5",
+        "day < timestamp '1970-01-05 12:00:00'",
+        "day < timestamptz '1970-01-05 12:00:00Z'",
+        "local < timestamptz '1970-01-05 12:00:00Z'",
+        "cast(utc as date) <= date '1970-01-05'",
+    ] {
+        let sql = format!("select count(*) from t where {condition}");
+        assert!(client.text(&format!("explain {sql}")).contains("1 of 10 parts"), "{condition}");
+        assert_eq!(client.text(&sql), "5", "{condition}");
     }
 }

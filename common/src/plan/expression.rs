@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use arrow::datatypes::{Field, FieldRef};
+use arrow::datatypes::{ArrowPrimitiveType, Field, FieldRef, Float16Type};
 use bytes::Bytes;
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_common::{Column, Result, ScalarValue, exec_datafusion_err, not_impl_datafusion_err, not_impl_err};
 use datafusion_expr::expr::{
     AggregateFunction, HigherOrderFunction, Lambda, LambdaVariable, NullTreatment, ScalarFunction,
 };
-use datafusion_expr::{Between, Case, Cast, Expr, Like, Operator, TryCast, binary_expr};
+use datafusion_expr::{Between, Case, Cast, Expr, Like, Operator, TryCast, binary_expr, lit};
 use datafusion_proto_common as proto;
 use prost::Message;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
@@ -76,6 +76,8 @@ const OPERATORS: [Operator; 31] = {
 enum Node {
     Column(String),
     Literal(Bytes),
+    /// DataFusion's encoding would widen it.
+    Float16(Option<u16>),
     Alias(String),
     /// A position in [`OPERATORS`].
     Binary(usize),
@@ -129,6 +131,7 @@ impl Node {
         let field = |field: &Field| -> Result<Bytes> { Ok(proto::Field::try_from(field)?.encode_to_vec().into()) };
         Ok(match expr {
             Expr::Column(column) => Self::Column(column.name.clone()),
+            Expr::Literal(ScalarValue::Float16(value), _) => Self::Float16(value.map(|it| it.to_bits())),
             Expr::Literal(value, _) => Self::Literal(proto::ScalarValue::try_from(value)?.encode_to_vec().into()),
             Expr::Alias(alias) => Self::Alias(alias.name.clone()),
             Expr::BinaryExpr(binary) => {
@@ -182,6 +185,9 @@ impl Node {
         Ok(match self {
             Self::Column(name) => Expr::Column(Column::new_unqualified(name)),
             Self::Literal(value) => Expr::Literal(ScalarValue::try_from(&decode::<proto::ScalarValue>(value)?)?, None),
+            Self::Float16(bits) => {
+                lit(ScalarValue::Float16(bits.map(<Float16Type as ArrowPrimitiveType>::Native::from_bits)))
+            }
             Self::Alias(name) => blank().alias(name),
             Self::Binary(at) => {
                 let operator = OPERATORS.get(at).ok_or_else(|| exec_datafusion_err!("there is no operator {at}"))?;

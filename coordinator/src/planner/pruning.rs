@@ -1,6 +1,6 @@
 //! Ruling out the pieces of a file in which, by their statistics, a predicate is true of no row.
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Datum};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Datum, Scalar};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::cast;
 use arrow::compute::kernels::cmp::{eq, gt, gt_eq, lt, lt_eq};
@@ -9,6 +9,7 @@ use arrow::error::ArrowError;
 use datafusion_common::ScalarValue;
 use datafusion_expr::expr::InList;
 use datafusion_expr::{BinaryExpr, Cast, Expr, Like, Operator, TryCast};
+use evenkeel_common::expr::functions::comparable::canonical;
 use evenkeel_storage::table::Bounds;
 
 use crate::sql::columns::Col;
@@ -59,8 +60,9 @@ impl Pieces<'_> {
         Some(nulls.iter().zip(self.rows).map(|(nulls, rows)| nulls.is_some_and(|it| rules_out(it, *rows))).collect())
     }
 
-    fn by_comparison(&self, operand: &Expr, operator: Operator, value: &ScalarValue) -> RuledOut {
-        let ([min, max], value) = (self.ends(operand)?, value.to_scalar().ok().filter(|_| !value.is_null())?);
+    fn by_comparison(&self, operand: &Expr, operator: Operator, literal: &ScalarValue) -> RuledOut {
+        let ([min, max], value) = (self.ends(operand)?, literal.to_array().ok().filter(|_| !literal.is_null())?);
+        let value = Scalar::new(canonical(&value));
         let holds = |test: fn(&dyn Datum, &dyn Datum) -> Result<BooleanArray, ArrowError>, end: &ArrayRef| {
             let result = test(end, &value).ok()?;
             Some(result.nulls().map_or(result.values().clone(), |known| known.inner() & result.values()))
@@ -68,6 +70,12 @@ impl Pieces<'_> {
         let by_values = match operator {
             Operator::Eq | Operator::IsNotDistinctFrom => either(holds(gt, &min), holds(lt, &max)),
             Operator::NotEq => Some(&holds(eq, &min)? & &holds(eq, &max)?),
+            Operator::IsDistinctFrom => {
+                return Some(
+                    &self.by_comparison(operand, Operator::NotEq, literal)?
+                        & &self.by_nulls(operand, |nulls, _| nulls == 0)?,
+                );
+            }
             Operator::Lt => holds(gt_eq, &min),
             Operator::LtEq => holds(gt, &min),
             Operator::Gt => holds(lt_eq, &max),
@@ -110,10 +118,16 @@ fn either(a: RuledOut, b: RuledOut) -> RuledOut {
 /// Whether a cast never turns the lesser of two values into the greater.
 fn keeps_order(from: &DataType, to: &DataType) -> bool {
     let is_exact = |it: &DataType| it.is_integer() || it.is_decimal();
+    // In a zone with daylight saving, the clock is sometimes set back.
+    let is_steady_time = |it: &DataType| match it {
+        DataType::Timestamp(_, Some(zone)) => &**zone == "UTC" || zone.starts_with(['+', '-']),
+        _ => matches!(it, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64),
+    };
     match (from, to) {
-        (DataType::Timestamp(_, from), DataType::Timestamp(_, to)) => from.is_some() == to.is_some(),
-        (DataType::Timestamp(_, None), DataType::Date32) => true,
-        _ => is_exact(from) && is_exact(to) || from.is_string() && to.is_string(),
+        (DataType::Timestamp(_, Some(_)), DataType::Timestamp(_, Some(_))) => true,
+        (DataType::Date32, DataType::Timestamp(..)) => true,
+        _ if is_steady_time(from) => is_steady_time(to),
+        _ => is_exact(from) && (is_exact(to) || to.is_floating()) || from.is_string() && to.is_string(),
     }
 }
 
@@ -161,10 +175,11 @@ mod tests {
             (text.clone().like(view("2_")), 2),
             (cast(number.clone(), DataType::Int64).gt(lit(3_i64)), 2),
             (cast(number.clone(), DataType::Utf8View).lt(view("2")), 0),
+            (cast(number.clone(), DataType::Float64).gt(lit(2.5)), 1),
             (!number.clone().eq(lit(2)), 0),
         ];
         use Operator::*;
-        let by_operator = [(Eq, 2), (NotEq, 2), (Lt, 3), (LtEq, 2), (Gt, 2), (GtEq, 1), (IsDistinctFrom, 0)];
+        let by_operator = [(Eq, 2), (NotEq, 2), (Lt, 3), (LtEq, 2), (Gt, 2), (GtEq, 1), (IsDistinctFrom, 1)];
         cases.extend(by_operator.map(|(operator, count)| (binary_expr(number.clone(), operator, lit(2)), count)));
         for (predicate, count) in cases {
             let ruled_out = file.ruled_out(&predicate).unwrap_or(BooleanBuffer::new_unset(5));

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use arrow::array::timezone::Tz;
 use arrow::array::{RecordBatch, TimestampNanosecondArray};
 use arrow::datatypes::{DataType, Field, IntervalMonthDayNano, Schema, SchemaRef, TimeUnit, TimestampNanosecondType};
+use chrono::{Offset, TimeZone};
 use datafusion_common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 use datafusion_expr::{Expr, TableSource};
 use evenkeel_common::plan::Series;
 
+const UTC: &str = "+00:00";
 const DAY_NS: i64 = 86_400_000_000_000;
 
 /// The rows of a recursion's last iteration.
@@ -74,7 +76,8 @@ pub fn series(name: &str, arguments: &[Expr]) -> Result<Arc<dyn TableSource>> {
                 return even(start, end, i128::from(step.days) * i128::from(DAY_NS) + i128::from(step.nanoseconds));
             }
             let is_inside = |time: &i64| if *time == end { includes_end } else { (*time < end) == signs.contains(&1) };
-            let times = by_calendar(start, *step, zone.as_deref().unwrap_or("+00:00").parse()?).take_while(is_inside);
+            let times =
+                by_calendar(start, *step, zone.as_deref().unwrap_or(UTC).parse()?, UTC.parse()?).take_while(is_inside);
             let times = TimestampNanosecondArray::from_iter_values(times).with_timezone_opt(zone);
             Ok(Arc::new(CalendarSeries(RecordBatch::try_new(schema, vec![Arc::new(times)])?)))
         }
@@ -92,6 +95,11 @@ fn nanoseconds(time: &ScalarValue) -> Result<i64> {
     }
 }
 
-fn by_calendar(start: i64, step: IntervalMonthDayNano, zone: Tz) -> impl Iterator<Item = i64> {
-    std::iter::successors(Some(start), move |time| TimestampNanosecondType::add_month_day_nano(*time, step, zone))
+/// A step to a local time that the zone skips or repeats is taken as if the clock had not changed.
+fn by_calendar(start: i64, step: IntervalMonthDayNano, zone: Tz, utc: Tz) -> impl Iterator<Item = i64> {
+    let add = move |time, zone| TimestampNanosecondType::add_month_day_nano(time, step, zone);
+    std::iter::successors(Some(start), move |time| {
+        let offset_ns = i64::from(zone.timestamp_nanos(*time).offset().fix().local_minus_utc()) * 1_000_000_000;
+        add(*time, zone).or_else(|| add(time.checked_add(offset_ns)?, utc)?.checked_sub(offset_ns))
+    })
 }
