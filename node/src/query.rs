@@ -83,10 +83,10 @@ impl Query {
                     .inspect(|unmatched_scan| unmatched_scan.merge_marks(&buckets));
                 self.on_arrival(unmatched_scan);
             }
-            PeerMessage::RuntimeFilter { build, pieces } => {
-                pieces
-                    .iter()
-                    .try_for_each(|(bucket, words)| fragment.runtime_filters.keys[&build].receive(*bucket, words))?;
+            PeerMessage::RuntimeFilter { build, bounds, pieces } => {
+                let filter = &fragment.runtime_filters.keys[&build];
+                filter.widen(bounds);
+                pieces.iter().try_for_each(|(bucket, words)| filter.receive(*bucket, words))?;
             }
             PeerMessage::Credit { op, bytes } => self.on_credit(op, from, bytes)?,
             PeerMessage::Starving(request) => self.stealer()?.on_grant(&request)?,

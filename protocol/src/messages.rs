@@ -20,7 +20,7 @@ use crate::stealing::{Offer, Request};
 use crate::{codec, termination};
 
 /// Processes work together only if this is the same in both.
-pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 3");
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 4");
 
 /// A node, as it introduces itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -260,8 +260,8 @@ pub enum PeerMessage {
     Credit { op: OpId, bytes: usize },
     /// Which rows matched in the sender's copies of the receiver's buckets.
     Marks { unmatched_scan: OpId, buckets: Vec<(BucketId, Vec<u64>)> },
-    /// The pieces of the runtime filter of `build` that belong to the sender's buckets.
-    RuntimeFilter { build: OpId, pieces: Vec<(BucketId, Bytes)> },
+    /// The pieces of the runtime filter of `build` that belong to the sender's buckets, and bounds on their keys.
+    RuntimeFilter { build: OpId, bounds: [i64; 2], pieces: Vec<(BucketId, Bytes)> },
     /// The sender is starving, and asks without a broker.
     Starving(Request),
     /// The sender has no work to give after all.

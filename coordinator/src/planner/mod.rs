@@ -9,7 +9,6 @@ mod estimate;
 mod lower;
 mod order;
 mod parallel;
-mod pruning;
 mod relation;
 
 use std::sync::Arc;

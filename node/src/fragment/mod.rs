@@ -217,9 +217,10 @@ impl Fragment {
         let mut pieces = None;
         for node in (0..self.messenger.nodes()).map(NodeId::at).filter(lacks) {
             let pieces = pieces.get_or_insert_with(own_pieces).clone();
-            self.metrics[build]
-                .bytes_sent
-                .fetch_add(self.messenger.send(node, PeerMessage::RuntimeFilter { build, pieces })?, SeqCst);
+            self.metrics[build].bytes_sent.fetch_add(
+                self.messenger.send(node, PeerMessage::RuntimeFilter { build, bounds: filter.bounds(), pieces })?,
+                SeqCst,
+            );
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ pub mod hash;
 pub mod key_table;
 pub mod partition;
 pub mod segment_tree;
+pub mod selection;
 pub mod sliding;
 pub mod sort;
 pub mod splitters;
@@ -41,8 +42,7 @@ pub fn vectorized<R>(work: impl FnOnce() -> R) -> R {
         fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
-        use std::arch::is_x86_feature_detected as has;
-        if has!("avx2") && has!("bmi1") && has!("bmi2") && has!("popcnt") {
+        if has_avx2() {
             // SAFETY: the processor has just been found to have these features.
             return unsafe { with_avx2(work) };
         }
@@ -50,14 +50,14 @@ pub fn vectorized<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
-/// Appends the rows that pass to `kept`. There is no branch: every row is written, and is kept by moving on.
+/// Whether this is an x86 processor with AVX2, and the instructions that came with it.
 #[inline(always)]
-pub fn keep_rows(kept: &mut Vec<u32>, rows: impl ExactSizeIterator<Item = u32>, passes: impl Fn(usize) -> bool) {
-    let mut count = kept.len();
-    kept.resize(count + rows.len(), 0);
-    for row in rows {
-        kept[count] = row;
-        count += usize::from(passes(row as usize));
+pub fn has_avx2() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::is_x86_feature_detected as has;
+        has!("avx2") && has!("bmi1") && has!("bmi2") && has!("popcnt")
     }
-    kept.truncate(count);
+    #[cfg(not(target_arch = "x86_64"))]
+    false
 }

@@ -6,7 +6,8 @@ use arrow::array::{RecordBatch, UInt32Array};
 use evenkeel_common::Result;
 
 use super::batches::take_rows;
-use super::{hash, keep_rows};
+use super::hash;
+use super::selection::keep_rows;
 
 /// Up to this many parts, a pass for each part beats a counting sort, whose increments would wait for each other.
 const FEW_PARTS: usize = 4;

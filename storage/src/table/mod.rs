@@ -2,6 +2,7 @@
 
 mod data_file;
 mod folder;
+mod pruning;
 mod statistics;
 #[cfg(test)]
 mod tests;
@@ -17,6 +18,7 @@ use evenkeel_common::{Error, Result, catch_panic};
 
 pub use self::data_file::{Bounds, DataFile, Description};
 pub use self::folder::Folder;
+pub use self::pruning::Pieces;
 pub use self::statistics::{ColumnStatistics, Sample, as_number};
 use crate::formats::kind::{FileKind, kind_named};
 use crate::formats::text::SniffedColumn;

@@ -4,9 +4,9 @@ use datafusion_expr::Expr;
 use evenkeel_common::plan::{Kind, Operator, Part, Scan, ScanFile, Series};
 use evenkeel_common::settings::{Placement, Strategy};
 use evenkeel_common::{Error, NodeId, Result};
+use evenkeel_storage::table::Pieces;
 
 use super::{Flow, PlanBuilder};
-use crate::planner::pruning::Pieces;
 use crate::planner::relation::{Relation, RelationOp};
 use crate::sql::columns::{Col, ColSet};
 
@@ -72,7 +72,7 @@ impl PlanBuilder<'_> {
             let reader = owner.transpose()?.unwrap_or(number);
             let pieces = Pieces {
                 rows: &Vec::from_iter(file.pieces.iter().map(|(_, rows)| *rows)),
-                bounds: &|column| table.bounds(file, field_of(column)?),
+                bounds: &|column| table.bounds(file, field_of(Col::named(column)?)?),
             };
             let ruled_out = predicate.and_then(|predicate| pieces.ruled_out(predicate));
             for (at, (piece, piece_rows)) in file.pieces.iter().enumerate() {

@@ -10,7 +10,8 @@ use evenkeel_common::Result;
 use evenkeel_protocol::codec::batch::{values, word_width};
 
 use crate::kernels::key_table::KeyTable;
-use crate::kernels::{keep_rows, vectorized};
+use crate::kernels::selection::keep_rows;
+use crate::kernels::vectorized;
 
 /// The direct table has at most `1 << CELL_BITS_MAX` cells.
 const CELL_BITS_MAX: u32 = 21;

@@ -101,6 +101,7 @@ impl Operator for Build {
                 "a file has a join key outside the range that its own statistics give; it is damaged",
             ));
         }
+        self.filter.iter().for_each(|filter| filter.note(&keys));
         let rows = compact(&batch.project(stored)?)?;
         if let Some(valid) = valid.as_ref().filter(|_| spec.kind.emits_alone(Side::Build, false)) {
             null_key_rows.add(0, compact(&filter_record_batch(&rows, &BooleanArray::new(!valid.inner(), None))?)?);

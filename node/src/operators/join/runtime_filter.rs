@@ -4,17 +4,21 @@
 //! Each bucket has a piece, made by its owner and sent to the other nodes. Where a piece has not arrived, every key
 //! passes, so nothing ever waits for one.
 
+use std::ops::RangeInclusive;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::RecordBatch;
-use arrow::buffer::{BooleanBuffer, Buffer};
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::DataType;
 use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Result};
+use evenkeel_protocol::codec::batch::values;
 use evenkeel_protocol::codec::malformed;
 
 use super::index::Index;
 use crate::kernels::hash::{self, Hashed};
-use crate::kernels::vectorized;
+use crate::kernels::{selection, vectorized};
 use crate::memory::{MemoryUse, QueryMemoryPool, Reservation};
 
 /// A larger filter would miss the cache as often as the table does.
@@ -26,6 +30,9 @@ pub struct RuntimeFilter {
     /// One for each bucket, with a power of two of words: a bitmap for keys in a narrow range, and otherwise a
     /// Bloom filter.
     pieces: Vec<OnceLock<Vec<u32>>>,
+    /// Bounds on the keys of the pieces that are here, if there is one integer key.
+    least: AtomicI64,
+    greatest: AtomicI64,
     words_max: usize,
     memory: Reservation,
 }
@@ -41,7 +48,37 @@ impl RuntimeFilter {
         let keys = Keys { columns: (0..keys.columns.len()).collect(), ..keys.clone() };
         let (words_max, memory) =
             (WORDS_MAX.min(memory_pool.portion(16) / 4), memory_pool.reserve(MemoryUse::Unspillable, 0));
-        Self { pieces: vec![OnceLock::new(); 1 << keys.bucket_bits], keys, words_max, memory }
+        let (least, greatest) = (i64::MAX.into(), i64::MIN.into());
+        Self { pieces: vec![OnceLock::new(); 1 << keys.bucket_bits], keys, least, greatest, words_max, memory }
+    }
+
+    /// Takes in some of the build side's keys, before their pieces are added.
+    pub(super) fn note(&self, keys: &[ArrayRef]) {
+        fn bounds<T: Copy + Into<i64>>(keys: &[T]) -> [i64; 2] {
+            let widen = |[least, greatest]: [i64; 2], key: &T| [least.min((*key).into()), greatest.max((*key).into())];
+            vectorized(|| keys.iter().fold([i64::MAX, i64::MIN], widen))
+        }
+        self.widen(match (keys, keys[0].data_type()) {
+            ([key], DataType::Int32 | DataType::Date32) => bounds(&values::<i32>(key)),
+            ([key], DataType::Int64 | DataType::Timestamp(..)) => bounds(&values::<i64>(key)),
+            _ => [i64::MIN, i64::MAX],
+        });
+    }
+
+    pub fn bounds(&self) -> [i64; 2] {
+        [self.least.load(Relaxed), self.greatest.load(Relaxed)]
+    }
+
+    /// Takes in another node's bounds, before its pieces.
+    pub fn widen(&self, [least, greatest]: [i64; 2]) {
+        self.least.fetch_min(least, Relaxed);
+        self.greatest.fetch_max(greatest, Relaxed);
+    }
+
+    /// Whether all pieces are here, and every key is less or greater than all of `values`.
+    pub fn lies_outside(&self, values: &RangeInclusive<i64>) -> bool {
+        self.pieces.iter().all(|piece| piece.get().is_some())
+            && (self.greatest.load(Relaxed) < *values.start() || *values.end() < self.least.load(Relaxed))
     }
 
     pub(super) fn add(&self, bucket: BucketId, index: &Index) {
@@ -80,31 +117,32 @@ impl RuntimeFilter {
     }
 
     /// The rows that may have a match. `keys` has only the key columns.
-    pub fn may_match(&self, keys: &RecordBatch) -> Result<BooleanBuffer> {
+    pub fn may_match(&self, keys: &RecordBatch) -> Result<Vec<u32>> {
         let Hashed { hashes, valid, .. } = Hashed::new(keys, &self.keys)?;
         let pieces: Vec<&[u32]> =
             self.pieces.iter().map(|piece| piece.get().map_or(&ANY_KEY[..], Vec::as_slice)).collect();
-        let passes = match self.keys.range {
+        let mut rows = match self.keys.range {
             Some(_) => self.test(&hashes, &pieces, |hash| (hash as u32 as usize >> 5, 1 << (hash & 31))),
             None => self.test(&hashes, &pieces, bloom),
         };
-        Ok(valid.map_or_else(|| passes.clone(), |valid| &passes & valid.inner()))
+        valid.inspect(|valid| rows.retain(|row| valid.is_valid(*row as usize)));
+        Ok(rows)
     }
 
-    fn test(&self, hashes: &[u64], pieces: &[&[u32]], place: impl Fn(u64) -> (usize, u32)) -> BooleanBuffer {
+    fn test(&self, hashes: &[u64], pieces: &[&[u32]], place: impl Fn(u64) -> (usize, u32)) -> Vec<u32> {
         let bucket_bits = self.keys.bucket_bits;
-        let mut words = vec![0u64; hashes.len().div_ceil(64)];
+        let passes = |hash: u64| {
+            let (word, bits) = place(hash);
+            // SAFETY: there is a piece for each bucket, with a power of two of words.
+            let word = unsafe {
+                let piece = pieces.get_unchecked(hash::bucket_of(hash, bucket_bits).index());
+                piece.get_unchecked(word & (piece.len() - 1))
+            };
+            !word & bits == 0
+        };
         vectorized(
             #[inline(always)]
-            || {
-                for (passes, hashes) in words.iter_mut().zip(hashes.chunks(64)) {
-                    for (hash, bit) in hashes.iter().zip(0..) {
-                        let (piece, (word, bits)) = (pieces[hash::bucket_of(*hash, bucket_bits).index()], place(*hash));
-                        *passes |= u64::from(!piece[word & (piece.len() - 1)] & bits == 0) << bit;
-                    }
-                }
-            },
-        );
-        BooleanBuffer::new(Buffer::from_vec(words), 0, hashes.len())
+            || selection::of_values(hashes, passes),
+        )
     }
 }

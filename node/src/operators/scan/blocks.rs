@@ -10,14 +10,14 @@ use evenkeel_storage::io::{Object, Storage};
 
 use super::filter::{PartFilter, ScanFilter};
 use super::lazy_column::{Absent, ColumnReader};
-use super::{PartRead, naming};
+use super::part::{Step, naming};
 use crate::task::{Activation, Context, Stream};
 
 fn filtered(blocks: RowBlocks, columns: Vec<Option<usize>>, mut filter: PartFilter) -> Stream {
     Box::new(blocks.map(move |block| {
         let block = block?;
-        filter.apply(block.rows(), |at| {
-            columns[at].map_or_else(|| Absent.read(0, block.rows()), |at| Ok(block.column(at)?.into()))
+        filter.apply(block.rows(), block.rows(), |at| {
+            columns[at].map_or_else(|| Absent.read(0, block.rows()), |at| Ok(Box::new(block.column(at)?) as _))
         })
     }))
 }
@@ -28,15 +28,15 @@ pub fn reading(
     columns: Vec<Option<usize>>,
     filter: PartFilter,
     batch_rows: usize,
-) -> PartRead {
+) -> Step {
     let (line, wanted) = (records.line, Vec::from_iter(columns.iter().flatten().copied()));
-    PartRead {
-        ranges: vec![records.bytes.clone()],
-        is_paged: false,
-        decode: Box::new(move |mut bytes| {
-            Ok(filtered(formats::decode(&layout, bytes.remove(0), line, &wanted, batch_rows)?, columns, filter))
-        }),
-    }
+    Step::read(vec![records.bytes.clone()], move |mut bytes| {
+        Ok(Step::Decode(filtered(
+            formats::decode(&layout, bytes.remove(0), line, &wanted, batch_rows)?,
+            columns,
+            filter,
+        )))
+    })
 }
 
 /// Reads a piece from end to end in the background, a few megabytes ahead of the workers that decode it.

@@ -6,24 +6,26 @@ use arrow::compute::cast;
 use arrow::compute::kernels::cmp::{eq, gt, gt_eq, lt, lt_eq};
 use arrow::datatypes::{DataType, UInt64Type};
 use arrow::error::ArrowError;
-use datafusion_common::ScalarValue;
+use datafusion_common::{Column, ScalarValue};
 use datafusion_expr::expr::InList;
 use datafusion_expr::{BinaryExpr, Cast, Expr, Like, Operator, TryCast};
 use evenkeel_common::expr::functions::comparable::canonical;
-use evenkeel_storage::table::Bounds;
 
-use crate::sql::columns::Col;
+use super::data_file::Bounds;
 
 /// A bit for each piece. None rules nothing out.
 type RuledOut = Option<BooleanBuffer>;
 
-/// What is known of the pieces of one file.
+/// What is known of the row groups of a file, or of the pages of a column.
 pub struct Pieces<'a> {
+    /// The rows in each.
     pub rows: &'a [u64],
-    pub bounds: &'a dyn Fn(Col) -> Option<&'a Bounds>,
+    /// A column's statistics, in the type that predicates take it as.
+    pub bounds: &'a dyn Fn(&Column) -> Option<&'a Bounds>,
 }
 
 impl Pieces<'_> {
+    /// The pieces in which `predicate` is true of no row.
     pub fn ruled_out(&self, predicate: &Expr) -> RuledOut {
         match predicate {
             Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
@@ -56,7 +58,7 @@ impl Pieces<'_> {
     }
 
     fn by_nulls(&self, column: &Expr, rules_out: fn(u64, u64) -> bool) -> RuledOut {
-        let nulls = (self.bounds)(Col::of(column)?)?.nulls.as_primitive_opt::<UInt64Type>()?;
+        let nulls = (self.bounds)(column.try_as_col()?)?.nulls.as_primitive_opt::<UInt64Type>()?;
         Some(nulls.iter().zip(self.rows).map(|(nulls, rows)| nulls.is_some_and(|it| rules_out(it, *rows))).collect())
     }
 
@@ -104,7 +106,8 @@ impl Pieces<'_> {
             }
             _ => {
                 // Parquet leaves NaN out of its bounds, though in SQL it is the greatest number.
-                let bounds = (self.bounds)(Col::of(expr)?).filter(|bounds| !bounds.min.data_type().is_floating())?;
+                let bounds =
+                    (self.bounds)(expr.try_as_col()?).filter(|bounds| !bounds.min.data_type().is_floating())?;
                 Some([bounds.min.clone(), bounds.max.clone()])
             }
         }
@@ -137,11 +140,11 @@ mod tests {
 
     use arrow::array::{Int32Array, RecordBatch, StringViewArray, UInt64Array};
     use arrow::compute::kernels::aggregate::{max, max_string_view, min, min_string_view};
-    use datafusion_expr::{binary_expr, cast, lit};
+    use arrow::datatypes::{Field, Schema};
+    use datafusion_expr::{binary_expr, cast, col, lit};
     use evenkeel_common::expr::{compile, evaluate};
 
     use super::*;
-    use crate::sql::columns::{Columns, Origin};
 
     #[test]
     fn a_piece_is_ruled_out_only_if_no_row_matches() {
@@ -159,10 +162,9 @@ mod tests {
             max: Arc::new(StringViewArray::from_iter(texts.iter().map(max_string_view))),
             nulls,
         };
-        let mut columns = Columns::default();
-        let both = [DataType::Int32, DataType::Utf8View].map(|it| columns.add("c", &it, Origin::Unknown));
-        let ([number, text], schema) = (both.map(|it| columns.expr(it)), columns.shape(&both).0);
-        let file = Pieces { rows: &[2; 5], bounds: &|it| Some(if it == both[0] { &of_numbers } else { &of_texts }) };
+        let fields = [("n", DataType::Int32), ("t", DataType::Utf8View)].map(|(name, of)| Field::new(name, of, true));
+        let (number, text, schema) = (col("n"), col("t"), Arc::new(Schema::new(fields.to_vec())));
+        let file = Pieces { rows: &[2; 5], bounds: &|it| Some(if it.name == "n" { &of_numbers } else { &of_texts }) };
         let view = |text: &str| lit(ScalarValue::Utf8View(Some(text.into())));
 
         let mut cases = vec![
