@@ -44,6 +44,10 @@ pub(crate) enum QueryEvent {
         op: OpId,
         bytes: usize,
     },
+    /// The plan goes on after its choose node.
+    Resumed,
+    /// Another plan has taken its place.
+    Replaced,
     Failed(Error),
 }
 

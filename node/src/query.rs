@@ -24,8 +24,14 @@ pub struct Query {
 
 impl Query {
     /// Sets the query up, and starts the operators that nothing blocks.
-    pub fn start(start: &Start, messenger: Arc<Messenger>, resources: &Resources) -> Result<Arc<Self>> {
-        let fragment = Fragment::new(start, messenger, resources)?;
+    pub fn start(
+        start: &Start,
+        messenger: Arc<Messenger>,
+        resources: &Resources,
+        earlier: Option<&Self>,
+    ) -> Result<Arc<Self>> {
+        let choose = earlier.zip(start.earlier).and_then(|(query, (_, op))| query.fragment.state(op).operator_as());
+        let fragment = Fragment::new(start, messenger, resources, choose.as_deref())?;
         let (stealer, node_name) = (Stealer::new(start, &fragment), start.members[start.me.index()].name.clone());
         fragment.unblock();
         Ok(Arc::new(Self { fragment, stealer, node_name }))

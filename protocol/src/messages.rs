@@ -69,6 +69,8 @@ pub struct Start {
     pub traced: bool,
     /// Its plan.
     pub plan: PlanPayload,
+    /// The query that it goes on from, with the choose node that has the stores to inherit.
+    pub earlier: Option<(QueryId, OpId)>,
 }
 
 /// A plan that is encoded once for all nodes, and apart from its message, so that a fault in it fails only its query.
@@ -180,8 +182,8 @@ pub enum NodeEvent {
     NeedsNoInput(OpId),
     /// This iteration of a recursion has given rows here, so there must be another. It comes before the node's report.
     Iterated(OpId),
-    /// This build has passed its `build_rows_max`.
-    BuildEstimateExceeded(OpId),
+    /// The rows here of each of a choose node's stores. It comes before the node's report.
+    Sizes(Vec<u64>),
     /// An operator has passed its `busy_ns_max`.
     WorkEstimateExceeded,
     /// Rows of the result.

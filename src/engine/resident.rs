@@ -1,5 +1,6 @@
 //! Keeping a node's resident memory near its budget, which counts what is in use and not what the allocator holds on to.
 
+use std::ffi::{c_int, c_long};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
@@ -16,9 +17,13 @@ const PROGRAM_BYTES: u64 = 64 << 20;
 const LOOK_WHEN_NEAR: Duration = Duration::from_millis(10);
 const LOOK_WHEN_FAR: Duration = Duration::from_millis(100);
 
+/// mimalloc's option for how long it keeps freed pages. Getting them again costs a tenth of a query's time.
+const PURGE_DELAY_MS: (c_int, c_long) = (15, 30_000);
+
 unsafe extern "C" {
-    /// With `force`, gives back to the system what mimalloc would keep for another second.
+    /// With `force`, gives back to the system what mimalloc would keep for longer.
     safe fn mi_collect(force: bool);
+    safe fn mi_option_set(option: c_int, value: c_long);
 }
 
 /// Starts a node, with a thread that returns freed memory to the system and tells the node how much stays. It affects the
@@ -29,6 +34,9 @@ pub fn start_node(env: &Env, config: NodeConfig) -> Result<Node> {
     if limit < HUGE_PAGES_BUDGET_MIN {
         // SAFETY: it takes no pointers.
         unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1_usize, 0_usize, 0_usize, 0_usize) };
+    }
+    if limit >= HUGE_PAGES_BUDGET_MIN {
+        mi_option_set(PURGE_DELAY_MS.0, PURGE_DELAY_MS.1);
     }
     let node = Node::start(env, config)?;
     let (Ok(statm), budget) = (File::open("/proc/self/statm"), node.budget()) else { return Ok(node) };

@@ -65,6 +65,12 @@ impl NodeReport {
         self.operators.extend(earlier.operators);
     }
 
+    /// The same for an earlier plan on the same nodes.
+    pub fn add_earlier_plan(&mut self, earlier: Self) {
+        self.bytes_to.iter_mut().zip(&earlier.bytes_to).for_each(|(bytes, earlier)| *bytes += earlier);
+        self.add_earlier_run(earlier);
+    }
+
     /// The time that its workers spent on the query, added up.
     pub fn busy_ns(&self) -> u64 {
         self.operators.iter().fold(0, |sum, op| sum.saturating_add(op.busy_ns))

@@ -29,6 +29,22 @@ pub struct QueryTrace {
 }
 
 impl QueryTrace {
+    /// Adds what was recorded of a plan that ran before those that it has. That plan's operators get the next ids.
+    pub fn add_earlier_plan(&mut self, operators: Vec<String>, nodes: Vec<NodeTrace>, coordinator: Events) {
+        let first = self.operators.len() as u32;
+        self.operators.extend(operators);
+        self.coordinator.prepend(coordinator, first);
+        self.nodes.resize_with(nodes.len(), NodeTrace::default);
+        for (all, NodeTrace { workers, depths, events }) in self.nodes.iter_mut().zip(nodes) {
+            all.workers.resize_with(workers.len(), Vec::new);
+            for (all, spans) in all.workers.iter_mut().zip(workers) {
+                all.splice(..0, spans.into_iter().map(|span| Span { op: OpId(first + span.op.0), ..span }));
+            }
+            all.depths.splice(..0, depths.into_iter().map(|depth| Depth { op: OpId(first + depth.op.0), ..depth }));
+            all.events.prepend(events, first);
+        }
+    }
+
     /// The number of its spans, samples and events, as a measure of its size.
     pub fn records(&self) -> usize {
         let of_node = |node: &NodeTrace| {
@@ -105,6 +121,23 @@ impl Events {
         } else {
             self.dropped += 1;
         }
+    }
+
+    /// Puts earlier events first, with their operators' ids counted from `first_op`, and their steals numbered apart.
+    fn prepend(&mut self, mut earlier: Self, first_op: u32) {
+        use EventKind::*;
+        for Event { what, .. } in &mut earlier.kept {
+            if let Lent { loan, .. } | Stole { loan, .. } = what {
+                *loan += u64::from(first_op) << 32;
+            }
+            match what {
+                Offered { op, .. } | Lent { op, .. } | Stole { op, .. } | Rerouted { op, .. } => op.0 += first_op,
+                Drained { op } | Confirmed { op } | Ended { op } | Decided { op: Some(op), .. } => op.0 += first_op,
+                Starving | Refused { .. } | Decided { op: None, .. } => {}
+            }
+        }
+        self.kept.splice(..0, earlier.kept);
+        self.dropped += earlier.dropped;
     }
 
     /// Moves every time to another clock.

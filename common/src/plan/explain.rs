@@ -12,10 +12,23 @@ use crate::{NodeId, OpId, units};
 /// The plan as a tree whose rows flow upwards. With `reports`, each operator also has its figures per node.
 pub fn explain(plan: &Plan, nodes: &[String], reports: &[NodeReport]) -> Vec<String> {
     let mut printer = Printer { plan, nodes, reports, lines: Vec::new(), printed: vec![false; plan.operators.len()] };
-    for op in plan.producers(Target::Client) {
+    let stands_alone = |(id, op): (OpId, &Operator)| match &op.kind {
+        Kind::Build(join) => join.only_filters.then_some(id),
+        kind => matches!(kind, Kind::Choose { .. }).then_some(id),
+    };
+    for op in plan.producers(Target::Client).chain(plan.iter().filter_map(stands_alone)) {
         printer.print(op, "", "");
     }
     [printer.lines, plan.decisions.clone()].concat()
+}
+
+/// What a plan had done when its node `choose` put another in its place.
+pub fn explain_until(plan: &Plan, choose: OpId, nodes: &[String], reports: &[NodeReport]) -> Vec<String> {
+    let mut printer = Printer { plan, nodes, reports, lines: Vec::new(), printed: vec![false; plan.operators.len()] };
+    if let Kind::Choose { stores } = &plan[choose].kind {
+        stores.iter().for_each(|store| printer.print(*store, "", ""));
+    }
+    printer.lines
 }
 
 struct Printer<'a> {
@@ -109,7 +122,8 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
             let index = if join.build_keys.range.is_some() { ", indexed directly" } else { "" };
             let sorted = join.inequalities.first().map(|first| format!(", sorted by {}", readable(&first.build)));
             format!(
-                "build {distribution}, {} buckets{index}{}",
+                "build {}{distribution}, {} buckets{index}{}",
+                if join.only_filters { "a filter, " } else { "" },
                 1 << join.build_keys.bucket_bits,
                 sorted.unwrap_or_default()
             )
@@ -143,6 +157,10 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
         Kind::Unnest { lists, .. } => format!("unnest [{}]", names(&op.input, lists)),
         Kind::Union => "union".into(),
         Kind::Store => "store".into(),
+        Kind::Inherit { store } => format!("inherit #{store} of the plan before"),
+        Kind::Choose { stores } => {
+            format!("choose the rest by the sizes of {}", list(stores.iter().map(|op| format!("#{op}"))))
+        }
         Kind::Replay { store } => format!("replay #{store}"),
         Kind::Recursion { is_distinct, .. } => format!("recursive union{}", if *is_distinct { "" } else { " all" }),
     }

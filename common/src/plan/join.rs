@@ -114,8 +114,8 @@ pub struct Join {
     pub kind: JoinKind,
     /// How its inputs meet.
     pub distribution: Distribution,
-    /// A replicated build that grows past this many rows was badly estimated, and the query should be planned again.
-    pub build_rows_max: Option<u64>,
+    /// Whether it has no probe, and is built only for its runtime filter.
+    pub only_filters: bool,
     /// What a byte of memory is worth to it, by the estimated sizes of its inputs.
     pub memory_coefficient: f64,
     /// The build input's keys.

@@ -13,7 +13,7 @@ mod wire;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::explain::{describe, explain};
+pub use self::explain::{describe, explain, explain_until};
 pub use self::expression::Expression;
 pub use self::join::{Distribution, Inequality, Join, JoinColumn, JoinKind, Residual, Side};
 pub use self::order::{Order, RangeBuckets, SortKey, TopN};
@@ -181,6 +181,11 @@ pub enum Kind {
     Union,
     /// Keeps rows for several readers.
     Store,
+    /// A store with the rows that `store` had in the query's last plan.
+    Inherit { store: OpId },
+    /// Holds the `stores` that the rest of the plan reads, and tells their sizes. All that rest waits for its end, so the
+    /// coordinator can put another plan in its place.
+    Choose { stores: Vec<OpId> },
     /// Emits the rows that `store` kept on this node.
     Replay { store: OpId },
     /// Gives a row for each item of the `lists`, which are columns and are read side by side. With `keeps_empty`, a row
@@ -192,6 +197,11 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Whether it emits rows without getting any.
+    pub fn starts_chain(&self) -> bool {
+        matches!(self, Self::Scan(_) | Self::Values(_) | Self::Series(_) | Self::Replay { .. })
+    }
+
     /// Whether it emits nothing before its input has ended, and so ends one pipeline chain and begins another.
     pub fn keeps_rows(&self) -> bool {
         use Kind::*;

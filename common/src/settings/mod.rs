@@ -63,8 +63,10 @@ settings! {
     home_nodes: HomeNodes = HomeNodes::default();
     spilling: Spilling = Spilling::default();
     memory_division: MemoryDivision = MemoryDivision::default();
-    /// Whether a join's sides, distribution and index depend on the memory that is free when the query starts.
+    /// Whether joins depend on the memory that is free when the query starts, and on the sizes that are found as it runs.
     choose_nodes: bool = true;
+    /// Unless it is zero, the seed of a random order of joins. It is for tests.
+    random_join_order: usize = 0;
     /// Whether a chain that waits for disks is run beside one that does not.
     pairing: bool = true;
     /// Whether a query waits until there is memory for it.

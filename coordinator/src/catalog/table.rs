@@ -12,7 +12,7 @@ use evenkeel_common::env::Env;
 use evenkeel_common::expr::folded;
 use evenkeel_common::{Error, Result};
 use evenkeel_storage::formats::common_type;
-use evenkeel_storage::table::{Bounds, ColumnStatistics, DataFile, TableFiles, as_number};
+use evenkeel_storage::table::{Bounds, ColumnStatistics, DataFile, Sample, TableFiles, as_number};
 
 use super::OwnedTables;
 
@@ -104,13 +104,17 @@ impl Table {
         Some((least, greatest))
     }
 
+    pub fn sample(&self, column: usize) -> Option<&Sample> {
+        let largest = self.files.iter().max_by_key(|file| file.rows())?;
+        largest.sample(&self.files, self.position_in(largest, column)?)
+    }
+
     pub fn statistics(&self, column: usize) -> ColumnStatistics {
         let bounds = self.files.iter().filter_map(|file| self.bounds(file, column));
         let ends = bounds.flat_map(|bounds| [as_number(&bounds.min), as_number(&bounds.max)]).flatten().flatten();
         let range = ends.map(|end| (end, end)).reduce(|all, (end, _)| (all.0.min(end), all.1.max(end)));
 
-        let largest = self.files.iter().max_by_key(|file| file.rows());
-        let sample = largest.and_then(|file| file.sample(self.position_in(file, column)?));
+        let sample = self.sample(column);
         let data_type = self.schema.field(column).data_type();
         let is_whole = data_type.is_integer() || *data_type == DataType::Date32;
         let room = range.filter(|_| is_whole).map_or(f64::MAX, |(least, greatest)| greatest - least + 1.0);

@@ -6,12 +6,13 @@ use std::time::Duration;
 use arrow::datatypes::SchemaRef;
 use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion_expr::{LogicalPlan, TableScan};
+use evenkeel_common::plan::Plan;
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::policy::speed;
 use evenkeel_common::settings::{HomeSize, Settings, Sharing, Strategy};
 use evenkeel_common::{Error, Result, units};
 
-use super::running::{Failure, Running};
+use super::running::{Choice, Failure, Running};
 use super::{Coordinator, Launch};
 use crate::admission::{Need, Ticket};
 use crate::catalog::Table;
@@ -42,8 +43,6 @@ pub struct Attempts {
     pub fresh_from_ns: u64,
     /// The pairs of nodes that have been found unable to reach each other.
     pub cuts: Vec<[String; 2]>,
-    /// The first key of each build side that proved far larger than its estimate.
-    pub underestimated_builds: Vec<String>,
     /// Whether an operator with a small home proved to have much work.
     pub is_work_underestimated: bool,
     pub retries: u32,
@@ -118,8 +117,10 @@ impl Attempts {
                 .decisions
                 .push(format!("speed: {} is left out, at {speed:.2} of the usual speed", node.member.name));
         }
-        let fits =
-            used.iter().zip(planned.memory_needs()).all(|(node, bytes)| bytes <= self.load_of(node, ticket).free_bytes);
+        let fits = used
+            .iter()
+            .zip(planner::memory_needs(&planned.plan, planned.nodes.len()))
+            .all(|(node, bytes)| bytes <= self.load_of(node, ticket).free_bytes);
         fits.then_some((planned, used))
     }
 
@@ -136,11 +137,11 @@ impl Attempts {
         ranking.sort_by_key(|node| speeds[*node] < 1.0);
         let view =
             ClusterView { nodes: members.iter().map(|node| node.member.clone()).collect(), loads, speeds, ranking };
-        let (now, mut settings, builds) = (self.now, self.settings.clone(), self.underestimated_builds.clone());
+        let (now, mut settings) = (self.now, self.settings.clone());
         if self.is_work_underestimated {
             settings.home_size = HomeSize::Maximum;
         }
-        let plan = move || planner::plan(now, &query, &view, &settings, &builds);
+        let plan = move || planner::plan(now, &query, view, settings);
         let planned = plan_within_limits(self.coordinator.env(), plan).await?;
         let used = planned.nodes.iter().map(|at| members[*at].clone()).collect();
         Ok((planned, used))
@@ -157,34 +158,56 @@ impl Attempts {
 
     async fn admit_and_start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
         let (mut planned, mut members, mut unused_nodes) = self.plan(None).await?;
-        let needs = |planned: &Planned, members: &Members| -> Vec<Need> {
-            let needs = members.iter().zip(planned.memory_needs());
-            needs.map(|(node, bytes)| Need::new(&node.member.name, bytes, node.member.memory_bytes)).collect()
-        };
         let queue_max = (self.settings.admission && !is_rerun).then_some(self.settings.admission_queue);
-        let (mut ticket, applied_ns) =
-            (self.coordinator.admission.apply(needs(&planned, &members), queue_max)?, self.coordinator.env().now_ns());
+        let (mut ticket, applied_ns) = (
+            self.coordinator.admission.apply(needs(&planned.plan, &members), queue_max)?,
+            self.coordinator.env().now_ns(),
+        );
         if ticket.wait(self.coordinator.env(), PATIENCE).await {
             let waited = units::duration(self.coordinator.env().now_ns() - applied_ns);
             (planned, members, unused_nodes) = self.plan(Some(&ticket)).await?;
-            ticket = self.coordinator.admission.apply(needs(&planned, &members), None)?;
+            ticket = self.coordinator.admission.apply(needs(&planned.plan, &members), None)?;
             planned.plan.decisions.push(format!("admission: waited {waited} for memory, and was planned again"));
         }
-        let launch = Launch { plan: Arc::new(planned.plan), members, unused_nodes, traced: self.traced, ticket };
-        Ok((
-            self.coordinator.start(launch, &self.settings, self.deadline().passed(self.coordinator.env()))?,
-            planned.schema,
-        ))
+        let launch =
+            Launch { plan: Arc::new(planned.plan), members, unused_nodes, traced: self.traced, ticket, earlier: None };
+        let mut running = self.launch(launch)?;
+        running.choices = planned.choices;
+        Ok((running, planned.schema))
+    }
+
+    fn launch(&self, launch: Launch) -> Result<Running> {
+        self.coordinator.start(launch, &self.settings, self.deadline().passed(self.coordinator.env()))
+    }
+
+    /// Starts a plan that takes the place of a `running` one, or else resumes that.
+    pub async fn choose(&self, running: &mut Running, Choice { query, op, sizes }: Choice) -> Result<Option<Running>> {
+        let (mut choices, plan) = (running.choices.take().expect("its plan has a choose node"), running.plan.clone());
+        let chosen =
+            plan_within_limits(self.coordinator.env(), move || choices(&plan, &sizes).map(|plan| (plan, choices)));
+        let (plan, choices) = self.deadline().bound(self.coordinator.env(), chosen).await?;
+        let Some(plan) = plan else {
+            running.choices = Some(choices);
+            running.resume();
+            return Ok(None);
+        };
+        let (members, unused_nodes) = (running.members.clone(), running.unused_nodes.clone());
+        let ticket = self.coordinator.admission.apply(needs(&plan, &members), None)?;
+        let mut next = self.launch(Launch {
+            plan: Arc::new(plan),
+            members,
+            unused_nodes,
+            traced: self.traced,
+            ticket,
+            earlier: Some((query, op)),
+        })?;
+        next.choices = Some(choices);
+        Ok(Some(next))
     }
 
     /// Starts again after a failure, if another plan or other nodes can do better.
     pub async fn retry(&mut self, failure: Failure) -> Result<Running> {
         let error = match failure {
-            // A build is no longer checked against its estimate once it is in this list, so the retries end.
-            Failure::BuildEstimateExceeded(key) => {
-                self.underestimated_builds.push(key);
-                return self.start(true).await.map(|(running, _)| running);
-            }
             Failure::WorkEstimateExceeded => {
                 self.is_work_underestimated = true;
                 return self.start(true).await.map(|(running, _)| running);
@@ -239,4 +262,9 @@ impl Attempts {
         });
         Ok(replaced?.data)
     }
+}
+
+fn needs(plan: &Plan, members: &Members) -> Vec<Need> {
+    let needs = members.iter().zip(planner::memory_needs(plan, members.len()));
+    needs.map(|(node, bytes)| Need::new(&node.member.name, bytes, node.member.memory_bytes)).collect()
 }

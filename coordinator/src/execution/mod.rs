@@ -14,14 +14,14 @@ use evenkeel_common::env::Env;
 use evenkeel_common::plan::Plan;
 use evenkeel_common::policy::homes::{HomeAssigner, UTILIZATION_STEP};
 use evenkeel_common::settings::Settings;
-use evenkeel_common::{Error, Result};
+use evenkeel_common::{Error, OpId, QueryId, Result};
 use evenkeel_protocol::codec;
 use evenkeel_protocol::messages::{PlanPayload, Start};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::unbounded_channel;
 
 pub use self::attempts::Attempts;
-pub use self::running::{Failure, Reports, Running};
+pub use self::running::{Failure, Progress, Reports, Running};
 use self::supervisor::Supervisor;
 use crate::admission::{Admission, Ticket};
 use crate::cluster::{Cluster, Members};
@@ -45,6 +45,8 @@ struct Launch {
     unused_nodes: Members,
     traced: bool,
     ticket: Ticket,
+    /// The query and the choose node that it goes on from.
+    earlier: Option<(QueryId, OpId)>,
 }
 
 impl Coordinator {
@@ -71,7 +73,7 @@ impl Coordinator {
         settings: &Settings,
         timeout: impl Future<Output = Error> + Send + 'static,
     ) -> Result<Running> {
-        let Launch { plan, members, unused_nodes, traced, .. } = &launch;
+        let Launch { plan, members, unused_nodes, traced, earlier, .. } = &launch;
         self.assigner.lock().note_start(members.len());
         for mut load in members.iter().map(|node| node.load.lock()) {
             // Otherwise every query until the nodes' next reports would go to the same node.
@@ -90,10 +92,12 @@ impl Coordinator {
             seed,
             traced: *traced,
             plan: sealed.clone(),
+            earlier: *earlier,
         });
-        let running = Running::new(plan.clone(), unused_nodes, deliveries, events);
+        let running = Running::new(plan.clone(), [members.clone(), unused_nodes.clone()], deliveries, events);
         let operators = plan.operators.iter().filter(|op| op.repeated_by.is_none()).count();
-        let (execution, cluster) = (Supervisor::new(self.env(), query, launch, client), self.cluster.clone());
+        let (execution, cluster) =
+            (Supervisor::new(self.env(), query, launch, settings.batch_rows, client), self.cluster.clone());
         *self.progress.lock() = (execution.ended.clone(), operators);
         self.env().spawn(async move {
             execution.run(inbox, timeout).await;

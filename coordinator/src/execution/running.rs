@@ -5,19 +5,18 @@ use std::sync::Arc;
 use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::metrics::trace::{Events, NodeTrace};
 use evenkeel_common::plan::Plan;
-use evenkeel_common::{Error, NodeId, OpId, Result};
+use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
 use evenkeel_protocol::messages::BatchPayload;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
-use crate::cluster::{ClusterNode, Members, QueryEvent};
+use crate::cluster::{Members, QueryEvent};
+use crate::planner::Choices;
 
 /// Why a query ended without its result.
 pub enum Failure {
     Error(Error),
     /// A link between two nodes broke. This holds the node that noticed, the node at the other end, and the error.
     Cut([String; 2], Error),
-    /// The replicated build with this first key is far larger than was estimated, and no row has gone out yet.
-    BuildEstimateExceeded(String),
     /// The query was given few nodes and has far more work than was estimated, and no row has gone out yet.
     WorkEstimateExceeded,
 }
@@ -42,10 +41,26 @@ pub enum Delivery {
         op: OpId,
         payload: BatchPayload,
     },
+    Choice(Choice),
     LastRow,
     Reports(Reports),
     /// What the nodes had done when the query was given up, to be run again.
     Abandoned(Vec<NodeReport>),
+}
+
+/// A choose node that has found sizes far from their estimates. Its plan waits until it is resumed or replaced.
+pub struct Choice {
+    pub query: QueryId,
+    pub op: OpId,
+    /// The rows of each of its stores.
+    pub sizes: Vec<(OpId, u64)>,
+}
+
+/// What a running query has for its client.
+pub enum Progress {
+    Rows(BatchPayload),
+    Choice(Choice),
+    End,
 }
 
 /// The nodes' metrics and traces of a finished query. Times are on the coordinator's clock.
@@ -59,8 +74,10 @@ pub struct Reports {
 /// The client's end of a query. Dropping it cancels the query.
 pub struct Running {
     pub plan: Arc<Plan>,
-    /// An empty report for each node that it does not run on.
-    pub unused_nodes: Vec<NodeReport>,
+    pub(super) members: Members,
+    /// The cluster's other nodes.
+    pub(super) unused_nodes: Members,
+    pub(super) choices: Option<Choices>,
     /// What the nodes had done, if it has failed in a way that another run may mend.
     pub abandoned: Vec<NodeReport>,
     deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
@@ -71,23 +88,29 @@ pub struct Running {
 impl Running {
     pub(super) fn new(
         plan: Arc<Plan>,
-        unused_nodes: &Members,
+        [members, unused_nodes]: [Members; 2],
         deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
         events: UnboundedSender<QueryEvent>,
     ) -> Self {
-        let empty = |node: &Arc<ClusterNode>| NodeReport {
-            name: node.member.name.clone(),
-            workers: node.member.workers,
-            ..NodeReport::default()
-        };
         Self {
             plan,
-            unused_nodes: unused_nodes.iter().map(empty).collect(),
+            members,
+            unused_nodes,
+            choices: None,
             abandoned: Vec::new(),
             deliveries,
             events,
             has_all_rows: false,
         }
+    }
+
+    /// An empty report for each node that it does not run on.
+    pub fn unused_nodes(&self) -> impl Iterator<Item = NodeReport> {
+        self.unused_nodes.iter().map(|node| NodeReport {
+            name: node.member.name.clone(),
+            workers: node.member.workers,
+            ..NodeReport::default()
+        })
     }
 
     async fn receive(&mut self) -> Result<Delivery, Failure> {
@@ -100,15 +123,32 @@ impl Running {
         }
     }
 
-    pub async fn next(&mut self) -> Result<Option<BatchPayload>, Failure> {
-        if !self.has_all_rows
-            && let Delivery::Rows { node, op, payload } = self.receive().await?
-        {
-            self.events.send(QueryEvent::Taken { node, op, bytes: payload.credit_bytes() }).ok();
-            return Ok(Some(payload));
+    pub async fn next(&mut self) -> Result<Progress, Failure> {
+        match if self.has_all_rows { Delivery::LastRow } else { self.receive().await? } {
+            Delivery::Rows { node, op, payload } => {
+                self.events.send(QueryEvent::Taken { node, op, bytes: payload.credit_bytes() }).ok();
+                Ok(Progress::Rows(payload))
+            }
+            Delivery::Choice(choice) => Ok(Progress::Choice(choice)),
+            _ => {
+                self.has_all_rows = true;
+                Ok(Progress::End)
+            }
         }
-        self.has_all_rows = true;
-        Ok(None)
+    }
+
+    pub(super) fn resume(&self) {
+        self.events.send(QueryEvent::Resumed).ok();
+    }
+
+    /// Ends a plan whose stores another has inherited. If it has failed meanwhile, they may have been gone by then.
+    pub async fn give_way(&mut self) -> Result<Reports, Failure> {
+        self.events.send(QueryEvent::Replaced).ok();
+        loop {
+            if let Delivery::Reports(reports) = self.receive().await? {
+                return Ok(reports);
+            }
+        }
     }
 
     /// Waits for the nodes' reports, after the last row. A node that is lost now costs only the reports, since the

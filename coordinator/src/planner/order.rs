@@ -3,20 +3,25 @@
 
 use std::collections::HashMap;
 
-use datafusion_expr::utils::conjunction;
+use datafusion_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
 use evenkeel_common::Result;
 use evenkeel_common::limits;
 use evenkeel_common::plan::{JoinKind, Side};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 
 use super::estimate;
-use super::relation::{Join, Relation};
+use super::relation::{Join, Relation, RelationOp};
 use crate::sql::columns::{Col, Columns};
 
 /// Dynamic programming looks at `3^n` pairs of sets.
 const EXHAUSTIVE_INPUTS_MAX: usize = 13;
 /// A larger table no longer fits in cache, and probing it costs about twice as much.
 const CACHED_ROWS: f64 = 100_000.0;
+
+/// The samples are compared for this many pairs of inputs with one key.
+const SKEWED_PAIRS_MAX: usize = 28;
 
 /// A set of a graph's inputs, a bit for each.
 type InputSet = u64;
@@ -43,14 +48,52 @@ impl JoinGraph {
         self.inputs.len() + self.semi_joins.len()
     }
 
+    /// Takes a tree of joins apart again, as far as they are free to move.
+    pub fn of_tree(relation: Relation, columns: &Columns) -> Self {
+        let (mut graph, mut trees) = (Self::default(), vec![relation]);
+        while let Some(tree) = trees.pop() {
+            let has_room = graph.size() + trees.len() + 2 <= Self::SIZE_MAX;
+            match *tree.node {
+                RelationOp::Join { left, right, join }
+                    if has_room && is_free(&join) && join.kind == JoinKind::Inner =>
+                {
+                    graph.predicates.extend(join.keys.iter().map(|(l, r)| columns.expr(*l).eq(columns.expr(*r))));
+                    graph.predicates.extend(join.residual.into_iter().flat_map(split_conjunction_owned));
+                    trees.extend([right, left]);
+                }
+                RelationOp::Join { left, right, join } if has_room && is_free(&join) => {
+                    graph.semi_joins.push((right, join));
+                    trees.push(left);
+                }
+                node => graph.inputs.push(Relation { node: Box::new(node), ..tree }),
+            }
+        }
+        graph
+    }
+
+    /// Any order in which each join's sides are connected, if there is one. It is for tests.
+    pub fn order_at_random(self, seed: u64, columns: &mut Columns) -> Result<Relation> {
+        let (mut problem, mut random) = (Problem::new(self, columns)?, SmallRng::seed_from_u64(seed));
+        let splits = problem.greedy(|_| random.random());
+        problem.build(problem.all(), &splits, columns)
+    }
+
     pub fn order(self, columns: &mut Columns) -> Result<Relation> {
         limits::check()?;
         let mut problem = Problem::new(self, columns)?;
-        let all = InputSet::MAX >> (InputSet::BITS as usize - problem.relations.len());
+        let (all, mut sizes) = (problem.all(), HashMap::new());
         let exhaustive = (problem.relations.len() <= EXHAUSTIVE_INPUTS_MAX).then(|| problem.exhaustive(all)).flatten();
-        let splits = exhaustive.unwrap_or_else(|| problem.greedy());
+        let splits = exhaustive
+            .unwrap_or_else(|| problem.greedy(|set| sizes.entry(set).or_insert_with(|| problem.rows(set)).to_bits()));
         problem.build(all, &splits, columns)
     }
+}
+
+/// Whether a join is one that a graph can hold. One without keys has been rewritten as it stands.
+pub fn is_free(join: &Join) -> bool {
+    let is_plain = join.kind == JoinKind::Inner && !join.nulls_match;
+    (is_plain || matches!(join.kind, JoinKind::Semi(Side::Probe) | JoinKind::Anti(Side::Probe)))
+        && !(join.is_placed || join.keys.is_empty() || join.residual.as_ref().is_some_and(Expr::is_volatile))
 }
 
 /// A column that must equal others, with the number of values that it is drawn from.
@@ -80,8 +123,11 @@ struct Problem {
     classes: Vec<Vec<GraphInput>>,
     /// Other predicates, each with the inputs that it reads and its selectivity.
     predicates: Vec<(InputSet, f64, Expr)>,
-    /// Pairs of inputs that share a key of several columns, and by how much taking those as independent is wrong.
+    /// Pairs of inputs, and by how much the size of their join is wrong without that: for a key of several columns, and for
+    /// kept rows that have passed a filter.
     corrections: Vec<(InputSet, f64)>,
+    /// The same for keys that are not spread evenly. Of each class's pairs, the first that a set has counts.
+    skews: Vec<Vec<(InputSet, f64)>>,
     semi_joins: Vec<SemiJoin>,
     /// The inputs that each shares a class or a predicate with.
     neighbours: Vec<InputSet>,
@@ -126,7 +172,11 @@ impl Problem {
             let sides = key_sides(&predicate, columns)
                 .filter(|sides| sides.iter().all(|side| reading(side, &inputs).is_power_of_two()));
             let Some(sides) = sides else {
-                others.push((reading(&predicate, &inputs), estimate::selectivity(&predicate, columns), predicate));
+                others.push((
+                    reading(&predicate, &inputs),
+                    estimate::selectivity(&predicate, &Vec::from_iter(&inputs), columns),
+                    predicate,
+                ));
                 continue;
             };
             let mut class = Vec::new();
@@ -151,6 +201,7 @@ impl Problem {
         let mut problem = Self {
             factors: inputs.iter().map(|input| input.rows).collect(),
             corrections: corrections(&classes, &inputs, columns),
+            skews: classes.iter().map(|class| skews(class, &inputs, columns)).collect(),
             neighbours: vec![0; inputs.len() + semi_joins.len()],
             sizes: inputs
                 .iter()
@@ -183,6 +234,10 @@ impl Problem {
         Ok(problem)
     }
 
+    fn all(&self) -> InputSet {
+        InputSet::MAX >> (InputSet::BITS as usize - self.relations.len())
+    }
+
     fn semi_join(&self, set: InputSet) -> Option<&SemiJoin> {
         self.semi_joins.iter().find(|semi_join| semi_join.input == set)
     }
@@ -195,7 +250,9 @@ impl Problem {
         // In logarithms, since the product of sixty tables' sizes is beyond a float.
         let keys = self.classes.iter().flat_map(|class| class.iter().filter(|key| key.input & set != 0).skip(1));
         let predicates = self.predicates.iter().map(|(reads, share, _)| (*reads, *share));
-        let covered = predicates.chain(self.corrections.iter().copied()).filter(|(inputs, _)| inputs & !set == 0);
+        let is_covered = |(inputs, _): &(InputSet, f64)| inputs & !set == 0;
+        let skews = self.skews.iter().filter_map(|pairs| pairs.iter().copied().find(is_covered));
+        let covered = predicates.chain(self.corrections.iter().copied()).filter(is_covered).chain(skews);
         let factors = members(set).map(|input| self.factors[input]).chain(keys.map(|key| key.domain.recip()));
         factors.chain(covered.map(|(_, factor)| factor)).map(f64::ln).sum::<f64>().exp().clamp(1.0, 1e30)
     }
@@ -255,16 +312,15 @@ impl Problem {
         Some((0..).zip(best).filter_map(|(set, best)| Some((set, best?.left))).collect())
     }
 
-    /// Joins the two trees with the smallest result, again and again. A cross product is the last resort.
-    fn greedy(&self) -> Splits {
+    /// Joins the two trees whose inputs have the least `rank`, again and again. A cross product is the last resort.
+    fn greedy(&self, mut rank: impl FnMut(InputSet) -> u64) -> Splits {
         let mut trees: Vec<InputSet> = (0..self.relations.len()).map(|input| 1 << input).collect();
-        let (mut splits, mut sizes) = (Splits::new(), HashMap::new());
+        let mut splits = Splits::new();
         while trees.len() > 1 {
             let pairs = trees.iter().flat_map(|left| trees.iter().map(move |right| (*left, *right)));
             let ranked = pairs.filter(|(left, right)| left != right).filter_map(|(left, right)| {
                 let is_product = !self.is_connected(left, right)?;
-                let rows = *sizes.entry(left | right).or_insert_with(|| self.rows(left | right));
-                Some(((is_product, rows.to_bits()), left, right))
+                Some(((is_product, rank(left | right)), left, right))
             });
             let (_, left, right) = ranked.min().expect("two inputs can always be joined, and then any semi join");
             trees.retain(|tree| *tree != left && *tree != right);
@@ -335,5 +391,21 @@ fn corrections(classes: &[Vec<GraphInput>], inputs: &[Relation], columns: &Colum
         (keys.len() > 1)
             .then(|| (1 << a | 1 << b, independent / estimate::joint_domain(&inputs[a], &inputs[b], &keys, columns)))
     };
-    (0..inputs.len()).filter_map(|a| (0..a).find_map(|b| correction(a, b))).collect()
+    let with_kept = (0..inputs.len()).filter(|at| inputs[*at].filtered_by().next().is_some());
+    let mut pairs = Vec::from_iter(with_kept.flat_map(|a| (0..inputs.len()).map(move |b| (a.min(b), a.max(b)))));
+    pairs.sort_unstable();
+    pairs.dedup();
+    let of_kept = pairs.into_iter().map(|(a, b)| (1 << a | 1 << b, estimate::kept_correction(&inputs[a], &inputs[b])));
+    (0..inputs.len()).filter_map(|a| (0..a).find_map(|b| correction(a, b))).chain(of_kept).collect()
+}
+
+/// The corrections for how a class's keys are spread, the largest first.
+fn skews(class: &[GraphInput], inputs: &[Relation], columns: &Columns) -> Vec<(InputSet, f64)> {
+    let side = |member: &GraphInput| (&inputs[member.input.trailing_zeros() as usize], member.column);
+    let pairs = (0..class.len()).flat_map(|a| class[..a].iter().map(move |b| (&class[a], b))).take(SKEWED_PAIRS_MAX);
+    let mut skews =
+        Vec::from_iter(pairs.map(|(a, b)| (a.input | b.input, estimate::key_correction([a, b].map(side), columns))));
+    skews.retain(|(_, factor)| *factor != 1.0);
+    skews.sort_by(|a, b| b.1.total_cmp(&a.1));
+    skews
 }

@@ -1,23 +1,28 @@
 //! The planner's own algebra. A relation offers all the columns below it; those that nobody reads are dropped later.
 
 use arrow::array::RecordBatch;
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::DataType;
 use datafusion_expr::Expr;
-use evenkeel_common::Result;
 use evenkeel_common::plan::window::{Frame, WindowFunction};
 use evenkeel_common::plan::{JoinKind, Series, Side};
+use evenkeel_common::{NodeId, OpId, Result};
 
 use crate::catalog::Table;
 use crate::sql::columns::{Col, ColSet, Columns};
 
+#[derive(Clone)]
 pub struct Relation {
     pub node: Box<RelationOp>,
     pub columns: Vec<Col>,
     /// An estimate.
     pub rows: f64,
+    /// Its place in the statement, once that has been numbered.
+    pub id: usize,
 }
 
 /// Where a variant reads columns by position, they are the relation's `columns`.
+#[derive(Clone)]
 pub enum RelationOp {
     Scan {
         name: String,
@@ -29,6 +34,8 @@ pub enum RelationOp {
     Filter {
         input: Relation,
         predicate: Expr,
+        /// Over a scan, the rows of its table's sample that pass.
+        sampled: Option<Sampled>,
     },
     /// Adds computed columns.
     Map {
@@ -65,6 +72,8 @@ pub enum RelationOp {
     Union(Vec<(Relation, Vec<Col>)>),
     /// Reads one of the statement's stores.
     Replay(usize),
+    /// Rows that an earlier plan of this query has stored.
+    Kept(Kept),
     /// Its columns are those of the input by position, with items in place of the `lists`.
     Unnest {
         input: Export,
@@ -81,7 +90,24 @@ pub enum RelationOp {
     },
 }
 
+#[derive(Clone)]
+pub struct Sampled {
+    pub passing: BooleanBuffer,
+    /// Whether the sample has told the share that passes, and not a guess.
+    pub is_decisive: bool,
+}
+
+#[derive(Clone)]
+pub struct Kept {
+    pub store: OpId,
+    pub home: Vec<NodeId>,
+    /// The joins further up whose runtime filters it has passed, each by its build's first key, with the share of rows
+    /// that it was expected to let through. They will not drop those rows again.
+    pub filtered_by: Vec<(Col, f64)>,
+}
+
 /// Window functions with one partitioning and one order.
+#[derive(Clone)]
 pub struct Window {
     pub partition: Vec<Col>,
     pub order: Vec<SortKey>,
@@ -90,6 +116,7 @@ pub struct Window {
     pub top: Option<(usize, bool)>,
 }
 
+#[derive(Clone)]
 pub struct WindowCall {
     pub column: Col,
     pub name: String,
@@ -107,11 +134,33 @@ pub struct Join {
     pub nulls_match: bool,
     pub residual: Option<Expr>,
     pub mark: Option<Col>,
+    /// Whether a rewrite has put it where it is, so that it must not be ordered again.
+    pub is_placed: bool,
 }
 
 impl Join {
     pub fn new(kind: JoinKind, keys: Vec<(Col, Col)>, residual: Option<Expr>) -> Self {
-        Self { kind, keys, nulls_match: false, residual, mark: None }
+        Self { kind, keys, nulls_match: false, residual, mark: None, is_placed: false }
+    }
+
+    /// The same join with its inputs exchanged.
+    pub fn swapped(&self) -> Self {
+        Self {
+            kind: self.kind.swapped(),
+            keys: self.keys.iter().map(|(left, right)| (*right, *left)).collect(),
+            ..self.clone()
+        }
+    }
+
+    /// The column of `input` that `key` equals in every pair, or else `key` itself.
+    pub fn twin_in(&self, input: &Relation, key: Col) -> Col {
+        let mut pairs = self.keys.iter().flat_map(|(left, right)| [(*left, *right), (*right, *left)]);
+        pairs.find(|(own, twin)| *own == key && input.columns.contains(twin)).map_or(key, |(_, twin)| twin)
+    }
+
+    /// Whether every row of its result has had a partner.
+    pub fn needs_partners(&self) -> bool {
+        matches!(self.kind, JoinKind::Inner | JoinKind::Semi(_))
     }
 
     /// The columns of both inputs that its condition reads.
@@ -135,6 +184,7 @@ impl SortKey {
 }
 
 /// A relation for a reader that takes columns by position. `sources` may repeat, so each has a name of its own.
+#[derive(Clone)]
 pub struct Export {
     pub relation: Relation,
     pub sources: Vec<Col>,
@@ -149,7 +199,7 @@ impl Export {
 
 impl Relation {
     pub fn new(node: RelationOp, columns: Vec<Col>, rows: f64) -> Self {
-        Self { node: Box::new(node), columns, rows: rows.clamp(1.0, 1e30) }
+        Self { node: Box::new(node), columns, rows: rows.clamp(1.0, 1e30), id: 0 }
     }
 
     /// A relation with this one's columns.
@@ -235,7 +285,7 @@ macro_rules! inputs {
             RelationOp::Union(inputs) => inputs.$iter().map(|(input, _)| input).collect(),
             RelationOp::Recursion { terms, .. } => terms.$iter().map(|(input, _)| input).collect(),
             RelationOp::Scan { .. } | RelationOp::Values(_) | RelationOp::Series(_) => Vec::new(),
-            RelationOp::Replay(_) | RelationOp::WorkTable(_) => Vec::new(),
+            RelationOp::Replay(_) | RelationOp::Kept(_) | RelationOp::WorkTable(_) => Vec::new(),
         }
     };
 }
@@ -247,6 +297,24 @@ impl Relation {
 
     pub fn inputs_mut(&mut self) -> Vec<&mut Self> {
         inputs!(&mut *self.node, iter_mut)
+    }
+
+    /// Itself and all relations below it.
+    pub fn all(&self) -> Vec<&Self> {
+        let (mut all, mut at) = (vec![self], 0);
+        while let Some(relation) = all.get(at) {
+            all.extend(relation.inputs());
+            at += 1;
+        }
+        all
+    }
+
+    /// The runtime filters from further up that its kept rows have passed.
+    pub fn filtered_by(&self) -> impl Iterator<Item = (Col, f64)> {
+        let of = |relation: &Self| {
+            if let RelationOp::Kept(kept) = &*relation.node { kept.filtered_by.clone() } else { Vec::new() }
+        };
+        self.all().into_iter().flat_map(of)
     }
 
     /// Takes the relation out, and leaves one that is only good for being replaced.

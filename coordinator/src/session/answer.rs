@@ -7,11 +7,12 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use evenkeel_common::expr::batch_of;
 use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::metrics::trace::QueryTrace;
-use evenkeel_common::plan::{Plan, describe, explain};
 use evenkeel_common::{Error, Result, units};
+use evenkeel_protocol::messages::BatchPayload;
 use serde::{Deserialize, Serialize};
 
-use crate::execution::{Attempts, Failure, Reports, Running};
+use super::plans::{Ended, Plans};
+use crate::execution::{Attempts, Failure, Progress, Running};
 
 /// The result of a statement. Dropping it cancels what is still running.
 pub struct Answer {
@@ -37,6 +38,8 @@ struct RunningQuery {
     has_given_rows: bool,
     /// The reports of the runs that were given up.
     abandoned: Vec<NodeReport>,
+    /// The plans of this run that have ended.
+    plans: Plans,
 }
 
 /// How a statement went.
@@ -75,6 +78,7 @@ impl Answer {
             running,
             has_given_rows: false,
             abandoned: Vec::new(),
+            plans: Plans::default(),
         };
         Ok(match analyze {
             true => Self { source: AnswerRows::Analysis(Box::new(query)), ..Self::text(vec![("plan", Vec::new())])? },
@@ -110,7 +114,7 @@ impl Answer {
             AnswerRows::Query(query) => query.next().await?.inspect(|_| query.has_given_rows = true),
             AnswerRows::Analysis(query) => {
                 let outcome = query.finish().await?;
-                let mut lines = explained(&query.running.plan, &outcome.nodes)?;
+                let mut lines = query.plans.explained()?;
                 let [total, planning] = [query.attempts.coordinator.env().now_ns(), query.planned_ns]
                     .map(|at_ns| units::duration(at_ns - query.began_ns));
                 lines.push(format!("{total} in all, {planning} of it planning{}", units::caveat(units::UNOPTIMIZED)));
@@ -135,7 +139,7 @@ impl Answer {
 impl RunningQuery {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
-            match self.running.next().await {
+            match self.next_of_any_plan().await {
                 Ok(payload) => return payload.map(|payload| payload.open(&self.schema)).transpose(),
                 // Another run would give the rows in another order, so a result that has begun cannot be resumed.
                 Err(Failure::Error(cause @ (Error::Cluster(_) | Error::Changed(_))) | Failure::Cut(_, cause))
@@ -147,8 +151,25 @@ impl RunningQuery {
                 }
                 Err(failure) => {
                     self.abandoned.append(&mut self.running.abandoned);
+                    self.abandoned.extend(std::mem::take(&mut self.plans).reports());
                     self.running = self.attempts.retry(failure).await?;
                 }
+            }
+        }
+    }
+
+    /// No row goes out before a plan's last choose node, since all else waits for that.
+    async fn next_of_any_plan(&mut self) -> Result<Option<BatchPayload>, Failure> {
+        loop {
+            let choice = match self.running.next().await? {
+                Progress::Rows(payload) => return Ok(Some(payload)),
+                Progress::End => return Ok(None),
+                Progress::Choice(choice) => choice,
+            };
+            let until = Some(choice.op);
+            if let Some(next) = self.attempts.choose(&mut self.running, choice).await? {
+                let reports = self.running.give_way().await?;
+                self.plans.add(Ended { plan: std::mem::replace(&mut self.running, next).plan.clone(), until, reports });
             }
         }
     }
@@ -156,24 +177,16 @@ impl RunningQuery {
     async fn finish(&mut self) -> Result<Outcome> {
         while self.next().await?.is_some() {}
         let elapsed_ns = self.attempts.coordinator.env().now_ns() - self.began_ns;
-        let Reports { mut reports, mut traces, mut events } = self.running.reports().await;
-        let (plan, mut trace) = (&self.running.plan, None);
-        if !traces.is_empty() {
-            traces.iter_mut().for_each(|trace| trace.shift(-(self.began_ns as i64)));
-            events.shift(-(self.began_ns as i64));
-            trace = Some(QueryTrace {
-                sql: std::mem::take(&mut self.sql),
-                elapsed_ns,
-                unoptimized: units::UNOPTIMIZED,
-                plan: explained(plan, &reports)?,
-                operators: plan.iter().map(|(op, _)| describe(plan, op)).collect(),
-                reports: reports.clone(),
-                nodes: traces,
-                coordinator: events,
-            });
-        }
+        let reports = self.running.reports().await;
+        self.plans.add(Ended { plan: self.running.plan.clone(), until: None, reports });
+        let trace = self.plans.take_trace(self.began_ns)?.map(|trace| QueryTrace {
+            sql: std::mem::take(&mut self.sql),
+            elapsed_ns,
+            ..trace
+        });
+        let mut reports = self.plans.reports();
         if let Some(elapsed_ns) = reports.iter().map(|node| node.elapsed_ns).max() {
-            reports.extend(self.running.unused_nodes.iter().map(|node| NodeReport { elapsed_ns, ..node.clone() }));
+            reports.extend(self.running.unused_nodes().map(|node| NodeReport { elapsed_ns, ..node }));
         }
         Ok(Outcome { nodes: reports, retries: self.attempts.retries, trace })
     }
@@ -186,13 +199,6 @@ impl RunningQuery {
         }
         outcome
     }
-}
-
-fn explained(plan: &Plan, reports: &[NodeReport]) -> Result<Vec<String>> {
-    if reports.is_empty() {
-        return Err(Error::cluster("a node was lost before it had reported its figures"));
-    }
-    Ok(explain(plan, &Vec::from_iter(reports.iter().map(|node| node.name.clone())), reports))
 }
 
 fn text(columns: Vec<(&str, Vec<String>)>) -> Result<RecordBatch> {

@@ -2,6 +2,7 @@
 
 mod answer;
 mod describe;
+mod plans;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -89,7 +90,6 @@ impl Session {
             began_ns,
             fresh_from_ns: began_ns,
             cuts: Vec::new(),
-            underestimated_builds: Vec::new(),
             is_work_underestimated: false,
             retries: 0,
         };

@@ -1,15 +1,14 @@
 //! The columns of one statement. Each has an id, which expressions carry at the end of its name.
 
-use std::cell::OnceCell;
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion_common::Result;
 use datafusion_common::{Column, ExprSchema, internal_datafusion_err};
 use datafusion_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, ident};
 use evenkeel_common::plan::Shape;
-use evenkeel_storage::table::ColumnStatistics;
+use evenkeel_storage::table::{ColumnStatistics, Sample};
 
 use crate::catalog::Table;
 
@@ -39,6 +38,8 @@ pub enum Origin {
     Table(Table, usize),
     /// It has the values of another column.
     Copy(Col),
+    /// It has the values of all these columns.
+    Union(Vec<Col>),
     /// It has no more different values than another column.
     Function(Col),
     /// It has about this many different values at most.
@@ -59,12 +60,12 @@ pub fn width_of(data_type: &DataType) -> f64 {
 }
 
 #[derive(Debug, Default)]
-pub struct Columns(Vec<(FieldRef, Origin, OnceCell<ColumnStatistics>)>);
+pub struct Columns(Vec<(FieldRef, Origin, OnceLock<ColumnStatistics>)>);
 
 impl Columns {
     pub fn add(&mut self, name: &str, data_type: &DataType, origin: Origin) -> Col {
         let field = Field::new(format!("{name}#{}", self.0.len()), data_type.clone(), true);
-        self.0.push((Arc::new(field), origin, OnceCell::new()));
+        self.0.push((Arc::new(field), origin, OnceLock::new()));
         Col(self.0.len() - 1)
     }
 
@@ -79,6 +80,14 @@ impl Columns {
     pub fn computed(&mut self, name: &str, expr: &Expr) -> Result<Col> {
         let origin = match (expr, Vec::from_iter(Col::read_by(expr)).as_slice()) {
             (Expr::AggregateFunction(_), _) => Origin::Unknown,
+            (Expr::Cast(Cast { expr, field }), [only])
+                if Col::of(expr).is_some()
+                    && *field.data_type() == DataType::Int64
+                    && self.data_type(*only).is_integer() =>
+            {
+                Origin::Copy(*only)
+            }
+            (_, []) if !expr.is_volatile() => Origin::Few(1.0),
             _ if let Some(divisor) = divisor_of(expr) => Origin::Few(divisor),
             (_, [only]) => Origin::Function(*only),
             _ => Origin::Unknown,
@@ -137,6 +146,15 @@ impl Columns {
         *statistics.get_or_init(|| match origin {
             Origin::Table(table, column) => table.statistics(*column),
             Origin::Copy(other) => self.statistics(*other),
+            Origin::Union(all) => {
+                let (distinct, ranges): (Vec<_>, Vec<_>) =
+                    all.iter().map(|one| self.statistics(*one)).map(|it| (it.distinct, it.range)).unzip();
+                let add = |a: f64, b: f64| if a.min(b) == 1.0 { a + b } else { a.max(b) };
+                ColumnStatistics {
+                    distinct: reduce_known(distinct, add),
+                    range: reduce_known(ranges, |a, b| (a.0.min(b.0), a.1.max(b.1))),
+                }
+            }
             Origin::Function(other) => ColumnStatistics { range: None, ..self.statistics(*other) },
             Origin::Few(values) => ColumnStatistics { distinct: Some(*values), ..ColumnStatistics::default() },
             Origin::Unknown => ColumnStatistics::default(),
@@ -148,6 +166,11 @@ impl Columns {
         match &self.0[column.0].1 {
             Origin::Table(table, column) => table.integer_bounds(*column),
             Origin::Copy(other) => self.integer_bounds(*other),
+            Origin::Union(all) => {
+                let bounds =
+                    |one: &Col| self.integer_bounds(*one).filter(|_| self.data_type(*one) == self.data_type(column));
+                reduce_known(all.iter().map(bounds), |a, b| (a.0.min(b.0), a.1.max(b.1)))
+            }
             Origin::Function(_) | Origin::Few(_) | Origin::Unknown => None,
         }
     }
@@ -157,9 +180,22 @@ impl Columns {
         match &self.0[column.0].1 {
             Origin::Table(table, _) => Some(table.rows()),
             Origin::Copy(other) | Origin::Function(other) => self.table_rows(*other),
+            Origin::Union(all) => all.iter().map(|one| self.table_rows(*one)).sum(),
             Origin::Few(_) | Origin::Unknown => None,
         }
     }
+
+    /// The sample of a table's column, and whether it has all the table's rows.
+    pub fn sample(&self, column: Col) -> Option<(&Sample, bool)> {
+        let Origin::Table(table, field) = &self.0[column.0].1 else { return None };
+        let sample = table.sample(*field)?;
+        Some((sample, sample.values().is_some_and(|values| values.len() as f64 == table.rows())))
+    }
+}
+
+/// None unless all are known.
+fn reduce_known<T>(items: impl IntoIterator<Item = Option<T>>, combine: impl Fn(T, T) -> T) -> Option<T> {
+    items.into_iter().reduce(|a, b| Some(combine(a?, b?)))?
 }
 
 impl ExprSchema for Columns {

@@ -18,6 +18,7 @@ pub mod diagnose;
 mod emit;
 pub mod meaning;
 pub mod optimizer;
+pub mod reaggregation;
 pub mod request;
 pub mod script;
 mod sharing;

@@ -229,11 +229,16 @@ impl ExchangeSender {
         }
         drop(holders);
 
-        let Hashed { hashes, valid, .. } = Hashed::new(batch, spec)?;
+        let Hashed { keys, hashes, valid } = Hashed::new(batch, spec)?;
         let mut nodes: Vec<u16> =
             hashes.iter().map(|h| routes[hash::bucket_of(*h, spec.bucket_bits).index()].0).collect();
-        if let Some(valid) = valid.filter(|_| self.destinations.contains(&self.me)) {
-            (!valid.inner()).set_indices().for_each(|row| nodes[row] = self.me.0);
+        // A row that can match nothing stays. The position of a NULL in a range is arbitrary, so those of a grouping meet apart.
+        let exceptions = match spec.nulls_match {
+            false => valid.filter(|_| self.destinations.contains(&self.me)).map(|valid| (valid, self.me)),
+            true => spec.range.and_then(|_| keys[0].logical_nulls()).map(|valid| (valid, self.destinations[0])),
+        };
+        if let Some((valid, node)) = exceptions {
+            (!valid.inner()).set_indices().for_each(|row| nodes[row] = node.0);
         }
         Partition::new(&nodes, self.channels.len()).cut(batch)
     }

@@ -30,7 +30,7 @@ impl Fragment {
                 self.release(op);
             }
             EndCommand::Repeat { op } => {
-                self.create_operators(self.plan.step_of(op))?;
+                self.create_operators(self.plan.step_of(op), None)?;
                 self.state(op).is_closing.store(false, SeqCst);
                 self.tracker.lock().on_command(command);
                 self.unblock();

@@ -30,7 +30,7 @@ use crate::memory::{Budget, QueryMemoryPool};
 use crate::metrics::{QueryMetrics, Recorder};
 use crate::operators;
 use crate::operators::join::Probe;
-use crate::operators::{Footers, OperatorSetup, RuntimeFilters};
+use crate::operators::{Choose, Footers, OperatorSetup, RuntimeFilters};
 use crate::scheduling::{WorkerAssigner, WorkerPool};
 use crate::spill::{DiskMeter, SpillDisks, SpillFiles};
 use crate::task::Activation;
@@ -72,7 +72,12 @@ pub struct Fragment {
 
 impl Fragment {
     /// Creates the operators. None runs before [`Fragment::unblock`] is called.
-    pub fn new(start: &Start, messenger: Arc<Messenger>, resources: &Resources) -> Result<Arc<Self>> {
+    pub fn new(
+        start: &Start,
+        messenger: Arc<Messenger>,
+        resources: &Resources,
+        earlier: Option<&Choose>,
+    ) -> Result<Arc<Self>> {
         let Resources { env, pool, budget, disks, storage, footers } = resources;
         let (began_ns, plan, uplink) = (env.now_ns(), start.plan.open()?, messenger.uplink.clone());
         let recorder = start.traced.then(|| Recorder::new(pool.workers()));
@@ -107,12 +112,12 @@ impl Fragment {
             footers: footers.clone(),
             is_over: AtomicBool::new(false),
         });
-        fragment.create_operators(fragment.plan.iter().map(|(op, _)| op))?;
+        fragment.create_operators(fragment.plan.iter().map(|(op, _)| op), earlier)?;
         Ok(fragment)
     }
 
     /// Makes those of some operators that have their home here. Each must come after its partner.
-    fn create_operators(&self, ops: impl Iterator<Item = OpId>) -> Result<()> {
+    fn create_operators(&self, ops: impl Iterator<Item = OpId>, earlier: Option<&Choose>) -> Result<()> {
         let setup = OperatorSetup {
             plan: &self.plan,
             me: self.me,
@@ -124,6 +129,7 @@ impl Fragment {
             storage: &self.storage,
             footers: &self.footers,
             runtime_filters: &self.runtime_filters,
+            earlier,
         };
         for op in ops.filter(|op| self.plan[*op].home.contains(&self.me)) {
             self.state(op).set_operator(operators::create(&setup, op, &|partner| self.state(partner).operator())?);

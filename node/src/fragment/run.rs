@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use arrow::array::RecordBatch;
-use evenkeel_common::plan::Kind;
 use evenkeel_common::{Error, NodeId, OpId, Result, catch_panic};
 use evenkeel_protocol::messages::{BatchPayload, NodeEvent};
 
@@ -118,14 +117,7 @@ impl Fragment {
             Activation::Data { payload, .. } => {
                 let batch = payload.open(&self.plan[cx.op].input)?;
                 self.env.clock.charge(batch.num_rows());
-                let before = metrics.rows_in.fetch_add(batch.num_rows() as u64, Relaxed);
-                if let Kind::Build(join) = &self.plan[cx.op].kind
-                    && join
-                        .build_rows_max
-                        .is_some_and(|most| (before..before + batch.num_rows() as u64).contains(&most))
-                {
-                    self.uplink.send(NodeEvent::BuildEstimateExceeded(cx.op))?;
-                }
+                metrics.rows_in.fetch_add(batch.num_rows() as u64, Relaxed);
                 operator()?.consume(batch, cx)
             }
             Activation::Bucket(bucket) => {

@@ -1,6 +1,7 @@
 //! The operators. Each is shared by all the workers of a node, and does not know where its rows go.
 
 mod aggregate;
+mod choose;
 pub mod join;
 mod passthrough;
 mod recursion;
@@ -18,6 +19,7 @@ use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, NodeId, OpId, Result};
 use evenkeel_storage::io::Storage;
 
+pub use self::choose::Choose;
 pub use self::scan::{Footers, Scan};
 use crate::memory::QueryMemoryPool;
 use crate::spill::{Buckets, DiskMeter, Spill, SpillFiles};
@@ -62,6 +64,8 @@ pub struct OperatorSetup<'a> {
     pub storage: &'a Storage,
     pub footers: &'a Arc<Footers>,
     pub runtime_filters: &'a RuntimeFilters,
+    /// The choose node that the plan goes on from.
+    pub earlier: Option<&'a Choose>,
 }
 
 impl OperatorSetup<'_> {
@@ -118,6 +122,11 @@ pub fn create(setup: &OperatorSetup, id: OpId, existing: Existing) -> Result<Arc
         }
         Kind::Union => Arc::new(passthrough::Union),
         Kind::Store => Arc::new(passthrough::Store(Buckets::new(setup.spill(id)))),
+        Kind::Inherit { store } => Arc::new(Choose::bequeath(setup.earlier, *store, setup.spill(id))?),
+        Kind::Choose { stores } => {
+            let stores = stores.iter().map(|store| (*store, existing(*store).and_then(downcast))).collect();
+            Arc::new(Choose { stores, uplink: setup.memory_pool.uplink.clone() })
+        }
         Kind::Replay { store } => Arc::new(passthrough::Replay(partner(existing, *store)?)),
         &Kind::Recursion { store, is_distinct } => {
             Arc::new(recursion::Recursion::new(setup, id, partner(existing, store)?, is_distinct)?)

@@ -187,7 +187,10 @@ impl Scheduler<'_> {
         let members = start.members.iter().enumerate();
         let peers = members.map(|(at, member)| if at == start.me.index() { None } else { self.peer(member) }).collect();
         let uplink = Uplink::new(start, self.outbox.clone());
-        let started = catch_panic(|| Query::start(start, Messenger::new(uplink.clone(), peers), self.resources));
+        let earlier = start.earlier.and_then(|(query, _)| self.queries.get(query));
+        let started = catch_panic(|| {
+            Query::start(start, Messenger::new(uplink.clone(), peers), self.resources, earlier.as_deref())
+        });
         self.queries.running.write().extend(uplink.check(started).map(|query| (start.query, query)));
         self.queries.latest.send_replace(start.query);
     }

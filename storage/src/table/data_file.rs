@@ -9,15 +9,12 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use evenkeel_common::expr::{conform, folded};
 use evenkeel_common::plan::text::TextLayout;
 use evenkeel_common::plan::{FileVersion, Format, Piece, Rows, Shape};
-use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use serde::{Deserialize, Serialize};
 
-use super::statistics::{SAMPLE_ROWS, Sample};
+use super::sample::Sample;
 use crate::formats::types::with_uuids_as_text;
-use crate::formats::{Contents, FileMetadata, pull};
-use crate::io::Object;
+use crate::formats::{Contents, FileMetadata};
 
 /// One file of a table.
 #[derive(Debug)]
@@ -36,10 +33,10 @@ pub struct DataFile {
     pub pieces: Vec<(Piece, u64)>,
     /// One row, with the values of those last columns.
     constants: Option<Rows>,
-    metadata: Option<Arc<FileMetadata>>,
+    pub(super) metadata: Option<Arc<FileMetadata>>,
     /// By column, found when first needed.
     bounds: Vec<OnceLock<Option<Bounds>>>,
-    samples: Vec<OnceLock<Option<Sample>>>,
+    pub(super) samples: Vec<OnceLock<Option<Sample>>>,
 }
 
 /// A column's statistics, with a value for each piece. NULL is "not known".
@@ -66,27 +63,22 @@ pub struct Description {
 }
 
 impl DataFile {
-    /// Describes a table's files. The planner uses only the samples of the largest.
-    pub fn describe(files: &[Arc<Self>]) -> Vec<Description> {
-        let largest = files.iter().max_by_key(|file| file.rows()).map(|file| &file.path);
-        let describe = |file: &Arc<Self>| {
-            let column = |at| {
-                let bounds = file.bounds(at).and_then(|Bounds { min, max, nulls }| {
-                    RecordBatch::try_from_iter([min, max, nulls].map(|column| ("", column.clone()))).ok()
-                });
-                (bounds.map(Rows), (Some(&file.path) == largest).then(|| file.sample(at).cloned()).flatten())
-            };
-            Description {
-                path: file.path.clone(),
-                version: file.version,
-                shape: Shape(file.schema.clone()),
-                format: file.format.clone(),
-                pieces: file.pieces.clone(),
-                constants: file.constants.clone(),
-                columns: (0..file.schema.fields().len()).map(column).collect(),
-            }
+    pub(super) fn description(&self, sample: impl Fn(usize) -> Option<Sample>) -> Description {
+        let column = |at| {
+            let bounds = self.bounds(at).and_then(|Bounds { min, max, nulls }| {
+                RecordBatch::try_from_iter([min, max, nulls].map(|column| ("", column.clone()))).ok()
+            });
+            (bounds.map(Rows), sample(at))
         };
-        files.iter().map(describe).collect()
+        Description {
+            path: self.path.clone(),
+            version: self.version,
+            shape: Shape(self.schema.clone()),
+            format: self.format.clone(),
+            pieces: self.pieces.clone(),
+            constants: self.constants.clone(),
+            columns: (0..self.schema.fields().len()).map(column).collect(),
+        }
     }
 
     /// The file that `owner` has described.
@@ -199,28 +191,5 @@ impl DataFile {
             })
         };
         self.bounds[column].get_or_init(read).as_ref()
-    }
-
-    /// A summary of a column's first values. If they cannot be read, the scan will say why.
-    pub fn sample(&self, column: usize) -> Option<&Sample> {
-        self.samples[column].get_or_init(|| Sample::of(&self.first_values(column)?)).as_ref()
-    }
-
-    fn first_values(&self, column: usize) -> Option<ArrayRef> {
-        let file = Object::open(&self.metadata.as_ref()?.storage, &self.path, self.version)
-            .ok()
-            .filter(|_| self.constant(column).is_none())?;
-        let read = || {
-            let Contents::Parquet(footer) = &self.metadata.as_ref()?.contents else {
-                let mut pulled = pull(&file, &self.format, &self.pieces.first()?.0, vec![column], SAMPLE_ROWS).ok()?;
-                return pulled.next()?.ok()?.next()?.ok()?.column(column).ok();
-            };
-            let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(file, footer.clone());
-            let only = ProjectionMask::roots(reader.parquet_schema(), [column]);
-            Some(
-                reader.with_projection(only).with_batch_size(SAMPLE_ROWS).build().ok()?.next()?.ok()?.column(0).clone(),
-            )
-        };
-        evenkeel_common::catch_panic(|| Ok(read())).ok()?
     }
 }

@@ -3,6 +3,8 @@
 mod data_file;
 mod folder;
 mod pruning;
+mod sample;
+mod sampling;
 mod statistics;
 #[cfg(test)]
 mod tests;
@@ -19,7 +21,8 @@ use evenkeel_common::{Error, Result, catch_panic};
 pub use self::data_file::{Bounds, DataFile, Description};
 pub use self::folder::Folder;
 pub use self::pruning::Pieces;
-pub use self::statistics::{ColumnStatistics, Sample, as_number};
+pub use self::sample::Sample;
+pub use self::statistics::{ColumnStatistics, as_number};
 use crate::formats::kind::{FileKind, kind_named};
 use crate::formats::text::SniffedColumn;
 use crate::formats::{FileMetadata, ReadOptions};

@@ -1,5 +1,6 @@
 //! Supervising one query: end detection, brokering steals, and passing its rows on.
 
+mod choices;
 mod reports;
 
 use std::collections::BTreeSet;
@@ -16,6 +17,7 @@ use evenkeel_protocol::stealing::{Broker, BrokerAction};
 use evenkeel_protocol::termination::{self, Detector, Vertex};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
+use self::choices::OpenChoice;
 use super::Launch;
 use super::running::{Delivery, Failure};
 use crate::admission::Ticket;
@@ -33,6 +35,8 @@ pub struct Supervisor {
     client: UnboundedSender<Result<Delivery, Failure>>,
     events: Option<Events>,
     ticket: Option<Ticket>,
+    choice: OpenChoice,
+    batch_rows: usize,
     /// The operators that have ended.
     pub ended: Arc<AtomicUsize>,
 }
@@ -42,6 +46,7 @@ impl Supervisor {
         env: &Env,
         query: QueryId,
         launch: Launch,
+        batch_rows: usize,
         client: UnboundedSender<Result<Delivery, Failure>>,
     ) -> Self {
         let Launch { plan, members, traced, ticket, .. } = launch;
@@ -64,6 +69,8 @@ impl Supervisor {
             client,
             events,
             ticket: Some(ticket),
+            choice: OpenChoice::default(),
+            batch_rows,
             ended: Arc::default(),
         }
     }
@@ -72,18 +79,24 @@ impl Supervisor {
         let mut timeout = std::pin::pin!(timeout);
         let lifetime = async {
             while self.detector.result_batches() != Some(self.result_batches) {
-                let (node, event) = tokio::select! {
+                let event = tokio::select! {
                     biased;
                     error = &mut timeout => return Err(error.into()),
-                    event = self.next_node_event(&mut inbox) => event?,
+                    event = inbox.recv() => event,
+                };
+                let (node, event) = match event {
+                    Some(QueryEvent::Replaced) => break,
+                    Some(QueryEvent::Resumed) => {
+                        self.resume()?;
+                        continue;
+                    }
+                    other => match self.node_event(other)? {
+                        Some(found) => found,
+                        None => continue,
+                    },
                 };
                 if let (NodeEvent::WorkEstimateExceeded, 0) = (&event, self.result_batches) {
                     return Err(Failure::WorkEstimateExceeded);
-                }
-                if let (NodeEvent::BuildEstimateExceeded(op), 0) = (&event, self.result_batches)
-                    && let Some(key) = self.plan.join_of(*op).and_then(|join| join.build_keys.columns.first())
-                {
-                    return Err(Failure::BuildEstimateExceeded(self.plan[*op].input.field(*key).name().clone()));
                 }
                 self.on_node_event(node, event)?;
             }
@@ -105,17 +118,27 @@ impl Supervisor {
 
     async fn next_node_event(&self, inbox: &mut UnboundedReceiver<QueryEvent>) -> Result<(NodeId, NodeEvent), Failure> {
         loop {
-            match inbox.recv().await.ok_or_else(|| Error::cluster("the coordinator is stopping"))? {
-                QueryEvent::NodeEvent(node, NodeEvent::Failed(error)) => return Err(self.located(node, error).into()),
-                QueryEvent::NodeEvent(node, NodeEvent::Cut { peer, cause }) => {
-                    let [from, to] = [node, peer].map(|end| self.members[end.index()].member.name.clone());
-                    let error = Error::cluster(format!("{from} lost its link to {to}: {cause}"));
-                    return Err(Failure::Cut([from, to], error));
-                }
-                QueryEvent::NodeEvent(node, event) => return Ok((node, event)),
-                QueryEvent::Taken { node, op, bytes } => self.send(node, Command::Credit { op, bytes })?,
-                QueryEvent::Failed(error) => return Err(error.into()),
+            if let Some(found) = self.node_event(inbox.recv().await)? {
+                return Ok(found);
             }
+        }
+    }
+
+    /// Acts on what is not a node's news of a sound query.
+    fn node_event(&self, event: Option<QueryEvent>) -> Result<Option<(NodeId, NodeEvent)>, Failure> {
+        match event.ok_or_else(|| Error::cluster("the coordinator is stopping"))? {
+            QueryEvent::NodeEvent(node, NodeEvent::Failed(error)) => Err(self.located(node, error).into()),
+            QueryEvent::NodeEvent(node, NodeEvent::Cut { peer, cause }) => {
+                let [from, to] = [node, peer].map(|end| self.members[end.index()].member.name.clone());
+                let error = Error::cluster(format!("{from} lost its link to {to}: {cause}"));
+                Err(Failure::Cut([from, to], error))
+            }
+            QueryEvent::NodeEvent(node, event) => Ok(Some((node, event))),
+            QueryEvent::Taken { node, op, bytes } => {
+                Ok(self.send(node, Command::Credit { op, bytes }).map(|()| None)?)
+            }
+            QueryEvent::Resumed | QueryEvent::Replaced => Err(Error::internal("a choice came out of turn").into()),
+            QueryEvent::Failed(error) => Err(error.into()),
         }
     }
 
@@ -152,7 +175,11 @@ impl Supervisor {
                         .iter_mut()
                         .for_each(|events| events.push(self.env.now_ns(), EventKind::Ended { op: *op }));
                 }
-                commands.into_iter().try_for_each(|(node, command)| self.send(node, Command::End(command)))
+                self.announce(commands)
+            }
+            NodeEvent::Sizes(rows) => {
+                self.choice.add(rows);
+                Ok(())
             }
             NodeEvent::Iterated(op) => {
                 self.detector.on_iterated(op);
@@ -166,7 +193,7 @@ impl Supervisor {
                     self.plan[op].home.iter().all(|node| self.needing_no_input.contains(&(op, *node)));
                 if has_reached_limit { self.broadcast(&Command::Stop(serving_only(&self.plan, op))) } else { Ok(()) }
             }
-            NodeEvent::BuildEstimateExceeded(_) | NodeEvent::WorkEstimateExceeded => Ok(()),
+            NodeEvent::WorkEstimateExceeded => Ok(()),
             NodeEvent::Rows { op, payload } => {
                 self.result_batches += 1;
                 self.client.send(Ok(Delivery::Rows { node, op, payload })).ok();
@@ -201,7 +228,7 @@ impl Supervisor {
 fn serving_only(plan: &Plan, op: OpId) -> Vec<OpId> {
     let (mut found, mut unvisited) = (BTreeSet::new(), vec![op]);
     while let Some(op) = unvisited.pop() {
-        if !matches!(plan[op].kind, Kind::Store) && found.insert(op) {
+        if !matches!(plan[op].kind, Kind::Store | Kind::Inherit { .. }) && found.insert(op) {
             unvisited.extend(plan.producers(Target::Operator(op)).chain(plan.partner(op)));
         }
     }

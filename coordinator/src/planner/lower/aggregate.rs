@@ -47,7 +47,10 @@ impl Lowering {
             calls.push((self.columns.computed(&call.qualified_name().1, &bound)?, bound));
         }
         let positions = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
-        Ok(Open::new(self.grouped(input, &keys, calls)?, positions))
+        match self.read_from_footers(&input, &calls).filter(|_| keys.is_empty()) {
+            Some(row) => Ok(Open::new(row, positions)),
+            None => Ok(Open::new(self.grouped(input, &keys, calls)?, positions)),
+        }
     }
 
     /// One aggregation for the plain calls and one for each set of DISTINCT arguments, joined by their keys.

@@ -46,7 +46,8 @@ impl Lowering {
         }
         let mark =
             matches!(kind, JoinKind::Mark(_)).then(|| self.columns.add("mark", &DataType::Boolean, Origin::Unknown));
-        let join = Join { kind, keys: left_keys.into_iter().zip(right_keys).collect(), nulls_match, residual, mark };
+        let join =
+            Join { nulls_match, mark, ..Join::new(kind, left_keys.into_iter().zip(right_keys).collect(), residual) };
 
         let shown = [(Side::Probe, left.positions), (Side::Build, right.positions)].into_iter();
         let mut positions: Vec<Col> = shown

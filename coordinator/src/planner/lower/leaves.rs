@@ -56,7 +56,7 @@ impl Lowering {
         Ok(self.constant(&rows, columns)?.into())
     }
 
-    fn constant(&self, rows: &RecordBatch, columns: Vec<Col>) -> Result<Relation> {
+    pub(super) fn constant(&self, rows: &RecordBatch, columns: Vec<Col>) -> Result<Relation> {
         let batch = batch_of(&self.columns.shape(&columns), rows.columns().to_vec(), rows.num_rows())?;
         Ok(Relation::new(RelationOp::Values(batch), columns, rows.num_rows() as f64))
     }

@@ -2,8 +2,11 @@
 
 mod aggregate;
 mod as_of;
+mod cycles;
 mod disjunction;
+mod eager;
 mod extremes;
+mod footers;
 mod join;
 mod leaves;
 mod repeats;
@@ -11,6 +14,7 @@ mod window;
 
 use std::collections::HashMap;
 
+use arrow::datatypes::FieldRef;
 use datafusion_common::tree_node::{Transformed, TreeNode};
 use datafusion_common::{DFSchema, NullHandling, ScalarValue};
 use datafusion_expr as logical;
@@ -59,13 +63,17 @@ pub struct Lowering {
     work_table_rows: HashMap<String, f64>,
     /// The aggregations that the statement has more than once, each with its store once it has one.
     repeats: Vec<(LogicalPlan, Option<usize>)>,
+    /// A rewrite that adds operators is not worth it for fewer rows.
+    rows_min: f64,
+    /// The columns that hold how many rows an early group stands for.
+    counts: ColSet,
 }
 
 impl Lowering {
-    pub fn new(plan: &LogicalPlan) -> Result<Self> {
+    pub fn new(plan: &LogicalPlan, rows_min: f64) -> Result<Self> {
         let repeats = repeats::find(plan)?.into_iter().map(|repeat| (repeat, None)).collect();
-        let (columns, stores, materialized, work_table_rows) = Default::default();
-        Ok(Self { columns, stores, materialized, work_table_rows, repeats })
+        let (columns, stores, materialized, work_table_rows, counts) = Default::default();
+        Ok(Self { columns, stores, materialized, work_table_rows, repeats, rows_min, counts })
     }
 
     /// Rewrites the joins that would try too many pairs, in `result` and in the stores.
@@ -82,7 +90,9 @@ impl Lowering {
         limits::check()?;
         relation.inputs_mut().into_iter().try_for_each(|input| self.rewrite_within(input))?;
         self.split_disjunction(relation)?;
-        self.reduce_to_extremes(relation)
+        self.reduce_to_extremes(relation)?;
+        self.split_by_degree(relation)?;
+        self.aggregate_early(relation)
     }
 
     pub fn export(&mut self, plan: &LogicalPlan) -> Result<Export> {
@@ -223,7 +233,12 @@ impl Lowering {
 
     fn union(&mut self, inputs: Vec<(Relation, Vec<Col>)>, schema: &DFSchema) -> Relation {
         let rows = inputs.iter().map(|(input, _)| input.rows).sum();
-        Relation::new(RelationOp::Union(inputs), self.columns_for(schema), rows)
+        let column = |(at, field): (usize, &FieldRef)| {
+            let sources = Vec::from_iter(inputs.iter().map(|(_, sources)| sources[at]));
+            self.columns.add(field.name(), field.data_type(), Origin::Union(sources))
+        };
+        let columns = schema.fields().iter().enumerate().map(column).collect();
+        Relation::new(RelationOp::Union(inputs), columns, rows)
     }
 
     fn recursion(&mut self, query: &logical::RecursiveQuery) -> Result<Open> {

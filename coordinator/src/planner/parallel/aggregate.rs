@@ -38,11 +38,12 @@ impl PlanBuilder<'_> {
 
         let states_estimate = input.rows.min(groups * self.nodes.iter().map(|node| node.workers).sum::<usize>() as f64);
         let first = self.then(&flow, &Together::None, Kind::Aggregate(spec.clone()), Vec::new(), states_estimate);
-        let layout = if keys.is_empty() { Together::All } else { Together::ByKeys((0..keys.len()).collect()) };
+        let (route, partitioning) = (!keys.is_empty()).then(|| self.route_groups(&flow, keys)).unzip();
+        let layout = route.map_or(Together::All, Together::ByKeys);
         let columns = keys.iter().chain(calls.iter().map(|(column, _)| column)).copied().collect();
         let second = self.then(&first, &layout, Kind::Combine(spec), columns, groups);
         self.operator(first.producers[0]).made = states.clone();
         self.operator(second.producers[0]).input = states;
-        Ok(second)
+        Ok(Flow { partitioning, ..second })
     }
 }

@@ -5,7 +5,7 @@ use evenkeel_common::policy::homes::{self, Stream, contended};
 use evenkeel_common::settings::{HomeNodes, HomeSize, Sharing};
 use evenkeel_common::{NodeId, OpId, units};
 
-use super::join::{BUILD_ROW_NS, DEAL_ROW_NS, PROBE_ROW_NS};
+use super::sides::{BUILD_ROW_NS, DEAL_ROW_NS, PROBE_ROW_NS};
 use super::{Flow, PlanBuilder};
 
 /// Less work than this on a node does not pay for the messages.
@@ -43,6 +43,8 @@ impl PlanBuilder<'_> {
     /// Gives an operator a time limit, if its home is small only because its work is estimated to be small.
     pub(super) fn watch(&mut self, op: OpId, rows: f64) {
         let is_small = self.plan[op].home.len() < self.nodes.len() && self.scan_width(rows) < self.nodes.len();
+        // Starting again would lose the rows that earlier plans have stored.
+        let is_small = is_small && !self.plan.operators.iter().any(|op| matches!(op.kind, Kind::Inherit { .. }));
         self.operator(op).busy_ns_max = is_small.then_some(SMALL_NS_MAX);
     }
 
@@ -100,7 +102,9 @@ impl PlanBuilder<'_> {
 
     /// Numbers the nodes that have any work from zero, so that the others never hear of the query. Returns their old ids.
     pub(super) fn renumber(&mut self) -> Vec<usize> {
-        let is_used = |node: &usize| self.plan.operators.iter().any(|op| op.home.contains(&NodeId::at(*node)));
+        let uses_all = self.is_one_of_several();
+        let is_used =
+            |node: &usize| uses_all || self.plan.operators.iter().any(|op| op.home.contains(&NodeId::at(*node)));
         let used: Vec<usize> = (0..self.nodes.len()).filter(is_used).collect();
         let renumber = |node: &mut NodeId| *node = NodeId::at(used.partition_point(|other| *other < node.index()));
         for op in &mut self.plan.operators {

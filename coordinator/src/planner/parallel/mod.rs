@@ -1,13 +1,19 @@
 //! Laying a relation out as operators: their homes, their edges, and what waits for what.
 
 mod aggregate;
+mod choose;
 mod homes;
 mod inequalities;
 mod join;
+mod partitioning;
 mod recursion;
 mod runtime_filters;
 mod scan;
+mod sides;
 mod sort;
+mod stores;
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use datafusion_expr::Expr;
 use evenkeel_common::plan::{Edge, Expression, Keys, Kind, Operator, Plan, Route, Rows, Shape, Stage, Target};
@@ -15,6 +21,9 @@ use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::messages::Member;
 
+pub use self::choose::Outline;
+use self::partitioning::Partitioning;
+use self::runtime_filters::RuntimeFilter;
 use super::ClusterView;
 use super::relation::{Export, Relation, RelationOp};
 use crate::sql::columns::{Col, ColSet, Columns};
@@ -26,9 +35,15 @@ struct Flow {
     columns: Vec<Col>,
     /// The scans and the like that start this pipeline chain.
     starters: Vec<OpId>,
+    /// How its rows have last been routed, which later operators do well to follow.
+    partitioning: Option<Partitioning>,
 }
 
 impl Flow {
+    fn new(producers: Vec<OpId>, columns: Vec<Col>) -> Self {
+        Self { producers, columns, starters: Vec::new(), partitioning: None }
+    }
+
     fn positions<'a>(&self, columns: impl IntoIterator<Item = &'a Col>) -> Vec<usize> {
         let position = |column: &Col| self.columns.iter().position(|other| other == column);
         columns
@@ -43,14 +58,13 @@ enum Together {
     All,
     None,
     /// Those that agree in these columns.
-    ByKeys(Vec<usize>),
+    ByKeys(Keys),
 }
 
 struct PlanBuilder<'a> {
     plan: Plan,
     columns: &'a Columns,
     settings: &'a Settings,
-    underestimated_builds: &'a [String],
     view: &'a ClusterView,
     nodes: &'a [Member],
     /// The most rows that any operator between here and the result is expected to handle.
@@ -58,49 +72,74 @@ struct PlanBuilder<'a> {
     /// Each scan, with its rows before any filter.
     rows_read: Vec<(OpId, f64)>,
     stores: &'a [Export],
-    laid_out_stores: Vec<Option<OpId>>,
+    /// The store of each relation that has one, by the relation's id.
+    store_of: BTreeMap<usize, OpId>,
+    /// The stores whose sizes are waited for.
+    checkpoints: Vec<OpId>,
+    /// The builds whose inputs are not stored, each with that relation's id.
+    unstored_builds: BTreeMap<OpId, usize>,
+    /// The inputs of builds that are to be stored all the same.
+    to_store: &'a BTreeSet<usize>,
+    outline: Outline,
+    /// How the partitioned joins above will route their rows, the nearest last.
+    partitionings_ahead: Vec<Partitioning>,
     /// The recursions whose steps are being laid out, each by its name with the store of its work table.
     work_tables: Vec<(String, OpId)>,
     /// The parts of scans that have been dealt. Each scan goes on where the last one stopped.
     parts_dealt: usize,
-    /// Builds whose keys filter scans, each with the columns of one such scan and the share of rows that should pass.
-    runtime_filters: Vec<(OpId, Vec<Col>, f64)>,
+    runtime_filters: Vec<RuntimeFilter>,
 }
 
-/// Returns the plan, and the position in `view` of each node that it uses.
+pub struct LaidOut {
+    pub plan: Plan,
+    /// The position in the view of each node that the plan uses.
+    pub nodes: Vec<usize>,
+    pub outline: Outline,
+}
+
 pub fn lay_out(
     result: &Export,
     stores: &[Export],
     columns: &Columns,
     view: &ClusterView,
     settings: &Settings,
-    underestimated_builds: &[String],
-) -> Result<(Plan, Vec<usize>)> {
-    let laid_out_stores = vec![None; stores.len()];
-    let speeds = view.nodes.iter().zip(&view.speeds).map(|(node, speed)| node.workers as f64 * speed);
-    let mut layout = PlanBuilder {
-        plan: Plan { speeds: speeds.collect(), ..Plan::default() },
-        columns,
-        settings,
-        underestimated_builds,
-        view,
-        nodes: &view.nodes,
-        rows_ahead: 0.0,
-        rows_read: Vec::new(),
-        stores,
-        laid_out_stores,
-        work_tables: Vec::new(),
-        parts_dealt: 0,
-        runtime_filters: Vec::new(),
-    };
-    let flow = layout.export(result)?;
-    layout.keep_series_in_order(&flow);
-    for producer in flow.producers {
-        layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
+) -> Result<LaidOut> {
+    let mut to_store = BTreeSet::new();
+    loop {
+        let speeds = view.nodes.iter().zip(&view.speeds).map(|(node, speed)| node.workers as f64 * speed);
+        let mut layout = PlanBuilder {
+            plan: Plan { speeds: speeds.collect(), ..Plan::default() },
+            columns,
+            settings,
+            view,
+            nodes: &view.nodes,
+            rows_ahead: 0.0,
+            rows_read: Vec::new(),
+            stores,
+            store_of: BTreeMap::new(),
+            checkpoints: Vec::new(),
+            unstored_builds: BTreeMap::new(),
+            to_store: &to_store,
+            outline: Outline::default(),
+            partitionings_ahead: Vec::new(),
+            work_tables: Vec::new(),
+            parts_dealt: 0,
+            runtime_filters: Vec::new(),
+        };
+        let flow = layout.export(result)?;
+        layout.keep_series_in_order(&flow);
+        for producer in flow.producers {
+            layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
+        }
+        // Which builds end before a choose node is known only now. Their inputs must be stored, so that none is lost.
+        let unstored = layout.add_choose_nodes();
+        if unstored.is_empty() {
+            layout.estimate_work();
+            let nodes = layout.renumber();
+            return Ok(LaidOut { plan: layout.plan, nodes, outline: layout.outline });
+        }
+        to_store.extend(unstored);
     }
-    layout.estimate_work();
-    let nodes = layout.renumber();
-    Ok((layout.plan, nodes))
 }
 
 impl PlanBuilder<'_> {
@@ -120,9 +159,7 @@ impl PlanBuilder<'_> {
     /// Adds an operator that makes `columns`.
     fn add(&mut self, kind: Kind, home: Vec<NodeId>, columns: Vec<Col>, rows_estimate: f64) -> Flow {
         let (made, id) = (self.columns.shape(&columns), OpId::at(self.plan.operators.len()));
-        let starters = Vec::from_iter(
-            matches!(kind, Kind::Scan(_) | Kind::Values(_) | Kind::Series(_) | Kind::Replay { .. }).then_some(id),
-        );
+        let starters = Vec::from_iter(kind.starts_chain().then_some(id));
         let (after, stages, input) = (Vec::new(), Vec::new(), Shape::default());
         self.plan.operators.push(Operator {
             kind,
@@ -138,7 +175,7 @@ impl PlanBuilder<'_> {
             busy_ns_max: None,
             decisions: Vec::new(),
         });
-        Flow { producers: vec![id], columns, starters }
+        Flow { starters, ..Flow::new(vec![id], columns) }
     }
 
     fn connect(&mut self, flow: &Flow, consumer: OpId, route: &Route) {
@@ -157,15 +194,7 @@ impl PlanBuilder<'_> {
             (home, Together::None) => (home, Route::Local),
             (home, _) if home.len() == 1 => (home, Route::Local),
             (_, Together::All) => (self.best(1), Route::Broadcast),
-            (home, Together::ByKeys(keys)) => {
-                let keys = Keys {
-                    columns: keys.clone(),
-                    nulls_match: true,
-                    bucket_bits: self.bucket_bits(0.0, home.len()),
-                    range: None,
-                };
-                (home, Route::Hash(keys))
-            }
+            (home, Together::ByKeys(keys)) => (home, Route::Hash(keys.clone())),
         };
         let flow = self.add(kind, home, columns, rows_estimate);
         self.connect(input, flow.producers[0], &route);
@@ -221,17 +250,22 @@ impl PlanBuilder<'_> {
         let and = |more: ColSet| wanted.iter().copied().chain(more).collect::<ColSet>();
         let (all, rows) = (relation.columns.clone(), relation.rows);
         let flow = match &*relation.node {
+            _ if let Some(store) = self.store_of.get(&relation.id).copied() => self.read_store(store),
+            RelationOp::Kept(kept) => {
+                let store = self.inherit(relation, kept);
+                self.read_store(store)
+            }
             RelationOp::Scan { .. } => self.scan(relation, &wanted.iter().copied().collect(), None)?,
             RelationOp::Values(batch) => self.add(Kind::Values(Rows(batch.clone())), self.best(1), all, rows),
             RelationOp::Series(series) => self.series(*series, all),
-            RelationOp::Filter { input, predicate } => {
+            RelationOp::Filter { input, predicate, .. } => {
                 let needed = and(Col::read_by(predicate));
-                let is_scan = matches!(*input.node, RelationOp::Scan { .. });
+                let is_scan = matches!(*input.node, RelationOp::Scan { .. }) && !self.store_of.contains_key(&input.id);
                 let mut flow =
                     if is_scan { self.scan(input, &needed, Some(predicate))? } else { self.flow(input, &needed)? };
                 let stage = Stage::Filter { predicate: Expression(predicate.clone()), keep: flow.positions(&wanted) };
                 self.fuse(&mut flow, &stage, wanted.clone());
-                self.expect_rows(&flow, rows);
+                self.expect_rows(&flow, self.rows_left(relation));
                 flow
             }
             RelationOp::Map { input, computed } => {
@@ -242,7 +276,9 @@ impl PlanBuilder<'_> {
                 let flow = self.flow(input, &outputs.iter().flat_map(|(_, expr)| Col::read_by(expr)).collect())?;
                 self.project(flow, outputs)
             }
-            RelationOp::Join { left, right, join } => self.join([left, right], join, &wanted, rows)?,
+            RelationOp::Join { left, right, join } => {
+                self.join([left, right], join, &wanted, self.rows_left(relation))?
+            }
             RelationOp::Aggregate { input, keys, calls } => self.aggregate(input, keys, calls, rows)?,
             RelationOp::Sort { input, keys, skip, fetch } => {
                 let flow = self.flow(input, &and(keys.iter().map(|key| key.column).collect()))?;
@@ -254,7 +290,7 @@ impl PlanBuilder<'_> {
                 self.limit(flow, *skip, *fetch, rows)
             }
             RelationOp::Union(inputs) => {
-                let mut union = Flow { producers: Vec::new(), columns: wanted.clone(), starters: Vec::new() };
+                let mut union = Flow::new(Vec::new(), wanted.clone());
                 for (input, sources) in inputs {
                     let pairs =
                         sources.iter().copied().zip(all.iter().copied()).filter(|(_, name)| needed.contains(name));
@@ -265,8 +301,7 @@ impl PlanBuilder<'_> {
                 union
             }
             RelationOp::Replay(at) => {
-                let store = self.laid_out_stores[*at].map_or_else(|| self.store(&self.stores[*at]), Ok)?;
-                self.laid_out_stores[*at] = Some(store);
+                let store = self.shared_store(&self.stores[*at])?;
                 self.replay(store, all, rows)
             }
             RelationOp::Unnest { input, lists, keeps_empty } => {
@@ -303,18 +338,6 @@ impl PlanBuilder<'_> {
         }
         self.fuse(&mut flow, &Stage::Limit { skip, fetch }, columns);
         self.expect_rows(&flow, rows);
-        flow
-    }
-
-    /// Adds a store, which keeps the rows on the nodes where they are.
-    fn store(&mut self, rows: &Export) -> Result<OpId> {
-        let flow = self.export(rows)?;
-        Ok(self.then(&flow, &Together::None, Kind::Store, Vec::new(), rows.relation.rows).producers[0])
-    }
-
-    fn replay(&mut self, store: OpId, columns: Vec<Col>, rows: f64) -> Flow {
-        let flow = self.add(Kind::Replay { store }, self.plan[store].home.clone(), columns, rows);
-        self.operator(flow.producers[0]).after.push(store);
         flow
     }
 }

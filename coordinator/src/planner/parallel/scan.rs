@@ -45,9 +45,9 @@ impl PlanBuilder<'_> {
         let positions = |keys: &[Col]| {
             keys.iter().map(|key| columns.iter().position(|column| column == key)).collect::<Option<_>>()
         };
-        self.runtime_filters.sort_by(|(.., a), (.., b)| a.total_cmp(b));
-        let runtime_filters: Vec<_> =
-            self.runtime_filters.iter().filter_map(|(build, keys, _)| Some((*build, positions(keys)?))).collect();
+        self.runtime_filters.sort_by(|a, b| a.share.total_cmp(&b.share));
+        let targets = self.runtime_filters.iter().flat_map(|it| it.targets.iter().map(|keys| (it.build, keys)));
+        let runtime_filters = Vec::from_iter(targets.filter_map(|(build, keys)| Some((build, positions(keys)?))));
         let after = runtime_filters.iter().map(|(build, _)| *build).collect();
         let mut scan = Scan {
             table: name.clone(),
@@ -70,11 +70,11 @@ impl PlanBuilder<'_> {
                 self.nodes.iter().position(|node| node.name == *owner).ok_or_else(absent)
             });
             let reader = owner.transpose()?.unwrap_or(number);
-            let pieces = Pieces {
-                rows: &Vec::from_iter(file.pieces.iter().map(|(_, rows)| *rows)),
-                bounds: &|column| table.bounds(file, field_of(Col::named(column)?)?),
-            };
-            let ruled_out = predicate.and_then(|predicate| pieces.ruled_out(predicate));
+            let ruled_out = predicate.and_then(|predicate| {
+                let rows = &Vec::from_iter(file.pieces.iter().map(|(_, rows)| *rows));
+                Pieces { rows, bounds: &|column| table.bounds(file, field_of(Col::named(column)?)?) }
+                    .ruled_out(predicate)
+            });
             for (at, (piece, piece_rows)) in file.pieces.iter().enumerate() {
                 if ruled_out.as_ref().is_some_and(|ruled_out| ruled_out.value(at)) {
                     scan.pruned += 1;
@@ -110,7 +110,7 @@ impl PlanBuilder<'_> {
         home.extend(readers);
         home.sort();
         home.dedup();
-        let flow = self.add(Kind::Scan(scan), home, columns, relation.rows);
+        let flow = self.add(Kind::Scan(scan), home, columns, self.rows_left(relation));
         self.operator(flow.producers[0]).after = after;
         self.rows_read.push((flow.producers[0], rows));
         self.watch(flow.producers[0], rows);

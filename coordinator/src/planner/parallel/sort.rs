@@ -77,7 +77,7 @@ impl PlanBuilder<'_> {
             last = self.follow(last, Route::Broadcast, Kind::Concatenate, shape, rows);
             self.operator(last).home = self.best(1);
         }
-        Flow { producers: vec![last], columns, starters: Vec::new() }
+        Flow::new(vec![last], columns)
     }
 
     pub(super) fn window(&mut self, input: &Relation, spec: &Window, wanted: &[Col]) -> Result<Flow> {
@@ -118,7 +118,7 @@ impl PlanBuilder<'_> {
         let kind = Kind::Window { neighbours, kept: flow.positions(&kept) };
         let columns = Vec::from_iter(kept.into_iter().chain(calls.iter().map(|call| call.column)));
         let window = self.follow(neighbours, Route::Addressed, kind, self.columns.shape(&columns), input.rows);
-        Ok(Flow { producers: vec![window], columns, starters: Vec::new() })
+        Ok(Flow::new(vec![window], columns))
     }
 
     /// Adds the range buckets of `rows` rows: on several nodes if they are to be `spread`, and otherwise on one.

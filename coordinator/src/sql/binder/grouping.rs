@@ -12,10 +12,10 @@ use sqlparser::ast::{self, FunctionArg, FunctionArgExpr, FunctionArguments, Grou
 
 use super::deferred::{Clause, Deferred, Subquery};
 use super::functions::name_of;
-use super::reaggregation::two_phases;
 use super::{Binder, Item};
 use crate::sql::algebra::{JoinKind, Op, Tree};
 use crate::sql::columns::{Col, ColSet, Origin};
+use crate::sql::reaggregation::two_phases;
 
 const SETS_MAX: usize = 4096;
 

@@ -13,7 +13,6 @@ mod grouping;
 mod joins;
 mod named;
 mod query;
-mod reaggregation;
 mod scope;
 mod select;
 mod set_operations;

@@ -74,7 +74,7 @@ impl JoinState {
     fn new(setup: &OperatorSetup, id: OpId, spec: &plan::Join) -> Result<Arc<Self>> {
         let (plan::Operator { input, home, .. }, keys, spill) = (&setup.plan[id], &spec.build_keys, setup.spill(id));
         let is_exact = !keys.nulls_match && hash::is_exact(keys.columns.iter().map(|at| input.field(*at).data_type()));
-        let compared = if is_exact { &[] } else { keys.columns.as_slice() };
+        let compared = if is_exact || spec.only_filters { &[] } else { keys.columns.as_slice() };
         let sources = spec.output.iter().chain(spec.residual.iter().flat_map(|residual| &residual.sources));
         let read =
             sources.filter_map(|source| if let JoinColumn::Build(column) = source { Some(column) } else { None });
