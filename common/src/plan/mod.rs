@@ -66,6 +66,16 @@ impl Plan {
         }
     }
 
+    /// Whether nothing looks at a store again once `replay` has begun.
+    pub fn is_last_reader(&self, replay: OpId) -> bool {
+        let store = self.partner(replay);
+        let needs_it = |(id, op): (OpId, &Operator)| match &op.kind {
+            Kind::Choose { stores } => stores.iter().any(|it| Some(*it) == store) && !self[replay].after.contains(&id),
+            _ => id != replay && self.partner(id) == store,
+        };
+        !self.iterates(replay) && !self.iter().any(needs_it)
+    }
+
     /// The operators that run again in each iteration of `recursion`.
     pub fn step_of(&self, recursion: OpId) -> impl Iterator<Item = OpId> {
         self.iter().filter(move |(_, op)| op.repeated_by == Some(recursion)).map(|(id, _)| id)

@@ -4,13 +4,14 @@
 //! of their relation, the joins above it are ordered and laid out again, and the new plan inherits the stores.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use evenkeel_common::plan::{Kind, Plan};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{OpId, Result, limits, units};
 
 use super::order::{JoinGraph, is_free};
-use super::parallel::{self, LaidOut, Outline};
+use super::parallel::{self, LaidOut, Outline, Stored};
 use super::relation::{Export, Kept, Relation, RelationOp};
 use super::{ClusterView, estimate};
 use crate::sql::columns::Columns;
@@ -66,16 +67,12 @@ impl Chooser {
     }
 
     fn choose(&mut self, running: &Plan, sizes: &[(OpId, u64)]) -> Result<Option<Plan>> {
-        let mut kept = BTreeMap::new();
-        for (store, rows) in sizes {
-            let stored = &self.outline.stored[store];
-            let node =
-                Kept { store: *store, home: running[*store].home.clone(), filtered_by: stored.filtered_by.clone() };
-            kept.insert(stored.relation, Relation::new(RelationOp::Kept(node), stored.columns.clone(), *rows as f64));
-        }
+        let stored = sizes.iter().map(|(store, rows)| (&self.outline.stored[store], *store, *rows));
+        let kept = stored.map(|(stored, store, rows)| (stored.relation, (stored, store, rows))).collect();
         let mut draft = self.draft.clone();
         let mut revision = Revision {
             kept,
+            running,
             columns: &mut self.columns,
             may_order: self.settings.random_join_order == 0,
             stores: BTreeMap::new(),
@@ -110,8 +107,9 @@ impl Chooser {
 }
 
 struct Revision<'a> {
-    /// By the id of the relation that each replaces.
-    kept: BTreeMap<usize, Relation>,
+    /// The stores with their rows, by the id of the relation that each replaces.
+    kept: BTreeMap<usize, (&'a Stored, OpId, u64)>,
+    running: &'a Plan,
     /// The stores whose sizes have changed.
     stores: BTreeMap<usize, f64>,
     columns: &'a mut Columns,
@@ -131,8 +129,11 @@ impl Revision<'_> {
     /// The same, but leaves the order of the joins at its top to the caller.
     fn resize(&mut self, relation: &mut Relation) -> Result<bool> {
         limits::check()?;
-        if let Some(kept) = self.kept.remove(&relation.id) {
-            *relation = kept;
+        if let Some((Stored { columns, filtered_by, .. }, store, rows)) = self.kept.remove(&relation.id) {
+            let (was, home, filtered_by) =
+                (Arc::new(relation.take()), self.running[store].home.clone(), filtered_by.clone());
+            *relation =
+                Relation::new(RelationOp::Kept(Kept { store, was, home, filtered_by }), columns.clone(), rows as f64);
             return Ok(true);
         }
         let (before, is_in_graph, mut has_changed) = (self.formula(relation), is_graph(relation), false);

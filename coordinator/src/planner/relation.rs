@@ -1,5 +1,7 @@
 //! The planner's own algebra. A relation offers all the columns below it; those that nobody reads are dropped later.
 
+use std::sync::Arc;
+
 use arrow::array::RecordBatch;
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::DataType;
@@ -100,6 +102,8 @@ pub struct Sampled {
 #[derive(Clone)]
 pub struct Kept {
     pub store: OpId,
+    /// The relation that they are the rows of, which still tells how many values its columns have.
+    pub was: Arc<Relation>,
     pub home: Vec<NodeId>,
     /// The joins further up whose runtime filters it has passed, each by its build's first key, with the share of rows
     /// that it was expected to let through. They will not drop those rows again.

@@ -24,6 +24,7 @@ pub mod script;
 mod sharing;
 pub mod sources;
 mod staging;
+mod stored_filters;
 mod tokens;
 mod view;
 

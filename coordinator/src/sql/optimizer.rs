@@ -19,6 +19,7 @@ use evenkeel_common::limits;
 use super::Now;
 use super::meaning::expansion::operations;
 use super::meaning::guards::unpin;
+use super::stored_filters::filter_stored_queries;
 
 const COPIED_OPERATIONS_MAX: usize = 500;
 
@@ -76,7 +77,8 @@ impl OptimizerConfig for Config {
 
 pub fn optimize(now: Now, plan: &LogicalPlan) -> Result<LogicalPlan> {
     let config = &Config(now, Arc::default());
-    let optimized = OPTIMIZER.optimize(plan.clone(), config, |_, _| {})?;
+    let optimize = |plan| OPTIMIZER.optimize(plan, config, |_, _| {});
+    let optimized = filter_stored_queries(optimize(plan.clone())?, &optimize)?;
     let finished = optimized.transform_up(|node| {
         let node = ExtractEquijoinPredicate::new().rewrite(node, config)?.data;
         let names = NamePreserver::new(&node);

@@ -4,22 +4,21 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, BooleanArray, RecordBatch, StringViewArray};
-use arrow::buffer::BooleanBuffer;
+use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::is_null;
 use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use datafusion_common::Result as DataFusionResult;
 use datafusion_common::tree_node::{Transformed, TreeNode};
-use datafusion_expr::{ColumnarValue, Expr};
-use datafusion_physical_expr::expressions::{LikeExpr, Literal};
+use datafusion_expr::{ColumnarValue, Expr, Operator};
+use datafusion_physical_expr::expressions::{BinaryExpr, LikeExpr, Literal};
 use datafusion_physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use evenkeel_common::expr::functions::FIRST_PRESENT;
 use evenkeel_common::expr::functions::markers::LENIENT;
 use evenkeel_common::{Result, expr};
-use memchr::memmem::Finder;
 
 use super::bounded::bounded;
+use super::patterns::Pattern;
 
 type Physical = Arc<dyn PhysicalExpr>;
 
@@ -39,8 +38,10 @@ pub fn specialize(expr: Physical, schema: &Schema) -> Result<Physical> {
 
 #[derive(Clone, Debug)]
 enum Kernel {
-    /// `LIKE '%a%b%'` is a search for each piece in turn, where Arrow uses a regular expression.
-    Pieces { pieces: Vec<Finder<'static>>, negated: bool },
+    Match {
+        pattern: Box<Pattern>,
+        negated: bool,
+    },
     /// See [`LENIENT`].
     Lenient,
     /// See [`FIRST_PRESENT`].
@@ -53,23 +54,20 @@ impl Kernel {
             let kernels = [(LENIENT.name(), Self::Lenient), (FIRST_PRESENT.name(), Self::FirstPresent)];
             return kernels.into_iter().find(|(name, _)| *name == call.name()).map(|(_, kernel)| kernel);
         }
-        let like = expr.downcast_ref::<LikeExpr>().filter(|like| !like.case_insensitive())?;
-        let pattern = like.pattern().downcast_ref::<Literal>()?.value().try_as_str()??;
-        let inner = pattern.strip_prefix('%')?.strip_suffix('%')?;
-        let suits = inner.contains('%')
-            && !inner.contains(['_', '\\'])
-            && like.expr().data_type(schema).ok()? == DataType::Utf8View;
-        let pieces = inner.split('%').map(|piece| Finder::new(piece).into_owned());
-        suits.then(|| Self::Pieces { pieces: pieces.collect(), negated: like.negated() })
+        let [text, pattern] = expr.children()[..] else { return None };
+        let pattern = pattern.downcast_ref::<Literal>()?.value().try_as_str()??;
+        let (pattern, negated) =
+            match (expr.downcast_ref::<LikeExpr>(), expr.downcast_ref::<BinaryExpr>().map(BinaryExpr::op)) {
+                _ if text.data_type(schema).ok()? != DataType::Utf8View => return None,
+                (Some(like), _) => (Pattern::like(pattern, like.case_insensitive())?, like.negated()),
+                (_, Some(Operator::RegexMatch)) => (Pattern::regex(pattern, false)?, false),
+                (_, Some(Operator::RegexIMatch)) => (Pattern::regex(pattern, true)?, false),
+                (_, Some(Operator::RegexNotMatch)) => (Pattern::regex(pattern, false)?, true),
+                (_, Some(Operator::RegexNotIMatch)) => (Pattern::regex(pattern, true)?, true),
+                _ => return None,
+            };
+        Some(Self::Match { pattern: pattern.into(), negated })
     }
-}
-
-fn have_pieces(texts: &StringViewArray, pieces: &[Finder], negated: bool) -> BooleanArray {
-    let has_all = |text: &[u8]| {
-        pieces.iter().try_fold(text, |rest, piece| Some(&rest[piece.find(rest)? + piece.needle().len()..])).is_some()
-    };
-    let truths: BooleanBuffer = texts.bytes_iter().map(|text| has_all(text) != negated).collect();
-    BooleanArray::new(truths, texts.nulls().cloned())
 }
 
 /// An expression that is evaluated by `kernel`. Its type, name and children are those of `general`.
@@ -99,9 +97,9 @@ impl PhysicalExpr for Specialized {
                 }
                 ColumnarValue::Array(found)
             }
-            Kernel::Pieces { pieces, negated } => {
+            Kernel::Match { pattern, negated } => {
                 let texts = operand?.into_array(batch.num_rows())?;
-                ColumnarValue::Array(Arc::new(have_pieces(texts.as_string_view(), pieces, *negated)))
+                ColumnarValue::Array(Arc::new(pattern.matches(texts.as_string_view(), *negated)))
             }
         })
     }
@@ -141,24 +139,42 @@ impl Hash for Specialized {
 
 #[cfg(test)]
 mod tests {
+    use arrow::array::StringViewArray;
     use datafusion_common::ScalarValue;
-    use datafusion_expr::{col, lit};
+    use datafusion_expr::{binary_expr, col, lit};
+    use rand::rngs::SmallRng;
+    use rand::seq::IndexedRandom;
+    use rand::{Rng, SeedableRng};
 
     use super::*;
 
-    fn assert_agrees(expr: Expr, batch: &RecordBatch) {
-        let [quick, general] = [compile, expr::compile].map(|compile| compile(&expr, batch.schema_ref()).unwrap());
-        assert!(quick.downcast_ref::<Specialized>().is_some(), "{expr}");
-        assert_eq!(expr::evaluate(&*quick, batch).ok(), expr::evaluate(&*general, batch).ok(), "{expr}");
+    fn word(random: &mut SmallRng, letters: &[&str], length_max: usize) -> String {
+        (0..random.random_range(0..length_max)).map(|_| *letters.choose(random).unwrap()).collect()
     }
 
     #[test]
-    fn pieces_must_come_in_order_and_not_overlap() {
-        let texts =
-            StringViewArray::from(vec![Some("aba"), Some("abba"), Some("ba ab"), None, Some("x\nab李 and then ba")]);
-        let batch = RecordBatch::try_from_iter([("t", Arc::new(texts) as _)]).unwrap();
-        let pattern = || lit(ScalarValue::Utf8View(Some("%ab%%ba%".into())));
-        assert_agrees(col("t").like(pattern()), &batch);
-        assert_agrees(col("t").not_like(pattern()), &batch);
+    fn patterns_match_as_arrow_has_them_do() {
+        let (mut random, mut specialized) = (SmallRng::seed_from_u64(1), 0);
+        for round in 0..300 {
+            let letters = &["a", "b", "K", ".", "\n", "李", "\u{212a}"][..[3, 5, 7][round % 3]];
+            let texts =
+                StringViewArray::from_iter((0..40).map(|row| (row != 7).then(|| word(&mut random, letters, 20))));
+            let batch = RecordBatch::try_from_iter([("t", Arc::new(texts) as _)]).unwrap();
+            let mut pattern = |letters| lit(ScalarValue::Utf8View(Some(word(&mut random, letters, 7))));
+            let (like, regex) =
+                (pattern(&["a", "ab", "k", ".", "%", "%", "%", "_", "李"]), pattern(&[".*", "a", "b+", "k", "^", "?"]));
+            for expr in [
+                col("t").like(like.clone()),
+                col("t").not_ilike(like),
+                binary_expr(col("t"), Operator::RegexMatch, regex.clone()),
+                binary_expr(col("t"), Operator::RegexNotIMatch, regex),
+            ] {
+                let [quick, general] =
+                    [compile, expr::compile].map(|compile| compile(&expr, batch.schema_ref()).unwrap());
+                specialized += usize::from(quick.downcast_ref::<Specialized>().is_some());
+                assert_eq!(expr::evaluate(&*quick, &batch).ok(), expr::evaluate(&*general, &batch).ok(), "{expr}");
+            }
+        }
+        assert!(specialized > 600, "{specialized}");
     }
 }

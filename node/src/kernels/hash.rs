@@ -24,6 +24,12 @@ fn mix(word: u64) -> u64 {
     (word ^ (word >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
 }
 
+/// Takes another key's word into a hash that is yet to be mixed. The first word is left as it is.
+#[inline(always)]
+fn add_word(hash: u64, word: u64) -> u64 {
+    hash.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29) ^ word
+}
+
 /// The bucket of a hash, which is its top bits.
 #[inline(always)]
 pub fn bucket_of(hash: u64, bucket_bits: u8) -> BucketId {
@@ -108,7 +114,9 @@ pub fn hashes(keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
         && word_width(key.data_type()) == Some(8)
         && key.null_count() == 0
     {
-        return Ok(values::<u64>(key).iter().map(|word| mix(*word)).collect());
+        let (words, mut hashes) = (values::<u64>(key), Vec::with_capacity(rows));
+        vectorized(|| hashes.extend(words.iter().map(|word| mix(*word))));
+        return Ok(hashes);
     }
     let mut hashes = vec![0; rows];
     let packed = is_exact(keys.iter().map(|key| key.data_type()));
@@ -118,11 +126,14 @@ pub fn hashes(keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
             Some(2) => fold::<u16>(&mut hashes, key, packed, u64::from),
             Some(4) => fold::<u32>(&mut hashes, key, packed, u64::from),
             Some(8) => fold::<u64>(&mut hashes, key, packed, |word| word),
+            Some(16) => fold::<i128>(&mut hashes, key, false, |word| add_word((word >> 64) as u64, word as u64)),
             _ if let Some((all, blocks)) = views::of(key) => {
-                let nulls = key.nulls();
-                for (row, (hash, view)) in hashes.iter_mut().zip(all).enumerate() {
-                    let is_null = nulls.is_some_and(|nulls| nulls.is_null(row));
-                    *hash = mix(*hash) ^ if is_null { NULL_WORD } else { of_string(*view, blocks) };
+                let rows = hashes.iter_mut().zip(all);
+                match key.nulls().filter(|nulls| nulls.null_count() > 0) {
+                    None => rows.for_each(|(hash, view)| *hash = add_word(*hash, of_string(*view, blocks))),
+                    Some(nulls) => rows.zip(nulls).for_each(|((hash, view), is_valid)| {
+                        *hash = add_word(*hash, if is_valid { of_string(*view, blocks) } else { NULL_WORD });
+                    }),
                 }
             }
             _ => {
@@ -132,11 +143,11 @@ pub fn hashes(keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
                 for row in key.logical_nulls().iter().flat_map(|nulls| (0..rows).filter(|row| nulls.is_null(*row))) {
                     words[row] = NULL_WORD;
                 }
-                hashes.iter_mut().zip(words).for_each(|(hash, word)| *hash = mix(*hash) ^ word);
+                hashes.iter_mut().zip(words).for_each(|(hash, word)| *hash = add_word(*hash, word));
             }
         }
     }
-    hashes.iter_mut().for_each(|hash| *hash = mix(*hash));
+    vectorized(|| hashes.iter_mut().for_each(|hash| *hash = mix(*hash)));
     Ok(hashes)
 }
 
@@ -159,8 +170,9 @@ fn of_string(view: u128, blocks: &[Buffer]) -> u64 {
 }
 
 fn fold<T: ArrowNativeType>(hashes: &mut [u64], key: &ArrayRef, packed: bool, widen: impl Fn(T) -> u64) {
-    let add =
-        |hash: u64, word: u64| (if packed { hash.rotate_left(8 * size_of::<T>() as u32) } else { mix(hash) }) ^ word;
+    let add = |hash: u64, word: u64| {
+        if packed { hash.rotate_left(8 * size_of::<T>() as u32) ^ word } else { add_word(hash, word) }
+    };
     let values = values::<T>(key);
     let rows = hashes.iter_mut().zip(values.iter());
     match key.nulls().filter(|nulls| nulls.null_count() > 0) {

@@ -8,6 +8,7 @@ pub mod gather;
 pub mod hash;
 pub mod key_table;
 pub mod partition;
+mod patterns;
 pub mod segment_tree;
 pub mod selection;
 pub mod sliding;

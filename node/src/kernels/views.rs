@@ -24,6 +24,15 @@ pub fn long_text(view: u128, blocks: &[impl Deref<Target = [u8]>]) -> &[u8] {
     &blocks[view.buffer_index as usize][view.offset as usize..][..view.length as usize]
 }
 
+/// Compares two long strings of one length. Most are short enough for that to be quicker than a call of `memcmp`.
+#[inline(always)]
+pub fn are_equal(a: &[u8], b: &[u8]) -> bool {
+    match (a.first_chunk::<16>().zip(a.last_chunk::<16>()), b.first_chunk().zip(b.last_chunk())) {
+        (Some(ours), Some(theirs)) if a.len() <= 32 => ours == theirs,
+        _ => a == b,
+    }
+}
+
 /// The view of the string at `offset` of a column's first buffer. It is made from `prefixed`, which begins with the
 /// string's length in four bytes and has the whole string after that: nearly a view already.
 #[inline(always)]

@@ -127,7 +127,9 @@ pub fn create(setup: &OperatorSetup, id: OpId, existing: Existing) -> Result<Arc
             let stores = stores.iter().map(|store| (*store, existing(*store).and_then(downcast))).collect();
             Arc::new(Choose { stores, uplink: setup.memory_pool.uplink.clone() })
         }
-        Kind::Replay { store } => Arc::new(passthrough::Replay(partner(existing, *store)?)),
+        Kind::Replay { store } => {
+            Arc::new(passthrough::Replay { store: partner(existing, *store)?, is_last: setup.plan.is_last_reader(id) })
+        }
         &Kind::Recursion { store, is_distinct } => {
             Arc::new(recursion::Recursion::new(setup, id, partner(existing, store)?, is_distinct)?)
         }

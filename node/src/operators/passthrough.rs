@@ -42,13 +42,20 @@ impl Operator for Store {
     }
 }
 
-pub struct Replay(pub Arc<Store>);
+pub struct Replay {
+    pub store: Arc<Store>,
+    /// Whether it takes the rows out, so that each block is freed when it has been read.
+    pub is_last: bool,
+}
 
 impl Operator for Replay {
     fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
-        let Store(buckets) = &*self.0;
-        let stored =
-            Bucket { id: 0, blocks: if round == 0 { buckets.blocks(Store::ROWS..=Store::ROWS) } else { Vec::new() } };
+        let Store(buckets) = &*self.store;
+        let stored = match (round, self.is_last) {
+            (0, true) => buckets.take_as_one(),
+            (0, false) => Bucket { id: 0, blocks: buckets.blocks(Store::ROWS..=Store::ROWS) },
+            _ => Bucket::default(),
+        };
         let chunks =
             stored.chunks(REPLAYED_BATCHES * buckets.spill.batch_rows, REPLAYED_BATCHES * buckets.spill.block_bytes());
         Ok(chunks.into_iter().map(|blocks| Activation::Bucket(Bucket { id: 0, blocks })).collect())

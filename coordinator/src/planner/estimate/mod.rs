@@ -3,6 +3,7 @@
 
 mod predicate;
 mod sample;
+mod values;
 
 use datafusion_expr::Expr;
 use datafusion_expr::utils::conjunction;
@@ -10,40 +11,13 @@ use evenkeel_common::plan::{JoinKind, Side};
 
 pub use self::predicate::selectivity;
 pub use self::sample::key_correction;
+use self::values::distinct;
+pub use self::values::{domain, joint_domain};
 use super::relation::{Join, Relation, RelationOp};
 use crate::sql::columns::{Col, ColSet, Columns};
 
 /// A relation that nothing is known of may be this many times as large as it seems.
 const UNSEEN_GROWTH: f64 = 100.0;
-
-/// The number of values that a key is drawn from. Filters do not change it: they leave fewer rows over the same values.
-pub fn domain(column: Col, within: &Relation, columns: &Columns) -> f64 {
-    columns.statistics(column).distinct.unwrap_or(within.rows).max(1.0)
-}
-
-/// The number of values that the pairs of `keys` are drawn from together.
-pub fn joint_domain(left: &Relation, right: &Relation, keys: &[(Col, Col)], columns: &Columns) -> f64 {
-    let each = keys.iter().map(|(l, r)| domain(*l, left, columns).max(domain(*r, right, columns)));
-    let (product, largest) = each.fold((1.0, 1.0), |(product, largest), size| (product * size, size.max(largest)));
-    // Several columns that join two tables are most likely the key of the smaller.
-    let table_rows = |key: Col, within: &Relation| columns.table_rows(key).unwrap_or(within.rows);
-    let left_rows = keys.iter().map(|(key, _)| table_rows(*key, left)).fold(1.0, f64::max);
-    let right_rows = keys.iter().map(|(_, key)| table_rows(*key, right)).fold(1.0, f64::max);
-    f64::min(product, left_rows.min(right_rows).max(largest))
-}
-
-/// The different values of a column that are left in a relation.
-pub fn distinct(column: Col, within: &Relation, columns: &Columns) -> f64 {
-    let of_input = |input: &Relation| {
-        let column = match &*within.node {
-            RelationOp::Join { join, .. } if join.needs_partners() => join.twin_in(input, column),
-            _ => column,
-        };
-        input.columns.contains(&column).then(|| distinct(column, input, columns))
-    };
-    let below = within.inputs().into_iter().filter_map(of_input).reduce(f64::min);
-    below.unwrap_or_else(|| domain(column, within, columns)).min(within.rows)
-}
 
 /// By how much the pairs of two relations are more than their sizes suggest, since one has passed the other's filter.
 pub fn kept_correction(left: &Relation, right: &Relation) -> f64 {

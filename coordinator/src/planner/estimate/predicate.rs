@@ -8,6 +8,7 @@ use evenkeel_common::expr::functions::comparable::COMPARABLE;
 use evenkeel_common::expr::functions::markers::LENIENT;
 use evenkeel_storage::table::as_number;
 
+use super::values;
 use crate::planner::relation::Relation;
 use crate::sql::columns::{Col, Columns};
 
@@ -58,8 +59,9 @@ fn column_within(expr: &Expr, columns: &Columns) -> Option<Col> {
 fn term_selectivity(term: &Expr, inputs: &[&Relation], columns: &Columns) -> f64 {
     let distinct = |expr: &Expr| {
         let column = column_within(expr, columns)?;
-        let rows = inputs.iter().find(|input| input.columns.contains(&column)).map_or(f64::MAX, |input| input.rows);
-        Some(columns.statistics(column).distinct?.min(rows))
+        let all = columns.statistics(column).distinct?;
+        let input = inputs.iter().find(|input| input.columns.contains(&column));
+        Some(input.map_or(all, |input| values::distinct(column, input, columns)))
     };
     let equality =
         |sides: &[&Expr]| sides.iter().filter_map(|side| distinct(side)).reduce(f64::max).map_or(EQUALITY, f64::recip);

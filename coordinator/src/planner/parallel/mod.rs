@@ -21,7 +21,7 @@ use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::messages::Member;
 
-pub use self::choose::Outline;
+pub use self::choose::{Outline, Stored};
 use self::partitioning::Partitioning;
 use self::runtime_filters::RuntimeFilter;
 use super::ClusterView;

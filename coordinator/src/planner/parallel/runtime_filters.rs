@@ -24,6 +24,8 @@ const ONE_NODE_KEYS_MAX: f64 = 50_000.0;
 
 pub struct RuntimeFilter {
     pub build: OpId,
+    /// The id of the relation whose keys it has.
+    pub source: usize,
     /// The build's first key.
     pub key: Col,
     /// The key columns of each scan that applies it.
@@ -40,12 +42,14 @@ pub struct Proposal {
 }
 
 impl PlanBuilder<'_> {
-    /// The filters so far that some scan of a relation applies.
+    /// The filters so far that some scan of a relation applies. Those from within it are in its estimate already.
     pub(super) fn filters_into(&self, relation: &Relation) -> Vec<&RuntimeFilter> {
-        let scans = relation.all().into_iter().filter(|it| matches!(*it.node, RelationOp::Scan { .. }));
+        let all = relation.all();
+        let scans = all.iter().filter(|it| matches!(*it.node, RelationOp::Scan { .. }));
         let scanned = Vec::from_iter(scans.map(|scan| &scan.columns));
         let is_applied = |keys: &Vec<Col>| scanned.iter().any(|columns| columns.contains(&keys[0]));
-        self.runtime_filters.iter().filter(|filter| filter.targets.iter().any(is_applied)).collect()
+        let from_outside = self.runtime_filters.iter().filter(|filter| all.iter().all(|it| it.id != filter.source));
+        from_outside.filter(|filter| filter.targets.iter().any(is_applied)).collect()
     }
 
     /// The rows of a relation, less those that the filters so far will drop.
@@ -93,13 +97,14 @@ impl PlanBuilder<'_> {
         OrientedJoin { probe, build: input, join, .. }: &OrientedJoin,
         build: OpId,
     ) {
-        let targets = self.targets(probe, &Vec::from_iter(join.keys.iter().map(|(key, _)| *key)));
         // Filters by single keys may have left it little to do.
         let of_keys = self.runtime_filters.iter().filter(|it| join.keys.iter().any(|(_, key)| *key == it.key));
         let earlier: f64 = of_keys.map(|filter| filter.share).product();
         if let Some(share) = self.passing_share(probe, input, join) {
+            let targets = self.targets(probe, &Vec::from_iter(join.keys.iter().map(|(key, _)| *key)));
             self.runtime_filters.push(RuntimeFilter {
                 build,
+                source: input.id,
                 key: join.keys[0].1,
                 targets,
                 share: (share / earlier).min(1.0),
@@ -181,7 +186,13 @@ impl PlanBuilder<'_> {
         };
         let build = self.add(Kind::Build(Box::new(spec)), home, Vec::new(), rows).producers[0];
         self.connect(&flow, build, &Route::Hash(keys));
-        self.runtime_filters.push(RuntimeFilter { build, key, targets, share });
+        self.runtime_filters.push(RuntimeFilter {
+            build,
+            source: self.outline.stored[&store].relation,
+            key,
+            targets,
+            share,
+        });
     }
 }
 

@@ -6,11 +6,12 @@ use arrow::array::{Array, ArrayData, ArrayRef, AsArray, BinaryViewArray, ByteVie
 use arrow::buffer::Buffer;
 use arrow::datatypes::{ArrowNativeType, DataType};
 use arrow::row::{RowConverter, SortField};
+use arrow::util::bit_util::get_bit;
 use evenkeel_common::Result;
 use evenkeel_common::expr::conform;
 use evenkeel_protocol::codec::batch::{values, word_width};
 
-use crate::kernels::views::{self, is_inline, long_text};
+use crate::kernels::views::{self, are_equal, is_inline, long_text};
 
 const BLOCK_BYTES_MIN: usize = 4 << 10;
 const BLOCK_BYTES_MAX: usize = 1 << 20;
@@ -57,20 +58,26 @@ impl KeyColumn {
         }
     }
 
-    /// Adds to `different` each of `rows` whose key is not the one kept under its number.
-    pub fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>) {
-        if keys.null_count() == 0 && self.valid.as_slice().is_none() {
+    /// Adds to `different` each of some rows, or of all, whose key is not the one kept under its number.
+    pub fn find_different(&self, keys: &ArrayRef, rows: Option<&[u32]>, numbers: &[usize], different: &mut Vec<u32>) {
+        let (own, kept) = (keys.nulls().filter(|nulls| nulls.null_count() > 0), self.valid.as_slice());
+        if own.is_none() && kept.is_none() {
             return self.values.find_different(keys, rows, numbers, different);
         }
-        let mut with_values = Vec::with_capacity(rows.len());
-        for row in rows {
-            match (keys.is_valid(*row as usize), self.valid.is_valid(numbers[*row as usize])) {
-                (true, true) => with_values.push(*row),
-                (false, false) => {}
-                _ => different.push(*row),
+        let mut with_values = Vec::with_capacity(keys.len());
+        let sort = |row: u32| {
+            let has_value = own.is_none_or(|own| own.is_valid(row as usize));
+            if has_value != kept.is_none_or(|kept| get_bit(kept, numbers[row as usize])) {
+                different.push(row);
+            } else if has_value {
+                with_values.push(row);
             }
+        };
+        match rows {
+            Some(rows) => rows.iter().copied().for_each(sort),
+            None => (0..keys.len() as u32).for_each(sort),
         }
-        self.values.find_different(keys, &with_values, numbers, different);
+        self.values.find_different(keys, Some(&with_values), numbers, different);
     }
 
     pub fn finish(mut self, len: usize) -> Result<ArrayRef> {
@@ -90,9 +97,36 @@ impl KeyColumn {
 /// The values of a column, without regard to NULL.
 trait Values: Send {
     fn append(&mut self, keys: &ArrayRef, rows: &[u32]);
-    fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>);
+    fn find_different(&self, keys: &ArrayRef, rows: Option<&[u32]>, numbers: &[usize], different: &mut Vec<u32>);
     fn bytes(&self) -> usize;
     fn into_buffers(self: Box<Self>) -> Vec<Buffer>;
+}
+
+#[inline(always)]
+fn find_where<T: Copy>(
+    keys: &[T],
+    kept: &[T],
+    rows: Option<&[u32]>,
+    numbers: &[usize],
+    found: &mut Vec<u32>,
+    differ: impl Fn(T, T) -> bool,
+) {
+    match rows {
+        Some(rows) => {
+            for row in rows {
+                if differ(keys[*row as usize], kept[numbers[*row as usize]]) {
+                    found.push(*row);
+                }
+            }
+        }
+        None => {
+            for ((key, number), row) in keys.iter().zip(numbers).zip(0..) {
+                if differ(*key, kept[*number]) {
+                    found.push(row);
+                }
+            }
+        }
+    }
 }
 
 impl<T: ArrowNativeType> Values for Vec<T> {
@@ -101,9 +135,9 @@ impl<T: ArrowNativeType> Values for Vec<T> {
         self.extend(rows.iter().map(|row| keys[*row as usize]));
     }
 
-    fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>) {
+    fn find_different(&self, keys: &ArrayRef, rows: Option<&[u32]>, numbers: &[usize], different: &mut Vec<u32>) {
         let keys = values::<T>(keys);
-        different.extend(rows.iter().filter(|row| keys[**row as usize] != self[numbers[**row as usize]]));
+        find_where(&keys, self, rows, numbers, different, |key, kept| key != kept);
     }
 
     fn bytes(&self) -> usize {
@@ -140,27 +174,25 @@ impl Views {
 impl Values for Views {
     fn append(&mut self, keys: &ArrayRef, rows: &[u32]) {
         let (views, blocks) = views::of(keys).expect("keys are encoded");
+        let nulls = keys.nulls();
         self.views.reserve(rows.len());
         for row in rows.iter().map(|row| *row as usize) {
             let view = match views[row] {
                 view if is_inline(view) => view,
-                _ if keys.is_null(row) => 0,
+                _ if nulls.is_some_and(|nulls| nulls.is_null(row)) => 0,
                 view => self.keep(view, long_text(view, blocks)),
             };
             self.views.push(view);
         }
     }
 
-    fn find_different(&self, keys: &ArrayRef, rows: &[u32], numbers: &[usize], different: &mut Vec<u32>) {
+    fn find_different(&self, keys: &ArrayRef, rows: Option<&[u32]>, numbers: &[usize], different: &mut Vec<u32>) {
         let (views, blocks) = views::of(keys).expect("keys are encoded");
-        different.extend(rows.iter().filter(|row| {
-            let (view, kept) = (views[**row as usize], self.views[numbers[**row as usize]]);
-            match is_inline(view) {
-                true => view != kept,
-                // The first word is the length and the first four bytes.
-                false => view as u64 != kept as u64 || long_text(view, blocks) != long_text(kept, &self.blocks),
-            }
-        }));
+        find_where(views, &self.views, rows, numbers, different, |view, kept| match is_inline(view) {
+            true => view != kept,
+            // The first word is the length and the first four bytes.
+            false => view as u64 != kept as u64 || !are_equal(long_text(view, blocks), long_text(kept, &self.blocks)),
+        });
     }
 
     fn bytes(&self) -> usize {

@@ -1,6 +1,6 @@
 //! A hash table that numbers distinct keys from zero. NULL is a value like any other.
 //!
-//! A slot holds half of a key's hash and its number, and the keys themselves are kept by column. A batch takes three
+//! A slot holds half of a key's hash and its number, and the keys themselves are kept by column. A batch takes a few
 //! passes, none of which waits for one cache miss after another: each row finds a slot by its hash alone, the new keys
 //! are appended, and the other rows are compared with the keys that they found. The few that differ look further.
 
@@ -11,12 +11,16 @@ use arrow::datatypes::DataType;
 use evenkeel_common::{Error, Result};
 
 use self::column::KeyColumn;
+use super::selection::keep_rows;
 use super::{hash, prefetch};
 
 const SLOTS_MIN: usize = 64;
+/// While a table has fewer slots, most of them stay free, so that nearly every key is in the first that it tries.
+const SPARSE_SLOTS_MAX: usize = 32 << 10;
 const PREFETCH_ROWS: usize = 16;
 /// Tags choose slots, and at most half of the slots are taken.
 const KEYS_MAX: usize = 1 << 31;
+/// No key has this tag.
 const EMPTY: Slot = Slot { tag: 0, number: u32::MAX };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -29,11 +33,18 @@ pub struct KeyTable {
     slots: Vec<Slot>,
     columns: Vec<KeyColumn>,
     len: usize,
+    /// Whether most rows of the last batch had keys that were known.
+    has_repeats: bool,
 }
 
 impl KeyTable {
     pub fn new<'a>(types: impl Iterator<Item = &'a DataType>) -> Result<Self> {
-        Ok(Self { slots: Vec::new(), columns: types.map(KeyColumn::new).collect::<Result<_>>()?, len: 0 })
+        Ok(Self {
+            slots: Vec::new(),
+            columns: types.map(KeyColumn::new).collect::<Result<_>>()?,
+            len: 0,
+            has_repeats: false,
+        })
     }
 
     pub fn len(&self) -> usize {
@@ -49,7 +60,7 @@ impl KeyTable {
         let rows = keys[0].len();
         let keys = self.columns.iter().zip(keys).map(|(column, key)| column.encode(key)).collect::<Result<Vec<_>>>()?;
         // The keys of one bucket agree in some bits of their hashes, so a tag depends on all of them.
-        let tag = |hash: u64| (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+        let tag = |hash: u64| ((hash ^ hash >> 32) as u32).wrapping_mul(0x9e37_79b9) | 1;
         let tags = Vec::from_iter(hash::hashes(&keys, rows)?.into_iter().map(tag));
         self.intern_tagged(&keys, &tags, numbers)
     }
@@ -58,11 +69,23 @@ impl KeyTable {
         self.reserve(tags.len())?;
         numbers.clear();
         numbers.resize(tags.len(), 0);
-        let mut rows = Vec::from_iter(0..tags.len() as u32);
+        let (mut rows, known) = (Vec::new(), self.len);
+        let has_tried_first_slots = self.has_repeats;
+        if has_tried_first_slots {
+            let (slots, shift, numbers) =
+                (&self.slots[..], u32::BITS - self.slots.len().ilog2(), &mut numbers[..tags.len()]);
+            keep_rows(&mut rows, 0..tags.len() as u32, |row| {
+                let slot = slots[(tags[row] >> shift) as usize];
+                numbers[row] = slot.number as usize;
+                slot.tag != tags[row]
+            });
+        } else {
+            rows.extend(0..tags.len() as u32);
+        }
         let (mut new, mut found) = (Vec::with_capacity(rows.len()), Vec::with_capacity(rows.len()));
         // A row that is in round `n` has been compared with the first `n` keys that have its tag.
         for round in 0.. {
-            if rows.is_empty() {
+            if rows.is_empty() && round > 0 {
                 break;
             }
             let (mask, shift) = (self.slots.len() - 1, u32::BITS - self.slots.len().ilog2());
@@ -92,24 +115,31 @@ impl KeyTable {
             self.len += new.len();
             for (column, key) in self.columns.iter_mut().zip(keys) {
                 column.append(key, &new);
-                column.find_different(key, &found, numbers, &mut rows);
+                let are_all_compared = has_tried_first_slots && round == 0;
+                column.find_different(key, (!are_all_compared).then_some(&found), numbers, &mut rows);
             }
             rows.sort_unstable();
             rows.dedup();
             new.clear();
             found.clear();
         }
+        self.has_repeats = 2 * (self.len - known) < tags.len();
         Ok(())
     }
 
-    fn reserve(&mut self, more: usize) -> Result<()> {
+    /// Makes room for so many more keys.
+    pub fn reserve(&mut self, more: usize) -> Result<()> {
         if self.len + more > KEYS_MAX {
             return Err(Error::invalid(format!(
                 "a table of one worker cannot hold more than {KEYS_MAX} distinct keys"
             )));
         }
         // Most rows of a batch may turn out to be known, so they need only leave a slot free.
-        let wanted = (2 * self.len).max((self.len + more) * 4 / 3 + 1).max(SLOTS_MIN).next_power_of_two();
+        let wanted = (2 * self.len)
+            .max((8 * self.len).min(SPARSE_SLOTS_MAX))
+            .max((self.len + more) * 4 / 3 + 1)
+            .max(SLOTS_MIN)
+            .next_power_of_two();
         if wanted > self.slots.len() {
             let old = std::mem::replace(&mut self.slots, vec![EMPTY; wanted]);
             let shift = u32::BITS - wanted.ilog2();
@@ -166,7 +196,7 @@ mod tests {
                 let keys =
                     Vec::from_iter(table.columns.iter().zip(keys_of(&ids)).map(|(it, key)| it.encode(&key).unwrap()));
                 let tags =
-                    Vec::from_iter(ids.iter().map(|id| (*id as u32).wrapping_mul(0x9e37_79b9) << (32 - tag_bits)));
+                    Vec::from_iter(ids.iter().map(|id| (*id as u32).wrapping_mul(0x9e37_79b9) << (32 - tag_bits) | 1));
                 table.intern_tagged(&keys, &tags, &mut numbers).unwrap();
                 all.extend(ids.into_iter().zip(numbers.iter().map(|number| *number as u32)));
             }

@@ -98,6 +98,8 @@ impl Combine {
         // Slices are concatenated first, since accumulators are quick only on many rows at once.
         let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
         let batch_rows = rows_that_fit(batches.iter().map(footprint).sum::<usize>() / rows.max(1), batch_rows);
+        // States have been grouped before, so many are new. Growing step by step would move each slot twice.
+        groups.reserve(rows.min(2 * BUCKET_GROUPS as usize))?;
         let (at_once, mut batches) = ((batches.len() * batch_rows).div_ceil(rows.max(1)).max(1), batches.into_iter());
         while let slices @ [_, ..] = &Vec::from_iter(batches.by_ref().take(at_once))[..] {
             groups.merge(&joined(slices)?)?;

@@ -114,6 +114,11 @@ impl Groups {
         3 * self.bytes()
     }
 
+    /// Makes room for so many more groups.
+    pub fn reserve(&mut self, groups: usize) -> Result<()> {
+        if let States::Many { keys, .. } = &mut self.states { keys.table.reserve(groups) } else { Ok(()) }
+    }
+
     /// Adds rows of input.
     pub fn update(&mut self, batch: &RecordBatch) -> Result<()> {
         if let States::Many { keys, .. } = &mut self.states {

@@ -1,5 +1,6 @@
 //! Aggregation in two phases: each worker reduces the rows that it sees, and each group's states meet on one node.
 
+mod coders;
 mod combine;
 mod groups;
 mod numbering;

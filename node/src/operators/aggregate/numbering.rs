@@ -3,94 +3,23 @@
 
 use std::cmp::Ordering;
 
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use arrow::array::{Array, ArrayRef, UInt32Array};
 use arrow::compute::take_arrays;
 use arrow::datatypes::DataType;
 use evenkeel_common::Result;
 use evenkeel_protocol::codec::batch::{values, word_width};
 
+use super::coders::{CELL_BITS_MAX, Coder};
 use crate::kernels::key_table::KeyTable;
 use crate::kernels::selection::keep_rows;
 use crate::kernels::vectorized;
 
-/// The direct table has at most `1 << CELL_BITS_MAX` cells.
-const CELL_BITS_MAX: u32 = 21;
 const UNKNOWN: u32 = u32::MAX;
-const WORD_BITS: u32 = 6;
+/// The direct table is made only when there have been enough rows to pay for clearing it.
+const CELLS_PER_ROW_MAX: usize = 32;
 const SORTED_RUN_ROWS_MAX: usize = 32;
 const RISING_ROWS_MIN: usize = 100;
 const SAMPLE_ROWS: usize = 256;
-
-/// Encodes each value of one key column in a few bits. Together, a row's bits are its cell in the direct table.
-enum Coder {
-    /// Encodes an integer as its distance from `least`. The range starts empty, and grows.
-    Integers(Option<(i64, u32)>),
-    /// Encodes a short string as its slot in a small table of views. All ones marks an empty slot, since no view is
-    /// that.
-    Words(Box<[u128; 1 << WORD_BITS]>),
-}
-
-impl Coder {
-    fn bits(&self) -> u32 {
-        match self {
-            Self::Integers(range) => range.map_or(0, |(_, bits)| bits),
-            Self::Words(_) => WORD_BITS,
-        }
-    }
-
-    /// Appends each value's bits to its row's cell. Returns whether the cells of earlier batches are still valid, or
-    /// none if the column has too many values.
-    fn encode(&mut self, column: &ArrayRef, cells: &mut [u32]) -> Option<bool> {
-        match self {
-            Self::Integers(range) if word_width(column.data_type()) == Some(4) => {
-                integers(&values::<i32>(column), range, cells)
-            }
-            Self::Integers(range) => integers(&values::<i64>(column), range, cells),
-            Self::Words(slots) => {
-                for (cell, view) in cells.iter_mut().zip(column.as_string_view().views()) {
-                    let home = ((*view as u64 ^ (*view >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-                        >> (64 - WORD_BITS)) as usize;
-                    let mut slot = home;
-                    if slots[slot] != *view {
-                        let mut near = (home..home + 4).map(|slot| slot % slots.len());
-                        // The view of a long string holds its address and not its bytes, so equal strings may have
-                        // different views.
-                        slot = near
-                            .find(|slot| slots[*slot] == *view || slots[*slot] == u128::MAX)
-                            .filter(|_| *view as u32 <= 12)?;
-                        slots[slot] = *view;
-                    }
-                    *cell = *cell << WORD_BITS | slot as u32;
-                }
-                Some(true)
-            }
-        }
-    }
-}
-
-fn integers<T: Copy + Into<i64>>(values: &[T], range: &mut Option<(i64, u32)>, cells: &mut [u32]) -> Option<bool> {
-    let distances = |least: i64| values.iter().map(move |value| (*value).into().wrapping_sub(least) as u64);
-    let fits = range.is_some_and(|(least, bits)| {
-        vectorized(|| distances(least).fold(0, |all, distance| all | distance)) >> bits == 0
-    });
-    if !fits {
-        let old = range.iter().flat_map(|(least, bits)| [*least, least.wrapping_add((1 << bits) - 1)]);
-        let (least, greatest) = values
-            .iter()
-            .map(|value| (*value).into())
-            .chain(old)
-            .fold((i64::MAX, i64::MIN), |(a, b), v| (a.min(v), b.max(v)));
-        // The range gets room on both sides, so that the next batch does not invalidate the cells again.
-        let margin = (greatest.abs_diff(least) / 16).min(1 << CELL_BITS_MAX);
-        let bits = u64::BITS - greatest.abs_diff(least).saturating_add(2 * margin).leading_zeros();
-        *range = Some((least.wrapping_sub(margin as i64), Some(bits).filter(|bits| *bits <= CELL_BITS_MAX)?));
-    }
-    let (least, bits) = (*range)?;
-    vectorized(|| {
-        cells.iter_mut().zip(distances(least)).for_each(|(cell, distance)| *cell = *cell << bits | distance as u32)
-    });
-    Some(fits)
-}
 
 pub struct Numbering {
     pub table: KeyTable,
@@ -98,32 +27,33 @@ pub struct Numbering {
     coders: Option<Vec<Coder>>,
     /// The group of each cell that has been seen.
     direct: Vec<u32>,
+    rows: usize,
 }
 
 impl Numbering {
     pub fn new<'a>(types: impl Iterator<Item = &'a DataType> + Clone) -> Result<Self> {
-        let coder = |data_type: &DataType| match word_width(data_type) {
-            Some(4 | 8) => Some(Coder::Integers(None)),
-            _ => (*data_type == DataType::Utf8View).then(|| Coder::Words(Box::new([u128::MAX; 1 << WORD_BITS]))),
-        };
-        Ok(Self { table: KeyTable::new(types.clone())?, coders: types.map(coder).collect(), direct: Vec::new() })
+        Ok(Self {
+            table: KeyTable::new(types.clone())?,
+            coders: types.map(Coder::new).collect(),
+            direct: Vec::new(),
+            rows: 0,
+        })
     }
 
     pub fn bytes(&self) -> usize {
-        self.table.bytes() + 4 * self.direct.len()
+        self.table.bytes() + 4 * self.direct.len() + self.coders.iter().flatten().map(Coder::bytes).sum::<usize>()
     }
 
     pub fn number(&mut self, keys: &[ArrayRef], groups: &mut Vec<usize>) -> Result<()> {
-        if keys.iter().all(|key| key.null_count() == 0) {
-            if let Some(cells) = self.cells(keys) {
-                return self.by_cell(keys, &cells, groups);
-            }
-            if let Some(starts) = clusters(keys) {
-                let heads = self.look_up(keys, starts[..starts.len() - 1].to_vec())?;
-                groups.clear();
-                starts[1..].iter().zip(heads).for_each(|(end, group)| groups.resize(*end as usize, group));
-                return Ok(());
-            }
+        self.rows += keys[0].len();
+        if let Some(cells) = self.cells(keys) {
+            return self.by_cell(keys, &cells, groups);
+        }
+        if let Some(starts) = clusters(keys) {
+            let heads = self.look_up(keys, starts[..starts.len() - 1].to_vec())?;
+            groups.clear();
+            starts[1..].iter().zip(heads).for_each(|(end, group)| groups.resize(*end as usize, group));
+            return Ok(());
         }
         self.table.intern(keys, groups)
     }
@@ -146,10 +76,10 @@ impl Numbering {
             if self.table.len() > cells.len() && clusters(keys).is_some() {
                 return None;
             }
-            self.direct = vec![UNKNOWN; 1 << bits];
+            self.direct = vec![UNKNOWN; if 1 << bits <= CELLS_PER_ROW_MAX * self.rows { 1 << bits } else { 0 }];
         }
         self.coders = Some(coders);
-        Some(cells)
+        (!self.direct.is_empty()).then_some(cells)
     }
 
     fn by_cell(&mut self, keys: &[ArrayRef], cells: &[u32], groups: &mut Vec<usize>) -> Result<()> {

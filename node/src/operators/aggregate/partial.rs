@@ -19,7 +19,7 @@ use crate::task::{Activation, Context, Operator, steps};
 /// A table is emitted when it has this many batches of groups.
 const TABLE_BATCHES_MAX: usize = 48;
 /// After this many batches, a table in which nearly every row began a new group is given up.
-const TRIAL_BATCHES: usize = 8;
+const TRIAL_BATCHES: usize = 16;
 /// This many batches are then passed on without grouping, before a table is tried again.
 const BYPASS_BATCHES: usize = 256;
 

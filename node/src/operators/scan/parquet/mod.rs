@@ -10,6 +10,7 @@ mod pages;
 mod rle;
 mod slices;
 mod snappy;
+mod strings;
 
 use std::ops::Range;
 

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, StringViewArray, new_empty_array};
+use arrow::array::{ArrayRef, new_empty_array};
 use arrow::buffer::{BooleanBuffer, Buffer};
 use arrow::datatypes::DataType;
 use bytes::Bytes;
@@ -21,8 +21,8 @@ use parquet::file::serialized_reader::SerializedPageReader;
 use super::rle::{self, Decoder, cut_short};
 use super::slices::{Slice, Slices};
 use super::snappy;
+use super::strings::Strings;
 use crate::kernels::gather::fixed_width;
-use crate::kernels::views;
 use crate::operators::scan::lazy_column::{ColumnReader, LazyColumn};
 
 pub struct Pages {
@@ -139,6 +139,10 @@ impl Pages {
         let count = valid.as_ref().map_or(rows, BooleanBuffer::count_set_bits);
         let (values, codes) = match (encoding, &self.dictionary) {
             _ if count == 0 => (new_empty_array(&self.stored_type), None),
+            (Encoding::PLAIN, _) if self.stored_type == DataType::Utf8View => {
+                let (values, strings) = (new_empty_array(&self.stored_type), Some(Strings::new(body)));
+                return Ok(Slice { rows, valid, values, codes: None, strings });
+            }
             (Encoding::PLAIN, _) => (self.plain(body, count)?, None),
             (Encoding::PLAIN_DICTIONARY | Encoding::RLE_DICTIONARY, Some(dictionary)) => {
                 let width = *body.first().ok_or_else(cut_short)?;
@@ -146,30 +150,16 @@ impl Pages {
             }
             _ => return Err(unlisted()),
         };
-        Ok(Slice { rows, valid, values, codes })
+        Ok(Slice { rows, valid, values, codes, strings: None })
     }
 
     /// Numbers stay where they are, and strings become views of the page.
     fn plain(&self, bytes: Bytes, count: usize) -> Result<ArrayRef> {
-        if let Some(width) = self.stored_type.primitive_width() {
-            let values = bytes.get(..count * width).ok_or_else(cut_short)?;
-            let is_aligned = !values.is_empty() && values.as_ptr().addr().is_multiple_of(width);
-            let values = if is_aligned { bytes.slice_ref(values).into() } else { Buffer::from(values) };
-            return fixed_width(&self.stored_type, values, count, None);
-        }
-        let (page, mut offset) = (&bytes[..], 0);
-        let mut views = Vec::with_capacity(count.min(page.len() / 4));
-        for _ in 0..count {
-            let (length, rest) = page[offset..].split_first_chunk().ok_or_else(cut_short)?;
-            let text = rest.get(..u32::from_le_bytes(*length) as usize).ok_or_else(cut_short)?;
-            views.push(views::of_prefixed(&page[offset..], text.len(), offset as u32 + 4));
-            offset += 4 + text.len();
-        }
-        if !page.is_ascii() {
-            return Ok(Arc::new(StringViewArray::try_new(views.into(), vec![bytes.into()], None)?));
-        }
-        // SAFETY: each view was made from bytes of this page at its own offset, and any cut of ASCII is UTF-8.
-        Ok(Arc::new(unsafe { StringViewArray::new_unchecked(views.into(), Arc::new([bytes.into()]), None) }))
+        let Some(width) = self.stored_type.primitive_width() else { return Strings::new(bytes).next(count) };
+        let values = bytes.get(..count * width).ok_or_else(cut_short)?;
+        let is_aligned = !values.is_empty() && values.as_ptr().addr().is_multiple_of(width);
+        let values = if is_aligned { bytes.slice_ref(values).into() } else { Buffer::from(values) };
+        fixed_width(&self.stored_type, values, count, None)
     }
 }
 

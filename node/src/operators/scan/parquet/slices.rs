@@ -11,6 +11,7 @@ use evenkeel_common::{Error, Result};
 use evenkeel_protocol::codec::batch::values;
 
 use super::rle::Decoder;
+use super::strings::Strings;
 use crate::kernels::gather::fixed_width;
 use crate::kernels::vectorized;
 use crate::operators::scan::lazy_column::{CodedColumn, LazyColumn, NO_CODE};
@@ -27,6 +28,8 @@ pub struct Slice {
     /// The dictionary, or else the rows' own values. Decimals are still the integers that the file has.
     pub values: ArrayRef,
     pub codes: Option<Decoder>,
+    /// Strings become `values` as they are cut off, so that a batch of them is still in cache when it is used.
+    pub strings: Option<Strings>,
 }
 
 impl Slice {
@@ -48,6 +51,7 @@ impl Slice {
                 rest.skip(count);
             }
             (Some(_), _) => {}
+            _ if let Some(strings) = &mut self.strings => (first.values, first.strings) = (strings.next(count)?, None),
             (None, _) => {
                 (first.values, self.values) =
                     (self.values.slice(0, count), self.values.slice(count, self.values.len() - count))
@@ -70,9 +74,11 @@ impl Slice {
                 Ok(())
             }
             (Some(rows), _) if rows.len() * PICK_COST > self.rows && (self.codes.is_some() || self.valid.is_some()) => {
-                let mut all = Vec::new();
+                let mut all = Vec::with_capacity(self.rows + 8);
                 self.positions(None, 0, &mut all)?;
-                positions.extend(rows.iter().map(|row| all[within(row)]));
+                let last = all.len() - 1;
+                // SAFETY: no row is beyond the last.
+                positions.extend(rows.iter().map(|row| unsafe { *all.get_unchecked(within(row).min(last)) }));
                 Ok(())
             }
             (Some(rows), None) => self.pick(rows.iter().map(within), positions),
