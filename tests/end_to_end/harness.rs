@@ -12,6 +12,7 @@ use evenkeel_bench::generators::{Destination, tpch};
 use evenkeel_common::Result;
 use evenkeel_common::env::Env;
 use evenkeel_common::metrics::NodeReport;
+use evenkeel_common::metrics::trace::QueryTrace;
 use evenkeel_coordinator::{Coordinator, Session, TableSources};
 use evenkeel_node::{Node, NodeConfig};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
@@ -36,6 +37,7 @@ pub struct Client<'a> {
     runtime: &'a Runtime,
     /// The nodes' figures for each statement so far.
     pub reports: Vec<NodeReport>,
+    pub traces: Vec<QueryTrace>,
 }
 
 impl TestCluster {
@@ -81,7 +83,7 @@ impl TestCluster {
         let mut session =
             Session::new(self.coordinator.clone(), TableSources::local(Some(data), Default::default()).unwrap());
         self.settings.iter().for_each(|(name, value)| session.settings.set(name, value).unwrap());
-        Client { session, runtime: &self.runtime, reports: Vec::new() }
+        Client { session, runtime: &self.runtime, reports: Vec::new(), traces: Vec::new() }
     }
 }
 
@@ -99,7 +101,9 @@ impl Client<'_> {
                 rows.extend(texts(&batch));
                 after_batch();
             }
-            self.reports.extend(answer.finish().await?.nodes);
+            let outcome = answer.finish().await?;
+            self.reports.extend(outcome.nodes);
+            self.traces.extend(outcome.trace);
             Ok(rows)
         };
         self.runtime

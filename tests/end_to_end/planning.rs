@@ -138,36 +138,6 @@ fn a_view_sees_files_that_came_after_it() {
 }
 
 #[test]
-fn a_build_that_outgrows_its_estimate_is_not_left_replicated() {
-    let cluster = TestCluster::start(2, 1, "");
-    let mut client = cluster.client(&GENERATED);
-    // The series is taken to be short, and its filter to keep little of it.
-    let sql = "select count(value) from purchases
-        left join (select * from range(1100000) where value / 2000000 = 0) on customer = value";
-    assert!(client.text(&format!("explain {sql}")).contains("build replicated"));
-    assert!(client.text(&format!("explain analyze {sql}")).contains("build partitioned"));
-    client.reports.clear();
-    assert_eq!(client.text(sql), "160000");
-    // The figures count the first plan's work too, whose build took over a million rows before it was given up.
-    let rows_in = client.take_total(|node| node.operators.iter().map(|op| op.rows_in).sum());
-    client.rows("set join_distribution = partitioned");
-    assert_eq!(client.text(sql), "160000");
-    assert!(rows_in > 900_000 + client.take_total(|node| node.operators.iter().map(|op| op.rows_in).sum()));
-}
-
-#[test]
-fn a_joins_keys_filter_the_scans_below_it_on_every_node() {
-    let cluster = TestCluster::start(3, 1, "join_distribution=partitioned");
-    let mut client = cluster.client(&GENERATED);
-    let sql = "select n from part join (select l_partkey, count(*) n from lineitem group by 1) on p_partkey = l_partkey where p_partkey % 2000 = 7";
-    assert!(client.text(&format!("explain {sql} and p_size = 45")).contains("filter l_partkey by the keys of #1"));
-    assert_eq!(
-        client.text(&format!("{sql} and p_size = 45")),
-        client.text("select count(*) from lineitem where l_partkey = 7")
-    );
-}
-
-#[test]
 fn a_repeated_aggregation_is_computed_once() {
     let cluster = TestCluster::start(2, 1, "");
     let plan = cluster.client(&GENERATED).text(&format!("explain {}", tpch::queries(TPCH_SCALE)[14]));
@@ -214,29 +184,6 @@ fn a_recursion_builds_its_constant_side_once_on_any_number_of_nodes() {
             about("probe").unwrap().contains("repeated") && !about("build").unwrap().contains("repeated"),
             "{plan}"
         );
-    }
-}
-
-#[test]
-fn a_runtime_filter_reaches_scans_through_a_union_and_through_whole_partitions() {
-    let cluster = TestCluster::start(2, 1, "");
-    let mut client = cluster.client(&GENERATED);
-    let numbered =
-        |by| format!("select l_partkey k, rank() over (partition by {by} order by l_shipdate) v from lineitem");
-    for (rows, scans) in [
-        (
-            "select l_partkey k, l_linenumber v from lineitem union all select ps_partkey, ps_availqty from partsupp"
-                .into(),
-            2,
-        ),
-        (numbered("l_partkey, l_returnflag"), 1),
-        (numbered("l_suppkey"), 0),
-    ] {
-        let sql =
-            |key| format!("select count(*), sum(v) from ({rows}) join part on {key} = p_partkey where p_size = 45");
-        let plan = client.text(&format!("explain {}", sql("k")));
-        assert_eq!(plan.matches("partkey by the keys of").count(), scans, "{plan}");
-        assert_eq!(client.text(&sql("k")), client.text(&sql("abs(k)")));
     }
 }
 

@@ -38,6 +38,7 @@ fn write(random: &mut SmallRng, path: &std::path::Path) -> (RecordBatch, Vec<Opt
         .set_dictionary_enabled(random.random_bool(0.7))
         // A small dictionary fills up, and the later pages are plain.
         .set_dictionary_page_size_limit(*[200, 1 << 20].choose(random).unwrap())
+        .set_bloom_filter_enabled(random.random())
         .set_write_batch_size(10)
         .set_data_page_row_count_limit(*[10, 90, 10_000].choose(random).unwrap())
         .set_max_row_group_row_count(Some(*[250, 10_000].choose(random).unwrap()));
@@ -50,8 +51,11 @@ fn write(random: &mut SmallRng, path: &std::path::Path) -> (RecordBatch, Vec<Opt
 #[test]
 fn every_layout_reads_back_under_every_filter() {
     type Filter = (&'static str, fn(i64, Option<i64>) -> bool);
-    let filters: [Filter; 6] = [
+    let filters: [Filter; 9] = [
         ("true", |_, _| true),
+        ("id between 95 and 333 and n is not null", |id, n| (95..=333).contains(&id) && n.is_some()),
+        ("i in (0, 7, 250) and n <> 7", |_, n| matches!(n, Some(0 | 250))),
+        ("id = 699 or id = 41", |id, _| id == 699 || id == 41),
         ("id % 330 < 3", |id, _| id % 330 < 3),
         ("word is null or word like '%1'", |_, n| n.is_none_or(|n| n.abs() % 10 == 1)),
         ("d8 > 0 and id % 2 = 0 and d4 < 200", |id, n| id % 2 == 0 && n.is_some_and(|n| 0 < n && n < 200)),
@@ -109,6 +113,52 @@ fn a_row_group_that_a_join_has_no_keys_for_is_not_read() {
         assert_eq!(matches("10000, 20001").unwrap(), [["2"]], "{data_type}");
         assert!(matches("10000, 20000").is_err(), "{data_type}");
     }
+}
+
+/// 40,000 rows in one row group. `id` rises, `even` is in no order, and `wide` is text that is the last in the file.
+fn write_wide(path: &std::path::Path) -> parquet::file::metadata::ParquetMetaData {
+    let mut random = SmallRng::seed_from_u64(1);
+    let columns: [(_, ArrayRef); 3] = [
+        ("id", Arc::new(Int64Array::from_iter_values(0..40_000))),
+        ("even", Arc::new(Int64Array::from_iter_values((0..40_000).map(|row| row * 7919 % 40_000 * 2)))),
+        (
+            "wide",
+            Arc::new(StringArray::from_iter_values((0..40_000).map(|_| format!("{:060}", random.random::<u128>())))),
+        ),
+    ];
+    let properties = WriterProperties::builder()
+        .set_dictionary_enabled(false)
+        .set_data_page_row_count_limit(2048)
+        .set_column_bloom_filter_enabled("even".into(), true);
+    let batch = RecordBatch::try_from_iter(columns).unwrap();
+    let mut writer =
+        ArrowWriter::try_new(File::create(path).unwrap(), batch.schema(), Some(properties.build())).unwrap();
+    writer.write(&batch).and_then(|()| writer.close()).unwrap()
+}
+
+#[test]
+fn pages_that_an_index_or_a_bloom_filter_rules_out_are_not_decoded() {
+    let (cluster, folder) = (TestCluster::start(1, 1, ""), tempfile::tempdir().unwrap());
+    let path = folder.path().join("t.parquet");
+    let (footer, mut bytes) = (write_wide(&path), std::fs::read(&path).unwrap());
+    for (start, _) in footer.row_group(0).columns().iter().map(|chunk| chunk.byte_range()) {
+        bytes[start as usize..][..40].fill(0xff);
+    }
+    std::fs::write(&path, bytes).unwrap();
+    let mut client = cluster.client(folder.path());
+    assert_eq!(client.text("select count(wide), max(id) from t where id >= 30000"), "10000 39999");
+    assert_eq!(client.text("select count(wide) from t where even in (3, 77)"), "0");
+    assert_eq!(client.text("select count(*), count(wide), min(even), max(id) from t"), "40000 40000 0 39999");
+    assert!(client.try_rows("select count(wide) from t where even = 4").is_err());
+}
+
+#[test]
+fn a_wide_column_is_read_only_where_rows_pass() {
+    let (cluster, folder) = (TestCluster::start(1, 1, "batch_rows=2048"), tempfile::tempdir().unwrap());
+    let wide_bytes = write_wide(&folder.path().join("t.parquet")).row_group(0).column(2).compressed_size() as u64;
+    let mut client = cluster.client(folder.path());
+    assert_eq!(client.text("select length(wide) from t where even + 1 = 7919 * 2 + 1"), "60");
+    assert!(client.take_total(|node| node.peak_memory_bytes) < wide_bytes / 3);
 }
 
 #[test]

@@ -116,3 +116,32 @@ fn a_view_of_the_catalog_lists_the_shared_tables() {
     client.rows("create view nations as select * from names where table_name = 'nation'");
     assert_eq!(client.text("select * from nations"), "nation");
 }
+
+#[test]
+fn a_first_query_on_a_large_csv_file_reads_it_once_unless_its_first_rows_mislead() {
+    let (folder, cluster) = (tempfile::tempdir().unwrap(), TestCluster::start(1, 2, ""));
+    let padding = "x".repeat(1000);
+    let first_answer = |late: &dyn Fn(usize) -> Option<String>, sql: &str| {
+        let row = |row| late(row).unwrap_or_else(|| format!("{row},1,{padding}\n"));
+        std::fs::write(folder.path().join("t.csv"), "id,n,note\n".to_owned() + &String::from_iter((0..9000).map(row)))
+            .unwrap();
+        let mut client = cluster.client(folder.path());
+        client.session.traced = true;
+        let answer = client.try_rows(sql).map(|rows| rows.concat().join(" ")).unwrap_or_else(|error| error.to_string());
+        // Only a file that has been read through has bounds to prune its pieces by.
+        (answer, client.traces.pop().is_some_and(|trace| trace.plan.concat().contains("4 of 4 parts")))
+    };
+    let at = |wanted: usize, line: &'static str| move |row| (row == wanted).then(|| line.to_owned());
+    let sql = "select count(*), max(n) from t where id < 100";
+    assert_eq!(first_answer(&|_| None, sql), ("100 1".into(), true));
+    assert_eq!(first_answer(&at(7000, "7000,0.5,a\n"), sql), ("100 1.0".into(), false));
+    for sql in
+        ["select arrow_typeof(n) from t where id = 3", "select arrow_typeof(max(n)) from (select n from t limit 1)"]
+    {
+        assert_eq!(first_answer(&at(8000, "8000,007,a\n"), sql), ("Utf8View".into(), false));
+    }
+    assert!(first_answer(&at(7000, "1,2,3,4\n"), sql).0.contains("line 7002"));
+    // Nearly every line end is inside quotes.
+    let lines = |row| Some(format!("{row},1,\"{}\"\n", "1,1,1\n".repeat(170)));
+    assert_eq!(first_answer(&lines, "select count(*), max(id) from t").0, "9000 8999");
+}

@@ -69,6 +69,9 @@ pub struct TextLayout {
     pub shape: Shape,
     /// By column.
     pub cell_formats: Vec<CellFormat>,
+    /// Set if the types are presumed from the file's first rows. By column, the ways of reading that its other cells must
+    /// allow for the type to stand, if there are any.
+    pub presumed_ways: Option<Vec<Option<u16>>>,
 }
 
 impl CellFormat {

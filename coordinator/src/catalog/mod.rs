@@ -65,6 +65,8 @@ pub struct Catalog {
     /// The names of the shared tables, once this statement has needed them.
     shared: Mutex<Option<Vec<String>>>,
     pub spellings: Mutex<Spellings>,
+    /// None unless large CSV files may be opened without being read through. Then, whether one has been.
+    pub presumption: Mutex<Option<bool>>,
 }
 
 impl Catalog {
@@ -75,11 +77,13 @@ impl Catalog {
             own: RwLock::default(),
             shared: Mutex::default(),
             spellings: Mutex::default(),
+            presumption: Mutex::default(),
         }
     }
 
     pub fn begin_statement(&self) {
         *self.shared.lock() = None;
+        *self.presumption.lock() = None;
         self.spellings.lock().begin_statement();
     }
 
@@ -167,7 +171,9 @@ impl Catalog {
             None => self.stored(name).await?,
         };
         let Some(place) = place else { return Ok(None) };
-        let table = Table::open(&self.env, place).await?;
+        let list = if self.presumption.lock().is_some() { TableFiles::presumed_files } else { TableFiles::files };
+        let table = Table::open_by(&self.env, place, list).await?;
+        self.presumption.lock().iter_mut().for_each(|has_presumed| *has_presumed |= table.is_presumed());
         self.spellings.lock().note(&table);
         Ok(Some(Arc::new(table)))
     }

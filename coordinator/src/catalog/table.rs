@@ -39,11 +39,19 @@ pub struct Table {
 
 impl Table {
     pub async fn open(env: &Env, place: TableLocation) -> Result<Self> {
+        Self::open_by(env, place, TableFiles::files).await
+    }
+
+    pub async fn open_by(
+        env: &Env,
+        place: TableLocation,
+        list: fn(&TableFiles) -> Result<Vec<Arc<DataFile>>>,
+    ) -> Result<Self> {
         let (opened_ns, listed) = (env.now_ns(), env.clock.system_time());
         let (files, declared, path) = match &place {
             TableLocation::Files(source) => {
                 let listed = source.clone();
-                (env.plan(move || listed.files()).await?, &source.schema, source.path())
+                (env.plan(move || list(&listed)).await?, &source.schema, source.path())
             }
             TableLocation::OwnedTables(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
         };
@@ -66,6 +74,10 @@ impl Table {
             None => Arc::new(found),
         };
         Ok(Self { place, opened_ns, listed, schema, spellings: spellings.into(), files: files.into() })
+    }
+
+    pub fn is_presumed(&self) -> bool {
+        self.files.iter().any(|file| file.is_presumed())
     }
 
     pub fn rows(&self) -> f64 {

@@ -69,6 +69,8 @@ pub struct Reports {
     pub reports: Vec<NodeReport>,
     pub traces: Vec<NodeTrace>,
     pub events: Events,
+    /// Whether no operator was stopped before its end.
+    pub has_read_all: bool,
 }
 
 /// The client's end of a query. Dropping it cancels the query.

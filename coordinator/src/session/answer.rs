@@ -7,6 +7,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use evenkeel_common::expr::batch_of;
 use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::metrics::trace::QueryTrace;
+use evenkeel_common::size::footprint;
 use evenkeel_common::{Error, Result, units};
 use evenkeel_protocol::messages::BatchPayload;
 use serde::{Deserialize, Serialize};
@@ -100,6 +101,20 @@ impl Answer {
         let fields = self.schema.fields().iter().zip(names.fields());
         let fields = fields.map(|(field, named)| field.as_ref().clone().with_name(named.name()));
         Self { schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), ..self }
+    }
+
+    /// The whole result at once. None if it is larger than `bytes_max`, or the query has failed or has stopped a scan early.
+    pub(super) async fn held_back(self, bytes_max: usize) -> Option<Self> {
+        let AnswerRows::Query(mut query) = self.source else { return Some(self) };
+        let (mut batches, mut bytes) = (Vec::new(), 0);
+        while let Some(batch) = query.next().await.ok()? {
+            let batch = batch_of(&self.schema, batch.columns().to_vec(), batch.num_rows()).ok()?;
+            (query.has_given_rows, bytes) = (true, Some(bytes + footprint(&batch)).filter(|all| *all <= bytes_max)?);
+            batches.push(batch);
+        }
+        let outcome = query.finish().await.ok().filter(|_| query.plans.have_read_all())?;
+        let outcome = Box::new(query.with_abandoned_runs(outcome));
+        Some(Self { schema: self.schema, source: AnswerRows::Ready(batches.into_iter(), outcome) })
     }
 
     /// The result's columns. There are none for a statement such as SET.

@@ -3,6 +3,7 @@
 mod answer;
 mod describe;
 mod plans;
+mod presuming;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -80,19 +81,20 @@ impl Session {
             Request::ShowSettings(name) => return self.show_settings(&name),
             Request::Other(statement) => return self.run_command(sql, *statement).await,
         };
-        let BoundQuery { plan, schema, .. } = self.bind(now, sql, query, Some(parameters)).await?;
-        let attempts = Attempts {
-            coordinator: self.coordinator.clone(),
-            now,
-            query: plan,
-            settings: self.settings.clone(),
-            traced: self.traced,
-            began_ns,
-            fresh_from_ns: began_ns,
-            cuts: Vec::new(),
-            is_work_underestimated: false,
-            retries: 0,
-        };
+        let may_presume = matches!(purpose, Purpose::Rows);
+        *self.catalog.presumption.lock() = may_presume.then_some(false);
+        let mut bound = self.bind(now, sql, query.clone(), Some(parameters.clone())).await;
+        let has_presumed = self.catalog.presumption.lock().take() == Some(true);
+        if has_presumed {
+            if let Ok(BoundQuery { plan, schema, .. }) = bound
+                && let Some(answer) = presuming::answer(sql, self.attempts(now, plan, began_ns)).await
+            {
+                return Ok(answer.renamed(&self.catalog.spellings.lock().restored(&schema)));
+            }
+            bound = self.bind(now, sql, query, Some(parameters)).await;
+        }
+        let BoundQuery { plan, schema, .. } = bound?;
+        let attempts = self.attempts(now, plan, began_ns);
         match purpose {
             Purpose::Rows => {
                 let answer = Answer::start(sql, began_ns, attempts, false).await?;
@@ -105,6 +107,21 @@ impl Session {
                 Answer::text(vec![("plan", explain(&planned.plan, &names, &[]))])
             }
             Purpose::Describe => self.show(&ShowKind::Describe { schema }).await,
+        }
+    }
+
+    fn attempts(&self, now: Now, query: LogicalPlan, began_ns: u64) -> Attempts {
+        Attempts {
+            coordinator: self.coordinator.clone(),
+            now,
+            query,
+            settings: self.settings.clone(),
+            traced: self.traced,
+            began_ns,
+            fresh_from_ns: began_ns,
+            cuts: Vec::new(),
+            is_work_underestimated: false,
+            retries: 0,
         }
     }
 

@@ -35,6 +35,10 @@ impl Plans {
         all
     }
 
+    pub fn have_read_all(&self) -> bool {
+        self.0.iter().all(|ended| ended.reports.has_read_all)
+    }
+
     /// The text of EXPLAIN ANALYZE.
     pub fn explained(&self) -> Result<Vec<String>> {
         let mut lines = Vec::new();

@@ -58,7 +58,9 @@ pub fn decode(
 ) -> Result<RowBlocks> {
     if let Some(dialect) = layout.dialect {
         let batches = Cells::batches(layout.clone(), dialect, text, line, batch_rows)?;
-        return Ok(Box::new(batches.map(|cells| cells.map(|cells| RowBlock(BlockContents::Csv(cells))))));
+        let wanted = wanted.to_vec();
+        let block = move |cells: Cells| cells.confirm_types(&wanted).map(|()| RowBlock(BlockContents::Csv(cells)));
+        return Ok(Box::new(batches.map(move |cells| block(cells?))));
     }
     let (layout, wanted) = (layout.clone(), wanted.to_vec());
     let batches = text::json_batches(&layout, &text, &wanted, batch_rows)?;

@@ -48,6 +48,13 @@ impl FileMetadata {
         Ok(Self { storage: storage.clone(), path: file.path.clone(), version: file.version, pieces, contents })
     }
 
+    /// See [`SniffedFile::presume`].
+    pub fn presumed(storage: &Storage, file: &Object, options: &ReadOptions) -> Option<Self> {
+        let sniffed = SniffedFile::presume(file, options)?;
+        let (pieces, contents) = (sniffed.pieces(), Contents::Text(sniffed));
+        Some(Self { storage: storage.clone(), path: file.path.clone(), version: file.version, pieces, contents })
+    }
+
     /// The columns of a file that tells its own.
     pub fn schema(&self) -> Option<&SchemaRef> {
         match &self.contents {

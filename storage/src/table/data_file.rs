@@ -141,6 +141,12 @@ impl DataFile {
         }
     }
 
+    /// Whether its types and pieces are presumed from its ends. They hold only once a scan has read all of it, and only for
+    /// the columns that the scan has read.
+    pub fn is_presumed(&self) -> bool {
+        matches!(&self.format, Format::Text(layout) if layout.presumed_ways.is_some())
+    }
+
     /// If a column looks as if it was meant to be numbers, the cell that made it text.
     pub fn odd_cell(&self, column: usize) -> Option<&str> {
         self.metadata.as_ref()?.sniffed()?.columns.get(column)?.guess.odd_one()

@@ -26,7 +26,7 @@ pub use self::statistics::{ColumnStatistics, as_number};
 use crate::formats::kind::{FileKind, kind_named};
 use crate::formats::text::SniffedColumn;
 use crate::formats::{FileMetadata, ReadOptions};
-use crate::io::{FileCache, Object};
+use crate::io::{FileCache, Object, is_url};
 use crate::lake;
 use crate::listing::{Location, Roots, partitions, strays};
 
@@ -96,6 +96,16 @@ impl TableFiles {
 
     /// The files that are there now, in name order.
     pub fn files(&self) -> Result<Vec<Arc<DataFile>>> {
+        self.open(false)
+    }
+
+    /// The same, but the first time, large CSV files are not read through. See [`DataFile::is_presumed`].
+    pub fn presumed_files(&self) -> Result<Vec<Arc<DataFile>>> {
+        let is_first = self.settled.lock().unwrap_or_else(PoisonError::into_inner).is_empty();
+        self.open(is_first && self.schema.is_none())
+    }
+
+    fn open(&self, may_presume: bool) -> Result<Vec<Arc<DataFile>>> {
         let mut found = Vec::new();
         for location in &self.locations {
             let listing = location.list(&self.roots)?;
@@ -108,7 +118,13 @@ impl TableFiles {
                     });
                     inspected.map(Arc::new).map_err(|cause| file.fault(cause))
                 };
-                found.push((self.metadata_cache.get(&path, version, inspect)?, location));
+                let presume = || {
+                    let file = Object::open(&self.roots.storage, &path, version).ok()?;
+                    let is_csv = FileKind::of(&file, self.kind).ok()? == FileKind::Csv;
+                    is_csv.then(|| FileMetadata::presumed(&self.roots.storage, &file, &self.options))?.map(Arc::new)
+                };
+                let presumed = (may_presume && !is_url(&path)).then(presume).flatten();
+                found.push((presumed.map_or_else(|| self.metadata_cache.get(&path, version, inspect), Ok)?, location));
             }
         }
         let mut settled = self.settled.lock().unwrap_or_else(PoisonError::into_inner);

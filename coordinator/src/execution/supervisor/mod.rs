@@ -31,6 +31,7 @@ pub struct Supervisor {
     detector: Detector,
     broker: Broker,
     needing_no_input: BTreeSet<(OpId, NodeId)>,
+    has_stopped_any: bool,
     result_batches: u64,
     client: UnboundedSender<Result<Delivery, Failure>>,
     events: Option<Events>,
@@ -65,6 +66,7 @@ impl Supervisor {
             plan,
             members,
             needing_no_input: BTreeSet::new(),
+            has_stopped_any: false,
             result_batches: 0,
             client,
             events,
@@ -191,6 +193,7 @@ impl Supervisor {
                 self.needing_no_input.insert((op, node));
                 let has_reached_limit =
                     self.plan[op].home.iter().all(|node| self.needing_no_input.contains(&(op, *node)));
+                self.has_stopped_any |= has_reached_limit;
                 if has_reached_limit { self.broadcast(&Command::Stop(serving_only(&self.plan, op))) } else { Ok(()) }
             }
             NodeEvent::WorkEstimateExceeded => Ok(()),

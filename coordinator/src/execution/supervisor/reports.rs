@@ -36,7 +36,12 @@ impl Supervisor {
         let (reports, traces): (Vec<_>, Vec<_>) = finished.into_iter().map(|(_, report)| report).unzip();
         let mut traces: Vec<NodeTrace> = traces.into_iter().flatten().collect();
         traces.iter_mut().zip(offsets_ns).for_each(|(trace, offset_ns)| trace.shift(offset_ns));
-        Ok(Reports { reports, traces, events: self.events.take().unwrap_or_default() })
+        Ok(Reports {
+            reports,
+            traces,
+            events: self.events.take().unwrap_or_default(),
+            has_read_all: !self.has_stopped_any,
+        })
     }
 
     /// What to add to each node's clock to get ours. It is right to within half the shortest round trip.

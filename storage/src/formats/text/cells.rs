@@ -16,7 +16,7 @@ use evenkeel_common::plan::text::{CellFormat, Dialect, TextLayout};
 use evenkeel_common::{Error, Result};
 
 use super::records::{CellSpan, ReadCells, RecordReader, is_quoted};
-use super::{Fault, dates, numbers, shown};
+use super::{Fault, Guess, dates, numbers, shown};
 
 /// Some CSV records that have been cut into cells. A column is converted only if it is asked for.
 pub struct Cells {
@@ -58,6 +58,19 @@ impl Cells {
 
     pub fn rows(&self) -> usize {
         self.spans.len() / self.dialect.width
+    }
+
+    /// Fails if the type of some column that is `wanted` was only presumed, and these cells would give it another.
+    pub fn confirm_types(&self, wanted: &[usize]) -> Result<()> {
+        let Some(presumed) = &self.layout.presumed_ways else { return Ok(()) };
+        let holds = |at: &usize| {
+            presumed[*at].is_some_and(|ways| {
+                let (mut guess, spans) = (Guess::default(), self.spans[*at..].iter().step_by(self.dialect.width));
+                spans.take_while(|_| ways != 0).for_each(|span| guess.add(&self.dialect.content(&self.text, *span)));
+                guess.allows(ways)
+            })
+        };
+        if wanted.iter().all(holds) { Ok(()) } else { Err(Error::invalid("its first rows do not show its types")) }
     }
 
     pub fn column(&self, at: usize) -> Result<ArrayRef> {

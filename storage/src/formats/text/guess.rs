@@ -149,6 +149,20 @@ impl Guess {
             (self.surplus + other.surplus, self.odd_one.take().or_else(|| other.odd_one.clone()));
     }
 
+    /// The ways that further cells must allow, for [`Guess::choose`] to give the same. None if that depends on more.
+    pub fn deciding_ways(&self) -> Option<u16> {
+        match self.ways {
+            _ if !self.has_values => None,
+            ways if ways & INTEGER != 0 => Some(INTEGER),
+            ways => (matches!(ways, 0 | POINT) || self.doubt.is_none()).then_some(ways),
+        }
+    }
+
+    /// Whether these are such cells.
+    pub fn allows(&self, ways: u16) -> bool {
+        self.ways & ways == ways && (matches!(ways, 0 | INTEGER | POINT) || self.doubt.is_none())
+    }
+
     /// Whether its range is that of all its cells, read as `data_type`.
     pub fn has_range_as(&self, data_type: &DataType) -> bool {
         let ways = match data_type {

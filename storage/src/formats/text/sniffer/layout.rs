@@ -66,6 +66,7 @@ impl SniffedFile {
             spans_lines: self.framing != Framing::Lines,
             encoding: self.encoding.map(|encoding| encoding.name().to_owned()),
             shape: Shape(Arc::new(Schema::new(fields.collect::<Vec<_>>()))),
+            presumed_ways: self.is_presumed.then(|| merged.iter().map(|column| column.guess.deciding_ways()).collect()),
             cell_formats: chosen.into_iter().map(|(reading, _)| reading).collect(),
         })
     }
@@ -81,7 +82,12 @@ impl SniffedFile {
 
     /// The least and the greatest value of a column in each piece, if it is all integers or plain dates.
     pub fn ranges(&self, column: usize, data_type: &DataType) -> Option<Vec<(i64, i64)>> {
-        let whole = self.columns.get(column).filter(|column| column.guess.has_range_as(data_type))?.guess.range;
+        let whole = self
+            .columns
+            .get(column)
+            .filter(|column| !self.is_presumed && column.guess.has_range_as(data_type))?
+            .guess
+            .range;
         let of_piece = |ranges: &Vec<(i64, i64)>| {
             ranges.get(column).copied().filter(|(least, most)| least <= most).unwrap_or(whole)
         };

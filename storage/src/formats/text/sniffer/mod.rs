@@ -1,6 +1,7 @@
 //! The sniffer reads a text file through, to find its pieces, its bad rows, and what its columns hold.
 
 mod layout;
+mod presume;
 
 use std::collections::VecDeque;
 use std::io::Read;
@@ -30,6 +31,8 @@ pub struct SniffedFile {
     encoding: Option<&'static Encoding>,
     /// Whether its text can be read only from the start.
     is_sequential: bool,
+    /// Whether it has not been read through, so that its types, its cuts and its numbers of rows may be wrong.
+    pub is_presumed: bool,
     pub columns: Vec<SniffedColumn>,
     /// The pieces, each with its number of rows.
     cuts: Vec<(Records, u64)>,
@@ -95,6 +98,7 @@ impl SniffedFile {
             framing: Framing::Lines,
             encoding,
             is_sequential: is_packed || encoding.is_some(),
+            is_presumed: false,
             columns,
             cuts,
             ranges,
