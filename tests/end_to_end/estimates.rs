@@ -115,10 +115,6 @@ fn groups_are_formed_below_joins_where_that_shrinks_them() {
             "select count(*), sum(l_orderkey) from lineitem join partsupp on l_suppkey = ps_suppkey and ps_availqty < 900",
             "l_suppkey",
         ),
-        (
-            "select count(*), sum(l_tax) from lineitem join partsupp on l_suppkey = ps_suppkey and ps_availqty % 7 > 8",
-            "l_suppkey",
-        ),
     ] {
         let marker = format!("combine by [{early_key}]");
         assert!(early.text(&format!("explain {sql}")).contains(&marker), "{sql}");
@@ -129,7 +125,8 @@ fn groups_are_formed_below_joins_where_that_shrinks_them() {
     let guarded = "select sum(10 / (l_suppkey - 1)) from lineitem join supplier on l_suppkey = s_suppkey and s_name <> 'Supplier#000000001'";
     let counted =
         "select c_name, count(*) from customer left join orders on c_custkey = o_custkey group by 1 order by 1";
-    [guarded, counted].into_iter().for_each(|sql| assert_eq!(early.text(sql), late.text(sql), "{sql}"));
+    let empty = "select count(*), sum(l_tax) from lineitem join partsupp on l_suppkey = ps_suppkey * 1000";
+    [guarded, counted, empty].into_iter().for_each(|sql| assert_eq!(early.text(sql), late.text(sql), "{sql}"));
     // Four billion pairs.
     assert_eq!(early.text("select count(*) > 1e9 from lineitem a join lineitem b using (l_linestatus)"), "true");
 }
@@ -177,6 +174,10 @@ fn a_stored_query_is_computed_only_for_the_rows_that_some_reader_wants() {
         select a.n - b.n from n a, n b where a.line = 1 and b.line = 7";
     let counts = |line| format!("(select count(*) from lineitem where l_linenumber = {line})");
     assert_eq!(client.text(sql), client.text(&format!("select {} - {}", counts(1), counts(7))));
-    assert!(client.text(&format!("explain {sql}")).contains("filter l_linenumber = "));
-    assert!(!client.text(&format!("explain {sql} or b.n = 3")).contains("filter l_linenumber = "));
+    let mut is_scan_filtered = |sql: &str| {
+        let plan = client.text(&format!("explain {sql}"));
+        plan.split_once("scan lineitem").unwrap().1.lines().nth(1).unwrap().contains("filter l_linenumber")
+    };
+    assert!(is_scan_filtered(sql));
+    assert!(!is_scan_filtered(&format!("{sql} or b.n = 3")));
 }

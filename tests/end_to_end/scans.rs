@@ -13,7 +13,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-use crate::harness::{TestCluster, texts};
+use crate::harness::{TestCluster, texts, write_parquet};
 
 const ROWS: i64 = 700;
 
@@ -155,7 +155,11 @@ fn pages_that_an_index_or_a_bloom_filter_rules_out_are_not_decoded() {
 #[test]
 fn a_wide_column_is_read_only_where_rows_pass() {
     let (cluster, folder) = (TestCluster::start(1, 1, "batch_rows=2048"), tempfile::tempdir().unwrap());
-    let wide_bytes = write_wide(&folder.path().join("t.parquet")).row_group(0).column(2).compressed_size() as u64;
+    // The small row groups of the first file show the scan that hardly a row passes.
+    let numbers = || Arc::new(Int64Array::from_iter_values(0..10_000)) as ArrayRef;
+    let narrow = [("id", numbers()), ("even", numbers()), ("wide", Arc::new(StringArray::from(vec!["x"; 10_000])))];
+    write_parquet(&folder.path().join("t/a.parquet"), &RecordBatch::try_from_iter(narrow).unwrap(), 500);
+    let wide_bytes = write_wide(&folder.path().join("t/b.parquet")).row_group(0).column(2).compressed_size() as u64;
     let mut client = cluster.client(folder.path());
     assert_eq!(client.text("select length(wide) from t where even + 1 = 7919 * 2 + 1"), "60");
     assert!(client.take_total(|node| node.peak_memory_bytes) < wide_bytes / 3);

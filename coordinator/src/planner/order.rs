@@ -71,10 +71,10 @@ impl JoinGraph {
         graph
     }
 
-    /// Any order in which each join's sides are connected, if there is one. It is for tests.
+    /// Any order in which each join has a key, if there is one. It is for tests.
     pub fn order_at_random(self, seed: u64, columns: &mut Columns) -> Result<Relation> {
         let (mut problem, mut random) = (Problem::new(self, columns)?, SmallRng::seed_from_u64(seed));
-        let splits = problem.greedy(|_| random.random());
+        let splits = problem.greedy(|left, right| (!problem.has_keys(left, right), random.random::<u64>()));
         problem.build(problem.all(), &splits, columns)
     }
 
@@ -83,8 +83,8 @@ impl JoinGraph {
         let mut problem = Problem::new(self, columns)?;
         let (all, mut sizes) = (problem.all(), HashMap::new());
         let exhaustive = (problem.relations.len() <= EXHAUSTIVE_INPUTS_MAX).then(|| problem.exhaustive(all)).flatten();
-        let splits = exhaustive
-            .unwrap_or_else(|| problem.greedy(|set| sizes.entry(set).or_insert_with(|| problem.rows(set)).to_bits()));
+        let size = |left, right| sizes.entry(left | right).or_insert_with(|| problem.rows(left | right)).to_bits();
+        let splits = exhaustive.unwrap_or_else(|| problem.greedy(size));
         problem.build(all, &splits, columns)
     }
 }
@@ -266,13 +266,15 @@ impl Problem {
         }
     }
 
+    fn has_keys(&self, left: InputSet, right: InputSet) -> bool {
+        let has = |class: &[GraphInput], set: InputSet| class.iter().any(|key| key.input & set != 0);
+        self.semi_join(right).is_some() || self.classes.iter().any(|class| has(class, left) && has(class, right))
+    }
+
     /// The work of one join, in probes of a small table.
     fn cost(&self, [left, right]: [InputSet; 2], [left_rows, right_rows, rows]: [f64; 3]) -> f64 {
-        let has = |class: &[GraphInput], set: InputSet| class.iter().any(|key| key.input & set != 0);
-        let has_keys =
-            self.semi_join(right).is_some() || self.classes.iter().any(|class| has(class, left) && has(class, right));
         let (build, probe) = (left_rows.min(right_rows), left_rows.max(right_rows));
-        let pairs = if has_keys { rows } else { left_rows * right_rows };
+        let pairs = if self.has_keys(left, right) { rows } else { left_rows * right_rows };
         4.0 * build + probe * if build > CACHED_ROWS { 2.0 } else { 1.0 } + pairs
     }
 
@@ -312,15 +314,15 @@ impl Problem {
         Some((0..).zip(best).filter_map(|(set, best)| Some((set, best?.left))).collect())
     }
 
-    /// Joins the two trees whose inputs have the least `rank`, again and again. A cross product is the last resort.
-    fn greedy(&self, mut rank: impl FnMut(InputSet) -> u64) -> Splits {
+    /// Joins the two trees with the least `rank`, again and again. A cross product is the last resort.
+    fn greedy<Rank: Ord>(&self, mut rank: impl FnMut(InputSet, InputSet) -> Rank) -> Splits {
         let mut trees: Vec<InputSet> = (0..self.relations.len()).map(|input| 1 << input).collect();
         let mut splits = Splits::new();
         while trees.len() > 1 {
             let pairs = trees.iter().flat_map(|left| trees.iter().map(move |right| (*left, *right)));
             let ranked = pairs.filter(|(left, right)| left != right).filter_map(|(left, right)| {
                 let is_product = !self.is_connected(left, right)?;
-                Some(((is_product, rank(left | right)), left, right))
+                Some(((is_product, rank(left, right)), left, right))
             });
             let (_, left, right) = ranked.min().expect("two inputs can always be joined, and then any semi join");
             trees.retain(|tree| *tree != left && *tree != right);

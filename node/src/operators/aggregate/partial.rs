@@ -22,6 +22,9 @@ const TABLE_BATCHES_MAX: usize = 48;
 const TRIAL_BATCHES: usize = 16;
 /// This many batches are then passed on without grouping, before a table is tried again.
 const BYPASS_BATCHES: usize = 256;
+/// A short input would be over before its trial. So a worker's first table is given up, for the length of a trial, if
+/// at most one row in this many has met its group when the table has a batch of them.
+const FIRST_TRIAL_ROWS_PER_REPEAT: usize = 200;
 
 /// However little memory there is, a table may be this large. Its direct index alone can be 8 MB.
 const TABLE_BYTES_MIN: usize = 12 << 20;
@@ -30,6 +33,7 @@ struct WorkerGroups {
     groups: Groups,
     rows: usize,
     bypasses_left: usize,
+    is_first: bool,
     memory: Reservation,
 }
 
@@ -46,7 +50,8 @@ impl Aggregate {
         let recipe = AggregateSpec::new(spec)?;
         let local = |_| {
             let memory = setup.memory_pool.reserve(MemoryUse::Transit, 0);
-            Ok(Mutex::new(WorkerGroups { groups: Groups::new(&recipe)?, rows: 0, bypasses_left: 0, memory }))
+            let groups = Groups::new(&recipe)?;
+            Ok(Mutex::new(WorkerGroups { groups, rows: 0, bypasses_left: 0, is_first: true, memory }))
         };
         let locals = (0..setup.workers).map(local).collect::<Result<_>>()?;
         let table_bytes_max = match spec.keys.is_empty() {
@@ -81,8 +86,13 @@ impl Operator for Aggregate {
         local.memory.resize(local.groups.bytes());
 
         let table_batches = local.groups.len() / cx.batch_rows();
-        if table_batches >= TRIAL_BATCHES && local.groups.len() * 10 > local.rows * 9 && self.recipe.can_bypass() {
-            local.bypasses_left = BYPASS_BATCHES;
+        if table_batches > 0 && self.recipe.can_bypass() {
+            let repeats = local.rows.saturating_sub(local.groups.len());
+            if std::mem::take(&mut local.is_first) && repeats * FIRST_TRIAL_ROWS_PER_REPEAT < local.rows {
+                local.bypasses_left = TRIAL_BATCHES;
+            } else if table_batches >= TRIAL_BATCHES && repeats * 10 < local.rows {
+                local.bypasses_left = BYPASS_BATCHES;
+            }
         }
         let is_full = table_batches >= TABLE_BATCHES_MAX || local.memory.bytes() > self.table_bytes_max;
         if is_full || local.bypasses_left > 0 || self.recipe.is_ordered() {
