@@ -41,9 +41,9 @@ impl AggregateSpec {
         self.calls.iter().any(|call| !call.order.is_empty())
     }
 
-    /// Whether every function can cheaply turn a row into a state.
+    /// Whether there are keys, and every function can cheaply turn a row into a state.
     pub fn can_bypass(&self) -> bool {
-        self.calls.iter().all(|call| call.function.groups_accumulator_supported())
+        !self.keys.is_empty() && self.calls.iter().all(|call| call.function.groups_accumulator_supported())
     }
 
     /// The keys and states of a batch that is sorted by its key. Each run is a group, and no table is needed.
