@@ -6,7 +6,8 @@ mod registry;
 
 use std::sync::{Arc, LazyLock};
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions};
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion_common::DFSchema;
 use datafusion_expr::Expr;
@@ -16,6 +17,7 @@ use datafusion_physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregat
 use datafusion_physical_expr::{PhysicalExpr, create_physical_expr};
 
 pub use self::cast::{conform, field_named};
+use self::functions::comparable::COMPARABLE;
 pub use self::registry::{FUNCTIONS, OPTIONS};
 use crate::Result;
 
@@ -30,6 +32,21 @@ pub fn compile(expr: &Expr, schema: &SchemaRef) -> Result<Arc<dyn PhysicalExpr>>
 /// Evaluates `expr` to one value per row.
 pub fn evaluate(expr: &dyn PhysicalExpr, batch: &RecordBatch) -> Result<ArrayRef> {
     Ok(expr.evaluate(batch)?.into_array(batch.num_rows())?)
+}
+
+/// The rows that are true, and not false or NULL.
+pub fn true_rows(truths: &BooleanArray) -> BooleanBuffer {
+    truths.nulls().map_or_else(|| truths.values().clone(), |valid| truths.values() & valid.inner())
+}
+
+/// Whether the top of an expression is a column, a constant, a comparison or logic, none of which fails on any row.
+pub fn never_fails(part: &Expr) -> bool {
+    match part {
+        Expr::BinaryExpr(binary) => binary.op.negate().is_some() || binary.op.is_logic_operator(),
+        Expr::Column(_) | Expr::Literal(..) | Expr::InList(_) | Expr::Like(_) => true,
+        Expr::Not(_) | Expr::IsNull(_) | Expr::IsNotNull(_) => true,
+        _ => COMPARABLE.arguments(part).is_some(),
+    }
 }
 
 /// Makes a batch of `schema`, casting where needed. It has `rows` rows even if it has no columns.

@@ -58,6 +58,13 @@ pub enum Format {
     Arrow,
 }
 
+impl Format {
+    /// Whether the file's types are presumed from its first rows.
+    pub fn is_presumed(&self) -> bool {
+        matches!(self, Self::Text(layout) if layout.presumed_ways.is_some())
+    }
+}
+
 /// A piece of a file, assigned to a node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Part {

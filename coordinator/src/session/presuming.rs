@@ -3,7 +3,7 @@
 
 use datafusion_common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion_expr::LogicalPlan;
-use evenkeel_common::plan::{Format, Kind, Plan, Scan};
+use evenkeel_common::plan::{Kind, Plan};
 
 use super::Answer;
 use crate::catalog::Table;
@@ -36,11 +36,8 @@ fn relied_on(query: &LogicalPlan) -> Option<[usize; 2]> {
 
 /// The same of a plan. None if it leaves some of those files out.
 fn confirmed(plan: &Plan) -> Option<[usize; 2]> {
-    let is_presumed = |scan: &Scan| {
-        scan.files.iter().any(|file| matches!(&file.format, Format::Text(it) if it.presumed_ways.is_some()))
-    };
     plan.operators.iter().try_fold([0, 0], |[scans, columns], op| match &op.kind {
-        Kind::Scan(scan) if is_presumed(scan) => {
+        Kind::Scan(scan) if scan.files.iter().any(|file| file.format.is_presumed()) => {
             (scan.pruned == 0).then(|| [scans + 1, columns + op.made.fields().len()])
         }
         _ => Some([scans, columns]),

@@ -144,7 +144,7 @@ impl DataFile {
     /// Whether its types and pieces are presumed from its ends. They hold only once a scan has read all of it, and only for
     /// the columns that the scan has read.
     pub fn is_presumed(&self) -> bool {
-        matches!(&self.format, Format::Text(layout) if layout.presumed_ways.is_some())
+        self.format.is_presumed()
     }
 
     /// If a column looks as if it was meant to be numbers, the cell that made it text.

@@ -6,7 +6,7 @@ use arrow::buffer::BooleanBuffer;
 use datafusion_common::tree_node::TreeNode;
 use datafusion_expr::utils::{conjunction, split_conjunction};
 use datafusion_expr::{Expr, ExprSchemable, Operator};
-use evenkeel_common::expr::{batch_of, compile, evaluate};
+use evenkeel_common::expr::{batch_of, compile, evaluate, true_rows};
 use evenkeel_common::size::is_variable;
 use evenkeel_storage::table::{Sample, as_number};
 
@@ -48,8 +48,7 @@ fn passing(term: &Expr, columns: &Columns) -> Option<BooleanBuffer> {
     let values = read.iter().map(|column| representative(*column, columns).cloned()).collect::<Option<Vec<_>>>()?;
     let (shape, rows) = (columns.shape(&read), values.first()?.len());
     let truths = evaluate(&*compile(term, &shape).ok()?, &batch_of(&shape, values, rows).ok()?).ok()?;
-    let truths = truths.as_boolean_opt()?;
-    Some(truths.nulls().map_or(truths.values().clone(), |valid| truths.values() & valid.inner()))
+    truths.as_boolean_opt().map(true_rows)
 }
 
 /// The share of a relation's rows that pass a filter, and for a scan which of the sampled ones do.

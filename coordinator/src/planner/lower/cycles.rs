@@ -4,12 +4,13 @@
 //! then only checks the pairs. That is the ternary expansion of Birler, Kemper and Neumann's *Robust Join Processing with
 //! Diamond Hardened Joins* (2024), and makes at most `n^1.5` pairs of `n` different rows.
 
-use datafusion_expr::{Expr, lit};
+use datafusion_expr::lit;
 use datafusion_functions_aggregate::expr_fn::count;
 use evenkeel_common::Result;
 use evenkeel_common::plan::JoinKind;
 
 use super::Lowering;
+use crate::planner::order::is_free;
 use crate::planner::relation::{Join, Relation, RelationOp};
 use crate::sql::columns::Col;
 
@@ -19,7 +20,7 @@ const PAIRS_PER_ROW_MIN: f64 = 16.0;
 type Keys = Vec<(Col, Col)>;
 
 fn is_plain(join: &Join) -> bool {
-    join.kind == JoinKind::Inner && !join.nulls_match && !join.keys.is_empty() && !join.is_placed
+    join.kind == JoinKind::Inner && is_free(join)
 }
 
 /// Those of `keys` that have a column of `input`, with that column first.
@@ -35,13 +36,8 @@ impl Lowering {
         let (to_second, to_third, between) =
             (keys_of(first, &opening.keys), keys_of(first, &closing.keys), keys_of(second, &closing.keys));
         let rows = first.rows + second.rows + third.rows;
-        let is_volatile = closing.residual.as_ref().is_some_and(Expr::is_volatile);
         let is_cycle = is_plain(opening) && is_plain(closing) && !to_third.is_empty() && !between.is_empty();
-        if !is_cycle
-            || is_volatile
-            || opening.residual.is_some()
-            || wedges.rows < (PAIRS_PER_ROW_MIN * rows).max(self.rows_min)
-        {
+        if !is_cycle || opening.residual.is_some() || wedges.rows < (PAIRS_PER_ROW_MIN * rows).max(self.rows_min) {
             return Ok(());
         }
         let [first, second, third] = [first, second, third].map(|input| {

@@ -10,9 +10,9 @@ use datafusion_expr::expr::AggregateFunction;
 use datafusion_expr::{BinaryExpr, Cast, Expr, ExprFunctionExt, ExprSchemable, Operator, cast, lit, when};
 use datafusion_functions_aggregate::expr_fn::count;
 use evenkeel_common::Result;
-use evenkeel_common::expr::FUNCTIONS;
 use evenkeel_common::expr::functions::arithmetic::OPERATORS;
-use evenkeel_common::expr::functions::comparable::{COMPARABLE, differs_from_bits};
+use evenkeel_common::expr::functions::comparable::differs_from_bits;
+use evenkeel_common::expr::{FUNCTIONS, never_fails};
 use evenkeel_common::plan::Side;
 
 use super::Lowering;
@@ -186,12 +186,10 @@ impl Lowering {
             expr.get_type(&self.columns).is_ok_and(|it| it.is_floating() || matches!(it, DataType::Decimal128(..)))
         };
         let is_total = |part: &Expr| match part {
-            Expr::Column(_) | Expr::Literal(..) | Expr::Case(_) | Expr::InList(_) | Expr::Like(_) => true,
-            Expr::Not(_) | Expr::IsNull(_) | Expr::IsNotNull(_) => true,
+            Expr::Case(_) => true,
             Expr::BinaryExpr(BinaryExpr { op: Operator::Plus | Operator::Minus | Operator::Multiply, .. }) => {
                 is_wide(part)
             }
-            Expr::BinaryExpr(BinaryExpr { op, .. }) => op.negate().is_some() || op.is_logic_operator(),
             Expr::Cast(Cast { expr, field }) => match (expr.get_type(&self.columns), field.data_type()) {
                 (Ok(from), DataType::Float64) => from.is_numeric(),
                 (Ok(from), DataType::Int64) => from.is_signed_integer(),
@@ -201,7 +199,7 @@ impl Lowering {
                 _ => false,
             },
             _ => {
-                COMPARABLE.arguments(part).is_some()
+                never_fails(part)
                     || OPERATORS[..3].iter().any(|(_, it)| it.arguments(part).is_some()) && self.has_room(part)
             }
         };

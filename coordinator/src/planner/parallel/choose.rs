@@ -96,7 +96,11 @@ impl PlanBuilder<'_> {
 
     /// Whether the plan has a choose node, or goes on from one. All a query's plans then have all the nodes.
     pub(super) fn is_one_of_several(&self) -> bool {
-        !self.checkpoints.is_empty() || self.plan.operators.iter().any(|op| matches!(op.kind, Kind::Inherit { .. }))
+        !self.checkpoints.is_empty() || self.inherits()
+    }
+
+    pub(super) fn inherits(&self) -> bool {
+        self.plan.operators.iter().any(|op| matches!(op.kind, Kind::Inherit { .. }))
     }
 }
 

@@ -44,7 +44,7 @@ impl PlanBuilder<'_> {
     pub(super) fn watch(&mut self, op: OpId, rows: f64) {
         let is_small = self.plan[op].home.len() < self.nodes.len() && self.scan_width(rows) < self.nodes.len();
         // Starting again would lose the rows that earlier plans have stored.
-        let is_small = is_small && !self.plan.operators.iter().any(|op| matches!(op.kind, Kind::Inherit { .. }));
+        let is_small = is_small && !self.inherits();
         self.operator(op).busy_ns_max = is_small.then_some(SMALL_NS_MAX);
     }
 

@@ -87,8 +87,7 @@ impl PlanBuilder<'_> {
 
     /// The scan columns that a filter on `keys` of `relation` can go to. A scan that has been laid out takes no more.
     fn targets(&self, relation: &Relation, keys: &[Col]) -> Vec<Vec<Col>> {
-        let stored = relation.all().into_iter().filter(|it| self.store_of.contains_key(&it.id)).flat_map(Relation::all);
-        let closed = ColSet::from_iter(stored.flat_map(|it| it.columns.iter().copied()));
+        let closed = ColSet::from_iter(self.inside_stores(relation).flat_map(|it| it.columns.iter().copied()));
         sources(relation, keys, self.columns).into_iter().filter(|keys| !closed.contains(&keys[0])).collect()
     }
 
@@ -141,7 +140,8 @@ impl PlanBuilder<'_> {
         for (key, tested) in &join.keys {
             let proposals = suppliers(probe, *key, needed.clone()).into_iter().filter_map(|(source, key, needed)| {
                 let is_small = ROWS_PER_KEY_MIN / 2.0 * self.rows_left(source) <= self.rows_left(build);
-                let is_open = self.store_of.contains_key(&source.id) || !self.is_inside_store(probe, source);
+                let is_open =
+                    self.store_of.contains_key(&source.id) || self.inside_stores(probe).all(|it| it.id != source.id);
                 Some((source, needed, self.propose((build, *tested), (source, key)).filter(|_| is_small && is_open)?))
             });
             let work = |source: &Relation| source.all().iter().map(|it| it.rows).sum::<f64>();
@@ -153,12 +153,9 @@ impl PlanBuilder<'_> {
         Ok(())
     }
 
-    fn is_inside_store(&self, top: &Relation, inner: &Relation) -> bool {
-        top.all()
-            .into_iter()
-            .filter(|it| self.store_of.contains_key(&it.id))
-            .flat_map(Relation::all)
-            .any(|it| it.id == inner.id)
+    /// The relations at or below `top` that have been stored, and all those below them.
+    fn inside_stores<'r>(&self, top: &'r Relation) -> impl Iterator<Item = &'r Relation> {
+        top.all().into_iter().filter(|it| self.store_of.contains_key(&it.id)).flat_map(Relation::all)
     }
 
     pub(super) fn add_filter(&mut self, store: OpId, Proposal { key, targets, share }: Proposal) {

@@ -6,6 +6,7 @@ use std::cell::OnceCell;
 use arrow::array::{Array, ArrayRef, BooleanArray, UInt32Array};
 use arrow::compute::take;
 use evenkeel_common::Result;
+use evenkeel_common::expr::true_rows;
 
 use crate::kernels::gather::{Parts, RowAddress, repeat};
 use crate::operators::join::run::MatchRun;
@@ -48,7 +49,7 @@ impl<'a> Pairs<'a> {
 
     /// The pairs for which `passes` is true.
     pub fn filter(&self, passes: &BooleanArray) -> Self {
-        let passes = passes.nulls().map_or_else(|| passes.values().clone(), |valid| passes.values() & valid.inner());
+        let passes = true_rows(passes);
         let (mut run, mut first) = (0, 0);
         let single = |pair: usize| {
             while pair >= first + self.runs[run].len as usize {

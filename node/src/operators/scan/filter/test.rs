@@ -6,11 +6,10 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
 use arrow::datatypes::{DataType, Decimal128Type, SchemaRef};
 use datafusion_common::tree_node::TreeNode;
-use datafusion_expr::{BinaryExpr, Expr, Operator};
+use datafusion_expr::Expr;
 use datafusion_physical_expr::PhysicalExpr;
 use evenkeel_common::Result;
-use evenkeel_common::expr::functions::comparable::COMPARABLE;
-use evenkeel_common::expr::{batch_of, conform, evaluate};
+use evenkeel_common::expr::{batch_of, conform, evaluate, never_fails, true_rows};
 
 use crate::kernels::expression::compile;
 use crate::kernels::selection;
@@ -50,15 +49,7 @@ impl Test {
     }
 
     pub fn of_predicate(read: &SchemaRef, columns: Vec<usize>, predicate: Expr) -> Result<Self> {
-        let is_total = |part: &Expr| match part {
-            Expr::BinaryExpr(BinaryExpr { op, .. }) => {
-                op.negate().is_some() || matches!(op, Operator::And | Operator::Or)
-            }
-            Expr::Column(_) | Expr::Literal(..) | Expr::InList(_) | Expr::Like(_) => true,
-            Expr::Not(_) | Expr::IsNull(_) | Expr::IsNotNull(_) => true,
-            _ => COMPARABLE.arguments(part).is_some(),
-        };
-        let (may_fail, is_volatile) = (predicate.exists(|part| Ok(!is_total(part)))?, predicate.is_volatile());
+        let (may_fail, is_volatile) = (predicate.exists(|part| Ok(!never_fails(part)))?, predicate.is_volatile());
         let compiled = compile(&predicate, &Arc::new(read.project(&columns)?))?;
         Ok(Self { may_fail, is_volatile, ..Self::new(read, columns, Check::Predicate(predicate.into(), compiled))? })
     }
@@ -75,9 +66,8 @@ impl Test {
             Check::Keys(filter) => filter.may_match(batch),
             Check::Bound(bound) => Ok(selection::of_bits(&bound.passing(batch.column(0)))),
             Check::Predicate(_, predicate) => {
-                let (truths, valid) =
-                    conform(evaluate(&**predicate, batch)?, &DataType::Boolean)?.as_boolean().clone().into_parts();
-                Ok(selection::of_bits(&valid.map_or_else(|| truths.clone(), |valid| &truths & valid.inner())))
+                let truths = conform(evaluate(&**predicate, batch)?, &DataType::Boolean)?;
+                Ok(selection::of_bits(&true_rows(truths.as_boolean())))
             }
         }
     }

@@ -71,10 +71,13 @@ impl GroupRead {
         Self { file, columns, filter, rows, batch_rows, read_bytes_max, wanted, fetched }.read_indexes()
     }
 
+    fn chosen(&self, is_chosen: impl Fn(usize) -> bool) -> impl Iterator<Item = &Column> {
+        self.columns.iter().enumerate().filter(move |(at, _)| is_chosen(*at)).flat_map(|(_, column)| column)
+    }
+
     /// The size of the chunks of some columns.
     fn bytes(&self, is_chosen: impl Fn(usize) -> bool) -> u64 {
-        let chosen = self.columns.iter().enumerate().filter(|(at, _)| is_chosen(*at)).flat_map(|(_, column)| column);
-        chosen.flat_map(Column::whole).map(|range| range.end - range.start).fold(0, u64::saturating_add)
+        self.chosen(is_chosen).flat_map(Column::whole).map(|range| range.end - range.start).fold(0, u64::saturating_add)
     }
 
     fn fetch(mut self, mut ranges: Vec<Range<u64>>, then: fn(Self) -> Result<Step>) -> Step {
@@ -115,8 +118,7 @@ impl GroupRead {
     }
 
     fn wanted_ranges(&self, is_chosen: impl Fn(usize) -> bool) -> Vec<Range<u64>> {
-        let chosen = self.columns.iter().enumerate().filter(|(at, _)| is_chosen(*at)).flat_map(|(_, column)| column);
-        chosen
+        self.chosen(is_chosen)
             .flat_map(|column| column.ranges(|rows| self.batches_of(rows).any(|batch| self.is_wanted(batch))))
             .collect()
     }
