@@ -59,6 +59,7 @@ impl Query {
             Command::Grant(request) => self.stealer()?.on_grant(&request)?,
             Command::Refused => self.stealer()?.on_refusal(),
             Command::Reroute { op, holder, buckets } => self.stealer()?.on_reroute(op, holder, &buckets),
+            Command::Adopted { build, owner, buckets } => fragment.set_owner(build, owner, &buckets),
             Command::Ping => fragment.uplink.send(NodeEvent::Pong { now_ns: fragment.env.now_ns() })?,
             Command::Finish => {
                 let trace = fragment.metrics.recorder.as_ref().map(Recorder::take);

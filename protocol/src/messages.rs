@@ -20,7 +20,7 @@ use crate::stealing::{Offer, Request};
 use crate::{codec, termination};
 
 /// Processes work together only if this is the same in both.
-pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 4");
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 5");
 
 /// A node, as it introduces itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -111,6 +111,8 @@ pub enum Command {
     Refused,
     /// `holder` has copies of these buckets of the table that `op` probes.
     Reroute { op: OpId, holder: NodeId, buckets: Vec<BucketId> },
+    /// `owner` has built these buckets in place of their first owner. It comes before the end of `build`.
+    Adopted { build: OpId, owner: NodeId, buckets: Vec<BucketId> },
     /// Tell the time.
     Ping,
     /// The query is over: report, and forget it.
@@ -194,6 +196,8 @@ pub enum NodeEvent {
     Offer { requester: NodeId, offer: Result<Offer, Refusal> },
     /// This node has installed copies of these buckets.
     Holding { op: OpId, buckets: Vec<BucketId> },
+    /// This node has stolen these buckets before they were built, and is now their owner. It comes before its report.
+    Adopted { build: OpId, buckets: Vec<BucketId> },
     /// The time on this node's clock.
     Pong { now_ns: u64 },
     /// The query cannot go on.

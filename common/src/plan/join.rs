@@ -116,6 +116,10 @@ pub struct Join {
     pub distribution: Distribution,
     /// Whether it has no probe, and is built only for its runtime filter.
     pub only_filters: bool,
+    /// A node's buckets are spilled and stolen in `1 << partition_bits` partitions. It is at most the keys' `bucket_bits`.
+    pub partition_bits: u8,
+    /// Whether a bucket may change its owner during the build. The probe's producers then wait for the build's end.
+    pub movable: bool,
     /// What a byte of memory is worth to it, by the estimated sizes of its inputs.
     pub memory_coefficient: f64,
     /// The build input's keys.

@@ -173,6 +173,12 @@ impl ExchangeSender {
         Ok(was_full)
     }
 
+    /// These buckets' rows go to `owner`. No row may have been sent yet.
+    pub fn set_owner(&self, owner: NodeId, buckets: &[BucketId]) {
+        let owners = &mut self.holders.write().owners;
+        buckets.iter().for_each(|bucket| owners[bucket.index()] = owner);
+    }
+
     /// From now on, these buckets' rows may also go to `holder`.
     pub fn reroute(&self, holder: NodeId, buckets: &[BucketId]) {
         let Holders { owners, copied } = &mut *self.holders.write();

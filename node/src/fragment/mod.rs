@@ -17,7 +17,7 @@ use evenkeel_common::env::Env;
 use evenkeel_common::metrics::trace::EventKind;
 use evenkeel_common::plan::{Distribution, Kind, Plan, Target};
 use evenkeel_common::settings::{Settings, Sharing, Strategy};
-use evenkeel_common::{NodeId, OpId, Result, catch_panic};
+use evenkeel_common::{BucketId, NodeId, OpId, Result, catch_panic};
 use evenkeel_protocol::messages::{NodeEvent, PeerMessage, Start};
 use evenkeel_protocol::termination::{self, Host, Sent, Tracker, Vertex};
 use evenkeel_storage::io::Storage;
@@ -29,7 +29,7 @@ use crate::exchange::Messenger;
 use crate::memory::{Budget, QueryMemoryPool};
 use crate::metrics::{QueryMetrics, Recorder};
 use crate::operators;
-use crate::operators::join::Probe;
+use crate::operators::join::{Build, Probe};
 use crate::operators::{Choose, Footers, OperatorSetup, RuntimeFilters};
 use crate::scheduling::{WorkerAssigner, WorkerPool};
 use crate::spill::{DiskMeter, SpillDisks, SpillFiles};
@@ -213,22 +213,34 @@ impl Fragment {
             return Ok(());
         };
         let home = &self.plan[build].home;
-        let lacks = |node: &NodeId| {
-            *node != self.me && (join.distribution == Distribution::Partitioned || !home.contains(node))
-        };
+        let is_partitioned = join.distribution == Distribution::Partitioned;
+        let lacks = |node: &NodeId| *node != self.me && (is_partitioned || !home.contains(node));
         let own_pieces = || {
-            let owners = self.plan.owners(home, &join.build_keys);
-            filter.pieces(|bucket| owners[bucket.index()] == self.me)
+            // Every node of a replicated join has all the pieces, and sends its share.
+            let senders = self.plan.owners(home, &join.build_keys);
+            filter.take_unsent(|bucket| is_partitioned || senders[bucket.index()] == self.me)
         };
         let mut pieces = None;
         for node in (0..self.messenger.nodes()).map(NodeId::at).filter(lacks) {
             let pieces = pieces.get_or_insert_with(own_pieces).clone();
+            if pieces.is_empty() {
+                break;
+            }
             self.metrics[build].bytes_sent.fetch_add(
                 self.messenger.send(node, PeerMessage::RuntimeFilter { build, bounds: filter.bounds(), pieces })?,
                 SeqCst,
             );
         }
         Ok(())
+    }
+
+    /// Changes the ownership map of a join, because `owner` has built these buckets.
+    pub fn set_owner(&self, build: OpId, owner: NodeId, buckets: &[BucketId]) {
+        self.state(build).operator_as::<Build>().inspect(|build| build.set_owner(owner, buckets));
+        let probes = self.plan.iter().filter(|(op, _)| self.plan.partner(*op) == Some(build));
+        for producer in probes.flat_map(|(probe, _)| self.plan.producers(Target::Operator(probe))) {
+            self.state(producer).sender.iter().for_each(|sender| sender.set_owner(owner, buckets));
+        }
     }
 
     /// Sends the match bits of copied buckets to the buckets' owners. End detection counts these messages as batches

@@ -53,6 +53,7 @@ pub struct OperatorState {
 pub fn is_movable(plan: &Plan, op: OpId) -> bool {
     let is_movable = match &plan[op].kind {
         Kind::Scan(scan) => scan.movable,
+        Kind::Build(join) => join.movable,
         kind => matches!(kind, Kind::Series(_) | Kind::Probe { .. }) || has_buckets(kind),
     };
     // A request for work could outlive its iteration.
@@ -63,6 +64,7 @@ pub fn is_movable(plan: &Plan, op: OpId) -> bool {
 pub fn has_buckets(kind: &Kind) -> bool {
     match kind {
         Kind::RangeBuckets(spec) => !spec.calls.is_empty(),
+        Kind::Build(_) => true,
         _ => matches!(kind, Kind::Combine(_) | Kind::Sort { .. } | Kind::Window { .. } | Kind::Replay { .. }),
     }
 }

@@ -19,6 +19,7 @@ use crate::memory::MemoryUse;
 #[derive(Clone)]
 enum BlockLocation {
     Memory(Vec<RecordBatch>, Option<Arc<Held>>),
+    Queued(Vec<RecordBatch>),
     Disk(Arc<Extent>),
 }
 
@@ -51,7 +52,9 @@ impl SpillBlock {
 
     /// The rows, if they are in memory.
     pub fn in_memory(&self) -> Result<Option<RecordBatch>> {
-        let BlockLocation::Memory(slices, _) = self.location.lock().clone() else { return Ok(None) };
+        let (BlockLocation::Memory(slices, _) | BlockLocation::Queued(slices)) = self.location.lock().clone() else {
+            return Ok(None);
+        };
         joined(&slices).map(Some)
     }
 
@@ -59,7 +62,7 @@ impl SpillBlock {
     pub fn try_read(&self) -> Result<Option<RecordBatch>> {
         let location = self.location.lock().clone();
         match location {
-            BlockLocation::Memory(slices, _) => joined(&slices).map(Some),
+            BlockLocation::Memory(slices, _) | BlockLocation::Queued(slices) => joined(&slices).map(Some),
             BlockLocation::Disk(extent) => extent.read_if_cached().map(|bytes| self.decode(&bytes)).transpose(),
         }
     }
@@ -68,7 +71,7 @@ impl SpillBlock {
     pub fn read(&self) -> Result<RecordBatch> {
         let location = self.location.lock().clone();
         match location {
-            BlockLocation::Memory(slices, _) => joined(&slices),
+            BlockLocation::Memory(slices, _) | BlockLocation::Queued(slices) => joined(&slices),
             BlockLocation::Disk(extent) => self.decode(&extent.read()?),
         }
     }
@@ -89,18 +92,22 @@ impl WeakBlock {
         self.location.strong_count() > 0
     }
 
-    /// Has the block written. Its memory counts as backlog from now on.
+    /// Has the block written, unless that has been done. Its memory counts as backlog from now on.
     pub fn write(self, spill: &Spill) {
         let (Some(location), Spill { memory_pool, op, .. }) = (self.location.upgrade(), spill.clone()) else { return };
+        let mut guard = location.lock();
+        let BlockLocation::Memory(slices, held) = &mut *guard else { return };
+        let (held, slices) = (held.take(), std::mem::take(slices));
+        *guard = BlockLocation::Queued(slices);
+        drop(guard);
         let backlog = memory_pool.reserve(MemoryUse::Backlog, self.bytes);
-        let held = if let BlockLocation::Memory(_, held) = &mut *location.lock() { held.take() } else { None };
         drop((held, location));
         spill.files.on_next_disk(move |file| {
             let write = || {
                 let Some(location) = self.location.upgrade().filter(|_| !memory_pool.limits.is_cancelled()) else {
                     return Ok(());
                 };
-                let BlockLocation::Memory(slices, _) = location.lock().clone() else { return Ok(()) };
+                let BlockLocation::Queued(slices) = location.lock().clone() else { return Ok(()) };
                 let bytes = codec::encode(&PackedBatch::new(&joined(&slices)?)?)?;
                 let extent = file.append(&bytes)?;
                 *location.lock() = BlockLocation::Disk(Arc::new(extent));

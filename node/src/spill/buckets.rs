@@ -13,8 +13,10 @@ use parking_lot::Mutex;
 
 use super::block::{Held, WeakBlock};
 use super::{Spill, SpillBlock};
-use crate::kernels::batches::overhead;
-use crate::memory::{MemoryGrant, Spillable};
+use crate::kernels::batches::{detach, footprint, overhead};
+use crate::memory::{MemoryGrant, MemoryUse, Reservation, Spillable};
+
+const SLICES_BYTES_MAX: usize = 16 << 20;
 
 #[derive(Clone, Default)]
 pub struct Bucket {
@@ -53,23 +55,40 @@ pub struct Buckets {
     buckets: Mutex<BTreeMap<u64, Vec<SpillBlock>>>,
     /// The blocks that may still be in memory, the newest last. Those of one batch share its memory, and go together.
     resident: Mutex<Vec<Vec<WeakBlock>>>,
+    /// By bucket, thin slices that wait to become one block, with their bytes.
+    slices: Mutex<BTreeMap<u64, (Vec<RecordBatch>, usize)>>,
+    slices_memory: Reservation,
     memory_grant: Arc<MemoryGrant>,
 }
 
 impl Buckets {
+    /// A byte of memory saves these only the writing and reading of that byte, so joins are served first.
     pub fn new(spill: Spill) -> Arc<Self> {
-        // A byte of memory saves only the writing and reading of that byte, so joins are served first.
-        let grant = |me: &Weak<Self>| Arc::new(MemoryGrant::new(&spill.memory_pool, spill.op, 0.0, me.clone()));
-        let (buckets, resident) = Default::default();
-        Arc::new_cyclic(|me| Self { memory_grant: grant(me), spill: spill.clone(), buckets, resident })
+        Self::with_coefficient(spill, 0.0)
+    }
+
+    pub fn with_coefficient(spill: Spill, coefficient: f64) -> Arc<Self> {
+        Arc::new_cyclic(|me: &Weak<Self>| Self {
+            buckets: Mutex::default(),
+            resident: Mutex::default(),
+            slices: Mutex::default(),
+            slices_memory: spill.memory_pool.reserve(MemoryUse::Transit, 0),
+            memory_grant: Arc::new(MemoryGrant::new(&spill.memory_pool, spill.op, coefficient, me.clone())),
+            spill,
+        })
     }
 
     /// Counts rows, and returns them as blocks that are in no bucket.
     pub fn keep(&self, rows: RecordBatch) -> Vec<SpillBlock> {
-        let (overhead, blocks) = (overhead(&rows), self.spill.blocks_of(vec![rows]));
+        self.keep_all(vec![rows])
+    }
+
+    fn keep_all(&self, batches: Vec<RecordBatch>) -> Vec<SpillBlock> {
+        let (overhead, blocks) = (batches.iter().map(overhead).sum::<usize>(), self.spill.blocks_of(batches));
         for block in &blocks {
-            self.memory_grant.held.grow(block.bytes + overhead);
-            block.hold(Held(self.memory_grant.clone(), block.bytes + overhead));
+            let bytes = block.bytes + overhead / blocks.len();
+            self.memory_grant.held.grow(bytes);
+            block.hold(Held(self.memory_grant.clone(), bytes));
         }
         let mut resident = self.resident.lock();
         if resident.len() == resident.capacity() {
@@ -88,6 +107,42 @@ impl Buckets {
         self.put(id, self.keep(rows));
     }
 
+    /// Adds the slices of one batch, each to its bucket. Where they may go to disk, they wait for others, since a block for
+    /// each would be mostly overhead.
+    pub fn deal(&self, slices: impl IntoIterator<Item = (usize, RecordBatch)>) -> Result<()> {
+        if !self.may_run_short() {
+            slices.into_iter().for_each(|(id, rows)| self.add(id as u64, rows));
+            return Ok(());
+        }
+        for (id, rows) in slices {
+            let rows = detach(&rows)?;
+            let (bytes, mut waiting) = (footprint(&rows) + overhead(&rows), self.slices.lock());
+            let (batches, waiting_bytes) = waiting.entry(id as u64).or_default();
+            batches.push(rows);
+            *waiting_bytes += bytes;
+            self.slices_memory.grow(bytes);
+        }
+        let memory_pool = &self.spill.memory_pool;
+        if memory_pool.is_spilling_forced || self.slices_memory.bytes() >= memory_pool.portion(64).min(SLICES_BYTES_MAX)
+        {
+            self.seal(..);
+        }
+        Ok(())
+    }
+
+    fn seal(&self, ids: impl RangeBounds<u64>) {
+        for (id, (batches, bytes)) in self.slices.lock().extract_if(ids, |_, _| true) {
+            self.slices_memory.shrink(bytes);
+            self.put(id, self.keep_all(batches));
+        }
+    }
+
+    /// Adds blocks that will not be needed soon, and sends them to disk.
+    pub fn put_on_disk(&self, id: u64, blocks: Vec<SpillBlock>) {
+        blocks.iter().for_each(|block| block.downgrade().write(&self.spill));
+        self.put(id, blocks);
+    }
+
     /// Whether rows that share their memory with other buckets' should be copied before they are kept. Shared memory is
     /// freed only with the last of its rows.
     pub fn may_run_short(&self) -> bool {
@@ -102,13 +157,20 @@ impl Buckets {
     }
 
     /// The blocks of some buckets, which also stay here.
-    pub fn blocks(&self, ids: impl RangeBounds<u64>) -> Vec<SpillBlock> {
+    pub fn blocks(&self, ids: impl RangeBounds<u64> + Clone) -> Vec<SpillBlock> {
+        self.seal(ids.clone());
         self.buckets.lock().range(ids).flat_map(|(_, blocks)| blocks.iter().cloned()).collect()
     }
 
     /// Takes some buckets out, in the order of their ids.
-    pub fn take(&self, ids: impl RangeBounds<u64>) -> Vec<Bucket> {
+    pub fn take(&self, ids: impl RangeBounds<u64> + Clone) -> Vec<Bucket> {
+        self.seal(ids.clone());
         self.buckets.lock().extract_if(ids, |_, _| true).map(|(id, blocks)| Bucket { id, blocks }).collect()
+    }
+
+    /// Takes one bucket's blocks out.
+    pub fn take_blocks(&self, id: u64) -> Vec<SpillBlock> {
+        self.take(id..=id).pop().unwrap_or_default().blocks
     }
 
     /// Takes all rows out as one bucket.

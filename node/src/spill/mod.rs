@@ -1,13 +1,12 @@
 //! Rows that an operator keeps, in memory or on disk.
 //!
 //! A [`SpillBlock`] is a batch that is in memory, on disk or on its way there. [`Buckets`] keep an operator's blocks in
-//! memory for as long as its grant allows, and [`SpillPartitions`] gather thin slices into blocks for the disk. The
-//! files have no names, so the system removes them however the query or the process ends.
+//! memory for as long as its grant allows. The files have no names, so the system removes them however the query or the
+//! process ends.
 
 mod block;
 mod buckets;
 mod disks;
-mod partitions;
 
 use std::sync::Arc;
 
@@ -18,7 +17,6 @@ use evenkeel_common::size::expanded;
 pub use self::block::SpillBlock;
 pub use self::buckets::{Bucket, Buckets};
 pub use self::disks::{DiskMeter, SpillDisks, SpillFiles};
-pub use self::partitions::SpillPartitions;
 use crate::kernels::batches::footprint;
 use crate::memory::QueryMemoryPool;
 
@@ -32,20 +30,13 @@ pub struct Spill {
 }
 
 impl Spill {
-    /// Sends rows to disk, in order. They can be read back at once.
-    pub fn write(&self, batches: Vec<RecordBatch>) -> Vec<SpillBlock> {
-        let blocks = self.blocks_of(batches);
-        blocks.iter().for_each(|block| block.downgrade().write(self));
-        blocks
-    }
-
     /// The size of a block. A merge holds one of each run, so they are small where memory is.
     pub fn block_bytes(&self) -> usize {
         self.memory_pool.portion(1024).clamp(16 << 10, 2 << 20)
     }
 
     /// The rows as blocks that are still in memory, each of about a batch at most.
-    fn blocks_of(&self, batches: Vec<RecordBatch>) -> Vec<SpillBlock> {
+    pub fn blocks_of(&self, batches: Vec<RecordBatch>) -> Vec<SpillBlock> {
         let (mut blocks, mut slices, mut rows, mut bytes) = (Vec::new(), Vec::new(), 0, 0);
         for batch in batches {
             let stored = footprint(&batch);

@@ -212,6 +212,7 @@ impl Supervisor {
                 let command = Command::Reroute { op, holder: node, buckets };
                 self.broker.to_tell_of(node).into_iter().try_for_each(|told| self.send(told, command.clone()))
             }
+            NodeEvent::Adopted { build, buckets } => self.broadcast(&Command::Adopted { build, owner: node, buckets }),
             NodeEvent::Pong { .. } | NodeEvent::Failed(_) | NodeEvent::Cut { .. } | NodeEvent::Finished(_) => {
                 Err(Error::internal("a message came out of turn"))
             }

@@ -18,6 +18,8 @@ const SPAN_PER_ROW_MAX: f64 = 256.0;
 const BUCKET_ROWS: f64 = 16_384.0;
 const BUCKETS_PER_WORKER: usize = 16;
 const BUCKET_BITS_MAX: u32 = 12;
+const PARTITIONS_MIN: usize = 8;
+const PARTITIONS_MAX: usize = 32;
 
 /// A join with its sides chosen.
 pub struct OrientedJoin<'a> {
@@ -37,6 +39,13 @@ impl PlanBuilder<'_> {
         let for_workers = BUCKETS_PER_WORKER * nodes * self.nodes.iter().map(|node| node.workers).max().unwrap_or(1);
         let for_rows = (rows / BUCKET_ROWS).min(1024.0) as usize;
         for_workers.max(for_rows).max(64 * (nodes - 1).min(1)).next_power_of_two().ilog2().min(BUCKET_BITS_MAX) as u8
+    }
+
+    /// Each partition costs a slice of every batch, so there are few unless the table may not fit in memory.
+    fn partition_bits(&self, node_bytes: f64) -> u8 {
+        let for_memory = (PARTITIONS_MAX as f64 * node_bytes / self.free_bytes()) as usize;
+        let for_workers = self.nodes.iter().map(|node| node.workers).max().unwrap_or(1);
+        for_memory.max(for_workers).clamp(PARTITIONS_MIN, PARTITIONS_MAX).next_power_of_two().ilog2() as u8
     }
 
     /// The range of a build's key, if an index of two bits for each integer in it is small or no larger than a hashed one.
@@ -179,7 +188,14 @@ impl PlanBuilder<'_> {
         let [probe_input, build_input] =
             sizes.map(|it| memory::Input { rows: it.rows, bytes: it.rows * it.width.max(1.0) });
         let kind = join.kind;
+        // An operator that keeps rows cannot wait, or the chain before it would too.
+        let can_wait = |op: &OpId| !self.plan[*op].kind.keeps_rows() && !self.plan.iterates(*op);
+        let movable =
+            is_partitioned && home.len() > 1 && self.work_tables.is_empty() && probed.producers.iter().all(can_wait);
+        let node_bytes = sizes[1].table_bytes() / if is_partitioned { home.len() as f64 } else { 1.0 };
         let spec = plan::Join {
+            partition_bits: self.partition_bits(node_bytes).min(buckets.bucket_bits),
+            movable,
             memory_coefficient: memory::coefficient(build_input, probe_input, Costs::USUAL),
             kind,
             distribution: if is_partitioned { Distribution::Partitioned } else { Distribution::Replicated },
@@ -202,7 +218,7 @@ impl PlanBuilder<'_> {
         self.connect(&probed, probe, &probe_route);
         self.watch(probe, sizes[0].rows.max(sizes[1].rows));
         // A chain starts only when all its tables are ready. Otherwise its first rows would just sit in queues.
-        for op in probed.starters.iter().chain([&probe]) {
+        for op in probed.starters.iter().chain(probed.producers.iter().filter(|_| movable)).chain([&probe]) {
             let after = &mut self.operator(*op).after;
             after.extend((!after.contains(&build)).then_some(build));
         }

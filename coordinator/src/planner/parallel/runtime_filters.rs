@@ -174,6 +174,8 @@ impl PlanBuilder<'_> {
             kind: JoinKind::Semi(Side::Probe),
             distribution: Distribution::Partitioned,
             only_filters: true,
+            partition_bits: 0,
+            movable: false,
             memory_coefficient: 1.0,
             build_keys: keys.clone(),
             probe_keys: keys.clone(),

@@ -123,7 +123,7 @@ impl Combine {
         drop(growth);
         let (id, mut room) = (at as u64, self.table_bytes_max / 4);
         let (mut batches, mut left) = (Vec::new(), Vec::new());
-        for block in self.buckets.take(id..=id).pop().unwrap_or_default().blocks {
+        for block in self.buckets.take_blocks(id) {
             match if block.bytes <= room { block.in_memory()? } else { None } {
                 Some(states) => {
                     room -= block.bytes;

@@ -1,4 +1,4 @@
-//! Build rows that are not in a table yet: in memory as chunks, and on disk as batches that carry their hashes.
+//! Build rows that are not in a table. They carry their hashes, in memory, on disk and on their way to another node.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Result};
 
 use super::bucket::Bucket;
-use crate::kernels::batches::{compact, footprint, take_rows};
+use crate::kernels::batches::compact;
 use crate::kernels::gather::{Parts, RowAddress};
 use crate::kernels::hash;
 use crate::kernels::partition::Partition;
@@ -19,146 +19,138 @@ use crate::kernels::partition::Partition;
 /// Small buckets are built together in one activation, up to about this many rows.
 const STEP_ROWS: usize = 16_384;
 
-/// The schema of spilled build rows: the stored columns, the row's hash, and its *origin*. For a row that was evicted
+/// The stored columns, then each row's *origin* if the join marks build rows, and then its hash. For a row that was evicted
 /// from a built bucket, which still has its mark, the origin is its position there plus one. Otherwise it is zero.
-pub fn spilled_schema(stored: &Schema) -> SchemaRef {
-    let own = [("hash", DataType::UInt64), ("origin", DataType::UInt32)].map(|(name, to)| Field::new(name, to, true));
-    Arc::new(Schema::new(stored.fields().iter().cloned().chain(own.map(Arc::new)).collect::<Vec<_>>()))
+pub fn hashed_schema(stored: &Schema, has_origins: bool) -> SchemaRef {
+    let own = has_origins.then_some(("origin", DataType::UInt32)).into_iter().chain([("hash", DataType::UInt64)]);
+    let own = own.map(|(name, to)| Arc::new(Field::new(name, to, true)));
+    Arc::new(Schema::new(Vec::from_iter(stored.fields().iter().cloned().chain(own))))
 }
 
-pub fn to_spilled(schema: &SchemaRef, rows: &RecordBatch, hashes: Vec<u64>, origins: Vec<u32>) -> Result<RecordBatch> {
-    let own: [ArrayRef; 2] = [Arc::new(UInt64Array::from(hashes)), Arc::new(UInt32Array::from(origins))];
-    batch_of(schema, [rows.columns(), &own].concat(), rows.num_rows())
+/// Rows in the [`hashed_schema`]. They `have_marks` if they are a built bucket's.
+pub fn with_hashes(schema: &SchemaRef, rows: &RecordBatch, hashes: Vec<u64>, have_marks: bool) -> Result<RecordBatch> {
+    let mut columns = rows.columns().to_vec();
+    if schema.fields().len() > columns.len() + 1 {
+        let origins = (1..=hashes.len() as u32).map(|origin| origin * u32::from(have_marks));
+        columns.push(Arc::new(UInt32Array::from_iter_values(origins)));
+    }
+    columns.push(Arc::new(UInt64Array::from(hashes)) as ArrayRef);
+    batch_of(schema, columns, rows.num_rows())
 }
 
-pub fn hashes_of(spilled: &RecordBatch) -> &ScalarBuffer<u64> {
-    spilled.column(spilled.num_columns() - 2).as_primitive::<UInt64Type>().values()
+pub fn hashes_of(hashed: &RecordBatch) -> &ScalarBuffer<u64> {
+    hashed.column(hashed.num_columns() - 1).as_primitive::<UInt64Type>().values()
 }
 
-pub fn origins_of(spilled: &RecordBatch) -> &ScalarBuffer<u32> {
-    spilled.column(spilled.num_columns() - 1).as_primitive::<UInt32Type>().values()
+pub fn origins_of(hashed: &RecordBatch) -> &ScalarBuffer<u32> {
+    hashed.column(hashed.num_columns() - 2).as_primitive::<UInt32Type>().values()
 }
 
-/// A batch, sorted by bucket.
+/// Sorts rows by bucket. Those that are not `valid` come after the last bucket.
+pub fn by_bucket(hashes: &[u64], valid: Option<&NullBuffer>, bucket_bits: u8) -> Partition {
+    let mut bucket_of_row: Vec<u16> = hashes.iter().map(|hash| hash::bucket_of(*hash, bucket_bits).0).collect();
+    if let Some(valid) = valid {
+        (!valid.inner()).set_indices().for_each(|row| bucket_of_row[row] = 1 << bucket_bits);
+    }
+    Partition::new(&bucket_of_row, (1 << bucket_bits) + 1)
+}
+
+/// A batch, with its runs of rows that have one bucket. They are long, since rows are sorted by bucket as they come.
 pub struct Chunk {
-    pub hashes: Vec<u64>,
-    pub rows: RecordBatch,
-    starts: Vec<u32>,
-    pub bytes: usize,
+    rows: RecordBatch,
+    hashes: ScalarBuffer<u64>,
+    runs: Vec<(BucketId, Range<u32>)>,
 }
 
 impl Chunk {
-    /// Leaves out the rows that are not `valid`.
-    pub fn new(rows: &RecordBatch, hashes: &[u64], valid: Option<&NullBuffer>, bucket_bits: u8) -> Result<Self> {
-        let buckets = 1 << bucket_bits;
-        let mut bucket_of_row: Vec<u16> = hashes.iter().map(|hash| hash::bucket_of(*hash, bucket_bits).0).collect();
-        if let Some(valid) = valid {
-            (!valid.inner()).set_indices().for_each(|row| bucket_of_row[row] = buckets as u16);
-        }
-        let partition = Partition::new(&bucket_of_row, buckets + 1);
-        let starts: Vec<u32> = (0..=buckets).map(|bucket| partition.range(bucket).start as u32).collect();
-        let order = partition.order.slice(0, starts[buckets] as usize);
-        let hashes = order.values().iter().map(|row| hashes[*row as usize]).collect();
-        Ok(Self::of_sorted(take_rows(rows, &order)?, hashes, starts))
+    pub fn new(rows: RecordBatch, hashes: ScalarBuffer<u64>, bucket_bits: u8) -> Self {
+        let (bucket_of, mut end) = (|hash: &u64| hash::bucket_of(*hash, bucket_bits), 0);
+        let runs = hashes.chunk_by(|a, b| bucket_of(a) == bucket_of(b)).map(|run| {
+            end += run.len() as u32;
+            (bucket_of(&run[0]), end - run.len() as u32..end)
+        });
+        Self { runs: runs.collect(), rows, hashes }
     }
 
-    fn of_sorted(rows: RecordBatch, hashes: Vec<u64>, starts: Vec<u32>) -> Self {
-        Self { bytes: 8 * hashes.len() + 4 * starts.len() + footprint(&rows), hashes, rows, starts }
+    /// Of rows in the [`hashed_schema`].
+    pub fn of_hashed(hashed: &RecordBatch, stored: &SchemaRef, bucket_bits: u8) -> Result<Self> {
+        let rows = batch_of(stored, hashed.columns()[..stored.fields().len()].to_vec(), hashed.num_rows())?;
+        Ok(Self::new(rows, hashes_of(hashed).clone(), bucket_bits))
     }
+}
 
-    /// Rows that have come back from disk.
-    pub fn of_spilled(spilled: &RecordBatch, bucket_bits: u8) -> Result<Self> {
-        let stored = spilled.project(&Vec::from_iter(0..spilled.num_columns() - 2))?;
-        Self::new(&stored, hashes_of(spilled), None, bucket_bits)
-    }
-
-    pub fn rows_of(&self, buckets: Range<usize>) -> Range<usize> {
-        self.starts[buckets.start] as usize..self.starts[buckets.end] as usize
-    }
-
-    /// A copy with only some buckets' rows, which shares no buffer with this chunk.
-    pub fn only(&self, keeps: impl Fn(usize) -> bool) -> Result<Self> {
-        let (mut order, mut starts) = (Vec::new(), vec![0]);
-        for (bucket, rows) in self.starts.windows(2).enumerate() {
-            order.extend((rows[0]..rows[1]).take(if keeps(bucket) { usize::MAX } else { 0 }));
-            starts.push(order.len() as u32);
-        }
-        let hashes = order.iter().map(|row| self.hashes[*row as usize]).collect();
-        Ok(Self::of_sorted(compact(&take_rows(&self.rows, &order.into())?)?, hashes, starts))
-    }
+/// Rows of one bucket in one chunk.
+struct Run {
+    chunk: u32,
+    rows: Range<u32>,
 }
 
 /// The chunks that buckets are being built from.
 pub struct BuildInput {
-    chunks: Vec<Arc<Chunk>>,
+    chunks: Vec<Chunk>,
     columns: Vec<Parts>,
+    /// By bucket.
+    runs: Vec<Vec<Run>>,
 }
 
 impl BuildInput {
-    pub fn new(chunks: Vec<Arc<Chunk>>) -> Self {
-        let column = |at| Parts::new(chunks.iter().map(|chunk| chunk.rows.column(at).clone()).collect());
-        Self { columns: (0..chunks.first().map_or(0, |first| first.rows.num_columns())).map(column).collect(), chunks }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.chunks.iter().map(|chunk| chunk.bytes).sum()
-    }
-
-    /// The number of rows in each bucket.
-    pub fn sizes(&self) -> Vec<usize> {
-        let mut rows_in = vec![0; self.chunks.first().map_or(0, |first| first.starts.len() - 1)];
-        for chunk in &self.chunks {
-            rows_in.iter_mut().zip(chunk.starts.windows(2)).for_each(|(rows, at)| *rows += (at[1] - at[0]) as usize);
+    pub fn new(mut chunks: Vec<Chunk>, bucket_bits: u8) -> Self {
+        let mut runs = Vec::from_iter((0..1 << bucket_bits).map(|_| Vec::new()));
+        for (own, chunk) in chunks.iter_mut().zip(0..) {
+            std::mem::take(&mut own.runs).into_iter().for_each(|(id, rows)| runs[id.index()].push(Run { chunk, rows }));
         }
-        rows_in
+        let column = |at| Parts::new(chunks.iter().map(|chunk| chunk.rows.column(at).clone()).collect());
+        let columns = (0..chunks.first().map_or(0, |first| first.rows.num_columns())).map(column).collect();
+        Self { chunks, columns, runs }
+    }
+
+    pub fn rows_in(&self, id: BucketId) -> usize {
+        self.runs[id.index()].iter().map(|run| run.rows.len()).sum()
     }
 
     /// The buckets that have rows, in groups that are each large enough for an activation.
     pub fn groups(&self) -> Vec<Vec<BucketId>> {
-        let (mut groups, mut group_rows) = (Vec::<Vec<BucketId>>::new(), STEP_ROWS);
-        for (bucket, rows) in self.sizes().into_iter().enumerate().filter(|(_, rows)| *rows > 0) {
-            match groups.last_mut() {
-                Some(group) if group_rows < STEP_ROWS => group.push(BucketId::at(bucket)),
-                _ => (_, group_rows) = (groups.push(vec![BucketId::at(bucket)]), 0),
-            }
-            group_rows += rows;
-        }
-        groups
+        let ids = Vec::from_iter((0..self.runs.len()).filter(|at| !self.runs[*at].is_empty()).map(BucketId::at));
+        let groups = reaching(STEP_ROWS, ids.iter().map(|id| self.rows_in(*id)));
+        groups.into_iter().map(|group| ids[group].to_vec()).collect()
     }
 
-    /// Runs of chunks that each have about `piece_rows` of a bucket's rows.
+    /// A bucket's runs, in pieces of about `piece_rows`.
     pub fn pieces(&self, id: BucketId, piece_rows: usize) -> Vec<Range<usize>> {
-        let (mut pieces, mut rows) = (Vec::<Range<usize>>::new(), piece_rows);
-        for (at, chunk) in self.chunks.iter().enumerate() {
-            match pieces.last_mut() {
-                Some(piece) if rows < piece_rows => piece.end = at + 1,
-                _ => (_, rows) = (pieces.push(at..at + 1), 0),
-            }
-            rows += chunk.rows_of(id.index()..id.index() + 1).len();
-        }
-        pieces
+        reaching(piece_rows, self.runs[id.index()].iter().map(|run| run.rows.len()))
     }
 
     /// Builds one bucket. `compared` are the keys that equal hashes do not prove equal.
     pub fn build(&self, id: BucketId, keys: &Keys, compared: &[usize]) -> Result<Bucket> {
-        self.build_piece(id, 0..self.chunks.len(), keys, compared)
+        self.build_piece(id, 0..self.runs[id.index()].len(), keys, compared)
     }
 
-    /// The same, of the rows in some of the chunks.
-    pub fn build_piece(&self, id: BucketId, chunks: Range<usize>, keys: &Keys, compared: &[usize]) -> Result<Bucket> {
-        let rows_in = |chunk: &Chunk| chunk.rows_of(id.index()..id.index() + 1);
-        let (first, chunks) = (chunks.start as u32, &self.chunks[chunks]);
-        let mut entries = Vec::with_capacity(chunks.iter().map(|chunk| rows_in(chunk).len()).sum());
-        for (chunk, part) in chunks.iter().zip(first..) {
-            let rows = rows_in(chunk);
-            let places = (rows.start as u32..rows.end as u32).map(|row| RowAddress { part, row });
-            entries.extend(chunk.hashes[rows].iter().copied().zip(places));
+    /// The same, of some of its runs.
+    pub fn build_piece(&self, id: BucketId, runs: Range<usize>, keys: &Keys, compared: &[usize]) -> Result<Bucket> {
+        let runs = &self.runs[id.index()][runs];
+        let mut entries = Vec::with_capacity(runs.iter().map(|run| run.rows.len()).sum());
+        for Run { chunk, rows } in runs {
+            let hashes = &self.chunks[*chunk as usize].hashes[rows.start as usize..rows.end as usize];
+            entries.extend(hashes.iter().copied().zip(rows.clone().map(|row| RowAddress { part: *chunk, row })));
         }
         Bucket::build(&entries, keys, compared, |places| {
             let columns = self.columns.iter().map(|column| column.gather(places.iter().copied()));
             compact(&batch_of(self.chunks[0].rows.schema_ref(), columns.collect::<Result<_>>()?, places.len())?)
         })
     }
+}
+
+/// Groups neighbouring items, so that each group but the last has at least `least` rows.
+fn reaching(least: usize, rows_of_items: impl Iterator<Item = usize>) -> Vec<Range<usize>> {
+    let (mut groups, mut rows) = (Vec::<Range<usize>>::new(), 0);
+    for (at, item_rows) in rows_of_items.enumerate() {
+        match groups.last_mut() {
+            Some(group) if rows < least => group.end = at + 1,
+            _ => (_, rows) = (groups.push(at..at + 1), 0),
+        }
+        rows += item_rows;
+    }
+    groups
 }
 
 #[cfg(test)]
@@ -185,8 +177,8 @@ mod tests {
             range,
         });
         let shipped = |keys: &Keys| {
-            let chunk = Chunk::new(&rows, &Hashed::new(&rows, keys).unwrap().hashes, None, 0).unwrap();
-            let bucket = BuildInput::new(vec![Arc::new(chunk)]).build(BucketId(0), keys, &[0]).unwrap();
+            let chunk = Chunk::new(rows.clone(), Hashed::new(&rows, keys).unwrap().hashes.into(), 0);
+            let bucket = BuildInput::new(vec![chunk], 0).build(BucketId(0), keys, &[0]).unwrap();
             codec::encode(&bucket.ship(BucketId(0), 5).unwrap().0).unwrap().to_vec()
         };
         let probe = |bytes: &[u8], keys: &Keys| {

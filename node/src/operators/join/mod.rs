@@ -2,7 +2,7 @@
 //! rows, the probe *marks* those that match, and [`UnmatchedScan`] emits the right ones at the end. Buckets can be
 //! copied to other nodes while they are probed.
 //!
-//! It is a hybrid hash join: `partitions` spills buckets and reads them back as the memory grant changes, and
+//! It is a hybrid hash join: `partitions` evicts buckets and brings them back as the memory grant changes, and
 //! `probe::overflow` joins what is still on disk at the end.
 
 mod bucket;
@@ -25,12 +25,12 @@ use arrow::array::{ArrayRef, BooleanArray, RecordBatch, new_null_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::SchemaRef;
 use evenkeel_common::expr::batch_of;
-use evenkeel_common::plan::{self, Distribution, JoinColumn, Side};
+use evenkeel_common::plan::{self, JoinColumn, Side};
 use evenkeel_common::{NodeId, OpId, Result};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::build::Build;
-use self::partitions::PartitionState;
+use self::partitions::{PartitionMap, PartitionState};
 pub use self::probe::{Matches, Probe};
 use self::ranges::Bounds;
 pub use self::runtime_filter::RuntimeFilter;
@@ -40,7 +40,7 @@ pub use self::unmatched::UnmatchedScan;
 use super::OperatorSetup;
 use crate::kernels::hash;
 use crate::memory::{MemoryGrant, MemoryUse, Reservation};
-use crate::spill::{Buckets, Spill, SpillPartitions};
+use crate::spill::{Buckets, Spill};
 
 /// What a join's three operators share on one node.
 struct JoinState {
@@ -55,16 +55,17 @@ struct JoinState {
     table: RwLock<Arc<HashTable>>,
     /// Preserved build rows with a NULL key. They are in no bucket, since they match nothing.
     null_key_rows: Arc<Buckets>,
-    owners: Vec<NodeId>,
-    /// By bucket, whether this node builds it. In a replicated join, it builds all.
-    is_own: Vec<bool>,
+    /// By bucket. It changes when a node builds another's partition.
+    owners: RwLock<Vec<NodeId>>,
+    map: PartitionMap,
     /// The table is replaced only under this lock.
     partition_state: Mutex<PartitionState>,
-    /// The schema of spilled build rows: see [`chunk::spilled_schema`].
-    spilled_schema: SchemaRef,
-    /// The spilled build rows and the probe rows that wait for them, each by partition.
-    spilled_build: SpillPartitions,
-    spilled_probe: SpillPartitions,
+    /// By partition, the build rows that are not in the table, in the [`chunk::hashed_schema`].
+    unbuilt: Arc<Buckets>,
+    hashed_schema: SchemaRef,
+    /// By partition, the probe rows that wait for those.
+    deferred: Arc<Buckets>,
+    workers: usize,
     spill: Spill,
     memory_grant: MemoryGrant,
     copies_memory: Reservation,
@@ -83,7 +84,6 @@ impl JoinState {
         stored.dedup();
         let stored_schema = Arc::new(input.project(&stored).expect("a join reads columns of its input"));
         let owners = setup.plan.owners(home, keys);
-        let is_own = |owner: &NodeId| spec.distribution == Distribution::Replicated || *owner == setup.me;
         let bounds = Bounds::of_build(&spec.inequalities, &stored_schema)?;
         Ok(Arc::new_cyclic(|me: &Weak<Self>| Self {
             bounds,
@@ -91,14 +91,16 @@ impl JoinState {
             table: RwLock::new(Arc::new(HashTable::empty(keys, &stored_schema))),
             spec: spec.clone(),
             stored,
-            spilled_schema: chunk::spilled_schema(&stored_schema),
+            hashed_schema: chunk::hashed_schema(&stored_schema, spec.kind.tracks_matches_of(Side::Build)),
             stored_schema,
             null_key_rows: Buckets::new(spill.clone()),
-            is_own: owners.iter().map(is_own).collect(),
-            owners,
-            partition_state: Mutex::new(PartitionState::new(keys)),
-            spilled_build: SpillPartitions::new(&spill),
-            spilled_probe: SpillPartitions::new(&spill),
+            map: PartitionMap::new(spec, &owners, setup.me),
+            owners: RwLock::new(owners),
+            partition_state: Mutex::default(),
+            // These rows give way to the table that is built from them, and to nothing that it would not give way to.
+            unbuilt: Buckets::with_coefficient(spill.clone(), 0.99 * spec.memory_coefficient),
+            deferred: Buckets::new(spill.clone()),
+            workers: setup.workers,
             spill,
             memory_grant: MemoryGrant::new(setup.memory_pool, id, spec.memory_coefficient, me.clone()),
             copies_memory: setup.memory_pool.reserve(MemoryUse::Unspillable, 0),

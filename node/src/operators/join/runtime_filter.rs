@@ -15,6 +15,7 @@ use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Result};
 use evenkeel_protocol::codec::batch::values;
 use evenkeel_protocol::codec::malformed;
+use parking_lot::Mutex;
 
 use super::index::Index;
 use crate::kernels::hash::{self, Hashed};
@@ -34,6 +35,8 @@ pub struct RuntimeFilter {
     least: AtomicI64,
     greatest: AtomicI64,
     words_max: usize,
+    /// The pieces that were made here and have not been sent.
+    unsent: Mutex<Vec<BucketId>>,
     memory: Reservation,
 }
 
@@ -49,7 +52,15 @@ impl RuntimeFilter {
         let (words_max, memory) =
             (WORDS_MAX.min(memory_pool.portion(16) / 4), memory_pool.reserve(MemoryUse::Unspillable, 0));
         let (least, greatest) = (i64::MAX.into(), i64::MIN.into());
-        Self { pieces: vec![OnceLock::new(); 1 << keys.bucket_bits], keys, least, greatest, words_max, memory }
+        Self {
+            pieces: vec![OnceLock::new(); 1 << keys.bucket_bits],
+            keys,
+            least,
+            greatest,
+            words_max,
+            unsent: Mutex::default(),
+            memory,
+        }
     }
 
     /// Takes in some of the build side's keys, before their pieces are added.
@@ -94,11 +105,12 @@ impl RuntimeFilter {
         }
         self.memory.grow(4 * words.len());
         self.pieces[bucket.index()].get_or_init(|| words);
+        self.unsent.lock().push(bucket);
     }
 
-    /// The pieces that are here, of the buckets that are `wanted`.
-    pub fn pieces(&self, wanted: impl Fn(BucketId) -> bool) -> Vec<(BucketId, bytes::Bytes)> {
-        let ids = (0..self.pieces.len()).map(BucketId::at).filter(|id| wanted(*id));
+    /// Those of the pieces made here since the last call that are `wanted`.
+    pub fn take_unsent(&self, wanted: impl Fn(BucketId) -> bool) -> Vec<(BucketId, bytes::Bytes)> {
+        let ids = std::mem::take(&mut *self.unsent.lock()).into_iter().filter(|id| wanted(*id));
         let plain = |words: &Vec<u32>| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<u8>>().into();
         ids.filter_map(|id| Some((id, plain(self.pieces[id.index()].get()?)))).collect()
     }

@@ -77,9 +77,9 @@ impl HashTable {
         self.on_disk.get(bucket) == Some(&true)
     }
 
-    /// The size of the `chosen` buckets that have rows here, and are not copies.
-    pub fn own_bytes(&self, chosen: impl Fn(usize) -> bool) -> usize {
-        let bytes = |id: usize| if chosen(id) && !self.buckets[id].is_empty() { self.buckets[id].bytes } else { 0 };
+    /// The size of the buckets that have rows here, and are not copies.
+    pub fn own_bytes(&self) -> usize {
+        let bytes = |id: usize| if self.buckets[id].is_empty() { 0 } else { self.buckets[id].bytes };
         let copied: usize = self.copies.iter().map(|id| bytes(id.index())).sum();
         (0..self.buckets.len()).map(bytes).sum::<usize>() - copied
     }

@@ -35,8 +35,8 @@ impl Operator for UnmatchedScan {
             let table = join.freeze();
             self.overflow.remember_marks(&table);
             self.overflow.add(join.spilled());
-            let own = table.buckets.iter().zip(&join.is_own).filter(|(bucket, is_own)| **is_own && !bucket.is_empty());
-            let mut resident = steps(probe, own.map(|(bucket, _)| bucket.clone()), |probe, bucket, cx| {
+            let own = join.map.buckets().filter(|id| !table.copies.contains(id)).map(|id| &table.buckets[id.index()]);
+            let mut resident = steps(probe, own.filter(|bucket| !bucket.is_empty()).cloned(), |probe, bucket, cx| {
                 probe.emit_build_rows((bucket.rows.clone(), bucket.marks()), cx)
             });
             resident.extend(block_steps(probe, join.null_key_rows.blocks(..), |probe, rows, cx| {

@@ -120,21 +120,17 @@ impl Probe {
     /// Spills the rows whose buckets are on disk, and returns the others.
     fn defer(&self, batch: &RecordBatch, table: &HashTable) -> Result<RecordBatch> {
         let Hashed { hashes, valid, .. } = self.hash(batch)?;
-        let (bits, here) = (self.join.spec.build_keys.bucket_bits, self.join.partitions());
+        let (bits, here) = (self.join.spec.build_keys.bucket_bits, self.join.map.end());
         let partition_of = |(row, hash): (usize, &u64)| {
-            let bucket = hash::bucket_of(*hash, bits).index();
-            let waits = table.on_disk[bucket] && valid.as_ref().is_none_or(|valid| valid.is_valid(row));
-            (if waits { bucket >> self.join.partition_shift() } else { here }) as u16
+            let bucket = hash::bucket_of(*hash, bits);
+            let waits = table.on_disk[bucket.index()] && valid.as_ref().is_none_or(|valid| valid.is_valid(row));
+            (if waits { self.join.map.partition_of(bucket) } else { here }) as u16
         };
         let partitions = Partition::new(&hashes.iter().enumerate().map(partition_of).collect::<Vec<_>>(), here + 1);
-        let staying = partitions.range(here);
-        let deferred = compact(&take_rows(batch, &partitions.order.slice(0, staying.start))?)?;
-        let slices =
-            (0..here).map(|partition| (partition, partitions.range(partition))).filter(|(_, rows)| !rows.is_empty());
-        self.join
-            .spilled_probe
-            .add(slices.map(|(partition, rows)| (partition, deferred.slice(rows.start, rows.len()))));
-        take_rows(batch, &partitions.order.slice(staying.start, staying.len()))
+        let mut slices = partitions.cut(&compact(batch)?)?;
+        let staying = slices.pop_if(|(partition, _)| *partition == here);
+        self.join.deferred.deal(slices)?;
+        Ok(staying.map_or_else(|| batch.slice(0, 0), |(_, rows)| rows))
     }
 
     pub fn probe(&self, batch: RecordBatch, pass: Pass, cx: &Context) -> Result<()> {

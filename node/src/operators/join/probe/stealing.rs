@@ -149,7 +149,7 @@ impl Probe {
     }
 
     pub fn owner(&self, bucket: BucketId) -> NodeId {
-        self.join.owners[bucket.index()]
+        self.join.owners.read()[bucket.index()]
     }
 
     pub fn copies(&self) -> Vec<BucketId> {

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 
 use arrow::array::{AsArray, BooleanArray, RecordBatch};
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::{Keys, Side};
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 
 use self::repartition::Repartition;
 use super::Pass;
+use crate::kernels::batches::footprint;
 use crate::kernels::hash;
 use crate::memory::{MemoryGrant, MemoryUse, Reservation};
 use crate::operators::join::bucket::Bucket;
@@ -58,13 +60,6 @@ struct SpilledPair {
     depth: Option<u32>,
 }
 
-fn size_of(blocks: &[SpillBlock]) -> BuildSize {
-    blocks.iter().fold(BuildSize::default(), |sum, block| BuildSize {
-        rows: sum.rows + block.rows,
-        bytes: sum.bytes + block.bytes,
-    })
-}
-
 /// What the activations that have just been run were doing.
 #[derive(Default)]
 enum OverflowStep {
@@ -94,7 +89,7 @@ struct OverflowRound {
     bounds: Bounds,
     /// The stored columns, and whether the row had matched before it was evicted.
     schema: SchemaRef,
-    chunks: Mutex<Vec<Arc<Chunk>>>,
+    chunks: Mutex<Vec<Chunk>>,
     built: Mutex<Vec<(BucketId, Bucket)>>,
 }
 
@@ -130,7 +125,8 @@ impl Overflow {
                     (OverflowStep::Idle, Vec::new())
                 }
                 OverflowStep::Reading(round, probed) => {
-                    let input = Arc::new(BuildInput::new(std::mem::take(&mut *round.chunks.lock())));
+                    let input =
+                        Arc::new(BuildInput::new(std::mem::take(&mut *round.chunks.lock()), round.keys.bucket_bits));
                     let builds =
                         steps(&round, input.groups().into_iter().map(|ids| (input.clone(), ids)), OverflowRound::build);
                     (OverflowStep::Building(round, probed), builds)
@@ -138,7 +134,7 @@ impl Overflow {
                 OverflowStep::Building(round, probed) => {
                     let empty = HashTable::empty(&probe.join.spec.build_keys, &round.schema);
                     let table = Arc::new(empty.with(std::mem::take(&mut *round.built.lock()), false));
-                    self.memory_grant.held.resize(table.own_bytes(|_| true));
+                    self.memory_grant.held.resize(table.own_bytes());
                     let probes = probed.into_iter().map(|(block, match_bitmap)| (block, match_bitmap, table.clone()));
                     let probes = steps(probe, probes, |probe, (block, match_bitmap, table), cx| {
                         let pass = Pass { table, overflow: Some(probe.clone()), match_bitmap };
@@ -163,7 +159,7 @@ impl Overflow {
         let (join, mut pairs) = (&probe.join, self.pairs.lock());
         self.memory_grant.held.resize(0);
         self.memory_grant.vary_if_forced();
-        let bytes = |blocks: &[SpillBlock]| join.building_bytes([size_of(blocks)].into_iter());
+        let bytes = |blocks: &[SpillBlock]| join.building_bytes([BuildSize::of(blocks)].into_iter(), 1);
         let room = self.memory_grant.room(pairs.iter().map(|spilled_pair| bytes(&spilled_pair.build)).sum());
         let SpilledPair { mut build, probe: mut probed, depth } = pairs.pop()?;
         if build.is_empty() && probed.iter().any(|(_, match_bitmap)| match_bitmap.is_some()) {
@@ -171,10 +167,13 @@ impl Overflow {
         }
         let mut used = bytes(&build);
         let is_too_large = used > room && build.len() > 1;
-        if let Some(depth) = depth.filter(|depth| is_too_large && *depth < DEPTH_MAX && join.is_own.len() > 1) {
+        if let Some(depth) =
+            depth.filter(|depth| is_too_large && *depth < DEPTH_MAX && join.spec.build_keys.bucket_bits > 0)
+        {
             self.count(1);
             let parts = (2 * used).div_ceil(room.max(1));
-            let cut = Repartition::new(&self.spill, &join.spec.probe_keys, size_of(&build).rows, depth + 1, parts);
+            let cut =
+                Repartition::new(&self.spill, &join.spec.probe_keys, BuildSize::of(&build).rows, depth + 1, parts);
             return Some((OverflowStep::Repartitioning(cut.clone()), cut.steps(build, probed)));
         }
         if is_too_large || probed.iter().any(|(_, match_bitmap)| match_bitmap.is_some()) {
@@ -233,15 +232,17 @@ impl OverflowRound {
     fn read(self: Arc<Self>, spilled: RecordBatch, _: &Context) -> Result<()> {
         let Some(overflow) = self.overflow.upgrade() else { return Ok(()) };
         let (hashes, bits) = (hashes_of(&spilled), self.keys.bucket_bits);
-        let marks_only = overflow.marks_only.get().map_or(&[][..], Vec::as_slice);
-        let had_matched = hashes.iter().zip(origins_of(&spilled)).map(|(hash, origin)| {
-            *origin > 0 && marks_only[hash::bucket_of(*hash, bits).index()].is_marked(origin - 1)
-        });
-        let mut columns = spilled.columns()[..spilled.num_columns() - 2].to_vec();
-        columns.push(Arc::new(BooleanArray::new(had_matched.collect(), None)));
-        let chunk = Chunk::new(&batch_of(&self.schema, columns, hashes.len())?, hashes, None, bits)?;
-        overflow.memory_grant.held.grow(chunk.bytes);
-        self.chunks.lock().push(Arc::new(chunk));
+        let mut columns = spilled.columns()[..self.schema.fields().len() - 1].to_vec();
+        let had_matched = match overflow.marks_only.get() {
+            None => BooleanBuffer::new_unset(hashes.len()),
+            Some(buckets) => BooleanBuffer::from_iter(hashes.iter().zip(origins_of(&spilled)).map(|(hash, origin)| {
+                *origin > 0 && buckets[hash::bucket_of(*hash, bits).index()].is_marked(origin - 1)
+            })),
+        };
+        columns.push(Arc::new(BooleanArray::new(had_matched, None)));
+        overflow.memory_grant.held.grow(footprint(&spilled));
+        let chunk = Chunk::new(batch_of(&self.schema, columns, hashes.len())?, hashes.clone(), bits);
+        self.chunks.lock().push(chunk);
         Ok(())
     }
 

@@ -6,11 +6,12 @@ use arrow::array::RecordBatch;
 use evenkeel_common::Result;
 use evenkeel_common::plan::Keys;
 
-use super::{Probed, SpilledPair, size_of, spilled_pair};
+use super::{Probed, SpilledPair, spilled_pair};
 use crate::kernels::hash::Hashed;
 use crate::kernels::partition;
 use crate::operators::join::chunk::hashes_of;
-use crate::spill::{Spill, SpillBlock, SpillPartitions};
+use crate::operators::join::partitions::BuildSize;
+use crate::spill::{Buckets, Spill, SpillBlock};
 use crate::task::{Activation, block_steps};
 
 const FAN_OUT_MAX: usize = 32;
@@ -23,13 +24,13 @@ pub struct Repartition {
     depth: u32,
     parts: usize,
     /// The parts of the build rows, and those of the probe rows.
-    partitions: [SpillPartitions; 2],
+    partitions: [Arc<Buckets>; 2],
 }
 
 impl Repartition {
     /// `rows` is the number of build rows to split.
     pub fn new(spill: &Spill, probe_keys: &Keys, rows: usize, depth: u32, parts: usize) -> Arc<Self> {
-        let partitions = [(); 2].map(|()| SpillPartitions::new(spill));
+        let partitions = [(); 2].map(|()| Buckets::new(spill.clone()));
         Arc::new(Self { probe_keys: probe_keys.clone(), rows, depth, parts: parts.clamp(2, FAN_OUT_MAX), partitions })
     }
 
@@ -43,14 +44,14 @@ impl Repartition {
     }
 
     fn partition_rows(&self, side: usize, rows: &RecordBatch, hashes: &[u64]) -> Result<()> {
-        self.partitions[side].add(partition::by_hashes(rows, hashes, self.parts, self.depth)?);
-        Ok(())
+        self.partitions[side].deal(partition::by_hashes(rows, hashes, self.parts, self.depth)?)
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = SpilledPair> {
-        let pieces = (0..self.parts).map(|part| (self.partitions[0].take(part), self.partitions[1].take(part)));
+        let pieces = (0..self.parts as u64)
+            .map(|part| (self.partitions[0].take_blocks(part), self.partitions[1].take_blocks(part)));
         pieces.filter(|(build, probe)| build.len() + probe.len() > 0).map(|(build, probe)| {
-            let is_one_key = size_of(&build).rows as f64 > ONE_KEY_SHARE * self.rows as f64;
+            let is_one_key = BuildSize::of(&build).rows as f64 > ONE_KEY_SHARE * self.rows as f64;
             spilled_pair(build, probe, (!is_one_key).then_some(self.depth))
         })
     }
