@@ -1,7 +1,7 @@
-//! Data to try evenkeel on, a model of clusters that are larger than the machine, and experiments with both.
+//! Data to try evenkeel on, a simulator that runs it, and experiments with both.
 //!
 //! - [`generators`] write TPC-H, skewed, Wisconsin and random-join tables with their queries.
-//! - [`simulation`] runs the node's scheduling and the protocol's state machines on modelled operators.
+//! - [`simulation`] runs a whole cluster in one thread on virtual time, to break it or to time it.
 //! - [`experiments`] check answers, store and chart timings, and repeat the papers' experiments.
 #![expect(clippy::disallowed_methods, reason = "generating data is no part of the engine")]
 

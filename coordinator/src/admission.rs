@@ -81,6 +81,11 @@ impl Admission {
         Ok(Ticket { admission: self.clone(), needs, place })
     }
 
+    pub fn is_empty(&self) -> bool {
+        let promises = self.0.borrow();
+        promises.promised.values().all(|bytes| *bytes == 0) && promises.waiting.is_empty()
+    }
+
     /// What running queries are expected to need of a node.
     pub fn promised(&self, node: &str) -> u64 {
         self.0.borrow().promised.get(node).copied().unwrap_or(0)

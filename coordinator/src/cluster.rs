@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, SystemTime};
 
 use evenkeel_common::env::Env;
@@ -73,6 +73,8 @@ pub struct Cluster {
     members: watch::Sender<Members>,
     queries: Mutex<QueryRoutes>,
     next_question: AtomicU64,
+    /// Whether some node has joined since the members were last announced.
+    has_newcomers: AtomicBool,
 }
 
 impl Cluster {
@@ -86,6 +88,7 @@ impl Cluster {
             members: watch::Sender::default(),
             queries,
             next_question: AtomicU64::new(0),
+            has_newcomers: AtomicBool::new(false),
         })
     }
 
@@ -120,7 +123,17 @@ impl Cluster {
             attached.outbox.send(ToNode::Dismissed(reason)).ok();
         } else {
             tracing::info!("{} joined", attached.member.name);
-            self.change_members(|members| members.push(attached.clone()));
+            self.members.send_modify(|members| {
+                members.push(attached.clone());
+                // By length first, so that node-2 comes before node-10.
+                members
+                    .sort_by(|a, b| (a.member.name.len(), &a.member.name).cmp(&(b.member.name.len(), &b.member.name)));
+            });
+            // Nodes that join together are announced together, or the messages would grow with the cube of their number.
+            if !self.has_newcomers.swap(true, Relaxed) {
+                let cluster = self.clone();
+                self.env.spawn(async move { cluster.announce_members() });
+            }
         }
         let cluster = self.clone();
         self.env.spawn(async move {
@@ -196,7 +209,8 @@ impl Cluster {
     fn remove(&self, node: &Arc<ClusterNode>, cause: &str) {
         if has(&self.members(), node) {
             tracing::info!("{} left: {cause}", node.member.name);
-            self.change_members(|members| members.retain(|other| !Arc::ptr_eq(node, other)));
+            self.members.send_modify(|members| members.retain(|other| !Arc::ptr_eq(node, other)));
+            self.announce_members();
         }
     }
 
@@ -208,16 +222,13 @@ impl Cluster {
         }
     }
 
-    fn change_members(&self, change: impl FnOnce(&mut Members)) {
-        self.members.send_modify(|members| {
-            change(members);
-            // By length first, so that node-2 comes before node-10.
-            members.sort_by_key(|node| (node.member.name.len(), node.member.name.clone()));
-            for node in members.iter() {
-                let others = members.iter().filter(|other| !Arc::ptr_eq(node, other));
-                node.outbox.send(ToNode::Members(others.map(|other| other.member.clone()).collect())).ok();
-            }
-        });
+    fn announce_members(&self) {
+        self.has_newcomers.store(false, Relaxed);
+        let members = self.members.borrow();
+        for node in members.iter() {
+            let others = members.iter().filter(|other| !Arc::ptr_eq(node, other));
+            node.outbox.send(ToNode::Members(others.map(|other| other.member.clone()).collect())).ok();
+        }
     }
 
     /// Waits until there are at least `count` nodes.
@@ -255,6 +266,10 @@ impl Cluster {
             node.outbox.send(ToNode::Start(Box::new(start(query, NodeId::at(at))))).unwrap_or_else(fail);
         }
         query
+    }
+
+    pub(crate) fn has_queries(&self) -> bool {
+        !self.queries.lock().running.is_empty() || self.members().iter().any(|node| node.load.lock().queries > 0)
     }
 
     pub(crate) fn forget_query(&self, query: QueryId) {

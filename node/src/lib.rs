@@ -13,7 +13,7 @@
 //! - `uplink` sends a query's events to the coordinator, and `metrics` counts what the query did.
 //! - `kernels` are loops over whole columns.
 //! - `memory` divides the node's budget among operators, and `spill` holds the rows that do not fit.
-//! - [`scheduling`] has the queues and the workers. It does not know what an activation is.
+//! - `scheduling` has the queues and the workers. It does not know what an activation is.
 //! - `task` is all that an operator sees of the engine: activations, a context, and the operator trait.
 //! - `operators` are the scan, the hash join, aggregation, sort and the rest. They know nothing of queues or nodes.
 //! - `exchange` routes an operator's output to its consumers, under credit.
@@ -23,20 +23,22 @@
 
 mod exchange;
 mod fragment;
+#[cfg(test)]
+mod interleavings;
 mod kernels;
 mod memory;
 mod metrics;
 mod operators;
 mod query;
-pub mod scheduling;
+mod scheduling;
 mod server;
 mod spill;
 mod stealing;
 mod task;
 mod uplink;
 
-pub use self::memory::machine_memory_bytes;
-pub use self::metrics::Recorder;
+pub use self::memory::{Budget, machine_memory_bytes};
+pub use self::scheduling::topology;
 pub use self::server::{Membership, Node, NodeConfig};
 
 #[cfg(test)]

@@ -49,7 +49,7 @@ enum Command {
   evenkeel bench papers"
     )]
     Bench(commands::bench::Command),
-    /// Simulate joins on machines that you do not have, with the engine's own scheduling and sharing.
+    /// Run the engine on virtual time: on machines that you do not have, or while things go wrong.
     #[command(subcommand)]
     Simulate(commands::simulate::Command),
     /// Read a trace that `sql --trace` wrote.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use evenkeel_common::env::Env;
 use evenkeel_common::{Result, units};
 use evenkeel_node::Membership;
-use evenkeel_node::scheduling::topology;
+use evenkeel_node::topology;
 use evenkeel_storage::listing::Roots;
 use evenkeel_storage::table::Folder;
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::{Cluster, Coordinator, Session, TableSources};
-use evenkeel_node::scheduling::topology;
+use evenkeel_node::topology;
 use evenkeel_node::{Membership, Node, NodeConfig, machine_memory_bytes};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
 use evenkeel_protocol::transport::{Endpoint, Link};

@@ -10,7 +10,7 @@ const LAYOUT: [(&str, &str); 7] = [
     ("protocol/src", "codec termination stealing messages transport tests"),
     (
         "node/src",
-        "uplink metrics kernels memory spill scheduling task operators exchange fragment stealing query server",
+        "uplink metrics kernels memory spill scheduling task operators exchange fragment stealing query server interleavings",
     ),
     ("coordinator/src", "limits cluster catalog sql planner admission execution session server"),
     ("bench/src", "generators simulation experiments"),

@@ -21,6 +21,19 @@ fn a_seed_gives_the_same_bytes_and_a_trace_that_opens_and_says_what_it_is() {
 }
 
 #[test]
+fn seeds_with_faults_pass_and_give_the_same_bytes_in_another_process() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |flags: &str| {
+        let output = succeeds(&mut evenkeel(folder.path(), &format!("simulate faults --log --trace t.json {flags}")));
+        (output, fs::read(folder.path().join("t.json")).unwrap())
+    };
+    let first = run("--seeds 1-12");
+    assert!(first == run("--seeds 1-12 --jobs 2") && first != run("--seeds 13"));
+    assert!(first.0.contains("FAULT") && first.0.lines().last().unwrap().starts_with("12 seeds, 0 failed"));
+    succeeds(&mut evenkeel(folder.path(), "trace summary t.json"));
+}
+
+#[test]
 fn a_profile_of_version_1_still_opens_and_a_damaged_one_does_not() {
     let folder = tempfile::tempdir().unwrap();
     let profile = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/profile-1.json")).unwrap();

@@ -1,5 +1,6 @@
 //! The time of one join by formula, after Tout's 1993 thesis: the distributed and the replicated join of its chapter 3, on
-//! the clusters of its chapter 5. A phase takes as long as the busiest of the cores, the disks and the network.
+//! the clusters of its chapter 5. A phase takes as long as the busiest of the cores, the network thread, the disks and
+//! the network.
 
 use crate::simulation::{Machines, OneJoin};
 
@@ -53,7 +54,7 @@ pub fn seconds(machines: &Machines, join: &OneJoin, is_balanced: bool) -> f64 {
         let [link_ns, network_ns] = profile.wire_byte_ns.map(|ns| sent * profile.row_bytes * ns);
         // Each of a phase's two operators is set up, and its end goes to the coordinator and back.
         let control_ns = 2.0 * (profile.operator_ns + 2.0 * (profile.latency_ns + nodes * profile.control_ns));
-        [cpu_ns, disk_ns, link_ns, network_ns * nodes].into_iter().fold(0.0, f64::max) + control_ns
+        [cpu_ns, moving_ns, disk_ns, link_ns, network_ns * nodes].into_iter().fold(0.0, f64::max) + control_ns
     };
     phases.map(phase_ns).iter().sum::<f64>() / 1e9
 }
@@ -72,9 +73,10 @@ mod tests {
             for (skew, is_replicated) in [(Skew::default(), false), (Skew::default(), true), (hot, false)] {
                 let join =
                     OneJoin { build_rows: rows / 10.0, probe_rows: rows, result_rows: rows, skew, is_replicated };
-                let machines = Machines { profile: profile.clone(), nodes: 4, cores: 2, seed: 1 };
-                let simulated =
-                    machines.run(&join.on(4, &Settings { sharing: Sharing::Off, ..Settings::default() }), false);
+                let machines = Machines::new(profile.clone(), 4, 2, 1);
+                let simulated = machines
+                    .run(&join.on(4, &Settings { sharing: Sharing::Off, ..Settings::default() }), false)
+                    .unwrap();
                 let ratio = simulated.seconds / seconds(&machines, &join, false);
                 assert!((0.9..1.25).contains(&ratio), "{ratio} for {join:?} on {}", profile.name);
             }

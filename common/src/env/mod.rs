@@ -11,11 +11,12 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use arrow::array::RecordBatch;
 use futures::channel::oneshot;
 use futures::future::{BoxFuture, Either, select};
 
 use crate::limits::{self, Limits, OnDrop};
-use crate::{Error, Result, catch_panic};
+use crate::{Error, OpId, QueryId, Result, catch_panic};
 
 /// Statements are parsed and planned by recursion.
 pub const STACK_BYTES: usize = 256 << 20;
@@ -23,9 +24,24 @@ pub const STACK_BYTES: usize = 256 << 20;
 /// Work that may wait for a disk or a store, and so must not run on a worker.
 pub type Job = Box<dyn FnOnce() + Send>;
 
+/// Something that a worker does, and that a virtual clock puts a price on.
+#[derive(Clone, Copy)]
+pub enum Work<'a> {
+    /// It has taken an activation from a queue.
+    Activation,
+    /// It gives an operator these rows.
+    Input(&'a RecordBatch),
+    /// It looks these rows up in a hash table.
+    Lookup(&'a RecordBatch),
+    /// It finishes a bucket of this many rows.
+    Finish(usize),
+    /// It has made these rows.
+    Output(&'a RecordBatch),
+}
+
 /// Time, and the cost of work.
 pub trait Clock: Debug + Send + Sync {
-    /// Nanoseconds on a clock that never goes back. Each process has its own.
+    /// Nanoseconds on a clock that never goes back for one thread. Each process has its own.
     fn now_ns(&self) -> u64;
     /// The time of day, which processes and file systems roughly agree on.
     fn system_time(&self) -> SystemTime;
@@ -33,8 +49,8 @@ pub trait Clock: Debug + Send + Sync {
     fn thread_cpu_ns(&self) -> u64;
     /// A future that is ready once `duration` has passed from this call.
     fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()>;
-    /// Tells that the calling worker has just processed `rows`. A virtual clock advances by their cost.
-    fn charge(&self, rows: usize);
+    /// Tells what the calling worker does for an operator. A virtual clock advances by its cost.
+    fn charge(&self, query: QueryId, op: OpId, work: Work);
 }
 
 /// Runs all work that is not an activation.

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant, SystemTime};
 use futures::future::BoxFuture;
 use tokio::runtime::{Builder, Runtime};
 
-use super::{Clock, Entropy, Executor, Job, STACK_BYTES};
-use crate::{Error, Result};
+use super::{Clock, Entropy, Executor, Job, STACK_BYTES, Work};
+use crate::{Error, OpId, QueryId, Result};
 
 #[derive(Debug)]
 pub struct Real(pub tokio::runtime::Handle);
@@ -37,7 +37,7 @@ impl Clock for Real {
     }
 
     /// Real work has taken its time already.
-    fn charge(&self, _: usize) {}
+    fn charge(&self, _: QueryId, _: OpId, _: Work) {}
 }
 
 impl Executor for Real {

@@ -285,6 +285,14 @@ pub struct KeyRange {
     pub bits: u8,
 }
 
+impl KeyRange {
+    /// Neighbouring keys go to a bucket in blocks of `1 << block_bits`, so that sorted keys stay close.
+    pub fn block_bits(self, bucket_bits: u8) -> u8 {
+        const BLOCKS_PER_BUCKET: u32 = 16;
+        (self.bits - bucket_bits).saturating_sub(BLOCKS_PER_BUCKET.ilog2() as u8)
+    }
+}
+
 /// What both phases of an aggregation need to know. Between them, a batch holds the keys and then all states.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Aggregation {

@@ -56,6 +56,8 @@ pub enum Format {
     Text(Arc<TextLayout>),
     /// An IPC file or stream.
     Arrow,
+    /// Rows of little-endian 64-bit integers, with nothing between them. Only the simulator's modelled tables are like this.
+    Integers,
 }
 
 impl Format {

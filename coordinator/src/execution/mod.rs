@@ -12,11 +12,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use evenkeel_common::env::Env;
 use evenkeel_common::plan::Plan;
-use evenkeel_common::policy::homes::{HomeAssigner, UTILIZATION_STEP};
+use evenkeel_common::policy::homes::{HomeAssigner, NodeLoad, UTILIZATION_STEP};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, OpId, QueryId, Result};
 use evenkeel_protocol::codec;
-use evenkeel_protocol::messages::{PlanPayload, Start};
+use evenkeel_protocol::messages::{Load, PlanPayload, Start};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::unbounded_channel;
 
@@ -24,7 +24,7 @@ pub use self::attempts::Attempts;
 pub use self::running::{Failure, Progress, Reports, Running};
 use self::supervisor::Supervisor;
 use crate::admission::{Admission, Ticket};
-use crate::cluster::{Cluster, Members};
+use crate::cluster::{Cluster, ClusterNode, Members};
 
 /// What all sessions share: the cluster, and the state that decides when and where their queries run.
 #[derive(Debug)]
@@ -62,6 +62,28 @@ impl Coordinator {
         (ended.load(Relaxed), *operators)
     }
 
+    /// How busy each node is, in the order of their names.
+    pub fn loads(&self) -> Vec<NodeLoad> {
+        let load_of = |node: &Arc<ClusterNode>| {
+            let Load { busy, disk_busy, memory_bytes, .. } = *node.load.lock();
+            NodeLoad { cpu: busy, disk: disk_busy, free_bytes: node.member.memory_bytes.saturating_sub(memory_bytes) }
+        };
+        self.cluster.members().iter().map(load_of).collect()
+    }
+
+    /// Whether no query is running, waiting or promised memory, here or by any node's last report.
+    pub fn is_idle(&self) -> bool {
+        !self.cluster.has_queries() && self.admission.is_empty()
+    }
+
+    /// Starts a plan that the planner has not made, on the members at the positions `nodes`.
+    pub(crate) fn start_plan(&self, plan: Plan, nodes: &[usize], settings: &Settings, traced: bool) -> Result<Running> {
+        let (all, ticket) = (self.cluster.members(), self.admission.apply(Vec::new(), None)?);
+        let members = nodes.iter().map(|at| all[*at].clone()).collect();
+        let launch = Launch { plan: Arc::new(plan), members, unused_nodes: Vec::new(), traced, ticket, earlier: None };
+        self.start(launch, settings, std::future::pending())
+    }
+
     pub(crate) fn env(&self) -> &Env {
         &self.cluster.env
     }
@@ -94,7 +116,7 @@ impl Coordinator {
             plan: sealed.clone(),
             earlier: *earlier,
         });
-        let running = Running::new(plan.clone(), [members.clone(), unused_nodes.clone()], deliveries, events);
+        let running = Running::new(query, plan.clone(), [members.clone(), unused_nodes.clone()], deliveries, events);
         let operators = plan.operators.iter().filter(|op| op.repeated_by.is_none()).count();
         let (execution, cluster) =
             (Supervisor::new(self.env(), query, launch, settings.batch_rows, client), self.cluster.clone());

@@ -75,6 +75,7 @@ pub struct Reports {
 
 /// The client's end of a query. Dropping it cancels the query.
 pub struct Running {
+    pub query: QueryId,
     pub plan: Arc<Plan>,
     pub(super) members: Members,
     /// The cluster's other nodes.
@@ -89,12 +90,14 @@ pub struct Running {
 
 impl Running {
     pub(super) fn new(
+        query: QueryId,
         plan: Arc<Plan>,
         [members, unused_nodes]: [Members; 2],
         deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
         events: UnboundedSender<QueryEvent>,
     ) -> Self {
         Self {
+            query,
             plan,
             members,
             unused_nodes,

@@ -2,6 +2,7 @@
 
 mod answer;
 mod describe;
+mod given_plan;
 mod plans;
 mod presuming;
 

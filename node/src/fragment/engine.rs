@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use arrow::array::RecordBatch;
+use evenkeel_common::env::Work;
 use evenkeel_common::{OpId, Result, catch_panic};
 use evenkeel_protocol::messages::NodeEvent;
 
-use super::Fragment;
+use super::{Fragment, RunnableOperator};
 use crate::kernels::batches::rough_footprint;
 use crate::memory::MemoryUse;
+use crate::scheduling::Schedulable;
 use crate::task::{Activation, BlockingRead, DeferredOutput, Engine, Output};
 
 /// Rows that turn out to be too wide for one batch are split. Only the first part leaves at once. The others are
@@ -69,8 +71,9 @@ impl<'a> ActivationEngine<'a> {
 impl Fragment {
     fn suspend(&self, op: OpId, worker: usize, remainder: Activation) {
         self.state(op).pending.fetch_add(1, SeqCst);
+        let is_trigger = RunnableOperator::is_trigger(&remainder);
         self.state(op).queues.suspend(worker, remainder);
-        self.wake();
+        self.wake(op, Some(worker), is_trigger);
     }
 }
 
@@ -83,11 +86,16 @@ impl Engine for ActivationEngine<'_> {
         self.fragment.env.now_ns()
     }
 
+    fn charge(&self, op: OpId, work: Work) {
+        self.fragment.env.clock.charge(self.fragment.uplink.query, op, work);
+    }
+
     fn emit(&self, op: OpId, worker: usize, rows: RecordBatch) -> Result<()> {
+        self.charge(op, Work::Output(&rows));
         if self.fragment.state(op).sender.is_none() || rows.num_rows() == 0 {
+            self.fragment.metrics[op].rows_out.fetch_add(rows.num_rows() as u64, Relaxed);
             return Ok(());
         }
-        self.fragment.env.clock.charge(rows.num_rows());
         let output = Output { rows, stage: 0, is_counted_by_limit: false };
         if let Some(deferred) = &mut *self.deferred.borrow_mut() {
             deferred.memory.grow(rough_footprint(&output.rows));

@@ -141,15 +141,24 @@ impl Fragment {
         &self.states[op.index()]
     }
 
-    /// Queues an activation, for `worker` or else for each worker in turn.
-    pub fn push(&self, op: OpId, worker: Option<usize>, activation: Activation) {
-        self.state(op).push(worker, activation);
-        self.wake();
+    /// Queues rows, for `worker` or else for each worker in turn.
+    pub fn push(&self, op: OpId, worker: Option<usize>, rows: Activation) {
+        self.state(op).push(worker, rows);
+        self.wake(op, worker, false);
     }
 
-    /// Wakes a worker for one new activation. Except under `dp`, only certain workers may run it, so all are woken.
-    pub fn wake(&self) {
-        if self.settings.strategy == Strategy::Dp { self.pool.parking.wake_one() } else { self.pool.parking.wake_all() }
+    /// Wakes one worker that may run a new activation in the queue of `worker`.
+    fn wake(&self, op: OpId, worker: Option<usize>, is_trigger: bool) {
+        let parking = &self.pool.parking;
+        match (self.settings.strategy, worker) {
+            (Strategy::Fp, _) => {
+                let group = self.assigner.lock().worker_group(op);
+                parking.wake_one_of(|idle| group.contains(&idle));
+            }
+            (Strategy::Sp, Some(worker)) if !is_trigger => parking.wake_one_of(|idle| idle == worker),
+            (Strategy::Sp, None) => parking.wake_all(),
+            _ => parking.wake_one(),
+        }
     }
 
     /// Puts the unblocked operators in the circular list, and starts closing those whose predecessors have all ended.

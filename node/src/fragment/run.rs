@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use arrow::array::RecordBatch;
+use evenkeel_common::env::Work;
 use evenkeel_common::{Error, NodeId, OpId, Result, catch_panic};
 use evenkeel_protocol::messages::{BatchPayload, NodeEvent};
 
@@ -63,7 +64,7 @@ impl Runnable for RunnableOperator {
         // This worker's list may be from the last iteration, and the activation from the next.
         if fragment.plan[op].repeated_by.is_some() && !state.is_unblocked.load(SeqCst) {
             state.queues.suspend(worker, activation);
-            fragment.wake();
+            fragment.wake(op, None, false);
             return 0;
         }
         if state.queues.has_just_made_room() || fragment.budget.is_tight() {
@@ -103,6 +104,7 @@ impl Fragment {
 
     fn run(&self, activation: Activation, engine: &ActivationEngine, op: OpId, worker: usize) -> Result<()> {
         let cx = &Context { engine, op, worker };
+        cx.charge(Work::Activation);
         self.return_credit(&activation)?;
         let (state, metrics) = (self.state(cx.op), &self.metrics[cx.op]);
         if state.is_stopped.load(SeqCst) || self.uplink.has_failed() {
@@ -116,13 +118,13 @@ impl Fragment {
             }
             Activation::Data { payload, .. } => {
                 let batch = payload.open(&self.plan[cx.op].input)?;
-                self.env.clock.charge(batch.num_rows());
+                cx.charge(Work::Input(&batch));
                 metrics.rows_in.fetch_add(batch.num_rows() as u64, Relaxed);
                 operator()?.consume(batch, cx)
             }
             Activation::Bucket(bucket) => {
                 state.finished_rows.fetch_add(bucket.rows(), Relaxed);
-                self.env.clock.charge(bucket.rows());
+                cx.charge(Work::Finish(bucket.rows()));
                 operator()?.finish(bucket, cx)
             }
             Activation::Step(step) => step(cx),

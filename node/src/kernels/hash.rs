@@ -14,7 +14,6 @@ use evenkeel_protocol::codec::batch::{values, word_width};
 
 use super::{vectorized, views};
 
-const BLOCKS_PER_BUCKET: u32 = 16;
 const NULL_WORD: u64 = 0x5bd1_e995_7f4a_7c15;
 
 /// A bijection on 64 bits: multiplying by an odd number and folding the high half into the low can both be undone.
@@ -80,10 +79,9 @@ impl Hashed {
 }
 
 /// The "hashes" of keys in a narrow range, which are not mixed: the bucket in the top bits, and the key's position in
-/// that bucket below. Neighbouring keys go to a bucket in blocks, so that sorted keys stay close. Also returns which
-/// keys are in the range.
+/// that bucket below. Also returns which keys are in the range.
 fn positions<T: Copy + Into<i64>>(keys: &[T], range: KeyRange, bucket_bits: u8) -> (Vec<u64>, Option<NullBuffer>) {
-    let block_bits = (range.bits - bucket_bits).saturating_sub(BLOCKS_PER_BUCKET.ilog2() as u8);
+    let block_bits = range.block_bits(bucket_bits);
     let (in_block, in_range) = ((1 << block_bits) - 1, (1 << range.bits) - 1);
     let offset = move |key: &T| (*key).into().wrapping_sub(range.least) as u64;
     let hash = move |key: &T| {

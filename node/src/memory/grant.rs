@@ -8,6 +8,7 @@ use evenkeel_common::policy::memory::{self, Demand};
 use evenkeel_common::settings::MemoryDivision;
 use evenkeel_common::{OpId, Result, catch_panic, units};
 
+use super::requests::Requests;
 use super::{Budget, MemoryUse, QueryMemoryPool, Reservation};
 
 const PAGE_BYTES: usize = 64 << 10;
@@ -22,6 +23,8 @@ pub trait Spillable: Send + Sync {
 pub(super) struct GrantState {
     memory_pool: Arc<QueryMemoryPool>,
     op: OpId,
+    /// What EXPLAIN ANALYZE calls it.
+    label: &'static str,
     coefficient: f64,
     holder: Weak<dyn Spillable>,
     /// The bytes that the operator wants, rounded up so that it seldom has to ask again.
@@ -29,8 +32,7 @@ pub(super) struct GrantState {
     /// The bytes that it cannot spill, or cannot work well without.
     floor: AtomicUsize,
     grant: AtomicUsize,
-    /// The requests to adjust that the background job has not handled yet.
-    adjustments_due: AtomicUsize,
+    adjustments_due: Requests,
     /// Under `spilling=always`, the position in the cycle of grants.
     turn: AtomicU32,
 }
@@ -43,13 +45,19 @@ pub struct MemoryGrant {
 }
 
 impl MemoryGrant {
-    pub fn new(memory_pool: &Arc<QueryMemoryPool>, op: OpId, coefficient: f64, holder: Weak<dyn Spillable>) -> Self {
+    pub fn new(
+        memory_pool: &Arc<QueryMemoryPool>,
+        (op, label): (OpId, &'static str),
+        coefficient: f64,
+        holder: Weak<dyn Spillable>,
+    ) -> Self {
         let coefficient = if memory_pool.division == MemoryDivision::Equal { 0.0 } else { coefficient };
         let (asked, floor, grant, adjustments_due) = Default::default();
         let turn = AtomicU32::new(op.0);
         let state = GrantState {
             memory_pool: memory_pool.clone(),
             op,
+            label,
             coefficient,
             holder,
             asked,
@@ -150,7 +158,7 @@ impl GrantState {
 
     /// Starts a background job that fits the operator to its grant, unless one is running.
     fn request_adjustment(self: &Arc<Self>) {
-        if self.holder.strong_count() == 0 || self.adjustments_due.fetch_add(1, SeqCst) > 0 {
+        if self.holder.strong_count() == 0 || !self.adjustments_due.add() {
             return;
         }
         let counters = |memory_pool: &QueryMemoryPool, change| {
@@ -161,16 +169,11 @@ impl GrantState {
         let state = self.clone();
         self.memory_pool.budget.executor.run_job(Box::new(move || {
             let step = || state.holder.upgrade().map_or(Ok(false), |holder| holder.adjust());
-            let mut seen = state.adjustments_due.load(SeqCst);
-            loop {
+            state.adjustments_due.serve(|| {
                 while !state.memory_pool.limits.is_cancelled()
                     && state.memory_pool.uplink.check(catch_panic(step)) == Some(true)
                 {}
-                match state.adjustments_due.compare_exchange(seen, 0, SeqCst, SeqCst) {
-                    Ok(_) => break,
-                    Err(more) => seen = more,
-                }
-            }
+            });
             counters(&state.memory_pool, usize::MAX);
             state.memory_pool.wake();
         }));
@@ -194,14 +197,14 @@ impl Budget {
         let demands: Vec<Demand> = grants.iter().map(demand).collect();
         for ((state, grant), Demand { most, .. }) in grants.iter().zip(memory::divide(memory, &demands)).zip(demands) {
             let before = state.grant.swap(grant, SeqCst);
-            let was_short = state.memory_pool.metrics.has_decided(state.op, "memory");
+            let was_short = state.memory_pool.metrics.has_decided(state.op, state.label);
             if grant != before && (grant < most || was_short) {
                 let [grant, most] = [grant, most].map(|bytes| units::bytes(bytes as u64));
                 let rule = match state.memory_pool.division {
                     MemoryDivision::Coefficient => format!("at coefficient {:.3}", state.coefficient),
                     MemoryDivision::Equal => "in equal shares".into(),
                 };
-                state.memory_pool.metrics.decide(state.op, "memory", format!("granted {grant} of {most}, {rule}"));
+                state.memory_pool.metrics.decide(state.op, state.label, format!("granted {grant} of {most}, {rule}"));
                 state.request_adjustment();
             }
         }

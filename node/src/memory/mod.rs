@@ -7,6 +7,7 @@
 mod grant;
 mod machine;
 mod pool;
+mod requests;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -51,7 +52,11 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub fn new(limit_bytes: u64, executor: Arc<dyn Executor>, wake: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
+    pub(crate) fn new(
+        limit_bytes: u64,
+        executor: Arc<dyn Executor>,
+        wake: impl Fn() + Send + Sync + 'static,
+    ) -> Arc<Self> {
         let (used, overhead, grants, adjusting) = Default::default();
         Arc::new(Self {
             limit: limit_bytes as usize,
@@ -64,6 +69,7 @@ impl Budget {
         })
     }
 
+    /// Its size.
     pub fn limit_bytes(&self) -> usize {
         self.limit
     }
@@ -72,6 +78,7 @@ impl Budget {
         self.used[purpose as usize].load(SeqCst)
     }
 
+    /// What the node's queries hold.
     pub fn used_bytes(&self) -> usize {
         self.used.iter().map(|used| used.load(SeqCst)).sum()
     }

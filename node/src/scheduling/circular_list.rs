@@ -75,13 +75,19 @@ impl<E: Schedulable> CircularList<E> {
         self.version += u64::from(before.is_some() != is_listed);
     }
 
+    /// The operator that an activation was selected from.
+    pub fn operator(&self, query: QueryId, position: usize) -> &E {
+        &self.queries[&query].entries[position].0
+    }
+
     /// The number of queries.
     pub fn queries(&self) -> usize {
         self.queries.len()
     }
 
     /// Takes the next activation for a worker, from the query that has had least of its time and is not `excluded`.
-    pub fn select(&self, cursor: &mut Cursor, excluded: &[QueryId]) -> Option<(QueryId, &E, E::Activation)> {
+    /// It comes with its operator's position in that query's list.
+    pub fn select(&self, cursor: &mut Cursor, excluded: &[QueryId]) -> Option<(QueryId, usize, E::Activation)> {
         cursor.follow(self);
         for only_with_priority in [true, false] {
             for (turn, (query, _)) in

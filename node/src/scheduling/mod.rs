@@ -7,8 +7,11 @@ mod strategy;
 pub mod topology;
 mod worker;
 
-pub use self::circular_list::{CircularList, Cursor};
-pub use self::parking::Parking;
+// `parking` and `queue` take these from here, so that a test can give them ones whose interleavings it controls.
+use std::sync::atomic::AtomicUsize;
+
+use parking_lot::Mutex;
+
 pub use self::queue::{Queues, Schedulable};
-pub use self::strategy::{Assignment, OperatorSummary, WorkerAssigner, WorkerGroup};
-pub use self::worker::{Runnable, Worker, WorkerPool};
+pub use self::strategy::{Assignment, OperatorSummary, WorkerAssigner};
+pub use self::worker::{Runnable, WorkerPool};

@@ -1,18 +1,24 @@
 //! Parking workers that have nothing to run, and waking them.
+//!
+//! A worker lists itself as asleep and then looks for work once more. Whoever adds work looks at the list afterwards. So one of
+//! the two sees the other, and while no worker sleeps, adding work writes to nothing that the workers share.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::Waker;
 
-use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
+use super::{AtomicUsize, Mutex};
+
 /// Which of a node's workers are idle.
-#[derive(Default)]
 pub struct Parking {
-    /// Counts everything that may have made an activation runnable, so that a worker that is about to park misses none.
-    changes: AtomicU64,
+    /// The idle workers that have not been woken. The last has the warmest cache.
+    sleepers: Mutex<Vec<usize>>,
+    sleeping: AtomicUsize,
+    /// Those too that have been woken, and have not found work yet.
     idle_workers: AtomicUsize,
-    lock: Mutex<()>,
-    wake_up: Condvar,
+    wakers: Vec<OnceLock<Waker>>,
     /// The number of running queries that allow stealing.
     pub(crate) stealing_queries: AtomicUsize,
     /// Notified when a worker goes idle while some query allows stealing.
@@ -20,28 +26,28 @@ pub struct Parking {
 }
 
 impl Parking {
+    pub(super) fn new(workers: usize) -> Self {
+        let (sleepers, sleeping, idle_workers, stealing_queries, starving) = Default::default();
+        Self { sleepers, sleeping, idle_workers, wakers: vec![OnceLock::new(); workers], stealing_queries, starving }
+    }
+
     /// Tells that one more activation may be runnable.
     pub fn wake_one(&self) {
-        if self.note_change() {
-            self.wake_up.notify_one();
+        self.wake_one_of(|_| true);
+    }
+
+    /// The same for one that only some workers may run.
+    pub fn wake_one_of(&self, may_run: impl Fn(usize) -> bool) {
+        if let Some(worker) = self.unlist(may_run) {
+            self.wake(worker);
         }
     }
 
     /// Tells that any number of activations may be runnable.
     pub fn wake_all(&self) {
-        if self.note_change() {
-            self.wake_up.notify_all();
+        if self.sleeping.load(SeqCst) > 0 {
+            self.change(std::mem::take).into_iter().for_each(|worker| self.wake(worker));
         }
-    }
-
-    fn note_change(&self) -> bool {
-        self.changes.fetch_add(1, SeqCst);
-        let has_idle_worker = self.has_idle_worker();
-        if has_idle_worker {
-            // A worker that holds the lock has not begun to wait, and would miss the notification.
-            drop(self.lock.lock());
-        }
-        has_idle_worker
     }
 
     /// Whether some worker has nothing to run.
@@ -49,27 +55,51 @@ impl Parking {
         self.idle_workers.load(SeqCst) > 0
     }
 
-    pub(super) fn changes(&self) -> u64 {
-        self.changes.load(SeqCst)
+    fn wake(&self, worker: usize) {
+        self.wakers[worker].get().expect("a worker has a waker before its first step").wake_by_ref();
     }
 
-    /// The calling worker found nothing to run, in a search that began at `changes`.
-    pub(super) fn become_idle(&self, changes: u64) {
-        self.idle_workers.fetch_add(1, SeqCst);
-        if self.changes() == changes && self.stealing_queries.load(SeqCst) > 0 {
+    fn unlist(&self, is_wanted: impl Fn(usize) -> bool) -> Option<usize> {
+        if self.sleeping.load(SeqCst) == 0 {
+            return None;
+        }
+        self.change(|sleepers| Some(sleepers.remove(sleepers.iter().rposition(|worker| is_wanted(*worker))?)))
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Vec<usize>) -> T) -> T {
+        let mut sleepers = self.sleepers.lock();
+        let result = change(&mut sleepers);
+        self.sleeping.store(sleepers.len(), SeqCst);
+        result
+    }
+
+    pub(super) fn set_waker(&self, worker: usize, waker: &Waker) {
+        self.wakers[worker].get_or_init(|| waker.clone());
+    }
+
+    /// What `select` finds for a worker, which `was_idle` if its last call found nothing. If it finds nothing now, the worker
+    /// will be woken when there may be something.
+    pub(super) fn find<T>(&self, worker: usize, was_idle: bool, mut select: impl FnMut() -> Option<T>) -> Option<T> {
+        if was_idle {
+            self.unlist(|other| other == worker);
+        }
+        let found = select().or_else(|| {
+            self.change(|sleepers| sleepers.push(worker));
+            let found = select()?;
+            // If it has been woken meanwhile, that may have been for another activation.
+            if self.unlist(|other| other == worker).is_none() {
+                self.wake_one();
+            }
+            Some(found)
+        });
+        match (was_idle, &found) {
+            (true, Some(_)) => _ = self.idle_workers.fetch_sub(1, SeqCst),
+            (false, None) => _ = self.idle_workers.fetch_add(1, SeqCst),
+            _ => {}
+        }
+        if found.is_none() && self.stealing_queries.load(SeqCst) > 0 {
             self.starving.notify_one();
         }
-    }
-
-    pub(super) fn become_busy(&self) {
-        self.idle_workers.fetch_sub(1, SeqCst);
-    }
-
-    /// Blocks an idle worker's thread, unless something has changed since `changes`.
-    pub(super) fn park(&self, changes: u64) {
-        let mut lock = self.lock.lock();
-        if self.changes() == changes {
-            self.wake_up.wait(&mut lock);
-        }
+        found
     }
 }

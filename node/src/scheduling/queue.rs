@@ -1,11 +1,12 @@
 //! An operator's activation queues: one per worker.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use crossbeam::utils::CachePadded;
 use evenkeel_common::settings::{Settings, Strategy};
-use parking_lot::Mutex;
+
+use super::{AtomicUsize, Mutex};
 
 struct Queue<A> {
     activations: Mutex<VecDeque<A>>,

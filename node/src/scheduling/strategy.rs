@@ -50,9 +50,9 @@ impl<E: Schedulable> Assignment<E> {
         worker: usize,
         neighbours: &[usize],
         only_with_priority: bool,
-    ) -> Option<(&E, E::Activation)> {
+    ) -> Option<(usize, E::Activation)> {
         let runnable = || {
-            self.entries.iter().filter(|(entry, group)| {
+            self.entries.iter().enumerate().filter(|(_, (entry, group))| {
                 (!only_with_priority || entry.has_priority())
                     && (self.strategy != Strategy::Fp || group.workers.contains(&worker))
                     && !entry.queues().is_empty()
@@ -60,18 +60,20 @@ impl<E: Schedulable> Assignment<E> {
             })
         };
         let up_to = |rank: usize, workers: &[usize]| {
-            let mut entries = runnable().filter(|(_, group)| group.rank <= rank);
-            entries.find_map(|(entry, _)| Some((entry, workers.iter().find_map(|at| entry.queues().pop(*at))?)))
+            let mut entries = runnable().filter(|(_, (_, group))| group.rank <= rank);
+            entries.find_map(|(position, (entry, _))| {
+                Some((position, workers.iter().find_map(|at| entry.queues().pop(*at))?))
+            })
         };
         up_to(usize::MAX, &[worker]).or_else(|| match self.strategy {
             Strategy::Dp | Strategy::Fp => up_to(usize::MAX, neighbours),
             // Under `sp`, a worker takes only new work from others. What it has begun, it carries to the end of the
             // chain itself.
-            Strategy::Sp => runnable().find_map(|(entry, _)| {
-                Some((entry, neighbours.iter().find_map(|at| entry.queues().pop_if(*at, E::is_trigger))?))
+            Strategy::Sp => runnable().find_map(|(position, (entry, _))| {
+                Some((position, neighbours.iter().find_map(|at| entry.queues().pop_if(*at, E::is_trigger))?))
             }),
             Strategy::Ps => up_to(self.sharing_level.load(SeqCst), neighbours).or_else(|| {
-                let first_with_work = runnable().map(|(_, group)| group.rank).min()?;
+                let first_with_work = runnable().map(|(_, (_, group))| group.rank).min()?;
                 self.sharing_level.fetch_max(first_with_work, SeqCst);
                 up_to(first_with_work, neighbours)
             }),

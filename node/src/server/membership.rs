@@ -32,36 +32,10 @@ pub struct Membership {
 impl Membership {
     /// Runs `node` until `leave` comes and its queries have ended.
     pub async fn run(&self, node: &Node, leave: impl Future<Output = ()>) -> Result<()> {
-        let (env, quic) = (&node.resources.env, QuicEndpoint::bind(self.listen, &self.credentials)?);
+        let quic = QuicEndpoint::bind(self.listen, &self.credentials)?;
         let endpoint: Arc<dyn Endpoint> = quic.clone();
         std::sync::LazyLock::force(&expr::FUNCTIONS);
-        let (mut leave, mut last_cause) = (std::pin::pin!(leave), None);
-        loop {
-            let joined = tokio::select! {
-                joined = self.join(node, &*endpoint) => joined,
-                () = &mut leave => break,
-            };
-            let cause = match joined {
-                Ok(link) => {
-                    let outbox = link.outbox.clone();
-                    let mut serving = std::pin::pin!(node.serve(link, Some(&endpoint)));
-                    tokio::select! {
-                        cause = &mut serving => cause,
-                        () = &mut leave => {
-                            tracing::info!("{} is leaving when its queries have ended", self.name);
-                            outbox.send(ToCoordinator::Leaving)?;
-                            env.timeout(self.drain_time_max, serving).await;
-                            break;
-                        }
-                    }
-                }
-                Err(cause) => cause,
-            };
-            if last_cause.replace(cause.clone()).as_ref() != Some(&cause) {
-                tracing::warn!("{} is not in the cluster, and keeps trying: {cause}", self.name);
-            }
-            env.clock.sleep(REJOIN_PAUSE).await;
-        }
+        node.stay_in_cluster(&self.name, &endpoint, || self.join(node, &*endpoint), leave, self.drain_time_max).await?;
         quic.close().await;
         Ok(())
     }
@@ -96,5 +70,48 @@ impl Membership {
         usable.ok_or_else(|| {
             Error::cluster(format!("{address} has no address of the same IP version as {}", self.listen))
         })
+    }
+}
+
+impl Node {
+    /// Serves the coordinator that `join` leads to, again and again, until `leave` comes. It then waits for its queries to end,
+    /// for `drain_time_max` at most.
+    pub async fn stay_in_cluster<J: Future<Output = Result<Link<ToCoordinator, ToNode>>>>(
+        &self,
+        name: &str,
+        endpoint: &Arc<dyn Endpoint>,
+        join: impl Fn() -> J,
+        leave: impl Future<Output = ()>,
+        drain_time_max: Duration,
+    ) -> Result<()> {
+        let (env, mut leave, mut last_cause) = (&self.resources.env, std::pin::pin!(leave), None);
+        loop {
+            let joined = tokio::select! {
+                biased;
+                () = &mut leave => return Ok(()),
+                joined = join() => joined,
+            };
+            let cause = match joined {
+                Ok(link) => {
+                    let outbox = link.outbox.clone();
+                    let mut serving = std::pin::pin!(self.serve(link, Some(endpoint)));
+                    tokio::select! {
+                        biased;
+                        () = &mut leave => {
+                            tracing::info!("{name} is leaving when its queries have ended");
+                            outbox.send(ToCoordinator::Leaving)?;
+                            env.timeout(drain_time_max, serving).await;
+                            return Ok(());
+                        }
+                        cause = &mut serving => cause,
+                    }
+                }
+                Err(cause) => cause,
+            };
+            if last_cause.replace(cause.clone()).as_ref() != Some(&cause) {
+                tracing::warn!("{name} is not in the cluster, and keeps trying: {cause}");
+            }
+            env.clock.sleep(REJOIN_PAUSE).await;
+        }
     }
 }

@@ -15,11 +15,12 @@ use evenkeel_protocol::messages::{Member, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoint, Link};
 use evenkeel_storage::io::Storage;
 use evenkeel_storage::table::Folder;
+use futures::future::BoxFuture;
 
 pub use self::membership::Membership;
 use crate::fragment::{Resources, RunnableOperator};
 use crate::memory::Budget;
-use crate::scheduling::{Worker, WorkerPool, topology};
+use crate::scheduling::{WorkerPool, topology};
 use crate::spill::SpillDisks;
 
 /// What a node is given.
@@ -59,10 +60,12 @@ impl Node {
         node.resources.pool.spawn(workers, &env.clock).map(|()| node)
     }
 
-    /// A node without threads, and its workers for the caller to step.
-    pub fn unthreaded(env: &Env, config: NodeConfig) -> Result<(Self, Vec<Worker<RunnableOperator>>)> {
-        let (pool, workers) = WorkerPool::new(&vec![None; config.workers]);
-        Ok((Self::with_pool(env, config, pool)?, workers))
+    /// A node without threads, and a task for each of its workers. A NUMA node has `numa_cores` of them.
+    pub fn unthreaded(env: &Env, config: NodeConfig, numa_cores: usize) -> Result<(Self, Vec<BoxFuture<'static, ()>>)> {
+        let cores = (0..config.workers).map(|cpu| Some(topology::Core { cpu, numa: cpu / numa_cores }));
+        let (pool, workers) = WorkerPool::new(&Vec::from_iter(cores));
+        let tasks = workers.into_iter().map(|worker| Box::pin(worker.into_task(env.clock.clone())) as _).collect();
+        Ok((Self::with_pool(env, config, pool)?, tasks))
     }
 
     fn with_pool(env: &Env, config: NodeConfig, pool: Arc<WorkerPool<RunnableOperator>>) -> Result<Self> {

@@ -1,6 +1,6 @@
 //! The scheduler: the one task that receives a node's messages and hands them to its queries.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -51,7 +51,7 @@ pub async fn run(
                 load_timer = env.clock.sleep(LOAD_PERIOD);
                 scheduler.report_load(&mut last_load);
             }
-            () = &mut pairing_timer, if !scheduler.queries.running.read().is_empty() => {
+            () = &mut pairing_timer, if scheduler.queries.running.read().values().any(|it| it.fragment.settings.pairing) => {
                 pairing_timer = env.clock.sleep(pairing::PERIOD);
                 pairing::adjust(&scheduler.queries.all(), resources);
             }
@@ -120,8 +120,11 @@ impl Scheduler<'_> {
     fn on_message(&mut self, message: ToNode) -> Result<()> {
         match message {
             ToNode::Members(others) => {
-                self.peers.retain(|address, _| others.iter().any(|member| member.address == Some(*address)));
-                others.iter().for_each(|member| drop(self.peer(member)));
+                let addresses = BTreeSet::from_iter(others.iter().filter_map(|member| member.address));
+                self.peers.retain(|address, _| addresses.contains(address));
+                let is_new = |member: &&Member| member.address.is_some_and(|it| !self.peers.contains_key(&it));
+                let new = Vec::from_iter(others.iter().filter(is_new));
+                new.into_iter().filter_map(|member| self.peer(member)).for_each(Peer::connect_early);
             }
             ToNode::Start(start) => self.start(&start),
             ToNode::Query(id, order) => {

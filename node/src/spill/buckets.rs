@@ -64,16 +64,21 @@ pub struct Buckets {
 impl Buckets {
     /// A byte of memory saves these only the writing and reading of that byte, so joins are served first.
     pub fn new(spill: Spill) -> Arc<Self> {
-        Self::with_coefficient(spill, 0.0)
+        Self::with_grant(spill, "memory", 0.0)
     }
 
-    pub fn with_coefficient(spill: Spill, coefficient: f64) -> Arc<Self> {
+    /// For a join's rows that are not in its table, which has a grant of its own.
+    pub fn beside_table(spill: &Spill, coefficient: f64) -> Arc<Self> {
+        Self::with_grant(spill.clone(), "buffers", coefficient)
+    }
+
+    fn with_grant(spill: Spill, label: &'static str, coefficient: f64) -> Arc<Self> {
         Arc::new_cyclic(|me: &Weak<Self>| Self {
             buckets: Mutex::default(),
             resident: Mutex::default(),
             slices: Mutex::default(),
             slices_memory: spill.memory_pool.reserve(MemoryUse::Transit, 0),
-            memory_grant: Arc::new(MemoryGrant::new(&spill.memory_pool, spill.op, coefficient, me.clone())),
+            memory_grant: Arc::new(MemoryGrant::new(&spill.memory_pool, (spill.op, label), coefficient, me.clone())),
             spill,
         })
     }

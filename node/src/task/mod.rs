@@ -6,6 +6,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use evenkeel_common::env::Work;
 use evenkeel_common::{Error, OpId, Result};
 
 pub use self::activation::{Activation, DeferredOutput, Output};
@@ -80,6 +81,7 @@ pub type BlockingRead = Box<dyn FnOnce() -> Result<Activation> + Send>;
 pub trait Engine {
     fn batch_rows(&self) -> usize;
     fn now_ns(&self) -> u64;
+    fn charge(&self, op: OpId, work: Work);
     fn emit(&self, op: OpId, worker: usize, batch: RecordBatch) -> Result<()>;
     fn suspend(&self, op: OpId, worker: usize, remainder: Activation);
     fn in_background(&self, op: OpId, worker: usize, read: BlockingRead);
@@ -99,6 +101,11 @@ impl Context<'_> {
 
     pub fn now_ns(&self) -> u64 {
         self.engine.now_ns()
+    }
+
+    /// Tells the clock of work that the operator times itself.
+    pub fn charge(&self, work: Work) {
+        self.engine.charge(self.op, work);
     }
 
     /// Sends a batch through the operator's fused stages to its consumer. It does not wait for room there.

@@ -1,11 +1,10 @@
 //! Connections between evenkeel's processes.
 //!
-//! The traits here are the seam: connections that carry ordered streams of frames. [`quic`] is the real side, and
-//! [`memory`] keeps a cluster inside one process. Over either, a [`Link`] joins a node to the coordinator, and a
+//! The traits here are the seam: connections that carry ordered streams of frames. [`quic`] is the real side, and the
+//! simulator has another. Over either, a [`Link`] joins a node to the coordinator, and a
 //! [`Peer`] leads to another node.
 
 mod link;
-pub mod memory;
 mod peer;
 pub mod quic;
 

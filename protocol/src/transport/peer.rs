@@ -39,13 +39,14 @@ impl PeerStream {
 }
 
 impl Peer {
-    /// Starts connecting to the node at `address`.
+    /// The node at `address`. It is connected to when that is first needed.
     pub fn new(env: &Env, endpoint: &Arc<dyn Endpoint>, address: SocketAddr) -> Self {
-        let peer = Self { env: env.clone(), endpoint: endpoint.clone(), address, connection: Arc::default() };
-        let eager = peer.clone();
-        // A failure is ignored here. The first stream tries again, and has a query to report to.
-        env.spawn(async move { _ = eager.connection().await });
-        peer
+        Self { env: env.clone(), endpoint: endpoint.clone(), address, connection: Arc::default() }
+    }
+
+    /// Starts connecting. A failure is ignored, since the first stream tries again, and has a query to report to.
+    pub fn connect_early(self) {
+        self.env.clone().spawn(async move { _ = self.connection().await });
     }
 
     async fn connection(&self) -> Result<Arc<dyn Connection>> {

@@ -46,7 +46,8 @@ pub fn run(Arguments { output, only, plans, seed }: &Arguments) -> Result<()> {
     let simulated = EXPERIMENTS.iter().filter(|(name, _)| is_wanted(name)).map(|(name, run)| (*name, run(effort)));
     for (name, figures) in measured.into_iter().chain(simulated) {
         for (figure, number) in figures.into_iter().zip(1..) {
-            print(&format!("{}\n{}  The paper: {}\n\n", figure.heading(), aligned(&figure.table(), 1), figure.paper))?;
+            print(&format!("{}\n{}  The paper: {}\n", figure.heading(), aligned(&figure.table(), 1), figure.paper))?;
+            print(&if figure.is_simulated { format!("  Given: {}\n\n", figure.parameters) } else { "\n".into() })?;
             let file = WholeFile::create(&output.join(format!("{name}-{number}.svg")))?;
             file.fill(|sink| sink.write_all(chart::figure(&figure).as_bytes()))?;
             all.push(figure);

@@ -49,9 +49,9 @@ impl Trial {
         Ok(())
     }
 
-    fn simulated_ns(&self, profile: &Profile) -> f64 {
-        let machines = Machines { profile: profile.clone(), nodes: self.nodes, cores: 2 / self.nodes, seed: 1 };
-        machines.run(&self.skew.joins()[self.query].on(self.nodes, &settings(self.sharing)), false).seconds * 1e9
+    fn simulated_ns(&self, profile: &Profile) -> Result<f64> {
+        let workload = self.skew.joins()[self.query].on(self.nodes, &settings(self.sharing));
+        Ok(Machines::new(profile.clone(), self.nodes, 2 / self.nodes, 1).run(&workload, false)?.seconds * 1e9)
     }
 
     /// The medians, without the first round.
@@ -103,11 +103,11 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
         trials.iter_mut().try_for_each(|trial| clusters[trial.nodes - 1].runtime.block_on(trial.run()))?;
     }
     let (measured, checks) = trials.split_at(8);
-    let profile = fit(measured);
+    let profile = fit(measured)?;
     file.fill(|sink| Ok(serde_json::to_writer_pretty(sink, &profile)?))?;
     let header = ["join", "sharing", "rows", "nodes", "measured", "simulated", "error"].map(String::from).to_vec();
     let row = |trial: &Trial| {
-        let (real_ns, simulated_ns) = (trial.medians()[0], trial.simulated_ns(&profile));
+        let (real_ns, simulated_ns) = (trial.medians()[0], trial.simulated_ns(&profile)?);
         let about = [
             QUERIES[trial.query].0.into(),
             trial.sharing.name().into(),
@@ -115,14 +115,18 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
             trial.nodes.to_string(),
         ];
         let times = [real_ns, simulated_ns].map(|ns| units::duration(ns as u64));
-        [&about[..], &times, &[format!("{:+.0}%", (simulated_ns / real_ns - 1.0) * 100.0)]].concat()
+        Ok([&about[..], &times, &[format!("{:+.0}%", (simulated_ns / real_ns - 1.0) * 100.0)]].concat())
     };
-    let table = aligned(&Vec::from_iter([header].into_iter().chain(checks.iter().map(row))), 2);
-    print(&format!("The engine beside times that are {LABEL}{}\n{table}", units::caveat(units::UNOPTIMIZED)))
+    let table = aligned(&[Ok(header)].into_iter().chain(checks.iter().map(row)).collect::<Result<Vec<_>>>()?, 2);
+    print(&format!(
+        "The engine beside times that are {LABEL}{}\n{table}profile: {}\n",
+        units::caveat(units::UNOPTIMIZED),
+        profile.figures()
+    ))
 }
 
 /// From both queries without skew on one node, the same on two, and both with nothing but skew on one and shared by two.
-fn fit(trials: &[Trial]) -> Profile {
+fn fit(trials: &[Trial]) -> Result<Profile> {
     let ([keys, product], mut profile) = (trials[0].skew.joins(), Profile::today());
     let medians: Vec<[f64; 4]> = trials.iter().map(Trial::medians).collect();
     profile.name = format!(
@@ -143,12 +147,12 @@ fn fit(trials: &[Trial]) -> Profile {
     profile.byte_ns = ((medians[2][0] - medians[0][0]) / moved_bytes).max(0.0);
     profile.wire_byte_ns = [0.0; 2];
     // A message to a busy node waits for its core. That shows only where one node lives on what it steals.
-    let error = |latency_ns: &f64| {
+    let error = |latency_ns: f64| {
         let mut profile = profile.clone();
-        profile.latency_ns = *latency_ns;
-        (trials[7].simulated_ns(&profile) - medians[7][0]).abs()
+        profile.latency_ns = latency_ns;
+        Ok(((trials[7].simulated_ns(&profile)? - medians[7][0]).abs(), latency_ns))
     };
-    let best = LATENCIES_NS.into_iter().min_by(|a, b| error(a).total_cmp(&error(b)));
-    profile.latency_ns = best.expect("there are some to try");
-    profile
+    let errors = LATENCIES_NS.into_iter().map(error).collect::<Result<Vec<_>>>()?;
+    (_, profile.latency_ns) = errors.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).expect("there are some to try");
+    Ok(profile)
 }

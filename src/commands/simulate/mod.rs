@@ -1,6 +1,7 @@
 //! `evenkeel simulate`
 
 mod calibrate;
+mod faults;
 
 use std::path::PathBuf;
 
@@ -15,15 +16,18 @@ use crate::engine::setting;
 use crate::output::{WholeFile, aligned, print};
 use crate::trace::TraceFile;
 
-/// A simulation takes a few seconds for every million of these.
-const ACTIVATIONS_MAX: f64 = 2e8;
+const SIMULATED_SETTINGS: [&str; 8] =
+    ["strategy", "estimate_error", "sharing", "broker", "placement", "join_distribution", "pairing", "queue_batches"];
 
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
   evenkeel simulate join --nodes 4,16,64 --cores 8,16 --probe-rows 2e9 --hot-rows 0.01 --hot-pairs 0.5
   evenkeel simulate joins --profile papers --cores 8,64 --set strategy=fp
-  evenkeel simulate calibrate --output here.json")]
+  evenkeel simulate calibrate --output here.json
+  evenkeel simulate faults --seeds 1-1000")]
 pub enum Command {
+    /// Run random SQL on random clusters while nodes, links and disks fail, and check every answer.
+    Faults(faults::Arguments),
     /// One join, with what Tout's formulas say beside it: how many nodes of how many cores?
     Join {
         #[arg(long, default_value_t = 1e7, value_parser = rows)]
@@ -75,6 +79,9 @@ pub struct Cluster {
     #[arg(long, value_name = "N,...", default_value = "8", value_delimiter = ',',
           value_parser = RangedU64ValueParser::<usize>::new().range(1..=256))]
     cores: Vec<usize>,
+    /// Each node's memory, such as 64GB [default: all that it wants]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_bytes)]
+    memory: Option<u64>,
     /// The costs: today, papers, or a file that `calibrate` wrote
     #[arg(long, default_value = "today")]
     profile: String,
@@ -106,22 +113,14 @@ fn share(text: &str) -> Result<f64> {
 }
 
 fn simulated_setting(text: &str) -> Result<(String, String)> {
-    let known = [
-        "strategy",
-        "estimate_error",
-        "sharing",
-        "broker",
-        "placement",
-        "join_distribution",
-        "pairing",
-        "queue_batches",
-    ];
-    let modelled = |(name, value): &(String, String)| known.contains(&&*name.to_lowercase()) && value != "always";
+    let modelled =
+        |(name, value): &(String, String)| SIMULATED_SETTINGS.contains(&&*name.to_lowercase()) && value != "always";
     Some(setting(text)?).filter(modelled).ok_or_else(|| Error::invalid("the simulator does not model that"))
 }
 
 pub fn run(command: Command) -> Result<()> {
     match command {
+        Command::Faults(arguments) => faults::run(&arguments),
         Command::Calibrate { output, rows } => calibrate::run(&output, rows),
         Command::Joins { relations, scale, cluster } => {
             let graph = Graph::new(Recipe { relations, scale, seed: cluster.seed, ..Recipe::default() }, 1);
@@ -166,14 +165,13 @@ impl Cluster {
         let file = self.trace.as_deref().map(WholeFile::create).transpose()?;
         let header =
             ["joins", "nodes", "cores", "time", "by formula", "workers busy", "coordinator busy", "steals", "shared"];
-        let mut table = vec![header.map(String::from).to_vec()];
+        let header = header.into_iter().chain(["network busy", "spilled", "rows a row"]);
+        let mut table = vec![Vec::from_iter(header.map(String::from))];
         for (nodes, cores) in self.nodes.iter().flat_map(|nodes| self.cores.iter().map(|cores| (*nodes, *cores))) {
-            let machines = Machines { profile: profile.clone(), nodes, cores, seed: self.seed };
+            let machines =
+                Machines { profile: profile.clone(), nodes, cores, memory_bytes: self.memory, seed: self.seed };
             let (workload, way, formula) = plan(&machines, &settings)?;
-            if workload.rows() / profile.batch_rows.min(profile.part_rows) > ACTIVATIONS_MAX {
-                return Err(Error::invalid("that would take hours to simulate; give fewer rows"));
-            }
-            let outcome = machines.run(&workload, file.is_some());
+            let outcome = machines.run(&workload, file.is_some())?;
             let (time, percent) =
                 (|seconds: f64| units::duration((seconds * 1e9) as u64), |share: f64| format!("{:.0}%", share * 100.0));
             table.push(vec![
@@ -186,10 +184,22 @@ impl Cluster {
                 percent(outcome.coordinator_utilization),
                 outcome.steals.to_string(),
                 units::bytes(outcome.shared_bytes as u64),
+                percent(outcome.network_utilization),
+                units::bytes(outcome.spilled_bytes as u64),
+                units::count(outcome.weight),
             ]);
             trace.extend(outcome.trace);
         }
         print(&format!("{LABEL}, with {}\n{}", crate::output::printable(&profile.name), aligned(&table, 1)))?;
+        let settings = SIMULATED_SETTINGS.iter().map(|name| Ok(format!("{name}={}", settings.get(name)?)));
+        let (settings, memory) =
+            (settings.collect::<Result<Vec<_>>>()?.join(" "), self.memory.map_or("unlimited".into(), units::bytes));
+        print(&format!(
+            "profile: {}\nsettings: {settings}\nmemory {memory}, zipf {}, seed {}\n",
+            profile.figures(),
+            self.zipf,
+            self.seed
+        ))?;
         file.map_or(Ok(()), |file| trace.write(file))
     }
 }

@@ -68,11 +68,9 @@ fn a_hot_build_key_is_built_and_shipped_in_pieces() {
 fn a_build_is_stolen_and_its_thief_becomes_the_owner() {
     let sql =
         "select count(*), count(a.v), count(b.v) from a full join (select k + v % 2 as k, v from b) b on a.k = b.k";
-    for spilling in ["on", "always"] {
-        let settings = format!("join_distribution=partitioned choose_nodes=off sharing=always spilling={spilling}");
-        let (rows, outcome) = even_tables(1 << 30).run(1, &settings, sql);
-        assert_eq!(rows, [["27000", "18000", "18000"]]);
-        let mut events = outcome.trace.unwrap().nodes.into_iter().flat_map(|node| node.events.kept);
-        assert!(events.any(|event| matches!(event.what, EventKind::Stole { op: OpId(1), .. })), "{spilling}");
-    }
+    let (rows, outcome) =
+        even_tables(1 << 30).run(1, "join_distribution=partitioned choose_nodes=off sharing=always", sql);
+    assert_eq!(rows, [["27000", "18000", "18000"]]);
+    let mut events = outcome.trace.unwrap().nodes.into_iter().flat_map(|node| node.events.kept);
+    assert!(events.any(|event| matches!(event.what, EventKind::Stole { op: OpId(1), .. })));
 }

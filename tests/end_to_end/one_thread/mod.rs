@@ -1,27 +1,26 @@
-//! A whole cluster in the test's own thread, with a simulated side for each of the engine's six seams.
+//! A whole cluster in the test's own thread, on the simulator's virtual time.
 
 mod balance;
-mod disk;
 mod policies;
-mod world;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use evenkeel_common::env::Env;
+use evenkeel_bench::simulation::{Disk, Disks, Files, Links, Network, Process, World};
+use evenkeel_common::env::Work;
 use evenkeel_coordinator::{Coordinator, Outcome, Session, TableSources};
 use evenkeel_node::{Node, NodeConfig};
 use evenkeel_protocol::messages::ToCoordinator;
 use evenkeel_protocol::transport::Link;
-use evenkeel_protocol::transport::memory::Network;
-use evenkeel_storage::io::Storage;
 use evenkeel_storage::listing::Roots;
-use tokio::sync::oneshot;
 
-use self::disk::MemoryDisk;
-use self::world::World;
 use crate::harness::texts;
+
+const ROW_NS: f64 = 1000.0;
+const DISK_BYTE_NS: f64 = 200.0;
+const COORDINATOR: u16 = 100;
+const DEADLINE_NS: u64 = 600_000_000_000;
 
 /// A table of CSV files, with the columns `k` and `v`.
 struct Table {
@@ -64,49 +63,61 @@ impl Scenario {
     }
 
     fn run_with(&self, handicap: Handicap, seed: u64, settings: &str, sql: &str) -> (Vec<Vec<String>>, Outcome) {
-        let world = World::new(seed);
-        let env = Env { clock: world.clone(), executor: world.clone(), entropy: world.clone() };
-        let disk = MemoryDisk::new(&world, self.tables.iter().flat_map(Table::files));
-        let storage = Storage { disk: Arc::new(disk), ..Storage::default() };
-        let (coordinator, network) = (Coordinator::new(&env), Arc::<Network>::default());
-        let listener = network.bind();
-        let (address, mut workers) = (listener.address().unwrap(), Vec::new());
-        coordinator.cluster.listen(listener);
+        World::with(seed, 1000, |world| self.run_in(world, handicap, settings, sql))
+    }
+
+    fn run_in(&self, world: &Arc<World>, handicap: Handicap, settings: &str, sql: &str) -> (Vec<Vec<String>>, Outcome) {
+        let (files, network) = (Arc::<Files>::default(), Network::new(world, Links::default(), |_, _| 0.0));
+        self.tables.iter().flat_map(Table::files).for_each(|(path, text)| files.add(path, text.into_bytes().into()));
+        let start = |byte_ns| {
+            let process = Process::start(world, |_, _, _, work| match work {
+                Work::Activation => 0.0,
+                Work::Input(rows) | Work::Lookup(rows) | Work::Output(rows) => rows.num_rows() as f64 * ROW_NS,
+                Work::Finish(rows) => rows as f64 * ROW_NS,
+            });
+            // Nothing is cached, so that every read is a background job.
+            (Disk::new(&process, &files, Disks::single(0.0, byte_ns), 0.0, 1.0).storage(), process)
+        };
+        let (storage, process) = start(0.0);
+        let coordinator = Coordinator::new(&process.env());
+        coordinator.cluster.listen(network.bind(COORDINATOR, &process));
         for number in 1..=self.nodes {
-            let (memory_bytes, storage) = (self.memory_bytes, storage.clone());
+            let ((storage, process), memory_bytes) = (start(DISK_BYTE_NS), self.memory_bytes);
+            let (env, endpoint) = (process.env(), network.bind(number as u16, &process));
             let config = NodeConfig { workers: 2, memory_bytes, storage, ..NodeConfig::default() };
-            let (node, own_workers) = Node::unthreaded(&env, config).unwrap();
-            let (endpoint, node_env) = (network.bind(), env.clone());
+            let (node, workers) = Node::unthreaded(&env, config, 2).unwrap();
             let handicap = if number == self.nodes { handicap } else { Handicap::None };
-            let from_ns = if let Handicap::FrozenUntil(ns) = handicap { ns } else { 0 };
-            workers.extend(own_workers.into_iter().map(|worker| (worker, env.clone(), from_ns)));
+            let thaw =
+                env.clock.sleep(Duration::from_nanos(if let Handicap::FrozenUntil(ns) = handicap { ns } else { 0 }));
             env.spawn(async move {
+                thaw.await;
+                process.spawn_workers(workers);
+            });
+            env.clone().spawn(async move {
                 let member = node.member(&format!("node-{number}"), endpoint.address().ok());
-                let link = Link::join(&node_env, &*endpoint, address, &member).await.unwrap();
+                let link = Link::join(&env, &*endpoint, Network::address(COORDINATOR), &member).await.unwrap();
                 let cpu_share = if let Handicap::CpuShare(share) = handicap { share } else { 1.0 };
                 link.outbox.send(ToCoordinator::CpuShare(cpu_share)).unwrap();
                 panic!("{}", node.serve(link, Some(&endpoint)).await);
             });
         }
         let sources = TableSources { roots: Roots::anywhere_in(storage), ..Default::default() };
-        let mut session = Session::new(coordinator.clone(), sources);
+        let mut session = Session::new(coordinator, sources);
         session.traced = true;
         for pair in format!("home_size=maximum batch_rows=256 {settings}").split_whitespace() {
             pair.split_once('=').map(|(name, value)| session.settings.set(name, value)).unwrap().unwrap();
         }
         self.tables.iter().for_each(|table| session.add_table(table.name, &Path::new("/").join(table.name)).unwrap());
-        let ((done, result), nodes, sql) = (oneshot::channel(), self.nodes, sql.to_owned());
-        let all_have_spoken = env.clock.sleep(Duration::from_millis(1));
-        env.spawn(async move {
-            coordinator.cluster.wait_for_nodes(nodes).await;
+        let (all_have_spoken, sql) = (process.env().clock.sleep(Duration::from_millis(5)), sql.to_owned());
+        let statement = async move {
             all_have_spoken.await;
             let (mut answer, mut rows) = (session.execute(&sql).await.unwrap(), Vec::new());
             while let Some(batch) = answer.next().await.unwrap() {
                 rows.extend(texts(&batch));
             }
-            done.send((rows, answer.finish().await.unwrap())).ok();
-        });
-        world.run(&mut workers, |(worker, env, from_ns)| env.now_ns() >= *from_ns && worker.step(), result)
+            (rows, answer.finish().await.unwrap())
+        };
+        process.block_on(DEADLINE_NS, statement).expect("the cluster hangs")
     }
 }
 

@@ -3,11 +3,13 @@
 use evenkeel_common::OpId;
 use evenkeel_common::settings::{Placement, Settings, Strategy};
 
-use super::{Effort, Figure};
+use super::{Effort, Figure, simulated};
 use crate::generators::joins::{Graph, Recipe};
 use crate::simulation::{Kind, Machines, Outcome, Profile, Workload, nodes};
 
 const PROCESSORS: [usize; 4] = [8, 16, 32, 64];
+
+const RANDOM_JOINS: &str = "random joins of 12 tables of 10 thousand to 2 million rows, one chain at a time";
 
 fn under(strategy: Strategy) -> Settings {
     Settings { strategy, placement: Placement::Fixed, pairing: false, ..Settings::default() }
@@ -17,7 +19,7 @@ impl Effort {
     fn run(&self, plan: u64, (nodes, cores): (usize, usize), zipf: f64, settings: &Settings) -> Outcome {
         let workload =
             Graph::new(Recipe { seed: self.seed, ..Recipe::default() }, plan).workload(nodes, zipf, settings);
-        Machines { profile: Profile::papers(), nodes, cores, seed: self.seed ^ plan }.run(&workload, false)
+        simulated(&Machines::new(Profile::papers(), nodes, cores, self.seed ^ plan), &workload)
     }
 
     /// For each of `rivals`, the mean of its time over SP's.
@@ -33,7 +35,8 @@ pub fn strategies(effort: Effort) -> Vec<Figure> {
     let ratios = PROCESSORS.map(|cores| effort.against_sp(cores, &rivals.map(under)));
     let paper =
         "SP is always best, DP is very close to it, PS is within 4%, and FP is always worse, most with few processors.";
-    let figure = Figure::new("Time over SP's, without skew", paper, "processors", &PROCESSORS);
+    let figure = Figure::new("Time over SP's, without skew", paper, "processors", &PROCESSORS)
+        .given(RANDOM_JOINS, &Profile::papers());
     vec![
         rivals
             .iter()
@@ -46,7 +49,8 @@ pub fn errors(effort: Effort) -> Vec<Figure> {
     let errors = [0, 10, 20, 30];
     let rivals = errors.map(|estimate_error| Settings { estimate_error, ..under(Strategy::Fp) });
     let paper = "FP degrades much as the error grows: steadily with 64 processors, and from about 20% with 8.";
-    let figure = Figure::new("FP's time over SP's", paper, "error in %", &errors);
+    let figure =
+        Figure::new("FP's time over SP's", paper, "error in %", &errors).given(RANDOM_JOINS, &Profile::papers());
     vec![
         [8, 64].into_iter().fold(figure, |figure, cores| {
             figure.line(format!("{cores} processors"), effort.against_sp(cores, &rivals))
@@ -62,7 +66,8 @@ pub fn zipf(effort: Effort) -> Vec<Figure> {
         "The effect is insignificant.",
         "Zipf factor",
         &factors,
-    );
+    )
+    .given(RANDOM_JOINS, &Profile::papers());
     vec![figure.line("dp", factors.map(|zipf| effort.mean(|plan| seconds(plan, zipf) / seconds(plan, 0.0))))]
 }
 
@@ -76,7 +81,8 @@ pub fn hierarchy(effort: Effort) -> Vec<Figure> {
             .map(|runs| effort.mean(|plan| of(&runs[plan as usize - 1][0]) / of(&runs[plan as usize - 1][1])))
     };
     let paper = "DP gained 14 to 39% over FP, with 2 to 4 times less load-sharing traffic.";
-    let figure = Figure::new("FP over DP, on 4 nodes at skew 0.6", paper, "processors a node", &sizes);
+    let figure = Figure::new("FP over DP, on 4 nodes at skew 0.6", paper, "processors a node", &sizes)
+        .given(RANDOM_JOINS, &Profile::papers());
     let figure = figure.line("time", ratio(|run| run.seconds)).line("steals", ratio(|run| run.steals as f64 + 1.0));
     vec![figure.line("bytes shared", ratio(|run| run.shared_bytes + 1.0))]
 }
@@ -100,13 +106,13 @@ pub fn scalar_skew(effort: Effort) -> Vec<Figure> {
     let seconds = |strategy, percent: f64, seed| {
         let mut workload = Workload { settings: under(strategy), ..Workload::default() };
         let scan = add_chain(&mut workload, 2e6, 6);
-        workload.at(scan).skew.scalar = percent / 100.0;
-        Machines { profile: Profile::papers(), nodes: 1, cores: 64, seed: effort.seed ^ seed }
-            .run(&workload, false)
-            .seconds
+        let first_probe = workload.at(scan).consumer.expect("the chain has joins");
+        workload.at(first_probe).skew.scalar = percent / 100.0;
+        simulated(&Machines::new(Profile::papers(), 1, 64, effort.seed ^ seed), &workload).seconds
     };
     let paper = "At 4%, SP lost 200% and PS 15%.";
-    let figure = Figure::new("Time over that without skew, on 64 processors", paper, "scalar skew in %", &percents);
+    let figure = Figure::new("Time over that without skew, on 64 processors", paper, "scalar skew in %", &percents)
+        .given("2 million rows through six probes, the first of which has the skew", &Profile::papers());
     vec![[Strategy::Sp, Strategy::Ps, Strategy::Dp].into_iter().fold(figure, |figure, strategy| {
         let even = seconds(strategy, 0.0, 0);
         figure
@@ -126,7 +132,7 @@ pub fn concurrent_chains(effort: Effort) -> Vec<Figure> {
         }
         let mut profile = Profile::papers();
         (profile.remote_penalty, profile.numa_cores, profile.disks) = (remote_penalty, Some(8), None);
-        Machines { profile, nodes: 1, cores, seed: effort.seed }.run(&workload, false).seconds
+        simulated(&Machines::new(profile, 1, cores, effort.seed), &workload).seconds
     };
     let paper = "The gain grows with the processors, up to 24%.";
     let figure = Figure::new(
@@ -134,7 +140,8 @@ pub fn concurrent_chains(effort: Effort) -> Vec<Figure> {
         paper,
         "processors",
         &PROCESSORS,
-    );
+    )
+    .given("chains of 2 million rows through 3, 2 and 4 probes, without disks", &Profile::papers());
     vec![[0.0, 0.5, 1.0].into_iter().fold(figure, |figure, penalty| {
         let gains = PROCESSORS.map(|cores| seconds(cores, penalty, false) / seconds(cores, penalty, true));
         figure.line(format!("remote memory +{}%", penalty * 100.0), gains)

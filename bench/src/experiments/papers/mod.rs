@@ -8,6 +8,8 @@ mod xprs;
 
 use serde::Serialize;
 
+use crate::simulation::{Machines, Outcome, Profile, Workload};
+
 /// One chart's worth of results.
 #[derive(Debug, Serialize)]
 pub struct Figure {
@@ -23,13 +25,28 @@ pub struct Figure {
     pub points: Vec<String>,
     /// Each with its name, and a value for each point.
     pub lines: Vec<(String, Vec<f64>)>,
+    /// The costs that it rests on, and the sizes that its title leaves out.
+    pub parameters: String,
 }
 
 impl Figure {
     /// An empty one, of the simulator's.
     pub fn new<X: ToString>(title: &str, paper: &'static str, across: &'static str, points: &[X]) -> Self {
         let points = points.iter().map(X::to_string).collect();
-        Self { title: title.into(), paper, is_simulated: true, across, points, lines: Vec::new() }
+        Self {
+            title: title.into(),
+            paper,
+            is_simulated: true,
+            across,
+            points,
+            lines: Vec::new(),
+            parameters: String::new(),
+        }
+    }
+
+    /// With what it rests on.
+    pub fn given(self, sizes: &str, profile: &Profile) -> Self {
+        Self { parameters: format!("{sizes}; {}", profile.figures()), ..self }
     }
 
     /// With one more line.
@@ -65,6 +82,10 @@ impl Effort {
     fn mean(&self, of_plan: impl Fn(u64) -> f64) -> f64 {
         (1..=self.plans).map(of_plan).sum::<f64>() / self.plans as f64
     }
+}
+
+fn simulated(machines: &Machines, workload: &Workload) -> Outcome {
+    machines.run(workload, false).expect("a query fails only for lack of memory, and these nodes have no limit")
 }
 
 type Experiment = (&'static str, fn(Effort) -> Vec<Figure>);

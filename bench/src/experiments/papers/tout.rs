@@ -2,9 +2,11 @@
 
 use evenkeel_common::settings::{Broker, Placement, Settings, Sharing};
 
-use super::{Effort, Figure};
+use super::{Effort, Figure, simulated};
 use crate::experiments::sizing;
 use crate::simulation::{Machines, OneJoin, Profile, Skew};
+
+const SIZES: &str = "10,000 rows of each table for each node";
 
 /// Nodes of one processor with their rows in memory, and the times of the thesis's table 3.1. An activation is a block.
 fn machines(nodes: usize, seed: u64) -> Machines {
@@ -15,7 +17,7 @@ fn machines(nodes: usize, seed: u64) -> Machines {
     profile.byte_ns = 6.6e3 / profile.row_bytes;
     (profile.batch_rows, profile.part_rows, profile.disks) = (50.0, 50.0, None);
     (profile.latency_ns, profile.control_ns, profile.operator_ns, profile.shared_queue_ns) = (13e3, 13e3, 0.0, 0.0);
-    Machines { profile, nodes, cores: 1, seed }
+    Machines::new(profile, nodes, 1, seed)
 }
 
 fn settings(sharing: Sharing, broker: Broker) -> Settings {
@@ -25,7 +27,7 @@ fn settings(sharing: Sharing, broker: Broker) -> Settings {
 fn skewed(effort: Effort, nodes: usize, zipf: f64, settings: &Settings) -> f64 {
     let (rows, skew) = (10_000.0 * nodes as f64, Skew { zipf, ..Skew::default() });
     let join = OneJoin { build_rows: rows, probe_rows: rows, result_rows: rows, skew, is_replicated: false };
-    effort.mean(|seed| machines(nodes, effort.seed ^ seed).run(&join.on(nodes, settings), false).seconds)
+    effort.mean(|seed| simulated(&machines(nodes, effort.seed ^ seed), &join.on(nodes, settings)).seconds)
 }
 
 pub fn balancing(effort: Effort) -> Vec<Figure> {
@@ -35,7 +37,8 @@ pub fn balancing(effort: Effort) -> Vec<Figure> {
         "About 1.5 at skew 0.8, for any number of nodes.",
         "Zipf factor",
         &factors,
-    );
+    )
+    .given(SIZES, &machines(1, 0).profile);
     vec![[4, 16].into_iter().fold(figure, |figure, nodes| {
         let seconds = |zipf, sharing| skewed(effort, nodes, zipf, &settings(sharing, Broker::Random));
         figure.line(
@@ -51,8 +54,11 @@ pub fn probing(effort: Effort) -> Vec<Figure> {
         "Sequential probing forms chains behind few loaded nodes, so random is better as nodes are added.",
     );
     let seconds = |broker| sizes.map(|nodes| skewed(effort, nodes, 0.8, &settings(Sharing::On, broker)));
-    let (figure, random) =
-        (Figure::new("Time over random probing's, at skew 0.8", paper, "nodes", &sizes), seconds(Broker::Random));
+    let (figure, random) = (
+        Figure::new("Time over random probing's, at skew 0.8", paper, "nodes", &sizes)
+            .given(SIZES, &machines(1, 0).profile),
+        seconds(Broker::Random),
+    );
     vec![[Broker::Sequential, Broker::Coordinator].into_iter().fold(figure, |figure, broker| {
         figure.line(broker.name(), seconds(broker).into_iter().zip(random).map(|(own, random)| own / random))
     })]
@@ -80,8 +86,9 @@ pub fn replication(effort: Effort) -> Vec<Figure> {
         "Replication stops paying at 23 nodes.",
         "nodes",
         &sizes,
-    );
+    )
+    .given("no sharing", &machines(1, 0).profile);
     let figure =
-        figure.line("simulator", ratio(&|machines, join| machines.run(&join.on(machines.nodes, &off), false).seconds));
+        figure.line("simulator", ratio(&|machines, join| simulated(machines, &join.on(machines.nodes, &off)).seconds));
     vec![figure.line("formula", ratio(&|machines, join| sizing::seconds(machines, join, false)))]
 }

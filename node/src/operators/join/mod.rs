@@ -93,16 +93,16 @@ impl JoinState {
             stored,
             hashed_schema: chunk::hashed_schema(&stored_schema, spec.kind.tracks_matches_of(Side::Build)),
             stored_schema,
-            null_key_rows: Buckets::new(spill.clone()),
+            null_key_rows: Buckets::beside_table(&spill, 0.0),
             map: PartitionMap::new(spec, &owners, setup.me),
             owners: RwLock::new(owners),
             partition_state: Mutex::default(),
             // These rows give way to the table that is built from them, and to nothing that it would not give way to.
-            unbuilt: Buckets::with_coefficient(spill.clone(), 0.99 * spec.memory_coefficient),
-            deferred: Buckets::new(spill.clone()),
+            unbuilt: Buckets::beside_table(&spill, 0.99 * spec.memory_coefficient),
+            deferred: Buckets::beside_table(&spill, 0.0),
             workers: setup.workers,
             spill,
-            memory_grant: MemoryGrant::new(setup.memory_pool, id, spec.memory_coefficient, me.clone()),
+            memory_grant: MemoryGrant::new(setup.memory_pool, (id, "memory"), spec.memory_coefficient, me.clone()),
             copies_memory: setup.memory_pool.reserve(MemoryUse::Unspillable, 0),
         }))
     }

@@ -1,8 +1,11 @@
-//! Scanning text and Arrow files.
+//! Scanning the formats other than Parquet.
 
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, Int64Array};
+use arrow::datatypes::SchemaRef;
 use evenkeel_common::Result;
+use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::text::TextLayout;
 use evenkeel_common::plan::{Piece, Records, ScanFile};
 use evenkeel_storage::formats::{self, RowBlocks};
@@ -11,6 +14,7 @@ use evenkeel_storage::io::{Object, Storage};
 use super::filter::{PartFilter, ScanFilter};
 use super::lazy_column::{Absent, ColumnReader};
 use super::part::{Step, naming};
+use crate::kernels::batches::slices;
 use crate::task::{Activation, Context, Stream};
 
 fn filtered(blocks: RowBlocks, columns: Vec<Option<usize>>, mut filter: PartFilter) -> Stream {
@@ -36,6 +40,16 @@ pub fn reading(
             columns,
             filter,
         )))
+    })
+}
+
+/// Reads all the columns of a modelled table.
+pub fn integers(records: &Records, schema: SchemaRef, batch_rows: usize) -> Step {
+    Step::read(vec![records.bytes.clone()], move |bytes| {
+        let (words, width) = (bytes[0].as_chunks().0, schema.fields().len());
+        let values = |column| words.iter().skip(column).step_by(width).map(|word| i64::from_le_bytes(*word));
+        let columns = (0..width).map(|column| Arc::new(Int64Array::from_iter_values(values(column))) as ArrayRef);
+        Ok(Step::Decode(slices(batch_of(&schema, columns.collect(), words.len() / width)?, batch_rows)))
     })
 }
 

@@ -106,6 +106,9 @@ impl Scan {
             (Format::Text(layout), Piece::Records(records)) => {
                 blocks::reading(layout.clone(), records, columns.clone(), filter, batch_rows)
             }
+            (Format::Integers, Piece::Records(records)) => {
+                blocks::integers(records, self.plan[self.op].made.0.clone(), batch_rows)
+            }
             _ => return Err(Error::internal("a part does not suit its file's format")),
         };
         Ok((open, step))

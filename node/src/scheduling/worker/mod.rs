@@ -1,10 +1,11 @@
-//! The workers, which all queries share. [`Worker::step`] runs one activation, and a thread calls it in a loop.
+//! The workers, which all queries share. A worker's step runs one activation, and a thread takes such steps in a loop.
 
 mod cpu_share;
 mod standby;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
+use std::task::{Poll, Wake, Waker};
 use std::thread::Thread;
 
 use evenkeel_common::env::Clock;
@@ -48,7 +49,8 @@ impl<E: Runnable> WorkerPool<E> {
     /// A pool with a worker for each entry of `cores`, and those workers. One that is given a core is pinned to it.
     pub fn new(cores: &[Option<Core>]) -> (Arc<Self>, Vec<Worker<E>>) {
         let numa = cores.iter().map(|core| core.map_or(0, |core| core.numa)).collect();
-        let (parking, cpu_share, list, list_version, is_closed, busy_ns, standby) = Default::default();
+        let (cpu_share, list, list_version, is_closed, busy_ns, standby) = Default::default();
+        let parking = Parking::new(cores.len());
         let progress = cores.iter().map(|_| Progress::default()).collect();
         let pool =
             Arc::new(Self { numa, parking, cpu_share, list, list_version, is_closed, busy_ns, progress, standby });
@@ -59,7 +61,7 @@ impl<E: Runnable> WorkerPool<E> {
             pool: pool.clone(),
             list: Arc::default(),
             list_version: 0,
-            idle_at: None,
+            is_idle: false,
         };
         let workers = cores.iter().enumerate().map(worker).collect();
         (pool, workers)
@@ -109,7 +111,7 @@ impl<E: Runnable> WorkerPool<E> {
     }
 }
 
-/// One worker. It does nothing until something calls [`Worker::step`].
+/// One worker. It does nothing until it has a thread, or is polled as a task.
 pub struct Worker<E> {
     id: usize,
     core: Option<Core>,
@@ -118,45 +120,62 @@ pub struct Worker<E> {
     /// Its own copy of the pool's list, so that selecting an activation takes no shared lock.
     list: Arc<CircularList<E>>,
     list_version: u64,
-    /// While it is idle, the count of changes at which it last found nothing.
-    idle_at: Option<u64>,
+    is_idle: bool,
 }
 
 impl<E: Runnable> Worker<E> {
-    /// Runs one activation, if any is runnable. Returns whether one was.
-    pub fn step(&mut self) -> bool {
-        let (pool, changes) = (&*self.pool, self.pool.parking.changes());
-        match self.idle_at {
-            Some(seen) if seen == changes => return false,
-            Some(_) => pool.parking.become_busy(),
-            None => {}
-        }
-        if self.list_version != pool.list_version.load(SeqCst) {
-            self.list_version = pool.list_version.load(SeqCst);
-            self.list = pool.list();
-        }
-        let Some((query, operator, activation)) = self.list.select(&mut self.cursor, &[]) else {
-            self.idle_at = Some(changes);
-            pool.parking.become_idle(changes);
-            return false;
-        };
-        let ns = pool.progress[self.id].during(query, || operator.run(self.id, activation));
+    /// Runs one activation, if any is runnable. Returns whether one was. If not, its waker is called when one may be.
+    fn step(&mut self) -> bool {
+        let pool = &*self.pool;
+        let found = pool.parking.find(self.id, self.is_idle, || {
+            if self.list_version != pool.list_version.load(SeqCst) {
+                self.list_version = pool.list_version.load(SeqCst);
+                self.list = pool.list();
+            }
+            self.list.select(&mut self.cursor, &[])
+        });
+        self.is_idle = found.is_none();
+        let Some((query, entry, activation)) = found else { return false };
+        let ns = pool.progress[self.id].during(query, || self.list.operator(query, entry).run(self.id, activation));
         pool.busy_ns.fetch_add(ns, Relaxed);
         self.cursor.charge(ns);
-        self.idle_at = None;
         true
+    }
+
+    /// The worker as a task without end, which runs one activation each time that it is polled.
+    pub fn into_task(mut self, clock: Arc<dyn Clock>) -> impl Future<Output = ()> + Send {
+        let pool = self.pool.clone();
+        std::future::poll_fn(move |cx| {
+            pool.parking.set_waker(self.id, cx.waker());
+            pool.cpu_share.measure(&*clock, || {
+                if self.step() {
+                    cx.waker().wake_by_ref();
+                }
+                false
+            });
+            Poll::Pending
+        })
     }
 
     fn run(mut self, clock: &dyn Clock) {
         let pool = self.pool.clone();
         self.core.inspect(|core| topology::confine(&[core.cpu]));
+        pool.parking.set_waker(self.id, &Waker::from(Arc::new(Unpark(std::thread::current()))));
         loop {
             pool.cpu_share.measure(clock, || self.step() && !pool.is_closed());
-            match self.idle_at.filter(|_| !self.pool.is_closed()) {
-                Some(changes) => self.pool.parking.park(changes),
-                None => return,
+            if pool.is_closed() {
+                return;
             }
+            std::thread::park();
         }
+    }
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
     }
 }
 

@@ -53,8 +53,9 @@ pub fn run<E: Runnable>(pool: &Arc<WorkerPool<E>>) {
         std::thread::sleep(LOOK_PERIOD);
         let holding = Vec::from_iter(pool.progress.iter().map(|worker| QueryId(worker.query.load(Relaxed))));
         while before.iter().all(|steps| steps % 2 == 1) && steps() == before && !pool.is_closed() {
-            match pool.list().select(&mut cursor, &holding) {
-                Some((_, operator, activation)) => cursor.charge(operator.run(0, activation)),
+            let list = pool.list();
+            match list.select(&mut cursor, &holding) {
+                Some((query, at, activation)) => cursor.charge(list.operator(query, at).run(0, activation)),
                 None => std::thread::sleep(POLL_PERIOD),
             }
         }

@@ -14,6 +14,7 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, SchemaRef};
 use arrow::util::display::array_value_to_string;
 use datafusion_physical_expr::PhysicalExpr;
+use evenkeel_common::env::Work;
 use evenkeel_common::expr::{batch_of, conform, evaluate};
 use evenkeel_common::plan::{JoinColumn, Side};
 use evenkeel_common::settings::Sharing;
@@ -135,6 +136,7 @@ impl Probe {
 
     pub fn probe(&self, batch: RecordBatch, pass: Pass, cx: &Context) -> Result<()> {
         let began_ns = cx.now_ns();
+        cx.charge(Work::Lookup(&batch));
         let hashed = self.hash(&batch)?;
         let runs = self.look_up(&pass.table, &batch, &hashed)?;
         if self.metrics.recorder.is_some() {

@@ -96,7 +96,8 @@ struct OverflowRound {
 impl Overflow {
     pub fn new(spill: Spill, coefficient: f64) -> Arc<Self> {
         // A round cannot spill, so the grant has no operator to adjust. The next round fits itself to the grant.
-        let memory_grant = MemoryGrant::new(&spill.memory_pool, spill.op, coefficient, Weak::<JoinState>::new());
+        let memory_grant =
+            MemoryGrant::new(&spill.memory_pool, (spill.op, "memory"), coefficient, Weak::<JoinState>::new());
         let (pairs, step, marks_only, counts) = Default::default();
         Arc::new(Self { spill, memory_grant, pairs, step, marks_only, counts })
     }

@@ -30,7 +30,7 @@ pub struct Repartition {
 impl Repartition {
     /// `rows` is the number of build rows to split.
     pub fn new(spill: &Spill, probe_keys: &Keys, rows: usize, depth: u32, parts: usize) -> Arc<Self> {
-        let partitions = [(); 2].map(|()| Buckets::new(spill.clone()));
+        let partitions = [(); 2].map(|()| Buckets::beside_table(spill, 0.0));
         Arc::new(Self { probe_keys: probe_keys.clone(), rows, depth, parts: parts.clamp(2, FAN_OUT_MAX), partitions })
     }
 

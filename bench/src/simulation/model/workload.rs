@@ -1,20 +1,21 @@
-//! A simulated query: operators that have numbers of rows in place of rows.
+//! A modelled query: scans and joins, with their numbers of rows and their skew.
 
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId};
 
-use super::{Access, Profile};
+use super::Profile;
+use crate::simulation::Access;
 
 /// How lopsided an operator's input is.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Skew {
-    /// The Zipf factor of its rows over buckets, or of a scan's parts over queues. Neighbours in rank are on one node.
+    /// The Zipf factor of a probe's keys over buckets, or of a scan's rows over nodes. Neighbours in rank are on one node.
     pub zipf: f64,
     /// The share of its rows that have the hot key.
     pub hot_rows: f64,
     /// The share of its output that those yield.
     pub hot_pairs: f64,
-    /// The share of its output that one row yields, or one batch of a scan.
+    /// The share of its output that one row yields.
     pub scalar: f64,
 }
 
@@ -79,14 +80,6 @@ impl Operator {
         let share = if is_hot { hot_pairs / hot_rows } else { (1.0 - hot_pairs) / (1.0 - hot_rows).max(1e-9) };
         share * (1.0 - scalar) * self.rows_out / self.rows_in.max(1.0)
     }
-
-    pub(super) fn describe(&self) -> String {
-        match self.kind {
-            Kind::Scan(_) => format!("scan of {:.0} rows", self.rows_in),
-            Kind::Build => format!("build of {:.0} rows", self.rows_in),
-            Kind::Probe(build) => format!("probe of #{build}, {:.0} rows to {:.0}", self.rows_in, self.rows_out),
-        }
-    }
 }
 
 /// A query. Each operator comes after those that it depends on.
@@ -94,7 +87,7 @@ impl Operator {
 pub struct Workload {
     /// Its operators.
     pub operators: Vec<Operator>,
-    /// Its strategy, sharing, broker and pairing are taken from here.
+    /// What the nodes run it under, but for the rows of a batch.
     pub settings: Settings,
 }
 
@@ -158,13 +151,18 @@ impl Workload {
         probe
     }
 
+    /// `op`, and the operators that its rows pass through.
+    pub(super) fn chain_from(&self, op: OpId) -> impl Iterator<Item = OpId> {
+        std::iter::successors(Some(op), |op| self.operators[op.index()].consumer)
+    }
+
     /// Has each chain wait for the one before it.
     pub fn one_chain_at_a_time(&mut self) {
         let mut last_end = None;
         for scan in 0..self.operators.len() {
             if matches!(self.operators[scan].kind, Kind::Scan(_)) {
                 self.operators[scan].after.extend(last_end);
-                last_end = std::iter::successors(Some(OpId::at(scan)), |op| self.operators[op.index()].consumer).last();
+                last_end = self.chain_from(OpId::at(scan)).last();
             }
         }
     }

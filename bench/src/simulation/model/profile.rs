@@ -4,33 +4,13 @@ use std::path::Path;
 
 use evenkeel_common::{Error, Result};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::simulation::{Array, Disks};
 
 const VERSION: u32 = 1;
-
-/// How a node's disks are put together.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Array {
-    /// RAID 0.
-    Striped,
-    /// RAID 1.
-    Mirrored,
-    /// RAID 5.
-    Parity,
-}
-
-/// A node's disks.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Disks {
-    /// Their number, or else one for each core.
-    pub count: Option<usize>,
-    /// How they are put together.
-    pub array: Array,
-    /// Seeking and turning, for each request.
-    pub request_ns: f64,
-    /// Transfer.
-    pub byte_ns: f64,
-}
+const SPILL_REQUEST_NS: f64 = 20_000.0;
+const SPILL_BYTE_NS: f64 = 0.5;
 
 /// Costs, in nanoseconds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,7 +40,7 @@ pub struct Profile {
     pub remote_penalty: f64,
     /// The cores of a NUMA node, if there are several.
     pub numa_cores: Option<usize>,
-    /// The processor's time for a byte, at each end of a link.
+    /// The network thread's time for a byte, at each end of a link.
     pub byte_ns: f64,
     /// From end to end.
     pub latency_ns: f64,
@@ -132,6 +112,22 @@ impl Profile {
         }
     }
 
+    /// A node's disks. Where files are in memory, it has a fast one to spill to.
+    pub(super) fn disks_of(&self, cores: usize) -> Disks {
+        self.disks.map_or(Disks::single(SPILL_REQUEST_NS, SPILL_BYTE_NS), |it| Disks {
+            count: it.count.or(Some(cores)),
+            ..it
+        })
+    }
+
+    /// Every figure, under its name in a profile's file.
+    pub fn figures(&self) -> String {
+        let fields = serde_json::to_value(self).expect("a profile is plain data");
+        let figures =
+            fields.as_object().into_iter().flatten().filter(|(name, _)| !["version", "name"].contains(&name.as_str()));
+        Vec::from_iter(figures.map(|(name, value)| format!("{name}={}", rounded(value)))).join(" ")
+    }
+
     /// `papers`, `today`, or the file that a calibration wrote.
     pub fn named(name: &str) -> Result<Self> {
         let path = match name {
@@ -162,5 +158,17 @@ impl Profile {
             && [profile.row_bytes, profile.batch_rows, profile.part_rows].iter().all(|size| (1.0..1e9).contains(size))
             && counts.iter().flatten().all(|count| (1..=4096).contains(count));
         if is_sound { Ok(profile) } else { Err(Error::file(path, "one of its figures is negative, zero or absurd")) }
+    }
+}
+
+fn rounded(value: &Value) -> String {
+    match value {
+        Value::Number(number) => ((number.as_f64().unwrap_or(0.0) * 100.0).round() / 100.0).to_string(),
+        Value::Array(items) => Vec::from_iter(items.iter().map(rounded)).join(","),
+        Value::Object(fields) => {
+            Vec::from_iter(fields.iter().map(|(name, it)| format!("{name}:{}", rounded(it)))).join(",")
+        }
+        Value::String(text) => text.clone(),
+        _ => "none".into(),
     }
 }

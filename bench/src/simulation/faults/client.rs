@@ -1,0 +1,136 @@
+//! A client that sends random statements under random settings, and checks what comes back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Int64Type};
+use evenkeel_common::env::Env;
+use evenkeel_common::{Error, Result};
+use evenkeel_coordinator::{Outcome, Session};
+use rand::Rng;
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+
+use super::journal::Journal;
+use super::queries::Query;
+use super::tables::{Row, Table};
+
+/// A value that is named twice is twice as likely. Several force branches that are rare by themselves.
+const SETTINGS: [(&str, &[&str]); 14] = [
+    ("sharing", &["on", "on", "always", "always", "always", "off"]),
+    ("broker", &["coordinator", "coordinator", "random", "sequential"]),
+    ("join_distribution", &["auto", "partitioned", "partitioned", "replicated"]),
+    ("placement", &["shared", "fixed"]),
+    ("strategy", &["dp", "dp", "dp", "dp", "dp", "fp", "ps", "sp"]),
+    ("home_size", &["maximum", "maximum", "maximum", "maximum", "max_dp", "rate_match"]),
+    ("home_nodes", &["cpu_util", "round_robin", "random"]),
+    ("spilling", &["on", "on", "always"]),
+    ("memory_division", &["coefficient", "equal"]),
+    ("choose_nodes", &["on", "on", "off"]),
+    ("random_join_order", &["0", "0", "1", "2"]),
+    ("pairing", &["on", "off"]),
+    ("batch_rows", &["4", "16", "16", "64", "64"]),
+    ("queue_batches", &["1", "2", "16"]),
+];
+
+/// How a client treats its statement.
+#[derive(Clone, Copy, Debug)]
+enum Conduct {
+    Patient,
+    /// It stops reading for this long after the first rows.
+    Stalls(Duration),
+    Cancels(Duration),
+    SetsTimeout(Duration),
+}
+
+pub struct Statement {
+    query: Query,
+    settings: Vec<(&'static str, &'static str)>,
+    conduct: Conduct,
+}
+
+impl Statement {
+    pub fn random(tables: &[Table], may_change: bool, is_patient: bool, random: &mut SmallRng) -> Self {
+        let settings = SETTINGS.map(|(name, values)| (name, *values.choose(random).expect("it has some"))).to_vec();
+        let time = Duration::from_micros(10f64.powf(random.random_range(2.0..5.0)) as u64);
+        let conduct = match random.random_range(0..16) {
+            _ if is_patient => Conduct::Patient,
+            0 | 1 => Conduct::Stalls(time),
+            2 | 3 => Conduct::Cancels(time),
+            4 => Conduct::SetsTimeout(time),
+            _ => Conduct::Patient,
+        };
+        Self { query: Query::random(tables, may_change, random), settings, conduct }
+    }
+
+    /// Runs it, and writes down whether that went as it may. `has_changed` tells whether the file that can change has.
+    pub async fn run(
+        self,
+        name: &str,
+        session: &mut Session,
+        env: &Env,
+        journal: &Journal,
+        has_changed: &(dyn Fn() -> bool + Sync),
+    ) {
+        let Self { query, settings, conduct } = &self;
+        let flags = || Vec::from_iter(settings.iter().map(|(name, value)| format!("{name}={value}"))).join(" ");
+        journal.log(|| format!("{name} ({conduct:?}, {}): {}", flags(), query.sql));
+        settings.iter().for_each(|(name, value)| session.settings.set(name, value).expect("it is a setting"));
+        session.settings.statement_timeout =
+            if let Conduct::SetsTimeout(limit) = conduct { *limit } else { Duration::ZERO };
+        let first_version = usize::from(has_changed());
+        let result = match conduct {
+            Conduct::Cancels(time) => env.timeout(*time, self.ask(session, env)).await,
+            _ => Some(self.ask(session, env).await),
+        };
+        let is_timeout = |error: &Error| {
+            matches!(conduct, Conduct::SetsTimeout(_)) && error.to_string().contains("statement_timeout")
+        };
+        match result {
+            Some(Ok((rows, outcome))) => {
+                if !(first_version..=usize::from(has_changed())).any(|version| query.accepts(rows.clone(), version)) {
+                    let expected = query.rows(first_version);
+                    return journal.fail(format!(
+                        "{name} got a wrong answer, of {} rows for {expected}: {}",
+                        rows.len(),
+                        query.sql
+                    ));
+                }
+                journal.log(|| format!("{name} has its {} rows", rows.len()));
+                let mut run = journal.run();
+                (run.answered, run.retries) = (run.answered + 1, run.retries + u64::from(outcome.retries));
+                run.steals += outcome.nodes.iter().map(|node| node.steals).sum::<u64>();
+                run.spilled += u64::from(outcome.nodes.iter().any(|node| node.spilled_bytes() > 0));
+                run.traces.extend(outcome.trace);
+            }
+            Some(Err(error)) if !is_timeout(&error) && !journal.excuses.lock().allow(&error) => {
+                journal.fail(format!("{name} got an error that no fault explains: {error}"));
+            }
+            other => {
+                journal.log(|| format!("{name} ends without its rows: {:?}", other.and_then(Result::err)));
+                journal.run().excused += 1;
+            }
+        }
+    }
+
+    async fn ask(&self, session: &mut Session, env: &Env) -> Result<(Vec<Row>, Outcome)> {
+        let (mut answer, mut rows) = (session.execute(&self.query.sql).await?, Vec::new());
+        while let Some(batch) = answer.next().await? {
+            if let (Conduct::Stalls(time), true) = (self.conduct, rows.is_empty()) {
+                env.clock.sleep(time).await;
+            }
+            rows.extend(rows_of(&batch)?);
+        }
+        Ok((rows, answer.finish().await?))
+    }
+}
+
+fn rows_of(batch: &RecordBatch) -> Result<Vec<Row>> {
+    let [k, v, s] =
+        [(0, DataType::Int64), (1, DataType::Int64), (2, DataType::Utf8)].map(|(at, to)| cast(batch.column(at), &to));
+    let (k, v, s) = (k?, v?, s?);
+    let cells = k.as_primitive::<Int64Type>().iter().zip(v.as_primitive::<Int64Type>()).zip(s.as_string::<i32>());
+    Ok(cells.map(|((k, v), s)| Row { k, v: v.unwrap_or(-1), s: Arc::from(s.unwrap_or("NULL")) }).collect())
+}
