@@ -193,6 +193,10 @@ impl Executor for Process {
         self.spawn_on(self.thread(None), Box::pin(async { job() }));
     }
 
+    fn after_waiting(&self, rest: Job) {
+        self.run_job(rest);
+    }
+
     fn job_queue(&self, _: &str) -> Result<Arc<dyn Fn(Job) + Send + Sync>> {
         let ((sender, mut jobs), world) = (mpsc::unbounded::<Job>(), self.world.clone());
         let run_all = async move {

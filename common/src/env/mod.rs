@@ -59,7 +59,12 @@ pub trait Executor: Debug + Send + Sync {
     fn spawn(&self, task: BoxFuture<'static, ()>);
     /// Runs a job in the background, at the same time as any others.
     fn run_job(&self, job: Job);
-    /// The same for a step of planning, which gets a thread with a deep stack that no other kind of job uses.
+    /// Runs the part of a job that follows its wait for a disk. A simulated job is one step, so it needs this to let others run
+    /// during the wait.
+    fn after_waiting(&self, rest: Job) {
+        rest();
+    }
+    /// Like [`Executor::run_job`] for a step of planning, which gets a thread with a deep stack that no other kind of job uses.
     fn run_planning(&self, job: Job) {
         self.run_job(job);
     }

@@ -117,12 +117,13 @@ impl Engine for ActivationEngine<'_> {
         fragment.state(op).pending.fetch_add(1, SeqCst);
         fragment.state(op).reading.fetch_add(1, SeqCst);
         self.fragment.env.executor.run_job(Box::new(move || {
-            if let Some(activation) = fragment.check(fragment.memory_pool.limits.apply(|| catch_panic(read))) {
-                fragment.suspend(op, worker, activation);
-            }
-            fragment.state(op).reading.fetch_sub(1, SeqCst);
-            fragment.pool.parking.wake_all();
-            fragment.retire(op);
+            let read = fragment.memory_pool.limits.apply(|| catch_panic(read));
+            fragment.env.executor.clone().after_waiting(Box::new(move || {
+                fragment.check(read).into_iter().for_each(|activation| fragment.suspend(op, worker, activation));
+                fragment.state(op).reading.fetch_sub(1, SeqCst);
+                fragment.pool.parking.wake_all();
+                fragment.retire(op);
+            }));
         }));
     }
 }

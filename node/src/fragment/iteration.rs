@@ -41,15 +41,19 @@ impl Fragment {
 
     /// Drops an operator that has ended, unless some iteration may need it again.
     fn release(&self, op: OpId) {
-        let needs_it =
-            |(other, _): (OpId, _)| self.plan[other].repeated_by.is_some() && self.plan.partner(other) == Some(op);
+        let has_ended = |op: &OpId| self.tracker.lock().has_ended(*op);
+        let may_repeat = |recursion: OpId| self.plan[recursion].repeated_by.is_some() || !has_ended(&recursion);
+        let needs_it = |(other, _): (OpId, _)| {
+            self.plan.partner(other) == Some(op) && self.plan[other].repeated_by.is_some_and(may_repeat)
+        };
         if self.plan[op].repeated_by.is_some() || self.plan.iter().any(needs_it) {
             return;
         }
         self.state(op).release();
         for repeated in self.plan.step_of(op) {
+            // A recursion without first rows ends while its step's tables are still being built.
             let table =
-                self.plan.partner(repeated).filter(|partner| matches!(self.plan[*partner].kind, Kind::Build(_)));
+                self.plan.partner(repeated).filter(|it| matches!(self.plan[*it].kind, Kind::Build(_)) && has_ended(it));
             table.into_iter().chain([repeated]).for_each(|op| self.state(op).release());
         }
     }

@@ -83,6 +83,11 @@ impl Budget {
         self.used.iter().map(|used| used.load(SeqCst)).sum()
     }
 
+    /// The part of that which is in tables and buckets, or on its way from them to a disk.
+    pub fn spillable_bytes(&self) -> usize {
+        self.used_for(MemoryUse::Granted) + self.used_for(MemoryUse::Backlog)
+    }
+
     /// Takes the size of the process's heap, as the system sees it. That includes gaps between blocks and the buffers of
     /// libraries, which nothing counts. If they are large, operators spill earlier to make up for them.
     pub fn note_resident(&self, bytes: usize) {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use evenkeel_common::env::Executor;
 use evenkeel_common::limits::Limits;
 use evenkeel_common::settings::{MemoryDivision, Settings, Spilling};
 use evenkeel_common::{Error, Result, units};
@@ -75,6 +76,10 @@ impl QueryMemoryPool {
     /// Wakes the workers, because the query may no longer have to wait for memory.
     pub fn wake(&self) {
         (self.budget.wake)();
+    }
+
+    pub fn executor(&self) -> Arc<dyn Executor> {
+        self.budget.executor.clone()
     }
 
     pub fn reserve(self: &Arc<Self>, purpose: MemoryUse, bytes: usize) -> Reservation {

@@ -115,10 +115,12 @@ impl WeakBlock {
                 Ok(())
             };
             memory_pool.uplink.check(evenkeel_common::catch_panic(write));
-            drop(backlog);
-            if !memory_pool.must_wait_for_memory() {
-                memory_pool.wake();
-            }
+            memory_pool.executor().after_waiting(Box::new(move || {
+                drop(backlog);
+                if !memory_pool.must_wait_for_memory() {
+                    memory_pool.wake();
+                }
+            }));
         });
     }
 }

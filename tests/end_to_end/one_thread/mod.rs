@@ -138,3 +138,11 @@ fn three_nodes_join_steal_and_spill_in_one_thread_and_a_seed_decides_every_figur
     assert_ne!(format!("{first:?}"), format!("{other:?}"));
     assert!(run(3, "spilling=always").nodes.iter().any(|node| node.spilled_bytes() > 0));
 }
+
+#[test]
+fn a_recursion_without_first_rows_ends_before_the_table_of_its_step_is_built() {
+    let edges = Table { name: "edges", files: 3, rows: 9000, row: |n| format!("{n},{}", n + 1) };
+    let sql = "with recursive r(k) as (select value from range(3) where value > 5 union all select v from r join edges using (k))
+        select count(*) from r";
+    assert_eq!(Scenario { nodes: 2, memory_bytes: 1 << 30, tables: vec![edges] }.run(1, "", sql).0, [["0"]]);
+}

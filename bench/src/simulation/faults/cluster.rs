@@ -19,8 +19,9 @@ use crate::simulation::{Disk, Disks, Files, Links, Network, Process, World};
 
 const MS: u64 = 1_000_000;
 const NODES_MAX: usize = 5;
-/// What a node may hold beyond a quarter more than its budget: the batches that its workers have in hand.
-const IN_FLIGHT_BYTES: usize = 1 << 20;
+/// What a node may hold beyond a quarter more than its budget, in its tables and buckets and in all. Batches and a worker's own
+/// groups do not shrink with so small a budget.
+const EXCESS_BYTES_MAX: [usize; 2] = [1 << 20, 4 << 20];
 /// Each end of a link sends on two streams.
 const LINK_STREAMS: usize = 4;
 
@@ -112,6 +113,7 @@ impl Cluster {
                 units::bytes(memory_bytes)
             )
         });
+        self.journal.excuses.lock().tiny_budget |= memory_bytes < 1 << 20;
         let process = Process::start(&self.world, move |_, _, _, work| match work {
             Work::Activation => 500.0,
             Work::Input(rows) | Work::Lookup(rows) | Work::Output(rows) => rows.num_rows() as f64 * row_ns,
@@ -229,8 +231,9 @@ impl Cluster {
 
     pub fn check_budgets(&self) -> Result<(), String> {
         for (member, budget) in self.members.iter().filter_map(|member| Some((member, member.budget.upgrade()?))) {
-            if budget.used_bytes() > budget.limit_bytes() / 4 * 5 + IN_FLIGHT_BYTES {
-                let [used, limit] = [budget.used_bytes(), budget.limit_bytes()].map(|bytes| units::bytes(bytes as u64));
+            let mut uses = [budget.spillable_bytes(), budget.used_bytes()].into_iter().zip(EXCESS_BYTES_MAX);
+            if let Some((used, _)) = uses.find(|(used, excess)| *used > budget.limit_bytes() / 4 * 5 + excess) {
+                let [used, limit] = [used, budget.limit_bytes()].map(|bytes| units::bytes(bytes as u64));
                 return Err(format!("node-{} holds {used}, with a budget of {limit}", member.number));
             }
         }

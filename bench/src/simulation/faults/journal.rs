@@ -57,16 +57,22 @@ pub struct Excuses {
     pub lost_node: bool,
     pub failed_storage: bool,
     pub changed_file: bool,
+    pub tiny_budget: bool,
 }
 
 impl Excuses {
+    pub fn end_faults(&mut self) {
+        *self = Self { tiny_budget: self.tiny_budget, ..Self::default() };
+    }
+
     pub fn allow(self, error: &Error) -> bool {
         match error {
             Error::Changed(_) => self.changed_file,
             Error::Cluster(_) if self.lost_node => true,
             Error::Cluster(text) if text.contains("has changed since") => self.changed_file,
             Error::Cluster(text) | Error::File { cause: text, .. } => self.failed_storage && text.contains(INJECTED),
-            Error::Invalid(_) | Error::Internal(_) => false,
+            Error::Invalid(text) => self.tiny_budget && text.contains("and cannot go to disk"),
+            Error::Internal(_) => false,
         }
     }
 }

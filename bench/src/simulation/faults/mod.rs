@@ -23,8 +23,8 @@ use rand::{Rng, SeedableRng};
 
 use self::client::Statement;
 use self::cluster::Cluster;
+use self::journal::Journal;
 pub use self::journal::Run;
-use self::journal::{Excuses, Journal};
 use self::tables::Table;
 use super::World;
 
@@ -85,7 +85,7 @@ impl Trial {
         (1..=clients).for_each(|number| self.start_client(format!("client {number}"), may_change, false));
         for fault in 0..=faults {
             // Faults are spaced by events and not by time, so that they come when something is going on.
-            let mut left = 10f64.powf(self.cluster.random.random_range(0.5..3.7)) as u64 / CHECK_STEPS;
+            let mut left = 10f64.powf(self.cluster.random.random_range(1.3..3.8)) as u64 / CHECK_STEPS;
             self.wait("the statements to end", |this| {
                 left = left.saturating_sub(1);
                 left == 0 || this.clients.load(Relaxed) == 0
@@ -101,7 +101,7 @@ impl Trial {
 
         self.cluster.heal();
         self.wait("the cluster to recover", |this| this.cluster.is_settled())?;
-        *self.journal.excuses.lock() = Excuses::default();
+        self.journal.excuses.lock().end_faults();
         self.start_client("the last client".into(), may_change, true);
         self.wait("the last statement to end", |this| this.clients.load(Relaxed) == 0)?;
         let cleaning = self.wait("what is left to go", |this| this.cluster.leftovers().is_none());
@@ -126,7 +126,7 @@ impl Trial {
                 break;
             }
         }
-        Err(format!("it hangs, waiting for {what}"))
+        if is_done(self) { Ok(()) } else { Err(format!("it hangs, waiting for {what}")) }
     }
 
     fn start_client(&mut self, name: String, may_change: bool, is_last: bool) {
