@@ -1,4 +1,4 @@
-//! A node: one worker per core over shared activation queues, and one thread that talks to the other processes.
+//! A node: one worker per core over shared activation queues, and a few threads that talk to the other processes.
 //!
 //! ```text
 //!  coordinator, peers ──► server ──► query ──► queues ◄──────────────┐
@@ -39,7 +39,7 @@ mod uplink;
 
 pub use self::memory::{Budget, machine_memory_bytes};
 pub use self::scheduling::topology;
-pub use self::server::{Membership, Node, NodeConfig};
+pub use self::server::{Membership, Node, NodeConfig, TaskThread};
 
 #[cfg(test)]
 #[global_allocator]

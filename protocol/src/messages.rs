@@ -20,7 +20,7 @@ use crate::stealing::{Offer, Request};
 use crate::{codec, termination};
 
 /// Processes work together only if this is the same in both.
-pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 5");
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 6");
 
 /// A node, as it introduces itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -29,6 +29,8 @@ pub struct Member {
     pub name: String,
     /// Where its peers reach it. A node inside the coordinator's process has no peers.
     pub address: Option<SocketAddr>,
+    /// Where its network threads take rows. Without any, rows go to `address` too.
+    pub row_addresses: Vec<SocketAddr>,
     /// Its number of workers.
     pub workers: usize,
     /// Its budget of memory.
@@ -352,8 +354,13 @@ mod tests {
         let (rows, op) = (PackedBatch::new(&batch).unwrap(), OpId(3));
         let across =
             |message| codec::encode(&PeerEnvelope { query: QueryId(9), from: NodeId(1), message }).unwrap().to_vec();
-        let member =
-            Member { name: "n".into(), address: Some(([127, 0, 0, 1], 1).into()), workers: 2, memory_bytes: 9 };
+        let member = Member {
+            name: "n".into(),
+            address: Some(([127, 0, 0, 1], 1).into()),
+            row_addresses: Vec::new(),
+            workers: 2,
+            memory_bytes: 9,
+        };
         let seeds = [
             across(PeerMessage::Rows { op, rows: rows.clone() }),
             across(PeerMessage::Marks { unmatched_scan: op, buckets: vec![(BucketId(1), vec![5, 6])] }),

@@ -14,16 +14,17 @@ mod trace;
 use std::sync::OnceLock;
 
 use evenkeel_common::{Error, Result};
+use evenkeel_node::TaskThread;
 use tempfile::TempDir;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::engine::local::{Scheduler, start_scheduler};
+use crate::engine::local::start_scheduler;
 use crate::process::{exit_now, remove_at_exit};
 
 /// A temporary folder that is removed after Ctrl-C or a closed pipe too.
 fn scratch() -> Result<TempDir> {
-    static WATCHER: OnceLock<Option<Scheduler>> = OnceLock::new();
+    static WATCHER: OnceLock<Option<TaskThread>> = OnceLock::new();
     WATCHER.get_or_init(|| start_scheduler().ok().inspect(|runtime| exit_on_interrupt(runtime)));
     let folder = tempfile::tempdir().map_err(|cause| Error::file(&std::env::temp_dir(), cause))?;
     remove_at_exit(folder.path());

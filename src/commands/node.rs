@@ -26,6 +26,7 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         name: spec.name(),
         coordinator: coordinator.address.to_string(),
         listen: (spec.listen, spec.port).into(),
+        ports: spec.ports.get(),
         announce: spec.announce.map(|host| host.0),
         credentials: keys.credentials()?,
         drain_time_max: coordinator.drain_time_max(),

@@ -67,6 +67,8 @@ pub struct Node {
     pub listen: IpAddr,
     /// Zero is any free port.
     pub port: u16,
+    /// How many it may use, from a `port` that is not zero on.
+    pub ports: NonZeroU16,
     pub announce: Option<Host>,
     pub threads: Option<Threads>,
     pub memory: Option<Bytes>,
@@ -105,6 +107,7 @@ impl Default for Node {
             named_after_container: false,
             listen: LOOPBACK,
             port: 0,
+            ports: NonZeroU16::MIN,
             announce: None,
             threads: None,
             memory: None,

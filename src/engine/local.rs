@@ -11,22 +11,20 @@ use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::{Cluster, Coordinator, Session, TableSources};
 use evenkeel_node::topology;
-use evenkeel_node::{Membership, Node, NodeConfig, machine_memory_bytes};
+use evenkeel_node::{Membership, Node, NodeConfig, TaskThread, machine_memory_bytes};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
 use evenkeel_protocol::transport::{Endpoint, Link};
 use evenkeel_storage::formats::ReadOptions;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 use tokio::runtime::{Builder, Handle, Runtime};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use super::resident;
 
 const LOOPBACK: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 const START_TIME_MAX: Duration = Duration::from_secs(30);
-/// Plans are decoded and compiled by recursion.
-const SCHEDULER_STACK_BYTES: usize = 64 << 20;
 
 /// The size of a local cluster. What is not given is the machine's, divided among the nodes.
 #[derive(Clone, Default)]
@@ -76,7 +74,7 @@ struct NodeArguments {
 
 pub struct LocalCluster {
     pub coordinator: Arc<Coordinator>,
-    pub runtime: Scheduler,
+    pub runtime: TaskThread,
     stop: watch::Sender<bool>,
     processes: JoinSet<Error>,
 }
@@ -86,31 +84,9 @@ pub fn scheduler_runtime() -> Result<Runtime> {
     Builder::new_current_thread().enable_all().build().map_err(|cause| Error::cluster(format!("cannot start: {cause}")))
 }
 
-/// The thread that does this process's messaging. It ends when this is dropped.
-pub struct Scheduler {
-    handle: Handle,
-    _stop: oneshot::Sender<()>,
-}
-
-impl std::ops::Deref for Scheduler {
-    type Target = Handle;
-
-    fn deref(&self) -> &Handle {
-        &self.handle
-    }
-}
-
-pub fn start_scheduler() -> Result<Scheduler> {
-    let (runtime, (_stop, dropped)) = (scheduler_runtime()?, oneshot::channel());
-    let handle = runtime.handle().clone();
-    let thread =
-        std::thread::Builder::new().name("scheduler".into()).stack_size(SCHEDULER_STACK_BYTES).spawn(move || {
-            topology::favour_latency();
-            runtime.block_on(dropped).ok();
-        });
-    thread
-        .map(|_| Scheduler { handle, _stop })
-        .map_err(|cause| Error::cluster(format!("cannot start a thread: {cause}")))
+/// Starts the thread that does this process's messaging.
+pub fn start_scheduler() -> Result<TaskThread> {
+    TaskThread::start("scheduler")
 }
 
 impl LocalCluster {
@@ -124,7 +100,7 @@ impl LocalCluster {
             None => {
                 let start = if size.is_embedded { Node::start } else { resident::start_node };
                 let (node, (near, far)) = (start(&env, size.node())?, Link::pair());
-                local.coordinator.cluster.attach(node.member("node-1", None), near);
+                local.coordinator.cluster.attach(node.member("node-1", &[]), near);
                 runtime.spawn(async move { node.serve(far, None).await });
             }
         }
@@ -228,6 +204,7 @@ impl NodeArguments {
         let config = NodeConfig { workers, memory_bytes, spill, ..NodeConfig::default() };
         let (node, coordinator) = (start(&Env::real(Handle::current()), config)?, coordinator.to_string());
         let membership = Membership {
+            ports: 1,
             name,
             coordinator,
             listen: LOOPBACK,

@@ -13,10 +13,11 @@ use clap::builder::RangedU64ValueParser;
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::{Answer, CopyTo, Outcome, Session};
+use evenkeel_node::TaskThread;
 use evenkeel_storage::formats::{ReadOptions, format_of};
 use tokio::runtime::Handle;
 
-use self::local::{ClusterSize, LocalCluster, Scheduler, start_scheduler};
+use self::local::{ClusterSize, LocalCluster, start_scheduler};
 use self::remote::{Remote, RemoteAnswer};
 use crate::config::{Keys, parse_memory};
 use crate::output::{Output, Rows};
@@ -70,7 +71,7 @@ pub fn setting(text: &str) -> Result<(String, String)> {
 
 pub enum Engine {
     Local(Box<Session>, Arc<LocalCluster>),
-    Remote(Box<Remote>, Scheduler),
+    Remote(Box<Remote>, TaskThread),
 }
 
 pub enum Reply {

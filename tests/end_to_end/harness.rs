@@ -16,7 +16,7 @@ use evenkeel_common::metrics::trace::QueryTrace;
 use evenkeel_coordinator::{Coordinator, Session, TableSources};
 use evenkeel_node::{Node, NodeConfig};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
-use evenkeel_protocol::transport::{Endpoint, Link};
+use evenkeel_protocol::transport::{Endpoint, Endpoints, Link, NetworkThread};
 use parquet::arrow::ArrowWriter;
 use parquet::file::properties::WriterProperties;
 use tokio::runtime::{Builder, Runtime};
@@ -58,17 +58,21 @@ impl TestCluster {
             cluster.listen(listener.clone());
             for number in 1..=nodes {
                 let config = NodeConfig { workers: threads, memory_bytes, ..NodeConfig::default() };
-                let (node, endpoint) = (Node::start(&env, config).unwrap(), (nodes > 1).then(bind));
-                let address = endpoint.as_ref().map(|endpoint| endpoint.address().unwrap());
-                let member = node.member(&format!("node-{number}"), address);
-                let link = if let Some(endpoint) = &endpoint {
-                    Link::join(&env, &**endpoint, listener.address().unwrap(), &member).await.unwrap()
+                let (node, thread) =
+                    (Node::start(&env, config).unwrap(), || NetworkThread { env: env.clone(), endpoint: bind() });
+                // The nodes differ in their numbers of endpoints for rows.
+                let rows = || (1..number.min(3)).map(|_| thread()).collect();
+                let endpoints = (nodes > 1).then(|| Endpoints { control: thread(), rows: rows() });
+                let addresses = endpoints.as_ref().map(|endpoints| endpoints.addresses().unwrap());
+                let member = node.member(&format!("node-{number}"), &addresses.unwrap_or_default());
+                let link = if let Some(Endpoints { control, .. }) = &endpoints {
+                    Link::join(&env, &*control.endpoint, listener.address().unwrap(), &member).await.unwrap()
                 } else {
                     let (near, far) = Link::pair();
                     cluster.attach(member, near);
                     far
                 };
-                tokio::spawn(async move { node.serve(link, endpoint.as_ref()).await });
+                tokio::spawn(async move { node.serve(link, endpoints.as_ref()).await });
             }
             cluster.wait_for_nodes(nodes).await;
         });

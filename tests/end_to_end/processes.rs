@@ -6,7 +6,7 @@ use std::process::Child;
 
 use tempfile::TempDir;
 
-use crate::harness::{GENERATED, assert_failed, evenkeel, eventually};
+use crate::harness::{GENERATED, assert_failed, evenkeel, eventually, succeeds};
 
 pub const ENDLESS: &str = "select max(a.l_tax + b.l_tax + c.l_tax) from lineitem a, lineitem b, lineitem c";
 
@@ -93,4 +93,12 @@ fn the_statement_runs_again_on_the_node_that_is_left() {
     signal(nodes[0], libc::SIGKILL);
     assert!(child.wait_with_output().unwrap().status.success());
     assert_eq!(fs::read_to_string(folder.path().join("out.csv")).unwrap(), LONG_ANSWER);
+}
+
+#[test]
+fn nodes_with_network_threads_give_the_same_answer() {
+    let answer = |flags| succeeds(&mut evenkeel(&GENERATED, &format!("sql --data . {flags} -f _queries/q09.sql")));
+    let shuffled =
+        "--nodes 3 --threads 8 --set home_size=maximum --set join_distribution=partitioned --set sharing=always";
+    assert_eq!(answer(shuffled), answer("--threads 1"));
 }

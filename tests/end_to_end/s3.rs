@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use futures::{StreamExt, stream};
 use tokio::runtime::Runtime;
+use tokio::sync::Barrier;
 
 use crate::harness::{GENERATED, assert_failed, evenkeel, succeeds};
 
@@ -239,7 +241,9 @@ fn folder_markers_a_run_of_failures_and_broken_downloads_are_got_past() {
             });
             return format!("<ListBucketResult>{}</ListBucketResult>", keys.concat()).into_response();
         }
-        let (first, last) = request.headers()["range"].to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
+        // A question about the folder itself is never answered, and nothing waits for that.
+        let Some(range) = request.headers().get("range") else { return std::future::pending().await };
+        let (first, last) = range.to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
         let wanted = &TEXT[first.parse().unwrap()..=last.parse().unwrap()];
         let headers = [
             ("last-modified", "Mon, 01 Jan 2024 00:00:00 GMT".to_owned()),
@@ -274,4 +278,61 @@ fn a_listing_that_fails_or_stalls_fails_its_statement() {
     }
     let mut stalled = unsigned(&endpoint, "--data s3://stalled --set statement_timeout=1s", "select * from t");
     assert_failed(stalled.output().unwrap(), 1, "statement_timeout");
+}
+
+/// Serves one file under 40 names. `hold` is awaited before each response with some of its bytes, and is given their number.
+fn copies_of<F: Future<Output = ()> + Send>(
+    (bytes, suffix): (Vec<u8>, &'static str),
+    hold: impl Fn(usize) -> F + Clone + Send + Sync + 'static,
+) -> Router {
+    let bytes = Arc::new(bytes);
+    Router::new().fallback(async move |request: Request| {
+        let Some(range) = request.headers().get("range") else {
+            let (size, time) = (bytes.len(), "<LastModified>2024-01-01T00:00:00Z</LastModified>");
+            let entry = |n| format!("<Contents><Key>t/{n}.{suffix}</Key><Size>{size}</Size>{time}</Contents>");
+            return format!("<ListBucketResult>{}</ListBucketResult>", String::from_iter((0..40).map(entry)))
+                .into_response();
+        };
+        let (first, last) = range.to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
+        let part = bytes[first.parse().unwrap()..=last.parse().unwrap()].to_vec();
+        let range = ("content-range", format!("bytes {first}-{last}/{}", bytes.len()));
+        hold(part.len()).await;
+        (StatusCode::PARTIAL_CONTENT, [("last-modified", "Mon, 01 Jan 2024 00:00:00 GMT".to_owned()), range], part)
+            .into_response()
+    })
+}
+
+#[test]
+fn footers_and_row_groups_are_requested_many_at_a_time() {
+    // A request is answered when ten are waiting, or when it has waited so long that no more will come.
+    let (file, together) = (fs::read(GENERATED.join("nation/0000.parquet")).unwrap(), Arc::new(Barrier::new(10)));
+    let counts = Arc::new([AtomicUsize::new(0), AtomicUsize::new(0)]);
+    let counting = counts.clone();
+    let (_runtime, endpoint) = serve(copies_of((file, "parquet"), move |_| {
+        let (together, counts) = (together.clone(), counting.clone());
+        async move {
+            let was_alone = tokio::time::timeout(Duration::from_secs(3), together.wait()).await.is_err();
+            counts[usize::from(was_alone)].fetch_add(1, Relaxed);
+        }
+    }));
+    let sum =
+        succeeds(&mut unsigned(&endpoint, "--threads 1 --table t=s3://bucket/t", "select sum(n_nationkey) n from t"));
+    let [in_company, alone] = counts.each_ref().map(|count| count.load(Relaxed));
+    assert!(sum == "n\n12000\n" && in_company > 4 * alone, "{sum} {in_company} {alone}");
+}
+
+#[test]
+fn an_arrow_file_of_many_batches_is_not_fetched_again_for_each() {
+    let mut write = evenkeel(&GENERATED, "sql --set batch_rows=64 --threads 1 -c");
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("t.arrow");
+    succeeds(write.arg(format!("copy (select value from range(10000)) to '{}'", path.display())));
+    let (file, fetched) = (fs::read(path).unwrap(), Arc::new(AtomicUsize::new(0)));
+    let (stored, counting) = (40 * file.len(), fetched.clone());
+    let (_runtime, endpoint) =
+        serve(copies_of((file, "arrow"), move |bytes| std::future::ready(_ = counting.fetch_add(bytes, Relaxed))));
+    let sum = succeeds(&mut unsigned(&endpoint, "--table t=s3://bucket/t", "select sum(value) n from t"));
+    assert_eq!(sum, "n\n1999800000\n");
+    // Once for its number of rows, and once for the rows.
+    assert!(fetched.load(Relaxed) < 3 * stored, "{fetched:?} of {stored}");
 }

@@ -11,7 +11,9 @@ use std::sync::{Arc, Weak};
 use async_trait::async_trait;
 use bytes::Bytes;
 use evenkeel_common::{Error, Result};
-use evenkeel_protocol::transport::{Connection, Duplex, Endpoint, Incoming, Priority, ReceiveStream, SendStream};
+use evenkeel_protocol::transport::{
+    Connection, Duplex, Endpoint, Endpoints, Incoming, NetworkThread, Priority, ReceiveStream, SendStream,
+};
 use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
 use parking_lot::Mutex;
@@ -58,7 +60,7 @@ pub struct Network {
     world: Arc<World>,
     links: Links,
     tap: Tap,
-    listeners: Mutex<BTreeMap<u16, Listening>>,
+    listeners: Mutex<BTreeMap<SocketAddr, Listening>>,
     /// Until when nothing gets from the first host to the second.
     cuts: Mutex<BTreeMap<[u16; 2], u64>>,
     connections: Mutex<Vec<Weak<Ends>>>,
@@ -98,17 +100,22 @@ impl Network {
         network
     }
 
-    /// Where a host listens.
+    /// Where a host listens for control messages.
     pub fn address(host: u16) -> SocketAddr {
         (Ipv4Addr::LOCALHOST, host).into()
     }
 
-    /// An endpoint for `process`, in place of any that the host has had.
-    pub fn bind(self: &Arc<Self>, number: u16, process: &Arc<Process>) -> Arc<dyn Endpoint> {
-        let (host, (sender, incoming)) =
-            (Arc::new(Host { number, process: process.clone(), link_free_ns: 0.into() }), unbounded());
-        let _earlier = self.listeners.lock().insert(number, (host.clone(), sender));
-        Arc::new(Listener { network: self.clone(), host, incoming: incoming.into() })
+    /// Endpoints for `process` and so many network threads, in place of any that the host has had.
+    pub fn bind(self: &Arc<Self>, number: u16, process: &Arc<Process>, threads: usize) -> Endpoints {
+        let host = Arc::new(Host { number, process: process.clone(), link_free_ns: 0.into() });
+        let listen = |thread: usize, env| {
+            let (address, (sender, incoming)) = (([127, 0, 0, 1 + thread as u8], number).into(), unbounded());
+            let _earlier = self.listeners.lock().insert(address, (host.clone(), sender));
+            let listener = Listener { network: self.clone(), host: host.clone(), address, incoming: incoming.into() };
+            NetworkThread { env, endpoint: Arc::new(listener) }
+        };
+        let rows = (1..=threads).map(|thread| listen(thread, process.network_thread())).collect();
+        Endpoints { control: listen(0, process.env()), rows }
     }
 
     pub(super) fn open_streams(&self) -> usize {
@@ -159,13 +166,14 @@ impl Network {
 struct Listener {
     network: Arc<Network>,
     host: Arc<Host>,
+    address: SocketAddr,
     incoming: tokio::sync::Mutex<UnboundedReceiver<Arc<End>>>,
 }
 
 #[async_trait]
 impl Endpoint for Listener {
     fn address(&self) -> Result<SocketAddr> {
-        Ok(Network::address(self.host.number))
+        Ok(self.address)
     }
 
     async fn connect(&self, address: SocketAddr) -> Result<Arc<dyn Connection>> {
@@ -173,7 +181,7 @@ impl Endpoint for Listener {
         let timeout_ns = network.world.now_ns() + network.links.silence_ns;
         let answered_ns = network.arrival_ns([to, from], network.arrival_ns([from, to], network.world.now_ns()));
         network.world.sleep_until(answered_ns.min(timeout_ns)).await;
-        let listener = network.listeners.lock().get(&to).cloned();
+        let listener = network.listeners.lock().get(&address).cloned();
         let Some((far, listener)) = listener.filter(|(_, it)| answered_ns <= timeout_ns && !it.is_closed()) else {
             network.world.sleep_until(timeout_ns).await;
             return Err(Error::cluster(format!("cannot connect to {address}: nothing answered")));

@@ -29,19 +29,20 @@ enum Life {
     Killed,
 }
 
-/// Its tasks share one thread, as the real ones do. Each worker and each background job has another.
+/// Its tasks share one thread, as the real ones do. Each worker, network thread and background job has another.
 pub struct Process {
     pub(super) world: Arc<World>,
     costs: Costs,
     main: Arc<Thread>,
     workers: Mutex<Vec<Arc<Thread>>>,
+    network_threads: Mutex<Vec<Arc<Thread>>>,
     tasks: Mutex<(Life, Vec<Arc<Task>>)>,
     frozen_ns: Arc<AtomicU64>,
     /// How many times as long its work takes, and until when.
     slowdown: Mutex<(f64, u64)>,
 }
 
-debug_by_name!(Process);
+debug_by_name!(Process, OnThread);
 
 impl Process {
     /// A process in which work takes what `costs` says.
@@ -55,6 +56,7 @@ impl Process {
             costs: Box::new(costs),
             main: Arc::new(Thread { frozen_ns: frozen_ns.clone(), ..Thread::default() }),
             workers: Mutex::default(),
+            network_threads: Mutex::default(),
             tasks: Mutex::new((Life::Running, Vec::new())),
             frozen_ns,
             slowdown: Mutex::new((1.0, 0)),
@@ -67,6 +69,13 @@ impl Process {
     /// Its seams.
     pub fn env(self: &Arc<Self>) -> Env {
         Env { clock: self.clone(), executor: self.clone(), entropy: self.clone() }
+    }
+
+    /// The same, but with a new thread for the tasks.
+    pub(super) fn network_thread(self: &Arc<Self>) -> Env {
+        let thread = self.thread(None);
+        self.network_threads.lock().push(thread.clone());
+        Env { executor: Arc::new(OnThread(self.clone(), thread)), ..self.env() }
     }
 
     fn thread(&self, worker: Option<usize>) -> Arc<Thread> {
@@ -125,9 +134,13 @@ impl Process {
         self.world.wait_until(now_ns + ns);
     }
 
-    /// The CPU time so far of all its workers, and of the thread that runs its tasks.
+    /// The CPU time so far of all its workers, and of the busiest thread that runs tasks.
     pub(super) fn cpu_ns(&self) -> [u64; 2] {
-        [self.workers.lock().iter().map(|worker| worker.cpu_ns.load(Relaxed)).sum(), self.main.cpu_ns.load(Relaxed)]
+        let of = |thread: &Arc<Thread>| thread.cpu_ns.load(Relaxed);
+        [
+            self.workers.lock().iter().map(of).sum(),
+            self.network_threads.lock().iter().map(of).fold(of(&self.main), u64::max),
+        ]
     }
 
     /// Makes its work take `factor` times as long.
@@ -208,6 +221,22 @@ impl Executor for Process {
         };
         self.spawn_on(self.thread(None), Box::pin(run_all));
         Ok(Arc::new(move |job| _ = sender.unbounded_send(job)))
+    }
+}
+
+struct OnThread(Arc<Process>, Arc<Thread>);
+
+impl Executor for OnThread {
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        self.0.spawn_on(self.1.clone(), task);
+    }
+
+    fn run_job(&self, job: Job) {
+        self.0.run_job(job);
+    }
+
+    fn job_queue(&self, name: &str) -> Result<Arc<dyn Fn(Job) + Send + Sync>> {
+        self.0.job_queue(name)
     }
 }
 

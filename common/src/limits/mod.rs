@@ -88,6 +88,11 @@ pub fn are_applied() -> bool {
     current(|_| ()).is_some()
 }
 
+/// This thread's limits, for another that works for it.
+pub fn inherited() -> Arc<Limits> {
+    CURRENT.with_borrow(Option::clone).unwrap_or_else(Limits::for_job)
+}
+
 /// See [`Limits::batch_bytes`].
 pub fn batch_bytes() -> usize {
     current(|limits| limits.batch_bytes).unwrap_or(usize::MAX)

@@ -7,7 +7,7 @@ mod spellings;
 mod table;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use datafusion_common::TableReference;
@@ -17,6 +17,7 @@ use evenkeel_common::{Error, Result};
 use evenkeel_storage::formats::ReadOptions;
 use evenkeel_storage::listing::Roots;
 use evenkeel_storage::table::{Folder, TableFiles};
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::disks::OwnedTables;
@@ -26,6 +27,8 @@ pub use self::table::{Table, TableLocation};
 
 /// The catalog and the schema that tables are in.
 pub const NAMESPACE: (&str, &str) = ("datafusion", "public");
+
+const TABLES_AT_ONCE: usize = 8;
 
 /// The tables that a session starts with. Sessions may share them.
 #[derive(Clone, Debug, Default)]
@@ -64,6 +67,8 @@ pub struct Catalog {
     own: RwLock<BTreeMap<String, Own>>,
     /// The names of the shared tables, once this statement has needed them.
     shared: Mutex<Option<Vec<String>>>,
+    /// Those that are in the shared folder, with their paths.
+    in_folder: Mutex<Arc<[(String, PathBuf)]>>,
     pub spellings: Mutex<Spellings>,
     /// None unless large CSV files may be opened without being read through. Then, whether one has been.
     pub presumption: Mutex<Option<bool>>,
@@ -76,6 +81,7 @@ impl Catalog {
             storage,
             own: RwLock::default(),
             shared: Mutex::default(),
+            in_folder: Mutex::default(),
             spellings: Mutex::default(),
             presumption: Mutex::default(),
         }
@@ -91,7 +97,7 @@ impl Catalog {
     pub async fn load_names(&self) -> Result<()> {
         if self.shared.lock().is_none() {
             let names = match (self.storage.folder.clone(), &self.storage.disks) {
-                (Some(folder), _) => self.env.plan(move || names_in(&folder)).await?,
+                (Some(folder), _) => self.note_folder(self.env.plan(move || folder.tables()).await?),
                 (None, Some(disks)) => disks.refresh().await,
                 (None, None) => Vec::new(),
             };
@@ -100,9 +106,17 @@ impl Catalog {
         Ok(())
     }
 
+    /// Keeps the shared folder's listing for this statement, and returns the names in it.
+    fn note_folder(&self, tables: Vec<(String, PathBuf)>) -> Vec<String> {
+        let names = tables.iter().map(|(name, _)| name.clone()).collect();
+        *self.in_folder.lock() = tables.into();
+        names
+    }
+
     /// Adds a table between statements. It may wait for the shared folder's listing.
     pub fn add(&self, name: &str, source: TableFiles) -> Result<()> {
-        *self.shared.lock() = self.storage.folder.as_deref().map(names_in).transpose()?;
+        *self.shared.lock() =
+            self.storage.folder.as_deref().map(Folder::tables).transpose()?.map(|it| self.note_folder(it));
         if self.table_names().iter().any(|other| other == name) {
             return Err(Error::file(source.path(), format!("there is already a table named '{name}'")));
         }
@@ -136,7 +150,8 @@ impl Catalog {
 
     async fn stored(&self, name: String) -> Result<Option<TableLocation>> {
         if let Some(folder) = self.storage.folder.clone() {
-            return Ok(self.env.plan(move || folder.source(&name)).await?.map(TableLocation::Files));
+            let tables = self.in_folder.lock().clone();
+            return Ok(self.env.plan(move || folder.source(&name, &tables)).await?.map(TableLocation::Files));
         }
         // While an owner is away, nobody can say that there is no such table. Opening it will say what is missing.
         let disks = self.storage.disks.clone().filter(|disks| disks.may_have(&name));
@@ -147,6 +162,23 @@ impl Catalog {
         let mut names = BTreeMap::from_iter(self.shared.lock().iter().flatten().map(|name| (name.clone(), true)));
         names.extend(self.own.read().iter().map(|(name, own)| (name.clone(), !matches!(own, Own::Dropped))));
         names.into_iter().filter(|(_, is_seen)| *is_seen).map(|(name, _)| name).collect()
+    }
+
+    /// Opens a statement's tables and views, several at a time, since each may take requests to a store.
+    pub async fn open_all(
+        self: &Arc<Self>,
+        names: Vec<TableReference>,
+    ) -> Result<Vec<(TableReference, Arc<dyn TableSource>)>> {
+        if names.iter().any(|name| schema_of(name) == Some(NAMESPACE.1) && !self.own.read().contains_key(name.table()))
+        {
+            self.load_names().await?;
+        }
+        let open = |name| async { Ok::<_, Error>(self.open(&name).await?.map(|table| (name, table))) };
+        let opened: Vec<_> =
+            stream::iter(Vec::from_iter(names.into_iter().map(open))).buffered(TABLES_AT_ONCE).try_collect().await?;
+        let tables = Vec::from_iter(opened.into_iter().flatten());
+        tables.iter().filter_map(|(_, table)| table.downcast_ref()).for_each(|table| self.spellings.lock().note(table));
+        Ok(tables)
     }
 
     /// Opens a table or view of any schema.
@@ -174,7 +206,6 @@ impl Catalog {
         let list = if self.presumption.lock().is_some() { TableFiles::presumed_files } else { TableFiles::files };
         let table = Table::open_by(&self.env, place, list).await?;
         self.presumption.lock().iter_mut().for_each(|has_presumed| *has_presumed |= table.is_presumed());
-        self.spellings.lock().note(&table);
         Ok(Some(Arc::new(table)))
     }
 
@@ -221,8 +252,4 @@ impl Catalog {
 /// The schema that a name is in. There is none in another catalog than ours.
 pub fn schema_of(name: &TableReference) -> Option<&str> {
     name.catalog().is_none_or(|catalog| catalog == NAMESPACE.0).then(|| name.schema().unwrap_or(NAMESPACE.1))
-}
-
-fn names_in(folder: &Folder) -> Result<Vec<String>> {
-    Ok(folder.tables()?.into_iter().map(|(name, _)| name).collect())
 }

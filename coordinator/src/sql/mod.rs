@@ -69,11 +69,7 @@ pub fn lists_the_catalog(tables: &Tables) -> bool {
 
 /// Opens the tables that a statement names. One that does not exist is left for the binder to report.
 pub async fn open_tables(catalog: &Arc<Catalog>, statement: &Statement) -> Result<Tables> {
-    let mut tables = Tables::new();
-    for name in resolve_table_references(statement, true)?.0 {
-        tables.extend(catalog.open(&name).await?.map(|table| (name, table)));
-    }
-    Ok(tables)
+    Ok(catalog.open_all(resolve_table_references(statement, true)?.0).await?)
 }
 
 /// Binds a statement that has no query of ours in it.

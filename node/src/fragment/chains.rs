@@ -19,7 +19,7 @@ impl Fragment {
             let mut left = 0.0;
             state.queues.inspect(|activation| left += f64::from(matches!(activation, Activation::Trigger(_))));
             let (begun, seconds) = (self.metrics[op].triggers.load(Relaxed) as f64, self.chain_ns(op) / 1e9);
-            let task = Task { rate: scan.disk_bytes.load(Relaxed) as f64 / seconds, seconds: seconds * left / begun };
+            let task = Task { rate: scan.disk_bytes() as f64 / seconds, seconds: seconds * left / begun };
             (left > 0.0 && !state.is_stopped.load(SeqCst)).then_some((op, (begun > 0.0).then_some(task)))
         };
         self.plan.iter().filter_map(|(op, _)| chain(op)).collect()

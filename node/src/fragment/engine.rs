@@ -9,10 +9,9 @@ use evenkeel_common::env::Work;
 use evenkeel_common::{OpId, Result, catch_panic};
 use evenkeel_protocol::messages::NodeEvent;
 
-use super::{Fragment, RunnableOperator};
+use super::Fragment;
 use crate::kernels::batches::rough_footprint;
 use crate::memory::MemoryUse;
-use crate::scheduling::Schedulable;
 use crate::task::{Activation, BlockingRead, DeferredOutput, Engine, Output};
 
 /// Rows that turn out to be too wide for one batch are split. Only the first part leaves at once. The others are
@@ -71,7 +70,7 @@ impl<'a> ActivationEngine<'a> {
 impl Fragment {
     fn suspend(&self, op: OpId, worker: usize, remainder: Activation) {
         self.state(op).pending.fetch_add(1, SeqCst);
-        let is_trigger = RunnableOperator::is_trigger(&remainder);
+        let is_trigger = remainder.is_trigger();
         self.state(op).queues.suspend(worker, remainder);
         self.wake(op, Some(worker), is_trigger);
     }

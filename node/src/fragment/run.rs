@@ -43,7 +43,7 @@ impl Schedulable for RunnableOperator {
     }
 
     fn is_trigger(activation: &Activation) -> bool {
-        matches!(activation, Activation::Trigger(_) | Activation::Bucket(_) | Activation::Step(_))
+        activation.is_trigger()
     }
 
     fn has_priority(&self) -> bool {

@@ -78,6 +78,11 @@ impl QueryMemoryPool {
         (self.budget.wake)();
     }
 
+    /// See [`Budget::is_tight`].
+    pub fn is_tight(&self) -> bool {
+        self.budget.is_tight()
+    }
+
     pub fn executor(&self) -> Arc<dyn Executor> {
         self.budget.executor.clone()
     }

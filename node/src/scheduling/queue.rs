@@ -80,14 +80,12 @@ impl<A> Queues<A> {
         self.change(worker, VecDeque::pop_front)
     }
 
-    /// Takes the first activation of `worker`'s queue if it is `wanted`, or else the last if that is.
+    /// Takes the first activation of `worker`'s queue that is `wanted`.
     pub fn pop_if(&self, worker: usize, wanted: impl Fn(&A) -> bool) -> Option<A> {
         if self.queues[worker].len.load(SeqCst) == 0 {
             return None;
         }
-        self.change(worker, |queue| {
-            queue.pop_front_if(|first| wanted(first)).or_else(|| queue.pop_back_if(|last| wanted(last)))
-        })
+        self.change(worker, |queue| queue.remove(queue.iter().position(wanted)?))
     }
 
     /// Takes the activation that would have waited longest, of those that are `wanted`.

@@ -1,15 +1,16 @@
 //! Staying in a cluster: joining, joining again whenever the link is lost, and leaving without failing a query.
 
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::Arc;
 use std::time::Duration;
 
+use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result, expr};
 use evenkeel_protocol::messages::{ToCoordinator, ToNode};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
-use evenkeel_protocol::transport::{Endpoint, Link};
+use evenkeel_protocol::transport::{Endpoints, Link, NetworkThread};
+use futures::future::join_all;
 
-use super::Node;
+use super::{Node, TaskThread};
 
 const REJOIN_PAUSE: Duration = Duration::from_millis(500);
 
@@ -21,6 +22,8 @@ pub struct Membership {
     pub coordinator: String,
     /// Where the node listens for its peers.
     pub listen: SocketAddr,
+    /// If that names a port, how many it may use from there on. Each network thread needs one, after the scheduler.
+    pub ports: u16,
     /// The host that its peers reach it at. Without this, it is the address that it reaches the coordinator from.
     pub announce: Option<String>,
     /// Its proof of membership.
@@ -32,18 +35,36 @@ pub struct Membership {
 impl Membership {
     /// Runs `node` until `leave` comes and its queries have ended.
     pub async fn run(&self, node: &Node, leave: impl Future<Output = ()>) -> Result<()> {
-        let quic = QuicEndpoint::bind(self.listen, &self.credentials)?;
-        let endpoint: Arc<dyn Endpoint> = quic.clone();
+        let (quic, first_port) = (QuicEndpoint::bind(self.listen, &self.credentials)?, self.listen.port());
+        let control = NetworkThread { env: node.resources.env.clone(), endpoint: quic.clone() };
+        let (mut endpoints, mut sockets, mut threads) =
+            (Endpoints { control, rows: Vec::new() }, vec![quic], Vec::new());
+        for number in 1..=node.network_threads() as u16 {
+            let port = match first_port.checked_add(number) {
+                _ if first_port == 0 => 0,
+                Some(port) if number < self.ports => port,
+                _ => break,
+            };
+            let thread = TaskThread::start(&format!("network-{number}"))?;
+            // An endpoint is driven by the runtime in which it is made.
+            let within = thread.enter();
+            let quic = QuicEndpoint::bind(SocketAddr::new(self.listen.ip(), port), &self.credentials)?;
+            drop(within);
+            endpoints.rows.push(NetworkThread { env: Env::real(thread.clone()), endpoint: quic.clone() });
+            sockets.push(quic);
+            threads.push(thread);
+        }
         std::sync::LazyLock::force(&expr::FUNCTIONS);
-        node.stay_in_cluster(&self.name, &endpoint, || self.join(node, &*endpoint), leave, self.drain_time_max).await?;
-        quic.close().await;
+        node.stay_in_cluster(&self.name, &endpoints, || self.join(node, &endpoints), leave, self.drain_time_max)
+            .await?;
+        join_all(sockets.iter().map(|quic| quic.close())).await;
         Ok(())
     }
 
-    async fn join(&self, node: &Node, endpoint: &dyn Endpoint) -> Result<Link<ToCoordinator, ToNode>> {
-        let (coordinator, port) = (self.resolve(&self.coordinator).await?, endpoint.address()?.port());
+    async fn join(&self, node: &Node, endpoints: &Endpoints) -> Result<Link<ToCoordinator, ToNode>> {
+        let (coordinator, mut addresses) = (self.resolve(&self.coordinator).await?, endpoints.addresses()?);
         let host = match &self.announce {
-            Some(host) => self.resolve(&format!("{host}:{port}")).await?,
+            Some(host) => self.resolve(&format!("{host}:{}", addresses[0].port())).await?,
             None if self.listen.ip().is_unspecified() => {
                 // Connecting a UDP socket sends nothing. It only asks the system for the route.
                 let route = UdpSocket::bind((self.listen.ip(), 0))
@@ -57,8 +78,8 @@ impl Membership {
                 "it listens on loopback, and the coordinator is at {coordinator}; set node.listen"
             )));
         }
-        let member = node.member(&self.name, Some(SocketAddr::new(host.ip(), port)));
-        Link::join(&node.resources.env, endpoint, coordinator, &member)
+        addresses.iter_mut().for_each(|address| address.set_ip(host.ip()));
+        Link::join(&node.resources.env, &*endpoints.control.endpoint, coordinator, &node.member(&self.name, &addresses))
             .await
             .inspect(|_| tracing::info!("{} has reached {coordinator}", self.name))
     }
@@ -79,7 +100,7 @@ impl Node {
     pub async fn stay_in_cluster<J: Future<Output = Result<Link<ToCoordinator, ToNode>>>>(
         &self,
         name: &str,
-        endpoint: &Arc<dyn Endpoint>,
+        endpoints: &Endpoints,
         join: impl Fn() -> J,
         leave: impl Future<Output = ()>,
         drain_time_max: Duration,
@@ -94,7 +115,7 @@ impl Node {
             let cause = match joined {
                 Ok(link) => {
                     let outbox = link.outbox.clone();
-                    let mut serving = std::pin::pin!(self.serve(link, Some(endpoint)));
+                    let mut serving = std::pin::pin!(self.serve(link, Some(endpoints)));
                     tokio::select! {
                         biased;
                         () = &mut leave => {

@@ -3,7 +3,9 @@
 mod membership;
 mod own_tables;
 mod pairing;
+mod running;
 mod scheduler;
+mod task_thread;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -12,16 +14,22 @@ use std::sync::{Arc, Weak};
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
 use evenkeel_protocol::messages::{Member, ToCoordinator, ToNode};
-use evenkeel_protocol::transport::{Endpoint, Link};
+use evenkeel_protocol::transport::{Endpoints, Link};
 use evenkeel_storage::io::Storage;
 use evenkeel_storage::table::Folder;
 use futures::future::BoxFuture;
 
 pub use self::membership::Membership;
+pub use self::task_thread::TaskThread;
 use crate::fragment::{Resources, RunnableOperator};
 use crate::memory::Budget;
 use crate::scheduling::{WorkerPool, topology};
 use crate::spill::SpillDisks;
+
+/// Where all rows are shuffled, moving their bytes takes up to a quarter of the time of making and using them.
+const WORKERS_PER_NETWORK_THREAD: usize = 4;
+/// These fill a link of 100 Gbit/s.
+const NETWORK_THREADS_MAX: usize = 16;
 
 /// What a node is given.
 #[derive(Clone, Default)]
@@ -82,15 +90,26 @@ impl Node {
         Arc::downgrade(&self.resources.budget)
     }
 
-    /// How it introduces itself, under `name`, to peers that reach it at `address`.
-    pub fn member(&self, name: &str, address: Option<SocketAddr>) -> Member {
-        let Resources { pool, budget, .. } = &self.resources;
-        Member { name: name.to_owned(), address, workers: pool.workers(), memory_bytes: budget.limit_bytes() as u64 }
+    /// The number of network threads that its workers can keep busy. With none, the scheduler carries the rows.
+    pub fn network_threads(&self) -> usize {
+        (self.resources.pool.workers() / WORKERS_PER_NETWORK_THREAD).min(NETWORK_THREADS_MAX)
     }
 
-    /// Works for a coordinator until the link to it ends, and tells why it did. Peers connect to `endpoint`.
+    /// How it introduces itself, under `name`, to peers that reach its [`Endpoints`] at `addresses`.
+    pub fn member(&self, name: &str, addresses: &[SocketAddr]) -> Member {
+        let Resources { pool, budget, .. } = &self.resources;
+        Member {
+            name: name.to_owned(),
+            address: addresses.first().copied(),
+            row_addresses: addresses.iter().skip(1).copied().collect(),
+            workers: pool.workers(),
+            memory_bytes: budget.limit_bytes() as u64,
+        }
+    }
+
+    /// Works for a coordinator until the link to it ends, and tells why it did. Peers connect to `endpoints`.
     /// It must run as a task of the node's executor, or on the same thread.
-    pub async fn serve(&self, link: Link<ToCoordinator, ToNode>, endpoint: Option<&Arc<dyn Endpoint>>) -> Error {
-        scheduler::run(&self.resources, self.own_tables.as_ref(), link, endpoint).await
+    pub async fn serve(&self, link: Link<ToCoordinator, ToNode>, endpoints: Option<&Endpoints>) -> Error {
+        scheduler::run(&self.resources, self.own_tables.as_ref(), link, endpoints).await
     }
 }

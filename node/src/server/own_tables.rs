@@ -14,7 +14,7 @@ pub fn reply(folder: Option<&Folder>, question: Question) -> Result<Reply> {
     // A part that is not there may be a disk that is not mounted, so it is not taken to be empty.
     let absent =
         || Error::invalid("it has no such folder; if it is meant to hold no rows of the table, give it an empty one");
-    let files = folder.source(&table)?.ok_or_else(absent)?.files()?;
+    let files = folder.source(&table, &folder.tables()?)?.ok_or_else(absent)?.files()?;
     let mut digest = DefaultHasher::new();
     files.iter().for_each(|file| (&file.path, file.version).hash(&mut digest));
     Ok(if known == Some(digest.finish()) {

@@ -1,30 +1,24 @@
-//! The scheduler: the one task that receives a node's messages and hands them to its queries.
+//! The scheduler: the one task that acts on the coordinator's messages to a node.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use evenkeel_common::env::Env;
 use evenkeel_common::limits::Limits;
-use evenkeel_common::{Error, QueryId, Result, catch_panic};
-use evenkeel_protocol::messages::{Command, Load, Member, PeerEnvelope, Start, ToCoordinator, ToNode};
-use evenkeel_protocol::transport::{Endpoint, Link, Outbox, Peer, serve_peer};
+use evenkeel_common::{Error, Result, catch_panic};
+use evenkeel_protocol::messages::{Command, Load, Member, Start, ToCoordinator, ToNode};
+use evenkeel_protocol::transport::{Endpoints, Link, Outbox, Peer};
 use evenkeel_storage::table::Folder;
-use futures::StreamExt;
 use futures::future::OptionFuture;
-use futures::stream::FuturesUnordered;
-use parking_lot::RwLock;
 use tokio::sync::watch;
 
+use super::running::RunningQueries;
 use super::{own_tables, pairing};
 use crate::exchange::Messenger;
 use crate::fragment::Resources;
 use crate::query::Query;
 use crate::uplink::Uplink;
-
-/// How long a peer's message waits for the coordinator's start of its query.
-const START_DELAY_MAX: Duration = Duration::from_secs(60);
 
 const LOAD_PERIOD: Duration = Duration::from_secs(1);
 
@@ -32,14 +26,18 @@ pub async fn run(
     resources: &Resources,
     disk: Option<&Arc<Folder>>,
     mut link: Link<ToCoordinator, ToNode>,
-    endpoint: Option<&Arc<dyn Endpoint>>,
+    endpoints: Option<&Endpoints>,
 ) -> Error {
     let (Resources { env, pool, .. }, outbox) = (resources, link.outbox.clone());
-    let (running, latest) = Default::default();
-    let queries = Arc::new(RunningQueries { running, latest, env: env.clone() });
+    let queries = RunningQueries::new(env);
+    // The network threads take connections for as long as this is there.
+    let serving = watch::Sender::new(());
+    for thread in endpoints.into_iter().flat_map(Endpoints::all) {
+        thread.env.spawn(queries.clone().serve_peers(thread.clone(), serving.subscribe()));
+    }
     let mut scheduler =
-        Scheduler { resources, disk, outbox, endpoint, peers: BTreeMap::new(), queries, questions: BTreeMap::new() };
-    let (mut readers, mut last_load) = (FuturesUnordered::new(), scheduler.clocks());
+        Scheduler { resources, disk, outbox, endpoints, peers: BTreeMap::new(), queries, questions: BTreeMap::new() };
+    let mut last_load = scheduler.clocks();
     let [mut load_timer, mut pairing_timer] = [Duration::ZERO; 2].map(|at_once| env.clock.sleep(at_once));
     loop {
         let deadline_ns = scheduler.poll_stealing();
@@ -55,11 +53,6 @@ pub async fn run(
                 pairing_timer = env.clock.sleep(pairing::PERIOD);
                 pairing::adjust(&scheduler.queries.all(), resources);
             }
-            Some(incoming) = async { endpoint?.accept().await } => {
-                let queries = scheduler.queries.clone();
-                readers.push(serve_peer(env, incoming, move |message| queries.clone().deliver(message)));
-            }
-            Some(ending) = readers.next() => ending.unwrap_or_else(|cause| tracing::warn!("{cause}")),
             message = link.receive() => {
                 if let Err(cause) = message.and_then(|message| scheduler.on_message(message)) {
                     return cause;
@@ -71,45 +64,19 @@ pub async fn run(
     }
 }
 
-struct RunningQueries {
-    running: RwLock<BTreeMap<QueryId, Arc<Query>>>,
-    /// The id of the last query that was started. An earlier one that is not running is over.
-    latest: watch::Sender<QueryId>,
-    env: Env,
-}
+/// A node that has started again may have its old address, but others for rows.
+type Addresses = (SocketAddr, Vec<SocketAddr>);
 
-impl RunningQueries {
-    fn get(&self, query: QueryId) -> Option<Arc<Query>> {
-        self.running.read().get(&query).cloned()
-    }
-
-    fn all(&self) -> Vec<Arc<Query>> {
-        self.running.read().values().cloned().collect()
-    }
-
-    async fn deliver(self: Arc<Self>, PeerEnvelope { query, from, message }: PeerEnvelope) {
-        // A quick peer's rows can get here before the plan does.
-        if *self.latest.borrow() < query {
-            let mut latest = self.latest.subscribe();
-            self.env.timeout(START_DELAY_MAX, latest.wait_for(|latest| *latest >= query)).await;
-        }
-        if let Some(query) = self.get(query) {
-            query.fragment.check(catch_panic(|| query.on_peer_message(from, message)));
-            // The message may have been a refusal, or credit, after which the node may want to ask again.
-            let parking = &query.fragment.pool.parking;
-            if parking.has_idle_worker() {
-                parking.starving.notify_one();
-            }
-        }
-    }
+fn addresses(member: &Member) -> Option<Addresses> {
+    Some((member.address?, member.row_addresses.clone()))
 }
 
 struct Scheduler<'a> {
     resources: &'a Resources,
     disk: Option<&'a Arc<Folder>>,
     outbox: Outbox<ToCoordinator>,
-    endpoint: Option<&'a Arc<dyn Endpoint>>,
-    peers: BTreeMap<SocketAddr, Peer>,
+    endpoints: Option<&'a Endpoints>,
+    peers: BTreeMap<Addresses, Peer>,
     queries: Arc<RunningQueries>,
     /// The jobs that are answering the coordinator's questions.
     questions: BTreeMap<u64, Weak<Limits>>,
@@ -120,11 +87,11 @@ impl Scheduler<'_> {
     fn on_message(&mut self, message: ToNode) -> Result<()> {
         match message {
             ToNode::Members(others) => {
-                let addresses = BTreeSet::from_iter(others.iter().filter_map(|member| member.address));
-                self.peers.retain(|address, _| addresses.contains(address));
-                let is_new = |member: &&Member| member.address.is_some_and(|it| !self.peers.contains_key(&it));
+                let known = BTreeSet::from_iter(others.iter().filter_map(addresses));
+                self.peers.retain(|addresses, _| known.contains(addresses));
+                let is_new = |member: &&Member| addresses(member).is_some_and(|it| !self.peers.contains_key(&it));
                 let new = Vec::from_iter(others.iter().filter(is_new));
-                new.into_iter().filter_map(|member| self.peer(member)).for_each(Peer::connect_early);
+                new.into_iter().filter_map(|member| self.peer(member, others.len())).for_each(Peer::connect_early);
             }
             ToNode::Start(start) => self.start(&start),
             ToNode::Query(id, order) => {
@@ -181,14 +148,17 @@ impl Scheduler<'_> {
         self.resources.pool.cpu_share.get().map(|share| self.outbox.send(ToCoordinator::CpuShare(share)));
     }
 
-    fn peer(&mut self, member: &Member) -> Option<Peer> {
-        let (endpoint, address) = self.endpoint.zip(member.address)?;
-        Some(self.peers.entry(address).or_insert_with(|| Peer::new(&self.resources.env, endpoint, address)).clone())
+    /// `count` is the number of peers that it is one of.
+    fn peer(&mut self, member: &Member, count: usize) -> Option<Peer> {
+        let (own, place) = (self.endpoints?, (self.peers.len(), count));
+        let new = |(address, row_addresses): &Addresses| Peer::new(own, *address, row_addresses, place);
+        Some(self.peers.entry(addresses(member)?).or_insert_with_key(new).clone())
     }
 
     fn start(&mut self, start: &Start) {
-        let members = start.members.iter().enumerate();
-        let peers = members.map(|(at, member)| if at == start.me.index() { None } else { self.peer(member) }).collect();
+        let (members, others) = (start.members.iter().enumerate(), start.members.len() - 1);
+        let peers =
+            members.map(|(at, member)| if at == start.me.index() { None } else { self.peer(member, others) }).collect();
         let uplink = Uplink::new(start, self.outbox.clone());
         let earlier = start.earlier.and_then(|(query, _)| self.queries.get(query));
         let started = catch_panic(|| {

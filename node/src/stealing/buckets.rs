@@ -7,7 +7,7 @@ use evenkeel_common::{Error, OpId, Result};
 use evenkeel_protocol::codec::batch::PackedBatch;
 use evenkeel_protocol::codec::malformed;
 use evenkeel_protocol::messages::StolenBucket;
-use evenkeel_protocol::stealing::{Candidate, StealPlan};
+use evenkeel_protocol::stealing::{Candidate, Request, StealPlan};
 
 use super::Stealer;
 use crate::exchange::pack;
@@ -45,9 +45,11 @@ impl Stealer {
     }
 
     /// Takes the buckets that would have been finished last. One that would have to be read from a disk stays.
-    pub(super) fn take_buckets(&self, steal: &StealPlan) -> Result<Vec<StolenBucket>> {
+    pub(super) fn take_buckets(&self, steal: &StealPlan, request: &Request) -> Result<Vec<StolenBucket>> {
         let (state, mut stolen) = (self.fragment.state(steal.op), Vec::new());
-        let (mut rows_left, mut bytes_left) = (steal.work_ns / self.finishing_row_ns(steal.op), STOLEN_BYTES_MAX);
+        // Buckets are sized for this node's memory. Finishing them takes several times their size, in the requester's.
+        let mut bytes_left = STOLEN_BYTES_MAX.min(request.free_bytes as usize / 4);
+        let mut rows_left = steal.work_ns / self.finishing_row_ns(steal.op);
         loop {
             let fits = |bucket: &Bucket| bucket.bytes() <= bytes_left && 0.4 * bucket.rows() as f64 <= rows_left;
             let taken = state.queues.take_last(|activation| matches!(activation, Activation::Bucket(it) if fits(it)));

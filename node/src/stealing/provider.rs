@@ -69,7 +69,7 @@ impl Stealer {
         // The steal counts as a pending activation, so that the operator is not reported idle before end detection
         // knows of it.
         let held = operator.pending.fetch_update(SeqCst, SeqCst, |pending| (pending > 0).then_some(pending + 1));
-        let cut = if held.is_ok() { self.unmetered(|| self.take_stolen_work(&steal, &queue))? } else { None };
+        let cut = if held.is_ok() { self.unmetered(|| self.take_stolen_work(&steal, &queue, request))? } else { None };
         match cut {
             Some((shipment, moved)) => {
                 self.fragment.tracker.lock().on_work_given(op, to);

@@ -10,7 +10,7 @@ use evenkeel_common::plan::Distribution;
 use evenkeel_common::{BucketId, NodeId, OpId, Result};
 use evenkeel_protocol::codec::batch::PackedBatch;
 use evenkeel_protocol::messages::{BatchPayload, StolenWork};
-use evenkeel_protocol::stealing::{Candidate, CandidateQueue, StealPlan, Want};
+use evenkeel_protocol::stealing::{Candidate, CandidateQueue, Request, StealPlan, Want};
 
 use super::{Shipment, Stealer};
 use crate::exchange::pack;
@@ -112,6 +112,7 @@ impl Stealer {
         &self,
         steal: &StealPlan,
         queue: &CandidateQueue,
+        request: &Request,
     ) -> Result<Option<(Shipment, Moved)>> {
         let (mut stolen, mut pieces) = (StolenWork { op: steal.op, ..StolenWork::default() }, VecDeque::new());
         let mut moved =
@@ -135,7 +136,7 @@ impl Stealer {
             }
             stolen.rows = self.cut_rows(&probe, steal, &chosen)?;
         } else if has_buckets(&self.fragment.plan[steal.op].kind) {
-            stolen.buckets = self.take_buckets(steal)?;
+            stolen.buckets = self.take_buckets(steal, request)?;
         } else {
             let is_part = |activation: &Activation| matches!(activation, Activation::Trigger(_));
             for _ in 0..(steal.work_ns / self.part_ns(steal.op)).round().max(1.0) as usize {

@@ -55,6 +55,11 @@ pub struct DeferredOutput {
 }
 
 impl Activation {
+    /// Whether it starts new work, as opposed to going on with rows that some worker has made.
+    pub fn is_trigger(&self) -> bool {
+        matches!(self, Self::Trigger(_) | Self::Bucket(_) | Self::Step(_))
+    }
+
     pub fn step(work: impl FnOnce(&Context) -> Result<()> + Send + 'static) -> Self {
         Self::Step(Box::new(work))
     }

@@ -118,6 +118,13 @@ impl Context<'_> {
         self.engine.suspend(self.op, self.worker, remainder);
     }
 
+    /// Runs the last of some steps now, and queues the others. One step alone is not worth a trip through a queue.
+    pub fn share(&self, mut steps: Vec<Activation>) -> Result<()> {
+        let own = steps.pop_if(|last| matches!(last, Activation::Step(_)));
+        steps.into_iter().for_each(|step| self.suspend(step));
+        if let Some(Activation::Step(step)) = own { step(self) } else { Ok(()) }
+    }
+
     /// Runs `read` as a background job, and queues the activation that it gives.
     pub fn in_background(&self, read: impl FnOnce() -> Result<Activation> + Send + 'static) {
         self.engine.in_background(self.op, self.worker, Box::new(read));

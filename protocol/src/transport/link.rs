@@ -173,7 +173,7 @@ mod tests {
     async fn meet(version: &str, node_keys: &Credentials, coordinator_keys: &Credentials) -> Ends {
         let bind = |keys| QuicEndpoint::bind(([127, 0, 0, 1], 0).into(), keys).unwrap();
         let (node, coordinator) = (bind(node_keys), bind(coordinator_keys));
-        let member = Member { name: "n".into(), address: None, workers: 1, memory_bytes: 1 };
+        let member = Member { name: "n".into(), address: None, row_addresses: Vec::new(), workers: 1, memory_bytes: 1 };
         let env = Env::real(tokio::runtime::Handle::current());
         tokio::join!(Link::join_as(version, &env, &*node, coordinator.address().unwrap(), &member), async {
             Link::admit(&env, coordinator.accept().await.unwrap()).await

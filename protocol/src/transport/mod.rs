@@ -19,7 +19,7 @@ use futures::future::BoxFuture;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 pub use self::link::{Link, Outbox};
-pub use self::peer::{Peer, PeerStream, serve_peer};
+pub use self::peer::{Endpoints, NetworkThread, Peer, PeerStream, serve_peer};
 
 /// A process that is trying to connect. Awaiting it completes the handshake.
 pub type Incoming = BoxFuture<'static, Result<Arc<dyn Connection>>>;

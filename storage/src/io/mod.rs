@@ -6,11 +6,14 @@ mod local;
 mod object;
 mod s3;
 
+use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -43,6 +46,27 @@ impl Storage {
     pub fn entries(&self, folder: &Path) -> Result<Vec<(PathBuf, bool)>> {
         let entries = if is_url(folder) { self.store.entries(folder) } else { self.disk.entries(folder) };
         entries.map_err(|cause| Error::file(folder, cause))
+    }
+
+    /// Calls `request` for each item, for up to `at_once` at a time. It stops at an error, and returns the earliest item's.
+    pub fn for_each<T: Sync>(
+        &self,
+        items: &[T],
+        at_once: usize,
+        request: impl Fn(&T) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let (next, errors) = (AtomicUsize::new(0), Mutex::new(BTreeMap::new()));
+        self.store.on_threads(at_once.min(items.len()), &|| {
+            while let at = next.fetch_add(1, Relaxed)
+                && let Some(item) = items.get(at)
+            {
+                if let Err(cause) = request(item) {
+                    next.fetch_max(items.len(), Relaxed);
+                    errors.lock().unwrap_or_else(PoisonError::into_inner).insert(at, cause);
+                }
+            }
+        });
+        errors.into_inner().unwrap_or_else(PoisonError::into_inner).into_values().next().map_or(Ok(()), Err)
     }
 }
 
@@ -100,4 +124,9 @@ pub trait ObjectStore: Debug + Send + Sync {
     fn entries(&self, url: &Path) -> io::Result<Vec<(PathBuf, bool)>>;
     /// Ranges of an object, or none if the object is no longer that version.
     fn read(&self, url: &Path, version: FileVersion, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>>;
+
+    /// Has `threads` threads run `work`, so that their requests overlap, and waits for them. Fewer may have to do.
+    fn on_threads(&self, _threads: usize, work: &(dyn Fn() + Sync)) {
+        work();
+    }
 }

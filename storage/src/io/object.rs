@@ -16,8 +16,10 @@ use parquet::file::reader::{ChunkReader, Length};
 
 use super::{File, ObjectStore, Storage, is_url};
 
-/// What one request asks for, where a file is read from end to end.
-const BUFFER_BYTES: [usize; 2] = [256 << 10, 8 << 20];
+/// What is read at a time, where a file is read from end to end.
+const BUFFER_BYTES: usize = 256 << 10;
+/// While such reading goes on in a store, each request is four times the last, up to this.
+const REQUEST_BYTES_MAX: usize = 8 << 20;
 
 /// One version of a file. A read fails if the file has become another.
 #[derive(Clone, Debug)]
@@ -30,6 +32,8 @@ pub struct Object {
     file: Option<Arc<dyn File>>,
     store: Arc<dyn ObjectStore>,
     has_changed: Arc<AtomicBool>,
+    /// Bytes that were read before they were asked for, each with its place.
+    read_ahead: Arc<[(u64, Bytes)]>,
 }
 
 impl Object {
@@ -52,6 +56,7 @@ impl Object {
             file,
             store: store.clone(),
             has_changed: Arc::default(),
+            read_ahead: Arc::default(),
         };
         if is_url(path) {
             return Ok(object(wanted, None));
@@ -65,9 +70,29 @@ impl Object {
         }
     }
 
+    /// The same file with these ranges in memory, so that what lies within them takes no further request.
+    pub fn with_read_ahead(&self, ranges: &[Range<u64>]) -> Result<Self> {
+        let bytes = self.read(ranges).map_err(|cause| self.fault(Error::invalid(cause)))?;
+        let mut read_ahead = Vec::from_iter(ranges.iter().map(|range| range.start).zip(bytes));
+        read_ahead.sort_by_key(|(start, _)| *start);
+        Ok(Self { read_ahead: read_ahead.into(), ..self.clone() })
+    }
+
+    /// Whether some of it has been read ahead.
+    pub fn has_read_ahead(&self) -> bool {
+        !self.read_ahead.is_empty()
+    }
+
+    fn in_memory(&self, range: &Range<u64>) -> Option<Bytes> {
+        let (start, bytes) =
+            self.read_ahead[..self.read_ahead.partition_point(|(start, _)| *start <= range.start)].last()?;
+        let within = (range.start - start) as usize..range.end.checked_sub(*start)? as usize;
+        bytes.get(within.clone()).map(|_| bytes.slice(within))
+    }
+
     /// The ranges, unless reading them might take a while.
     pub fn read_if_cached(&self, ranges: &[Range<u64>]) -> Option<Vec<Bytes>> {
-        let file = self.file.as_ref()?;
+        let Some(file) = &self.file else { return ranges.iter().map(|range| self.in_memory(range)).collect() };
         let bytes = ranges.iter().map(|range| file.read_if_cached(range)).collect::<Option<_>>()?;
         self.check_file(file).ok().map(|()| bytes)
     }
@@ -79,6 +104,9 @@ impl Object {
             return Err(io::Error::other("it is damaged: it points outside itself"));
         }
         let Some(file) = &self.file else {
+            if let Some(bytes) = self.read_if_cached(ranges) {
+                return Ok(bytes);
+            }
             return self.store.read(&self.path, self.version, ranges)?.ok_or_else(|| self.changed());
         };
         let bytes = ranges.iter().map(|range| file.read(range)).collect();
@@ -106,33 +134,50 @@ impl Object {
 
     /// Reads from `position` on.
     pub fn reader(&self, position: u64) -> BufReader<Reader> {
-        BufReader::with_capacity(
-            BUFFER_BYTES[usize::from(self.file.is_none())],
-            Reader { object: self.clone(), position },
-        )
+        BufReader::with_capacity(BUFFER_BYTES, Reader::new(self, position))
     }
 }
 
 pub struct Reader {
     object: Object,
     position: u64,
+    /// The last response of a store, and where it began. Unlike a `BufReader`'s buffer, it outlasts a seek.
+    response: (u64, Bytes),
+}
+
+impl Reader {
+    fn new(object: &Object, position: u64) -> Self {
+        Self { object: object.clone(), position, response: (0, Bytes::new()) }
+    }
+
+    /// Some bytes from the position on. If that takes a request, it is for at least `wanted`.
+    fn fetched(&mut self, wanted: usize) -> io::Result<&[u8]> {
+        let (start, length) = (self.response.0, self.response.1.len());
+        if !(start..start + length as u64).contains(&self.position) {
+            let goes_on = self.position == start + length as u64;
+            let length = wanted.max(if goes_on { REQUEST_BYTES_MAX.min(4 * length) } else { 0 });
+            let range = self.position..self.object.version.bytes.min(self.position + length as u64);
+            self.response = (self.position, self.object.read(&[range])?.remove(0));
+        }
+        Ok(&self.response.1[(self.position - self.response.0) as usize..])
+    }
 }
 
 impl Read for Reader {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         limits::check().map_err(io::Error::other)?;
         let length = self.object.version.bytes.saturating_sub(self.position).min(into.len() as u64);
-        let (range, into) = (self.position..self.position + length, &mut into[..length as usize]);
-        match &self.object.file {
-            _ if length == 0 => {}
+        let into = &mut into[..length as usize];
+        let length = match &self.object.file {
+            _ if length == 0 => 0,
             Some(file) => {
-                let read = file.read_at(into, range.start);
-                self.object.check_file(file).and(read)?;
+                let read = file.read_at(into, self.position);
+                self.object.check_file(file).and(read).map(|()| into.len())?
             }
-            None => into.copy_from_slice(&self.object.read(&[range])?[0]),
-        }
-        self.position += length;
-        Ok(into.len())
+            None => self.fetched(into.len())?.read(into)?,
+        };
+        self.position += length as u64;
+        Ok(length)
     }
 }
 
@@ -159,7 +204,7 @@ impl ChunkReader for Object {
 
     /// Parquet reads only headers this way.
     fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
-        Ok(BufReader::new(Reader { object: self.clone(), position: start }))
+        Ok(BufReader::new(Reader::new(self, start)))
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {

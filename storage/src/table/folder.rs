@@ -54,9 +54,8 @@ impl Folder {
         Ok([tables, archives].concat())
     }
 
-    /// The table with this name.
-    pub fn source(&self, name: &str) -> Result<Option<Arc<TableFiles>>> {
-        let tables = self.tables()?;
+    /// The table with this name, among the [`Folder::tables`] that were found.
+    pub fn source(&self, name: &str, tables: &[(String, PathBuf)]) -> Result<Option<Arc<TableFiles>>> {
         let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
         sources.retain(|known, _| tables.iter().any(|(_, path)| path == known));
         match Vec::from_iter(tables.iter().filter(|(other, _)| other == name))[..] {

@@ -10,12 +10,13 @@ mod statistics;
 mod tests;
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::datatypes::SchemaRef;
 use datafusion_expr::CreateExternalTable;
 use evenkeel_common::expr::folded;
+use evenkeel_common::plan::FileVersion;
 use evenkeel_common::{Error, Result, catch_panic};
 
 pub use self::data_file::{Bounds, DataFile, Description};
@@ -23,12 +24,17 @@ pub use self::folder::Folder;
 pub use self::pruning::Pieces;
 pub use self::sample::Sample;
 pub use self::statistics::{ColumnStatistics, as_number};
-use crate::formats::kind::{FileKind, kind_named};
+use crate::formats::kind::{FileKind, kind_named, name_and_kind};
 use crate::formats::text::SniffedColumn;
 use crate::formats::{FileMetadata, ReadOptions};
 use crate::io::{FileCache, Object, is_url};
 use crate::lake;
 use crate::listing::{Location, Roots, partitions, strays};
+
+const FOOTERS_AT_ONCE: usize = 64;
+/// A file of another format than Parquet is read through, which takes buffers of megabytes unless it is small.
+const WHOLE_FILES_AT_ONCE: usize = 4;
+const SMALL_FILE_BYTES: u64 = 256 << 10;
 
 /// A table's files, folders and patterns.
 #[derive(Debug)]
@@ -110,21 +116,18 @@ impl TableFiles {
         for location in &self.locations {
             let listing = location.list(&self.roots)?;
             lake::refuse(&self.roots.storage, &location.base, &listing)?;
+            self.metadata_cache.make_room_for(found.len() + listing.files.len());
+            if is_url(&location.base) {
+                self.inspect_many(&listing.files)?;
+            }
             for (path, version) in listing.files {
-                let inspect = || {
-                    let file = Object::open(&self.roots.storage, &path, version)?;
-                    let inspected = catch_panic(|| {
-                        FileMetadata::of(&self.roots.storage, &file, FileKind::of(&file, self.kind)?, &self.options)
-                    });
-                    inspected.map(Arc::new).map_err(|cause| file.fault(cause))
-                };
                 let presume = || {
                     let file = Object::open(&self.roots.storage, &path, version).ok()?;
                     let is_csv = FileKind::of(&file, self.kind).ok()? == FileKind::Csv;
                     is_csv.then(|| FileMetadata::presumed(&self.roots.storage, &file, &self.options))?.map(Arc::new)
                 };
                 let presumed = (may_presume && !is_url(&path)).then(presume).flatten();
-                found.push((presumed.map_or_else(|| self.metadata_cache.get(&path, version, inspect), Ok)?, location));
+                found.push((presumed.map_or_else(|| self.inspect(&path, version), Ok)?, location));
             }
         }
         let mut settled = self.settled.lock().unwrap_or_else(PoisonError::into_inner);
@@ -132,6 +135,27 @@ impl TableFiles {
             *settled = self.settle(found)?;
         }
         Ok(settled.iter().map(|(_, file)| file.clone()).collect())
+    }
+
+    fn inspect(&self, path: &Path, version: FileVersion) -> Result<Arc<FileMetadata>> {
+        self.metadata_cache.get(path, version, || {
+            let file = Object::open(&self.roots.storage, path, version)?;
+            let inspected = catch_panic(|| {
+                FileMetadata::of(&self.roots.storage, &file, FileKind::of(&file, self.kind)?, &self.options)
+            });
+            inspected.map(Arc::new).map_err(|cause| file.fault(cause))
+        })
+    }
+
+    /// Inspects the files in a store that are new, many at a time.
+    fn inspect_many(&self, files: &[(PathBuf, FileVersion)]) -> Result<()> {
+        let new = files.iter().filter(|(path, version)| self.metadata_cache.known(path, *version).is_none());
+        let (light, heavy): (Vec<_>, Vec<_>) = new.partition(|(path, version)| {
+            version.bytes <= SMALL_FILE_BYTES || self.kind.or_else(|| name_and_kind(path).1) == Some(FileKind::Parquet)
+        });
+        [(light, FOOTERS_AT_ONCE), (heavy, WHOLE_FILES_AT_ONCE)].iter().try_for_each(|(files, at_once)| {
+            self.roots.storage.for_each(files, *at_once, |(path, version)| self.inspect(path, *version).map(drop))
+        })
     }
 
     fn settle(&self, found: Vec<(Arc<FileMetadata>, &Location)>) -> Result<Vec<(Arc<FileMetadata>, Arc<DataFile>)>> {

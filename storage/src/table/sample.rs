@@ -85,6 +85,14 @@ impl Sample {
     }
 }
 
+/// Whether a row is in the one run that is taken from each `stride` rows. Runs begin at uneven places, since even ones could keep
+/// step with a pattern in the data, such as four rows for each key.
+pub(super) fn is_sampled(row: usize, stride: usize) -> bool {
+    let scrambled = ((row / stride) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    let start = scrambled as usize % (stride - RUN_ROWS + 1);
+    (start..start + RUN_ROWS).contains(&(row % stride))
+}
+
 #[cfg(test)]
 mod tests {
     use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -99,13 +107,13 @@ mod tests {
         let scramble = |row: u64| BuildHasherDefault::<DefaultHasher>::default().hash_one(row);
         type Column<'a> = &'a dyn Fn(u64) -> u64;
         let columns: [(Column, f64, usize); 4] = [
-            (&|row| (row + 1) / 5, 1_200_000.0, 0),
+            (&|row| row / 4, 1_500_000.0, 0),
             (&|row| scramble(row) % 7, 7.0, 0),
             (&|row| scramble(row) % 200_000, 200_000.0, 0),
             (&|row| if row % 2 == 0 { 42 } else { scramble(row) % 50_000 }, 50_000.0, 1),
         ];
         for (value, truth, frequent) in columns {
-            let rows = (0..SAMPLE_ROWS as u64).map(|row| row / 8 * 16 + row % 8);
+            let rows = (0..16 * SAMPLE_ROWS as u64).filter(|row| is_sampled(*row as usize, 16 * RUN_ROWS));
             let sample = Sample::of(Arc::new(UInt64Array::from_iter_values(rows.map(value)))).unwrap();
             let estimate = sample.distinct_in(6e6);
             assert!((0.7..1.4).contains(&(estimate / truth)), "{estimate} for {truth}");

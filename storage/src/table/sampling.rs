@@ -9,7 +9,7 @@ use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 
 use super::data_file::{Bounds, DataFile, Description};
-use super::sample::{RUN_ROWS, SAMPLE_ROWS, Sample};
+use super::sample::{RUN_ROWS, SAMPLE_ROWS, Sample, is_sampled};
 use super::statistics::as_number;
 use crate::formats::{Contents, pull};
 use crate::io::Object;
@@ -56,7 +56,7 @@ impl DataFile {
             let mut batches = file.first_values(at, column)?;
             while first < rows {
                 let values = batches.next()??;
-                let chosen = (first..rows.min(first + values.len())).filter(|row| row % stride < RUN_ROWS);
+                let chosen = (first..rows.min(first + values.len())).filter(|row| is_sampled(*row, stride));
                 let chosen =
                     take(&values, &UInt32Array::from_iter_values(chosen.map(|row| (row - first) as u32)), None).ok()?;
                 runs.push(chosen.as_string_view_opt().map_or(chosen.clone(), |strings| Arc::new(strings.gc())));

@@ -54,6 +54,8 @@ enum Handicap {
     CpuShare(f64),
     /// Its workers do nothing until this time.
     FrozenUntil(u64),
+    /// It has only this budget.
+    MemoryBytes(u64),
 }
 
 impl Scenario {
@@ -80,13 +82,14 @@ impl Scenario {
         };
         let (storage, process) = start(0.0);
         let coordinator = Coordinator::new(&process.env());
-        coordinator.cluster.listen(network.bind(COORDINATOR, &process));
+        coordinator.cluster.listen(network.bind(COORDINATOR, &process, 0).control.endpoint);
         for number in 1..=self.nodes {
-            let ((storage, process), memory_bytes) = (start(DISK_BYTE_NS), self.memory_bytes);
-            let (env, endpoint) = (process.env(), network.bind(number as u16, &process));
+            let handicap = if number == self.nodes { handicap } else { Handicap::None };
+            let memory_bytes = if let Handicap::MemoryBytes(bytes) = handicap { bytes } else { self.memory_bytes };
+            let (storage, process) = start(DISK_BYTE_NS);
+            let (env, endpoints) = (process.env(), network.bind(number as u16, &process, 0));
             let config = NodeConfig { workers: 2, memory_bytes, storage, ..NodeConfig::default() };
             let (node, workers) = Node::unthreaded(&env, config, 2).unwrap();
-            let handicap = if number == self.nodes { handicap } else { Handicap::None };
             let thaw =
                 env.clock.sleep(Duration::from_nanos(if let Handicap::FrozenUntil(ns) = handicap { ns } else { 0 }));
             env.spawn(async move {
@@ -94,11 +97,13 @@ impl Scenario {
                 process.spawn_workers(workers);
             });
             env.clone().spawn(async move {
-                let member = node.member(&format!("node-{number}"), endpoint.address().ok());
-                let link = Link::join(&env, &*endpoint, Network::address(COORDINATOR), &member).await.unwrap();
+                let member = node.member(&format!("node-{number}"), &endpoints.addresses().unwrap());
+                let link = Link::join(&env, &*endpoints.control.endpoint, Network::address(COORDINATOR), &member)
+                    .await
+                    .unwrap();
                 let cpu_share = if let Handicap::CpuShare(share) = handicap { share } else { 1.0 };
                 link.outbox.send(ToCoordinator::CpuShare(cpu_share)).unwrap();
-                panic!("{}", node.serve(link, Some(&endpoint)).await);
+                panic!("{}", node.serve(link, Some(&endpoints)).await);
             });
         }
         let sources = TableSources { roots: Roots::anywhere_in(storage), ..Default::default() };
@@ -145,4 +150,13 @@ fn a_recursion_without_first_rows_ends_before_the_table_of_its_step_is_built() {
     let sql = "with recursive r(k) as (select value from range(3) where value > 5 union all select v from r join edges using (k))
         select count(*) from r";
     assert_eq!(Scenario { nodes: 2, memory_bytes: 1 << 30, tables: vec![edges] }.run(1, "", sql).0, [["0"]]);
+}
+
+#[test]
+fn a_small_node_steals_no_bucket_that_only_a_large_one_can_finish() {
+    let wide = Table { name: "wide", files: 8, rows: 12_000, row: |n| format!("{},{n:x>1500}", n * 7919 % 12_000) };
+    let scenario = Scenario { nodes: 2, memory_bytes: 1 << 30, tables: vec![wide] };
+    let (rows, _) =
+        scenario.run_with(Handicap::MemoryBytes(1 << 20), 1, "sharing=always", "select * from wide order by k");
+    assert!(rows.iter().map(|row| row[0].parse::<u64>().unwrap()).eq(0..12_000));
 }

@@ -35,15 +35,15 @@ fn choose_nodes_partitions_a_build_whose_copies_would_spill() {
 
 #[test]
 fn the_join_with_the_larger_memory_coefficient_spills_less() {
-    let tables = vec![numbers("facts", 30, 600_000), numbers("small", 6, 120_000), numbers("large", 15, 290_000)];
+    let tables = vec![numbers("facts", 30, 600_000), numbers("small", 6, 64_000), numbers("large", 15, 290_000)];
     let scenario = Scenario { nodes: 1, memory_bytes: 3400 << 10, tables };
     // The same rows probe both tables, so a byte saves more in the smaller one.
     let sql = "select max(small.v), max(large.v)
-        from facts left join small on small.k = facts.k % 120000 left join large on large.k = facts.v % 290000";
+        from facts left join small on small.k = facts.k % 64000 left join large on large.k = facts.v % 290000";
     let settings = ["memory_division=coefficient batch_rows=2048", "memory_division=equal batch_rows=2048"];
     let [by_coefficient, equal] = under(&scenario, settings, sql);
     let [by_coefficient, equal] = [by_coefficient, equal].map(|outcome| {
-        let small_build = outcome.nodes[0].operators.iter().find(|op| op.rows_in == 120_000);
+        let small_build = outcome.nodes[0].operators.iter().find(|op| op.rows_in == 64_000);
         small_build.unwrap().spilled_bytes
     });
     assert!(2 * by_coefficient < equal, "{by_coefficient} {equal}");

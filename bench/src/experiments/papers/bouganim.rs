@@ -114,7 +114,7 @@ pub fn scalar_skew(effort: Effort) -> Vec<Figure> {
     let figure = Figure::new("Time over that without skew, on 64 processors", paper, "scalar skew in %", &percents)
         .given("2 million rows through six probes, the first of which has the skew", &Profile::papers());
     vec![[Strategy::Sp, Strategy::Ps, Strategy::Dp].into_iter().fold(figure, |figure, strategy| {
-        let even = seconds(strategy, 0.0, 0);
+        let even = effort.mean(|seed| seconds(strategy, 0.0, seed));
         figure
             .line(strategy.name(), percents.map(|percent| effort.mean(|seed| seconds(strategy, percent, seed)) / even))
     })]

@@ -24,9 +24,10 @@ fn settings(sharing: Sharing, broker: Broker) -> Settings {
     Settings { sharing, broker, placement: Placement::Fixed, ..Settings::default() }
 }
 
-fn skewed(effort: Effort, nodes: usize, zipf: f64, settings: &Settings) -> f64 {
+/// Each probe row yields so many `pairs`.
+fn skewed(effort: Effort, (nodes, pairs): (usize, f64), zipf: f64, settings: &Settings) -> f64 {
     let (rows, skew) = (10_000.0 * nodes as f64, Skew { zipf, ..Skew::default() });
-    let join = OneJoin { build_rows: rows, probe_rows: rows, result_rows: rows, skew, is_replicated: false };
+    let join = OneJoin { build_rows: rows, probe_rows: rows, result_rows: pairs * rows, skew, is_replicated: false };
     effort.mean(|seed| simulated(&machines(nodes, effort.seed ^ seed), &join.on(nodes, settings)).seconds)
 }
 
@@ -39,10 +40,10 @@ pub fn balancing(effort: Effort) -> Vec<Figure> {
         &factors,
     )
     .given(SIZES, &machines(1, 0).profile);
-    vec![[4, 16].into_iter().fold(figure, |figure, nodes| {
-        let seconds = |zipf, sharing| skewed(effort, nodes, zipf, &settings(sharing, Broker::Random));
+    vec![[(4, 1.0), (4, 10.0), (16, 1.0), (16, 10.0)].into_iter().fold(figure, |figure, (nodes, pairs)| {
+        let seconds = |zipf, sharing| skewed(effort, (nodes, pairs), zipf, &settings(sharing, Broker::Random));
         figure.line(
-            format!("{nodes} nodes"),
+            format!("{nodes} nodes, fan-out {pairs}"),
             factors.map(|zipf| seconds(zipf, Sharing::Off) / seconds(zipf, Sharing::On)),
         )
     })]
@@ -53,9 +54,9 @@ pub fn probing(effort: Effort) -> Vec<Figure> {
         [8, 32, 64],
         "Sequential probing forms chains behind few loaded nodes, so random is better as nodes are added.",
     );
-    let seconds = |broker| sizes.map(|nodes| skewed(effort, nodes, 0.8, &settings(Sharing::On, broker)));
+    let seconds = |broker| sizes.map(|nodes| skewed(effort, (nodes, 10.0), 0.8, &settings(Sharing::On, broker)));
     let (figure, random) = (
-        Figure::new("Time over random probing's, at skew 0.8", paper, "nodes", &sizes)
+        Figure::new("Time over random probing's, at skew 0.8 and fan-out 10", paper, "nodes", &sizes)
             .given(SIZES, &machines(1, 0).profile),
         seconds(Broker::Random),
     );

@@ -71,7 +71,7 @@ impl Cluster {
         });
         let (process, files) = (Process::start(world, |_, _, _, _| 0.0), Arc::default());
         let coordinator = Coordinator::new(&process.env());
-        coordinator.cluster.listen(network.bind(COORDINATOR, &process));
+        coordinator.cluster.listen(network.bind(COORDINATOR, &process, 0).control.endpoint);
         let disk = Disk::new(&process, &files, Disks::single(1e4, 1.0), 0.0, 1.0);
         let (world, journal, count) = (world.clone(), journal.clone(), random.random_range(1..NODES_MAX));
         let (members, leaving) = Default::default();
@@ -124,14 +124,17 @@ impl Cluster {
         let spill = vec!["/spill".into(); self.one_of(&[1, 2])];
         let config = NodeConfig { workers, memory_bytes, spill, storage: disk.storage(), own_tables: None };
         let (node, workers) = Node::unthreaded(&process.env(), config, 2).expect("its disk is sound so far");
-        let (budget, (leave, left), endpoint) =
-            (node.budget(), oneshot::channel(), self.network.bind(number, &process));
+        let network_threads = self.one_of(&[0, 0, 1, 2]);
+        let (budget, (leave, left), endpoints) =
+            (node.budget(), oneshot::channel(), self.network.bind(number, &process, network_threads));
+        let member = node.member(&format!("node-{number}"), &endpoints.addresses().expect("they are bound"));
         let (own, drain_time_max) = (process.clone(), Duration::from_millis(self.one_of(&[2, 1000])));
         process.spawn_workers(workers);
         process.spawn(Box::pin(async move {
-            let (env, member) = (own.env(), node.member(&format!("node-{number}"), Some(Network::address(number))));
-            let join = || Link::join(&env, &*endpoint, Network::address(COORDINATOR), &member);
-            node.stay_in_cluster(&member.name, &endpoint, join, async { _ = left.await }, drain_time_max).await.ok();
+            let join = || {
+                Link::join(&endpoints.control.env, &*endpoints.control.endpoint, Network::address(COORDINATOR), &member)
+            };
+            node.stay_in_cluster(&member.name, &endpoints, join, async { _ = left.await }, drain_time_max).await.ok();
             own.world.clone().at(own.world.now_ns(), move || own.exit());
         }));
         self.members.push(Member { number, process, disk, budget, leave });

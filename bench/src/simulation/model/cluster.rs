@@ -61,13 +61,13 @@ impl Machines {
             let memory_bytes = self.memory_bytes.map_or(UNLIMITED_BYTES, |bytes| bytes as f64 / memory_weight) as u64;
             let config = NodeConfig { workers: self.cores, memory_bytes, storage, ..NodeConfig::default() };
             let (node, workers) = Node::unthreaded(&process.env(), config, profile.numa_cores.unwrap_or(self.cores))?;
-            let endpoint = network.bind(1 + number as u16, &process);
-            let member = node.member(&format!("simulated-{}", number + 1), Some(endpoint.address()?));
+            let endpoints = network.bind(1 + number as u16, &process, node.network_threads());
+            let member = node.member(&format!("simulated-{}", number + 1), &endpoints.addresses()?);
             let [coordinator_end, node_end] = [&coordinator_process, &process].map(Arc::clone);
             let (to_node, to_coordinator) = self.link(coordinator_end, node_end);
             coordinator.cluster.attach(member, to_node);
             process.spawn_workers(workers);
-            process.spawn(Box::pin(async move { _ = node.serve(to_coordinator, Some(&endpoint)).await }));
+            process.spawn(Box::pin(async move { _ = node.serve(to_coordinator, Some(&endpoints)).await }));
             nodes.push(process);
         }
         Ok(Cluster { coordinator, coordinator_process, nodes, files, costs })

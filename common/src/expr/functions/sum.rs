@@ -6,10 +6,10 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, AsArray, BooleanArray, PrimitiveArray};
+use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, AsArray, BooleanArray, Decimal128Array, PrimitiveArray};
 use arrow::datatypes::{
-    ArrowPrimitiveType, DataType, Decimal128Type, Decimal256Type, Field, FieldRef, Int64Type, IntervalMonthDayNanoType,
-    IntervalUnit, UInt64Type,
+    ArrowNativeType, ArrowPrimitiveType, DataType, Decimal128Type, Decimal256Type, Field, FieldRef, Int64Type,
+    IntervalMonthDayNanoType, IntervalUnit, UInt64Type,
 };
 use datafusion_common::Result;
 use datafusion_common::ScalarValue;
@@ -22,6 +22,8 @@ use datafusion_physical_expr::NullState;
 use super::arithmetic::within_precision;
 use crate::Error;
 use crate::expr::conform;
+
+const FEW_GROUPS: usize = 64;
 
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct Sum(Wrapping);
@@ -94,6 +96,35 @@ impl AggregateUDFImpl for Sum {
             None => self.0.create_groups_accumulator(call),
         }
     }
+}
+
+/// The groups that occur among a few, and the sum of each. None unless all values are whole numbers small enough to be added in 64 bits.
+///
+/// Neighbouring rows are added in separate lanes, since an addition would wait for the last one to the same group.
+fn subtotals<V: ArrowPrimitiveType>(values: &PrimitiveArray<V>, groups: &[usize]) -> Option<(Vec<usize>, ArrayRef)> {
+    const LANES: usize = 4;
+    if values.null_count() > 0 || values.len() < LANES * FEW_GROUPS {
+        return None;
+    }
+    let (mut lanes, mut present, mut magnitudes) = ([[0i64; FEW_GROUPS]; LANES], 0u64, 0);
+    let mut add = |values: &[V::Native], groups: &[usize]| {
+        for ((lane, value), group) in lanes.iter_mut().zip(values).zip(groups) {
+            let (value, group) = (value.to_i64()?, group % FEW_GROUPS);
+            lane[group] = lane[group].wrapping_add(value);
+            present |= 1 << group;
+            magnitudes |= value ^ (value >> 63);
+        }
+        Some(())
+    };
+    let ((whole, rest), (their_groups, last_groups)) =
+        (values.values().as_chunks::<LANES>(), groups.as_chunks::<LANES>());
+    whole.iter().zip(their_groups).try_for_each(|(values, groups)| add(values, groups))?;
+    add(rest, last_groups)?;
+    magnitudes.checked_add(1)?.checked_mul(values.len() as i64)?;
+    let present = Vec::from_iter((0..FEW_GROUPS).filter(|group| present >> group & 1 == 1));
+    let sums = present.iter().map(|group| lanes.iter().map(|lane| i128::from(lane[*group])).sum());
+    let sums = Arc::new(Decimal128Array::from_iter_values(sums));
+    Some((present, sums))
 }
 
 trait Exact: Accumulator + GroupsAccumulator {}
@@ -205,7 +236,15 @@ where
         kept: Option<&BooleanArray>,
         count: usize,
     ) -> Result<()> {
-        self.add_to_groups(&self.typed(&values[0])?, (groups, count), kept, Into::into)
+        let values = self.typed(&values[0])?;
+        if count <= FEW_GROUPS
+            && kept.is_none()
+            && let Some((present, subtotals)) = subtotals(&values, groups)
+            && let Some(subtotals) = subtotals.as_primitive_opt::<T>()
+        {
+            return self.add_to_groups(subtotals, (&present, count), None, |subtotal| subtotal);
+        }
+        self.add_to_groups(&values, (groups, count), kept, Into::into)
     }
 
     fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], count: usize) -> Result<()> {

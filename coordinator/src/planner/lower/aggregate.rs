@@ -9,6 +9,8 @@ use datafusion_expr::{Expr, ExprFunctionExt, ExprSchemable, cast, lit, when};
 use datafusion_functions::math::expr_fn::{ceil, floor};
 use datafusion_functions_aggregate::expr_fn::{count, max};
 use evenkeel_common::Result;
+use evenkeel_common::expr::FUNCTIONS;
+use evenkeel_common::expr::functions::MEAN;
 use evenkeel_common::plan::Expression;
 use evenkeel_common::plan::window::{Bound, Frame, Ranking, WindowFunction};
 use evenkeel_common::size::is_variable;
@@ -115,7 +117,11 @@ impl Lowering {
     fn plainly_grouped(&mut self, mut input: Relation, keys: &[Col], calls: Calls) -> Result<Relation> {
         let has_large_groups = input.rows / estimate::groups(&input, keys, &self.columns) > SELECTED_ROWS_MAX;
         let (mut run, mut computed) = (Vec::new(), Vec::new());
-        for (column, mut call) in calls {
+        for (column, mut call) in calls.iter().cloned() {
+            if let Some(mean) = self.mean_from_sum((column, &call), &calls, &mut run)? {
+                computed.push((column, mean));
+                continue;
+            }
             match self.percentile_of(&call).filter(|_| has_large_groups) {
                 Some(share) => {
                     input = self.select_by_sorting(input, keys, (column, call), share, [&mut run, &mut computed])?
@@ -129,6 +135,23 @@ impl Lowering {
         let groups = input.aggregate(keys.to_vec(), run, &self.columns);
         let kept = groups.columns.clone();
         Ok(if computed.is_empty() { groups } else { groups.project(&kept, computed) })
+    }
+
+    /// An average of decimals whose sum is among the `calls` too needs only a count, which is added to those that `run`.
+    fn mean_from_sum(&mut self, (column, call): (Col, &Expr), calls: &Calls, run: &mut Calls) -> Result<Option<Expr>> {
+        let (Expr::AggregateFunction(call), result) = (call, self.columns.data_type(column).clone()) else {
+            return Ok(None);
+        };
+        if call.func.name() != "avg" || call.params.distinct || !matches!(result, DataType::Decimal128(..=30, _)) {
+            return Ok(None);
+        }
+        let [sum, count] = ["sum", "count"].map(|name| {
+            Expr::AggregateFunction(AggregateFunction { func: FUNCTIONS.aggregate[name].clone(), ..call.clone() })
+        });
+        let Some((sum, _)) = calls.iter().find(|(_, other)| *other == sum) else { return Ok(None) };
+        let counted = self.columns.computed("count", &count)?;
+        run.push((counted, count));
+        Ok(Some(MEAN.call([self.columns.expr(*sum), self.columns.expr(counted), lit(ScalarValue::try_from(&result)?)])))
     }
 
     /// The share of a group's values that lie before the one that a call asks for.

@@ -26,8 +26,8 @@ const BYPASS_BATCHES: usize = 256;
 /// at most one row in this many has met its group when the table has a batch of them.
 const FIRST_TRIAL_ROWS_PER_REPEAT: usize = 200;
 
-/// However little memory there is, a table may be this large. Its direct index alone can be 8 MB.
-const TABLE_BYTES_MIN: usize = 12 << 20;
+/// A table's direct index alone can be 8 MB, so a table gets this much even if that takes a larger share of the memory.
+const TABLE_BYTES_WANTED: usize = 12 << 20;
 
 struct WorkerGroups {
     groups: Groups,
@@ -56,7 +56,10 @@ impl Aggregate {
         let locals = (0..setup.workers).map(local).collect::<Result<_>>()?;
         let table_bytes_max = match spec.keys.is_empty() {
             true => setup.memory_pool.portion(64 * setup.workers).max(setup.memory_pool.limits.batch_bytes),
-            false => setup.memory_pool.portion(16 * setup.workers).max(TABLE_BYTES_MIN),
+            false => {
+                let share = |parts| setup.memory_pool.portion(parts * setup.workers);
+                TABLE_BYTES_WANTED.clamp(share(16), share(4))
+            }
         };
         Ok(Self { locals, made: op.made.0.clone(), recipe, table_bytes_max })
     }

@@ -170,13 +170,12 @@ impl Operator for Build {
                 // The last of the reads goes on.
                 if let Some((chunks, memory)) = Arc::into_inner(read) {
                     let input = Arc::new((BuildInput::new(chunks.into_inner(), bits), memory));
-                    this.builds(partition, &input).into_iter().for_each(|step| cx.suspend(step));
+                    return cx.share(this.builds(partition, &input));
                 }
                 Ok(())
             })
         });
-        reads.into_iter().for_each(|step| cx.suspend(step));
-        Ok(())
+        cx.share(reads)
     }
 
     fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {

@@ -14,10 +14,15 @@ use parquet::file::metadata::{ColumnChunkMetaData, FileMetaData, FooterTail, Par
 use parquet::file::reader::ChunkReader;
 
 use super::types::{UUID_MARK, map_leaves, working_schema};
-use crate::io::Object;
+use crate::io::{Object, is_url};
+
+/// Most footers are within this much of the end, and so take one request instead of two.
+const TAIL_BYTES: u64 = 128 << 10;
 
 /// Reads a Parquet footer. The schema in it has the types that its columns are decoded as.
 pub fn read_footer(file: &Object) -> Result<ArrowReaderMetadata> {
+    let tail = file.version.bytes.saturating_sub(TAIL_BYTES)..file.version.bytes;
+    let file = &if is_url(&file.path) && !tail.is_empty() { file.with_read_ahead(&[tail])? } else { file.clone() };
     let read = || {
         let stored = ArrowReaderMetadata::load(file, ArrowReaderOptions::new())
             .or_else(|error| load_leniently(file).ok_or(error))?;

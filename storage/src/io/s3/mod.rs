@@ -9,6 +9,7 @@ use std::collections::btree_map::Entry;
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 use std::sync::mpsc::{RecvTimeoutError, sync_channel};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::Duration;
@@ -17,6 +18,7 @@ use bytes::Bytes;
 use evenkeel_common::limits::{self, OnDrop};
 use evenkeel_common::plan::FileVersion;
 use futures::TryStreamExt;
+use futures::future::{Either, maybe_done, select};
 use object_store::aws::{AmazonS3, AmazonS3Builder, AwsCredentialProvider};
 use object_store::path::Path as Key;
 use object_store::{BackoffConfig, ClientOptions, GetOptions, ObjectMeta, ObjectStore, RetryConfig, coalesce_ranges};
@@ -35,8 +37,13 @@ const SILENCE_MAX: Duration = Duration::from_secs(20);
 const CANCEL_POLL: Duration = Duration::from_millis(100);
 const OBJECTS_MAX: usize = 1_000_000;
 
-static RUNTIME: LazyLock<std::io::Result<Runtime>> =
-    LazyLock::new(|| Builder::new_multi_thread().worker_threads(2).thread_name("s3").enable_all().build());
+/// One thread receives and decrypts about as much as this many workers decode.
+const CORES_PER_THREAD: usize = 4;
+
+static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    let threads = std::thread::available_parallelism().map_or(0, |cores| cores.get() / CORES_PER_THREAD);
+    Builder::new_multi_thread().worker_threads(threads.max(2)).thread_name("s3").enable_all().build()
+});
 static BUCKETS: Mutex<BTreeMap<String, Bucket>> = Mutex::new(BTreeMap::new());
 
 #[derive(Clone)]
@@ -182,12 +189,32 @@ impl super::ObjectStore for S3 {
         .map_err(io::Error::other)
     }
 
+    fn on_threads(&self, threads: usize, work: &(dyn Fn() + Sync)) {
+        let limits = limits::inherited();
+        std::thread::scope(|scope| {
+            for _ in 1..threads {
+                std::thread::Builder::new().name("s3".into()).spawn_scoped(scope, || limits.apply(work)).ok();
+            }
+            work();
+        });
+    }
+
     fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, FileVersion)>> {
         let listed = with_bucket(url, |bucket, top, key| async move {
-            let mut objects: Vec<ObjectMeta> =
-                futures::StreamExt::take(bucket.list(Some(&key)), OBJECTS_MAX + 1).try_collect().await?;
+            let under = futures::StreamExt::take(bucket.list(Some(&key)), OBJECTS_MAX + 1).try_collect::<Vec<_>>();
+            let mut itself =
+                pin!(maybe_done(bucket.get_opts(&key, GetOptions { head: true, ..GetOptions::default() })));
+            // A name with a suffix is most likely a file's, so that is asked meanwhile.
+            let mut objects = match key.extension() {
+                Some(_) => match select(pin!(under), itself.as_mut()).await {
+                    Either::Left((listed, _)) => listed?,
+                    Either::Right(((), under)) => under.await?,
+                },
+                None => under.await?,
+            };
             if objects.is_empty() {
-                objects.push(bucket.get_opts(&key, GetOptions { head: true, ..GetOptions::default() }).await?.meta);
+                itself.as_mut().await;
+                objects.push(itself.take_output().expect("it has been awaited")?.meta);
             }
             Ok(Vec::from_iter(
                 objects.iter().map(|object| (format!("{top}{}", object.location).into(), version_of(object))),

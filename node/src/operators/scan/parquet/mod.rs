@@ -28,8 +28,30 @@ use crate::kernels::batches::rows_that_fit;
 
 /// Saving less than this is not worth another request.
 const LATE_BYTES_MIN: u64 = 256 << 10;
+/// A store sends this much in the time that it takes to begin a response.
+const REQUEST_WORTH_BYTES: u64 = 2 << 20;
 /// The batches that one activation tests in the second step.
 const TESTED_BATCHES: usize = 16;
+
+/// The chunks of a row group that a scan reads. There are none if a runtime filter that `is_complete` rules it out, or if so few
+/// rows pass that reading it in steps saves more time than the further requests take.
+pub fn ranges_to_read_ahead(
+    (footer, group): (&ArrowReaderMetadata, usize),
+    columns: &[Option<usize>],
+    filter: &PartFilter,
+    is_complete: bool,
+) -> Vec<Range<u64>> {
+    let Some(about) = footer.metadata().row_groups().get(group) else { return Vec::new() };
+    let columns = Vec::from_iter(columns.iter().map(|root| Some(Column::new(footer, group, (*root)?))));
+    let ranges = Vec::from_iter(columns.iter().flatten().flat_map(Column::whole));
+    let bytes = ranges.iter().map(|range| range.end - range.start).fold(0, u64::saturating_add);
+    let is_ruled_out = is_complete && filter.rules_out(about.num_rows() as usize, |at| columns[at].as_ref()?.span());
+    if is_ruled_out || (bytes > REQUEST_WORTH_BYTES && filter.history().are_most_batches_empty()) {
+        Vec::new()
+    } else {
+        ranges
+    }
+}
 
 pub struct GroupRead {
     file: Object,
@@ -124,6 +146,9 @@ impl GroupRead {
     }
 
     fn read_indexes(self) -> Result<Step> {
+        if self.file.has_read_ahead() {
+            return self.read_the_rest();
+        }
         let of_predicate = |(at, predicate, _)| {
             let column: &Column = Option::as_ref(&self.columns[at])?;
             Some([column.bloom_filter(predicate), column.column_index().filter(|_| self.rows > self.batch_rows)])
