@@ -1,6 +1,8 @@
 //! The time of one join by formula, after Tout's 1993 thesis: the distributed and the replicated join of its chapter 3, on
-//! the clusters of its chapter 5. A phase takes as long as the busiest of the cores, the network thread, the disks and
+//! the clusters of its chapter 5. A phase takes as long as the busiest of the cores, the network threads, the disks and
 //! the network.
+
+use evenkeel_node::Node;
 
 use crate::simulation::{Machines, OneJoin};
 
@@ -44,6 +46,7 @@ pub fn seconds(machines: &Machines, join: &OneJoin, is_balanced: bool) -> f64 {
             Load { scanned: probe, sent: cold, received: cold + hot_in, joining_ns: cold_ns + hot_ns },
         ]
     };
+    let network_threads = Node::network_threads_for(machines.cores).max(1) as f64;
     let phase_ns = |Load { scanned, sent, received, joining_ns }: Load| {
         let moving_ns = (sent + received) * profile.row_bytes * profile.byte_ns;
         let cpu_ns = (scanned * profile.scan_row_ns + moving_ns + joining_ns) / cores;
@@ -54,7 +57,8 @@ pub fn seconds(machines: &Machines, join: &OneJoin, is_balanced: bool) -> f64 {
         let [link_ns, network_ns] = profile.wire_byte_ns.map(|ns| sent * profile.row_bytes * ns);
         // Each of a phase's two operators is set up, and its end goes to the coordinator and back.
         let control_ns = 2.0 * (profile.operator_ns + 2.0 * (profile.latency_ns + nodes * profile.control_ns));
-        [cpu_ns, moving_ns, disk_ns, link_ns, network_ns * nodes].into_iter().fold(0.0, f64::max) + control_ns
+        [cpu_ns, moving_ns / network_threads, disk_ns, link_ns, network_ns * nodes].into_iter().fold(0.0, f64::max)
+            + control_ns
     };
     phases.map(phase_ns).iter().sum::<f64>() / 1e9
 }

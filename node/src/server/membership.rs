@@ -39,7 +39,7 @@ impl Membership {
         let control = NetworkThread { env: node.resources.env.clone(), endpoint: quic.clone() };
         let (mut endpoints, mut sockets, mut threads) =
             (Endpoints { control, rows: Vec::new() }, vec![quic], Vec::new());
-        for number in 1..=node.network_threads() as u16 {
+        for number in 1..=Node::network_threads_for(node.resources.pool.workers()) as u16 {
             let port = match first_port.checked_add(number) {
                 _ if first_port == 0 => 0,
                 Some(port) if number < self.ports => port,

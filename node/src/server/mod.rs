@@ -26,7 +26,7 @@ use crate::memory::Budget;
 use crate::scheduling::{WorkerPool, topology};
 use crate::spill::SpillDisks;
 
-/// Where all rows are shuffled, moving their bytes takes up to a quarter of the time of making and using them.
+/// On shuffled joins of TPC-H, one thread moves the bytes of about eleven workers. A join that does less for each row needs more.
 const WORKERS_PER_NETWORK_THREAD: usize = 4;
 /// These fill a link of 100 Gbit/s.
 const NETWORK_THREADS_MAX: usize = 16;
@@ -90,9 +90,9 @@ impl Node {
         Arc::downgrade(&self.resources.budget)
     }
 
-    /// The number of network threads that its workers can keep busy. With none, the scheduler carries the rows.
-    pub fn network_threads(&self) -> usize {
-        (self.resources.pool.workers() / WORKERS_PER_NETWORK_THREAD).min(NETWORK_THREADS_MAX)
+    /// The number of network threads that so many workers keep busy. With none, the scheduler carries the rows.
+    pub fn network_threads_for(workers: usize) -> usize {
+        (workers / WORKERS_PER_NETWORK_THREAD).min(NETWORK_THREADS_MAX)
     }
 
     /// How it introduces itself, under `name`, to peers that reach its [`Endpoints`] at `addresses`.

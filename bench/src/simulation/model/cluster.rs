@@ -61,7 +61,7 @@ impl Machines {
             let memory_bytes = self.memory_bytes.map_or(UNLIMITED_BYTES, |bytes| bytes as f64 / memory_weight) as u64;
             let config = NodeConfig { workers: self.cores, memory_bytes, storage, ..NodeConfig::default() };
             let (node, workers) = Node::unthreaded(&process.env(), config, profile.numa_cores.unwrap_or(self.cores))?;
-            let endpoints = network.bind(1 + number as u16, &process, node.network_threads());
+            let endpoints = network.bind(1 + number as u16, &process, Node::network_threads_for(self.cores));
             let member = node.member(&format!("simulated-{}", number + 1), &endpoints.addresses()?);
             let [coordinator_end, node_end] = [&coordinator_process, &process].map(Arc::clone);
             let (to_node, to_coordinator) = self.link(coordinator_end, node_end);

@@ -24,6 +24,8 @@ pub struct JoinKeys {
     range: KeyRange,
     ordinary: Vec<i64>,
     pub hot: i64,
+    /// The hot key is in this many times its share of the probe rows, and in as many times fewer build rows.
+    pub boost: f64,
     scalar: i64,
     /// The real build rows with ordinary keys, with the hot key, and with the key of the one row.
     rows: [u64; 3],
@@ -79,6 +81,7 @@ impl JoinKeys {
             range,
             ordinary: places.into_iter().map(key).collect(),
             hot: key((ranked[0], 0)),
+            boost,
             scalar: key((ranked[0], 1)),
             rows: [count * copies, hot_copies, skew.scalar * probe.rows_out / weight].map(|rows| rows.round() as u64),
             hot_share: skew.hot_rows * boost,

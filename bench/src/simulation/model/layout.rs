@@ -44,8 +44,11 @@ impl Sampling {
 pub struct Meaning {
     /// The modelled rows that each stands for.
     pub weight: f64,
-    /// For a probe, the column of its keys and its hot key.
+    pub columns: usize,
+    /// For a build or a probe, the column of its keys and its hot key.
     pub hot_key: Option<(usize, i64)>,
+    /// The modelled rows that a row of its input with that key stands for.
+    pub hot_weight: f64,
 }
 
 pub struct Layout {
@@ -193,9 +196,14 @@ impl Layouter<'_> {
         }
         for (position, op) in chain.iter().copied().enumerate() {
             let column = position.saturating_sub(1);
-            let hot_key = matches!(draft.spec(op).kind, Kind::Probe(_)).then(|| (column, draft.keys_of(op).hot));
-            draft.columns[op.index()] = ((chain.len() - 1).max(1), column);
-            draft.meanings[op.index()] = Meaning { weight: spec.rows_out / rows, hot_key };
+            let (weight, columns) = (spec.rows_out / rows, (chain.len() - 1).max(1));
+            let (hot_key, hot_weight) = match draft.spec(op).kind {
+                Kind::Scan(_) => (None, weight),
+                Kind::Build => (Some((column, draft.keys_of(op).hot)), draft.keys_of(op).boost),
+                Kind::Probe(_) => (Some((column, draft.keys_of(op).hot)), weight / draft.keys_of(op).boost),
+            };
+            draft.columns[op.index()] = (columns, column);
+            draft.meanings[op.index()] = Meaning { weight, columns, hot_key, hot_weight };
         }
         rows as u64
     }

@@ -59,7 +59,7 @@ pub struct Outcome {
     pub latencies: Vec<f64>,
     /// The share of that time that workers worked.
     pub utilization: f64,
-    /// The same for the busiest node's network thread.
+    /// The same for the busiest network thread.
     pub network_utilization: f64,
     /// The same for the coordinator.
     pub coordinator_utilization: f64,
