@@ -6,16 +6,18 @@ use std::path::Path;
 use std::time::Instant;
 
 use evenkeel_bench::generators::Destination;
-use evenkeel_bench::generators::skew::{self, KEY_QUERY, PRODUCT_QUERY, Skew};
+use evenkeel_bench::generators::skew::{self, PRODUCT_QUERY, Skew};
 use evenkeel_bench::simulation::{LABEL, Machines, Profile};
 use evenkeel_common::settings::{JoinDistribution, Placement, Settings, Sharing};
-use evenkeel_common::{Result, units};
+use evenkeel_common::{Error, Result, units};
 use evenkeel_coordinator::Session;
 use tempfile::TempDir;
 
 use crate::engine::local::{ClusterSize, LocalCluster};
 use crate::output::{WholeFile, aligned, print};
 
+/// Its sum reads both tables, so that the planner cannot group the purchases before the join.
+const KEY_QUERY: &str = "select count(*), sum(amount * segment % 7) from purchases join customers using (customer)";
 const QUERIES: [(&str, &str); 2] = [("hot key", KEY_QUERY), ("hot topic", PRODUCT_QUERY)];
 /// Every run is made once in each round, so that a machine whose speed drifts slows all alike.
 const ROUNDS: usize = 7;
@@ -38,8 +40,12 @@ impl Trial {
         let mut answer = self.session.execute(QUERIES[self.query].1).await?;
         while answer.next().await?.is_some() {}
         let mut sample = [began.elapsed().as_nanos() as f64, 0.0, 0.0, 0.0];
-        for node in answer.finish().await?.nodes {
-            // The plan is a scan, the build, a scan, the probe, and what is done with its rows.
+        // The plan must be a scan, the build, a scan, the probe, and what is done with its rows.
+        let (nodes, modelled) = (answer.finish().await?.nodes, self.skew.joins()[self.query].probe_rows);
+        if (nodes.iter().map(|node| node.operators[3].rows_in).sum::<u64>() as f64) < modelled / 2.0 {
+            return Err(Error::internal("a join of the calibration was not planned as the simulator models it"));
+        }
+        for node in nodes {
             node.operators
                 .iter()
                 .enumerate()
@@ -69,6 +75,7 @@ fn settings(sharing: Sharing) -> Settings {
         sharing,
         join_distribution: JoinDistribution::Partitioned,
         placement: Placement::Fixed,
+        choose_nodes: false,
         ..Settings::default()
     }
 }
@@ -142,6 +149,8 @@ fn fit(trials: &[Trial]) -> Result<Profile> {
         profile.pair_ns[is_hot] = medians[at + 1][3] / product.result_rows;
         profile.probe_row_ns[is_hot] = (row_and_pair_ns - profile.pair_ns[is_hot]).max(0.0);
     }
+    // The time in which two workers did not run goes to starting the model's four operators.
+    profile.operator_ns = (medians[0][0] - medians[0][1..].iter().sum::<f64>() / 2.0).max(0.0) / 4.0;
     // On two nodes, half of the rows move, and each node pays for both ends of its half of those.
     let moved_bytes = (keys.build_rows + keys.probe_rows) / 2.0 * profile.row_bytes;
     profile.byte_ns = ((medians[2][0] - medians[0][0]) / moved_bytes).max(0.0);
