@@ -20,7 +20,9 @@ use crate::output::{WholeFile, aligned, print};
 const KEY_QUERY: &str = "select count(*), sum(amount * segment % 7) from purchases join customers using (customer)";
 const QUERIES: [(&str, &str); 2] = [("hot key", KEY_QUERY), ("hot topic", PRODUCT_QUERY)];
 /// Every run is made once in each round, so that a machine whose speed drifts slows all alike.
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 11;
+/// What is stolen, and when, differs from seed to seed as it does from run to run.
+const SEEDS: u64 = 3;
 const LATENCIES_NS: [f64; 6] = [5e4, 1e5, 2e5, 4e5, 8e5, 1.6e6];
 
 /// One query on one cluster.
@@ -57,7 +59,9 @@ impl Trial {
 
     fn simulated_ns(&self, profile: &Profile) -> Result<f64> {
         let workload = self.skew.joins()[self.query].on(self.nodes, &settings(self.sharing));
-        Ok(Machines::new(profile.clone(), self.nodes, 2 / self.nodes, 1).run(&workload, false)?.seconds * 1e9)
+        let run =
+            |seed| Ok(Machines::new(profile.clone(), self.nodes, 2 / self.nodes, seed).run(&workload, false)?.seconds);
+        Ok((1..=SEEDS).map(run).sum::<Result<f64>>()? * 1e9 / SEEDS as f64)
     }
 
     /// The medians, without the first round.
@@ -159,7 +163,8 @@ fn fit(trials: &[Trial]) -> Result<Profile> {
     let error = |latency_ns: f64| {
         let mut profile = profile.clone();
         profile.latency_ns = latency_ns;
-        Ok(((trials[7].simulated_ns(&profile)? - medians[7][0]).abs(), latency_ns))
+        let squared = |at: usize| Ok((trials[at].simulated_ns(&profile)? / medians[at][0]).ln().powi(2));
+        Ok(((6..8).map(squared).sum::<Result<f64>>()?, latency_ns))
     };
     let errors = LATENCIES_NS.into_iter().map(error).collect::<Result<Vec<_>>>()?;
     (_, profile.latency_ns) = errors.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).expect("there are some to try");
