@@ -1,6 +1,6 @@
 //! Measuring what rows cost on this machine, and checking the simulator with those costs against the engine.
 //!
-//! Costs come from data with no skew and with nothing but skew. The check is on other sizes and skews in between.
+//! Costs come from data with no skew and with extreme skew. The check is on other sizes and skews in between.
 
 use std::path::Path;
 use std::time::Instant;
@@ -23,6 +23,8 @@ const QUERIES: [(&str, &str); 2] = [("hot key", KEY_QUERY), ("hot topic", PRODUC
 const ROUNDS: usize = 11;
 /// What is stolen, and when, differs from seed to seed as it does from run to run.
 const SEEDS: u64 = 3;
+/// A hot key's rows cost more among others than alone, so they are timed with a few.
+const HOT_SHARE: f64 = 0.95;
 const LATENCIES_NS: [f64; 6] = [5e4, 1e5, 2e5, 4e5, 8e5, 1.6e6];
 
 /// One query on one cluster.
@@ -92,7 +94,7 @@ fn generate(skew: Skew) -> Result<(Skew, TempDir)> {
 pub fn run(output: &Path, rows: u64) -> Result<()> {
     let file = WholeFile::create(output)?;
     eprintln!("Generating tables, and timing joins on two cores ...");
-    let skews = [(rows, 0.0, 0.0), (rows, 1.0, 1.0), (rows / 4 * 5, 0.8, 0.9), (rows / 4 * 3, 0.5, 0.6)];
+    let skews = [(rows, 0.0, 0.0), (rows, HOT_SHARE, 1.0), (rows / 4 * 5, 0.8, 0.9), (rows / 4 * 3, 0.5, 0.6)];
     let data = skews
         .map(|(rows, hot_share, product_skew)| generate(Skew { rows, hot_share, product_skew, ..Skew::default() }));
     let data = data.into_iter().collect::<Result<Vec<_>>>()?;
@@ -136,7 +138,7 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
     ))
 }
 
-/// From both queries without skew on one node, the same on two, and both with nothing but skew on one and shared by two.
+/// From both queries without skew on one node, the same on two, and both with extreme skew on one and shared by two.
 fn fit(trials: &[Trial]) -> Result<Profile> {
     let ([keys, product], mut profile) = (trials[0].skew.joins(), Profile::today());
     let medians: Vec<[f64; 4]> = trials.iter().map(Trial::medians).collect();
@@ -147,9 +149,10 @@ fn fit(trials: &[Trial]) -> Result<Profile> {
     );
     profile.scan_row_ns = medians[0][1] / (keys.build_rows + keys.probe_rows);
     profile.build_row_ns = (medians[0][2] + medians[1][2]) / (keys.build_rows + product.build_rows);
-    for (is_hot, at) in [(0, 0), (1, 4)] {
+    let [cold_ns, mixed_ns] = [0, 4].map(|at| medians[at][3] / keys.probe_rows);
+    let hot_ns = (mixed_ns - (1.0 - HOT_SHARE) * cold_ns) / HOT_SHARE;
+    for (is_hot, at, row_and_pair_ns) in [(0, 0, cold_ns), (1, 4, hot_ns)] {
         // The first query has a pair for each row, and the second has so many that its rows hardly count.
-        let row_and_pair_ns = medians[at][3] / keys.probe_rows;
         profile.pair_ns[is_hot] = medians[at + 1][3] / product.result_rows;
         profile.probe_row_ns[is_hot] = (row_and_pair_ns - profile.pair_ns[is_hot]).max(0.0);
     }
