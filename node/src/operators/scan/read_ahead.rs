@@ -112,8 +112,9 @@ impl ReadAhead {
         let bytes = ranges.iter().map(|range| (range.end - range.start) as usize).fold(0, usize::saturating_add);
         self.part_bytes.store(bytes.max(1), Relaxed);
         let hold = |held: usize| held.checked_add(bytes).filter(|held| *held <= self.bytes_max);
-        if bytes == 0 || bytes > source.read_bytes_max || self.held_bytes.fetch_update(Relaxed, Relaxed, hold).is_err()
-        {
+        // The windows of many scans may have opened at once.
+        let is_too_much = bytes > source.read_bytes_max || source.memory_pool.is_tight();
+        if bytes == 0 || is_too_much || self.held_bytes.fetch_update(Relaxed, Relaxed, hold).is_err() {
             return Ok(None);
         }
         let memory = Arc::new(source.memory_pool.reserve(MemoryUse::Transit, bytes));
