@@ -34,6 +34,12 @@ fn seeds_with_faults_pass_and_give_the_same_bytes_in_another_process() {
 }
 
 #[test]
+fn a_partition_does_not_go_to_disk_and_back_for_ever() {
+    let folder = tempfile::tempdir().unwrap();
+    assert!(succeeds(&mut evenkeel(folder.path(), "simulate faults --seeds 2545")).starts_with("1 seeds, 0 failed"));
+}
+
+#[test]
 fn a_profile_of_version_1_still_opens_and_a_damaged_one_does_not() {
     let folder = tempfile::tempdir().unwrap();
     let profile = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/profile-1.json")).unwrap();

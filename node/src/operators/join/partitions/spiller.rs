@@ -12,6 +12,9 @@ use crate::operators::join::JoinState;
 use crate::operators::join::chunk::{BuildInput, Chunk, with_hashes};
 use crate::spill::SpillBlock;
 
+/// A grant depends on what is asked for, so a partition can fit while it is on disk and not once it is back. This ends such a cycle.
+const RETURNS_PER_PARTITION_MAX: usize = 4;
+
 impl JoinState {
     pub(super) fn tell(&self, state: &PartitionState) {
         let (out, all) = (state.on_disk().count(), state.partitions.len());
@@ -68,8 +71,9 @@ impl Spillable for JoinState {
         let grant = self.memory_grant.ask(wanted);
         let evicted = state.at(Place::Table).max_by_key(bytes).filter(|_| self.needs(None.into_iter()) > grant);
         let fits = |it: &(usize, BuildSize)| wanted <= grant || self.needs([*it].into_iter()) + grant / 16 <= grant;
-        let regained =
-            state.at(Place::Disk).min_by_key(bytes).filter(|it| state.phase == JoinPhase::Probing && fits(it));
+        let may_return =
+            state.phase == JoinPhase::Probing && state.returns < RETURNS_PER_PARTITION_MAX * state.partitions.len();
+        let regained = state.at(Place::Disk).min_by_key(bytes).filter(|it| may_return && fits(it));
         drop(state);
         match (evicted, regained) {
             (Some((partition, _)), _) => self.evict(partition),
