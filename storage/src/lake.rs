@@ -6,25 +6,25 @@ use std::path::{Path, PathBuf};
 
 use evenkeel_common::{Error, Result};
 
-use crate::io::Storage;
+use crate::io::{Storage, is_url};
 use crate::listing::Listing;
 
 /// The formats that keep a log in a folder beside their data.
 const LOGS: [(&str, &str); 2] = [("_delta_log", "Delta Lake"), (".hoodie", "Hudi")];
 
 /// Refuses what was listed under `base`, if it is a lake table's.
-pub fn refuse(storage: &Storage, base: &Path, Listing { files, keys }: &Listing) -> Result<()> {
+pub fn refuse(storage: &Storage, base: &Path, Listing { files, keys, .. }: &Listing) -> Result<()> {
     // A file that is named by itself is read as a file, wherever it is.
     let files = files.iter().map(|(path, _)| path).filter(|path| *path != base);
     let is_partition = |folder: &&Path| name(folder).contains('=');
     let top = base.ancestors().find(|folder| !is_partition(folder)).unwrap_or(base);
     let has_entry = |folder: PathBuf, suffix: &str| {
         let is_wanted = |path: &Path| name(path).ends_with(suffix);
-        match keys {
-            Some(keys) if folder.starts_with(base) => {
+        match is_url(base) && folder.starts_with(base) {
+            true => {
                 keys.range(folder.clone()..).take_while(|key| key.starts_with(&folder)).any(|key| is_wanted(key))
             }
-            _ => storage.entries(&folder).is_ok_and(|entries| entries.iter().any(|(path, _)| is_wanted(path))),
+            false => storage.entries(&folder).is_ok_and(|entries| entries.iter().any(|(path, _)| is_wanted(path))),
         }
     };
     let refusal = |folder: &Path, format: &str| {

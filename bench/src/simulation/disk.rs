@@ -207,8 +207,14 @@ impl ObjectStore for Disk {
         self.check(DiskFault::StoreFailing).map(|()| self.0.files.within(url))
     }
 
-    fn entries(&self, url: &Path) -> io::Result<Vec<(PathBuf, bool)>> {
-        Ok(self.objects(url)?.into_iter().map(|(path, _)| (path, false)).collect())
+    fn entries(&self, url: &Path) -> io::Result<Vec<evenkeel_storage::io::Entry>> {
+        let entry = |(path, version): (PathBuf, FileVersion)| {
+            let entry = url.join(path.strip_prefix(url).ok()?.iter().next()?);
+            Some((entry.clone(), (entry == path).then_some(version)))
+        };
+        let mut entries = Vec::from_iter(self.objects(url)?.into_iter().filter_map(entry));
+        entries.dedup();
+        Ok(entries)
     }
 
     fn read(&self, url: &Path, version: FileVersion, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>> {

@@ -3,6 +3,7 @@
 mod disks;
 mod information_schema;
 mod routines;
+mod shortcuts;
 mod spellings;
 mod table;
 
@@ -15,20 +16,23 @@ use datafusion_expr::{CreateExternalTable, TableSource, TableType};
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
 use evenkeel_storage::formats::ReadOptions;
+use evenkeel_storage::io::is_url;
 use evenkeel_storage::listing::Roots;
-use evenkeel_storage::table::{Folder, TableFiles};
+use evenkeel_storage::table::{Folder, Scope, TableFiles};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::disks::OwnedTables;
 pub use self::information_schema::{INFORMATION_SCHEMA, SystemTable};
+pub use self::shortcuts::Shortcuts;
 pub use self::spellings::Spellings;
 pub use self::table::{Table, TableLocation};
 
 /// The catalog and the schema that tables are in.
 pub const NAMESPACE: (&str, &str) = ("datafusion", "public");
 
-const TABLES_AT_ONCE: usize = 8;
+const TABLES_AT_ONCE: usize = 16;
+const REMEMBERED_TABLES_MAX: usize = 256;
 
 /// The tables that a session starts with. Sessions may share them.
 #[derive(Clone, Debug, Default)]
@@ -70,8 +74,17 @@ pub struct Catalog {
     /// Those that are in the shared folder, with their paths.
     in_folder: Mutex<Arc<[(String, PathBuf)]>>,
     pub spellings: Mutex<Spellings>,
-    /// None unless large CSV files may be opened without being read through. Then, whether one has been.
-    pub presumption: Mutex<Option<bool>>,
+    opening: Mutex<Opening>,
+    /// The tables in object stores as they were last opened, by the names that they were asked for by.
+    remembered: Mutex<BTreeMap<String, Arc<Table>>>,
+}
+
+/// How the tables of a statement are being opened.
+#[derive(Default)]
+struct Opening {
+    allowed: Shortcuts,
+    taken: Shortcuts,
+    recalled: Vec<(String, Arc<Table>)>,
 }
 
 impl Catalog {
@@ -83,14 +96,58 @@ impl Catalog {
             shared: Mutex::default(),
             in_folder: Mutex::default(),
             spellings: Mutex::default(),
-            presumption: Mutex::default(),
+            opening: Mutex::default(),
+            remembered: Mutex::default(),
         }
     }
 
     pub fn begin_statement(&self) {
         *self.shared.lock() = None;
-        *self.presumption.lock() = None;
+        self.allow(Shortcuts::default());
         self.spellings.lock().begin_statement();
+    }
+
+    /// Lets tables be opened by these shortcuts, until [`Catalog::shortcuts_taken`] is called.
+    pub fn allow(&self, allowed: Shortcuts) {
+        *self.opening.lock() = Opening { allowed, ..Opening::default() };
+    }
+
+    pub fn shortcuts_taken(&self) -> Shortcuts {
+        let mut opening = self.opening.lock();
+        opening.allowed = Shortcuts::default();
+        opening.taken
+    }
+
+    /// Lists the recalled tables again, and tells whether all are as they were.
+    pub async fn confirm_recalled(&self) -> Result<bool> {
+        let recalled = std::mem::take(&mut self.opening.lock().recalled);
+        if recalled.iter().any(|(name, _)| !self.own.read().contains_key(name)) {
+            self.load_names().await?;
+        }
+        let confirm = |(name, old): (String, Arc<Table>)| async move {
+            self.remembered.lock().remove(&name);
+            self.table(&name).await?;
+            let addresses = |table: &Table| Vec::from_iter(table.files.iter().map(Arc::as_ptr));
+            Ok::<_, Error>(self.remembered.lock().get(&name).is_some_and(|new| addresses(new) == addresses(&old)))
+        };
+        let confirmations = stream::iter(Vec::from_iter(recalled.into_iter().map(confirm))).buffered(TABLES_AT_ONCE);
+        confirmations.try_fold(true, |all, one| async move { Ok(all && one) }).await
+    }
+
+    /// Call it before a statement that may change what a name stands for.
+    pub fn forget_tables(&self) {
+        self.remembered.lock().clear();
+    }
+
+    fn recallable(&self, name: &str) -> Option<Arc<Table>> {
+        self.remembered.lock().get(name).filter(|_| self.opening.lock().allowed.recall).cloned()
+    }
+
+    fn recall(&self, name: &str) -> Option<Arc<Table>> {
+        let (table, mut opening) = (self.recallable(name)?, self.opening.lock());
+        opening.taken.recall = true;
+        opening.recalled.push((name.to_owned(), table.clone()));
+        Some(Arc::new(Table { opened_ns: self.env.now_ns(), ..Table::clone(&table) }))
     }
 
     /// Finds the shared tables, unless this statement has. Until then, only the session's own are known by name.
@@ -131,7 +188,7 @@ impl Catalog {
             Some(_) if !statement.or_replace => Err(Error::invalid(format!("there is already a table named '{name}'"))),
             old => {
                 let source = Arc::new(TableFiles::declared(statement, &self.storage.roots, self.storage.options)?);
-                Table::open(&self.env, TableLocation::Files(source.clone())).await?;
+                Table::open(&self.env, TableLocation::Files(source.clone()), Scope::Outline, false).await?;
                 self.own.write().insert(old.unwrap_or(name.to_owned()), Own::Table(source));
                 Ok(())
             }
@@ -169,8 +226,8 @@ impl Catalog {
         self: &Arc<Self>,
         names: Vec<TableReference>,
     ) -> Result<Vec<(TableReference, Arc<dyn TableSource>)>> {
-        if names.iter().any(|name| schema_of(name) == Some(NAMESPACE.1) && !self.own.read().contains_key(name.table()))
-        {
+        let is_known = |name: &str| self.own.read().contains_key(name) || self.recallable(name).is_some();
+        if names.iter().any(|name| schema_of(name) == Some(NAMESPACE.1) && !is_known(name.table())) {
             self.load_names().await?;
         }
         let open = |name| async { Ok::<_, Error>(self.open(&name).await?.map(|table| (name, table))) };
@@ -190,11 +247,14 @@ impl Catalog {
         }
     }
 
-    pub async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableSource>>> {
-        if !self.own.read().contains_key(name) {
+    pub async fn table(&self, asked: &str) -> Result<Option<Arc<dyn TableSource>>> {
+        if let Some(table) = self.recall(asked) {
+            return Ok(Some(table));
+        }
+        if !self.own.read().contains_key(asked) {
             self.load_names().await?;
         }
-        let name = self.resolve(name).unwrap_or(name.to_owned());
+        let name = self.resolve(asked).unwrap_or(asked.to_owned());
         let own = self.own.read().get(&name).cloned();
         let place = match own {
             Some(Own::View(view, _)) => return Ok(Some(view)),
@@ -203,10 +263,20 @@ impl Catalog {
             None => self.stored(name).await?,
         };
         let Some(place) = place else { return Ok(None) };
-        let list = if self.presumption.lock().is_some() { TableFiles::presumed_files } else { TableFiles::files };
-        let table = Table::open_by(&self.env, place, list).await?;
-        self.presumption.lock().iter_mut().for_each(|has_presumed| *has_presumed |= table.is_presumed());
-        Ok(Some(Arc::new(table)))
+        let (is_in_store, allowed) =
+            (matches!(&place, TableLocation::Files(source) if is_url(source.path())), self.opening.lock().allowed);
+        let scope = if allowed.outline { Scope::Outline } else { Scope::All };
+        let table = Arc::new(Table::open(&self.env, place, scope, allowed.presume).await?);
+        let mut remembered = self.remembered.lock();
+        if is_in_store && !table.is_outline && !table.is_presumed() {
+            if remembered.len() == REMEMBERED_TABLES_MAX {
+                remembered.pop_first();
+            }
+            remembered.insert(asked.to_owned(), table.clone());
+        }
+        let taken = &mut self.opening.lock().taken;
+        (taken.presume, taken.outline) = (taken.presume || table.is_presumed(), taken.outline || table.is_outline);
+        Ok(Some(table))
     }
 
     /// The statement that made a view.

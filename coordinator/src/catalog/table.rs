@@ -7,12 +7,14 @@ use std::time::SystemTime;
 use arrow::array::{Array, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
-use datafusion_expr::TableSource;
+use datafusion_expr::{Expr, TableSource};
 use evenkeel_common::env::Env;
 use evenkeel_common::expr::folded;
+use evenkeel_common::plan::Format;
 use evenkeel_common::{Error, Result};
 use evenkeel_storage::formats::common_type;
-use evenkeel_storage::table::{Bounds, ColumnStatistics, DataFile, Sample, TableFiles, as_number};
+use evenkeel_storage::listing::PartitionFilter;
+use evenkeel_storage::table::{Bounds, ColumnStatistics, DataFile, Opened, Sample, Scope, TableFiles, as_number};
 
 use super::OwnedTables;
 
@@ -35,25 +37,30 @@ pub struct Table {
     pub spellings: Arc<[String]>,
     /// The files, in name order.
     pub files: Arc<[Arc<DataFile>]>,
+    /// Whether those are only a few that tell its columns. It must be [`Table::reopened`] before it is scanned.
+    pub is_outline: bool,
+}
+
+/// With fewer files, a table that is opened again is listed whole, and so must have just the columns that it had.
+const NARROWED_FILES_MIN: usize = 1024;
+
+impl TableLocation {
+    async fn files(&self, env: &Env, scope: Scope, may_presume: bool) -> Result<Opened> {
+        match self.clone() {
+            Self::Files(source) => env.plan(move || source.open(&scope, may_presume)).await,
+            Self::OwnedTables(disks, name) => Ok(Opened { files: disks.files(&name).await?, is_whole: true }),
+        }
+    }
 }
 
 impl Table {
-    pub async fn open(env: &Env, place: TableLocation) -> Result<Self> {
-        Self::open_by(env, place, TableFiles::files).await
-    }
-
-    pub async fn open_by(
-        env: &Env,
-        place: TableLocation,
-        list: fn(&TableFiles) -> Result<Vec<Arc<DataFile>>>,
-    ) -> Result<Self> {
+    /// `scope` is all files, or an outline.
+    pub async fn open(env: &Env, place: TableLocation, scope: Scope, may_presume: bool) -> Result<Self> {
         let (opened_ns, listed) = (env.now_ns(), env.clock.system_time());
-        let (files, declared, path) = match &place {
-            TableLocation::Files(source) => {
-                let listed = source.clone();
-                (env.plan(move || list(&listed)).await?, &source.schema, source.path())
-            }
-            TableLocation::OwnedTables(disks, name) => (disks.files(name).await?, &None, name.as_ref()),
+        let Opened { files, is_whole } = place.files(env, scope, may_presume).await?;
+        let (declared, path) = match &place {
+            TableLocation::Files(source) => (&source.schema, source.path()),
+            TableLocation::OwnedTables(_, name) => (&None, name.as_ref()),
         };
         let (found, mut spellings) = common_schema(&files)?;
         let schema = match declared {
@@ -73,7 +80,40 @@ impl Table {
             None if found.fields().is_empty() => return Err(Error::file(path, "it holds no data")),
             None => Arc::new(found),
         };
-        Ok(Self { place, opened_ns, listed, schema, spellings: spellings.into(), files: files.into() })
+        let (spellings, files) = (spellings.into(), files.into());
+        Ok(Self { place, opened_ns, listed, schema, spellings, files, is_outline: !is_whole })
+    }
+
+    pub fn has_many_files(&self) -> bool {
+        self.is_outline || self.files.len() >= NARROWED_FILES_MIN
+    }
+
+    /// The table as it is now, with at least the files that have rows for which `predicate` holds. None if those files do
+    /// not have its columns.
+    pub async fn reopened(&self, env: &Env, predicate: Option<Expr>) -> Result<Option<Self>> {
+        let Some(predicate) = predicate.filter(|_| self.has_many_files()) else {
+            let whole = Self::open(env, self.place.clone(), Scope::All, false).await?;
+            return Ok((whole.schema == self.schema).then_some(whole));
+        };
+        let is_key = |column: usize| {
+            self.files.iter().all(|file| self.position_in(file, column).is_none_or(|at| file.constant(at).is_some()))
+        };
+        let keys = self.schema.fields().iter().enumerate().filter(|(column, _)| is_key(*column));
+        let filter = PartitionFilter { predicate, keys: keys.map(|(_, field)| field.clone()).collect() };
+        let (opened_ns, listed) = (env.now_ns(), env.clock.system_time());
+        let files = self.place.files(env, Scope::Passing(filter), false).await?.files;
+        let is_declared = matches!(&self.place, TableLocation::Files(source) if source.schema.is_some());
+        let fits = is_declared || files.iter().all(|file| self.holds_columns_of(file));
+        Ok(fits.then(|| Self { opened_ns, listed, files: files.into(), is_outline: false, ..self.clone() }))
+    }
+
+    fn holds_columns_of(&self, file: &DataFile) -> bool {
+        file.schema.fields().iter().all(|field| {
+            let (its, own) = (field.data_type(), position_of(&self.schema, field.name()));
+            // Text that was read as a number would not give the same text again.
+            let widens = |own| !matches!(file.format, Format::Text(_)) && common_type(own, its).as_ref() == Some(own);
+            own.map(|at| self.schema.field(at).data_type()).is_some_and(|own| own == its || its.is_null() || widens(own))
+        })
     }
 
     pub fn is_presumed(&self) -> bool {

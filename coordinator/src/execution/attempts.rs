@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
-use datafusion_common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion_expr::{LogicalPlan, TableScan};
+use datafusion_expr::LogicalPlan;
 use evenkeel_common::plan::Plan;
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::policy::speed;
@@ -13,9 +12,8 @@ use evenkeel_common::settings::{HomeSize, Settings, Sharing, Strategy};
 use evenkeel_common::{Error, Result, units};
 
 use super::running::{Choice, Failure, Running};
-use super::{Coordinator, Launch};
+use super::{Coordinator, Launch, tables};
 use crate::admission::{Need, Ticket};
-use crate::catalog::Table;
 use crate::cluster::{ClusterNode, Members};
 use crate::limits::{Deadline, plan_within_limits};
 use crate::planner;
@@ -81,7 +79,7 @@ impl Attempts {
 
     /// A plan for the cluster as it is now, with the members that it runs on and those that it leaves alone.
     pub async fn plan(&self, ticket: Option<&Ticket>) -> Result<(Planned, Members, Members)> {
-        let (query, all) = (self.with_fresh_tables().await?, self.members());
+        let (query, all) = (self.with_fresh_tables().await??, self.members());
         // Synchronous pipelining keeps a batch on one worker, so it runs on one node.
         let members = Vec::from_iter(
             all.iter().take(if self.settings.strategy == Strategy::Sp { 1 } else { usize::MAX }).cloned(),
@@ -227,40 +225,9 @@ impl Attempts {
         started.map_err(|cause| Error::cluster(format!("{error}; the query cannot run again, since {cause}")))
     }
 
-    async fn with_fresh_tables(&self) -> Result<LogicalPlan> {
-        let stale = |scan: &TableScan| {
-            scan.source.downcast_ref::<Table>().filter(|table| table.opened_ns < self.fresh_from_ns).cloned()
-        };
-        let mut tables = Vec::new();
-        self.query.apply(|plan| {
-            if let LogicalPlan::TableScan(scan) = plan {
-                tables.extend(stale(scan).map(|table| (scan.table_name.clone(), table)));
-            }
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-        if tables.is_empty() {
-            return Ok(self.query.clone());
-        }
-        let mut fresh = Vec::new();
-        for (name, table) in tables {
-            let reopened = Table::open(self.coordinator.env(), table.place.clone()).await?;
-            if reopened.schema != table.schema {
-                return Err(Error::invalid(format!(
-                    "the columns of {name} have changed since the statement or its view was made"
-                )));
-            }
-            fresh.push((table.files, Arc::new(reopened)));
-        }
-        let replaced = self.query.clone().transform_up(|mut plan| {
-            if let LogicalPlan::TableScan(scan) = &mut plan
-                && let Some((_, table)) =
-                    stale(scan).and_then(|old| fresh.iter().find(|(files, _)| Arc::ptr_eq(files, &old.files)))
-            {
-                scan.source = table.clone();
-            }
-            Ok(Transformed::yes(plan))
-        });
-        Ok(replaced?.data)
+    /// See [`tables::reopen`].
+    pub async fn with_fresh_tables(&self) -> Result<Result<LogicalPlan>> {
+        tables::reopen(self.coordinator.env(), self.now, &self.query, self.fresh_from_ns).await
     }
 }
 

@@ -6,6 +6,7 @@
 mod attempts;
 mod running;
 mod supervisor;
+mod tables;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

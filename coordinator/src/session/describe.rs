@@ -8,6 +8,7 @@ use evenkeel_common::Result;
 
 use super::Session;
 use super::answer::portable;
+use crate::catalog::Shortcuts;
 use crate::sql::BoundQuery;
 use crate::sql::request::{Purpose, Request};
 
@@ -40,7 +41,12 @@ impl Session {
                 });
             }
         };
-        let BoundQuery { schema, parameters, .. } = self.bind(now, sql, query, None).await?;
+        self.catalog.allow(Shortcuts { outline: true, ..Shortcuts::default() });
+        let mut bound = self.bind(now, sql, query.clone(), None).await;
+        if self.catalog.shortcuts_taken().outline && bound.is_err() {
+            bound = self.bind(now, sql, query, None).await;
+        }
+        let BoundQuery { schema, parameters, .. } = bound?;
         let columns = match purpose {
             Purpose::Rows => self.catalog.spellings.lock().restored(&schema),
             Purpose::Explain | Purpose::Analyze => {
@@ -60,6 +66,7 @@ impl Session {
     /// Each table's name, whether it is a view, and its columns if they are `wanted` and it can be opened.
     pub(crate) async fn tables(&self, wanted: bool) -> Result<Vec<(String, bool, SchemaRef)>> {
         self.catalog.begin_statement();
+        self.catalog.allow(Shortcuts { outline: true, ..Shortcuts::default() });
         self.catalog.load_names().await?;
         let mut tables = Vec::new();
         for name in self.catalog.table_names() {

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::datatypes::Schema;
+use arrow::datatypes::{Schema, SchemaRef};
 use datafusion_common::DataFusionError;
 use datafusion_common::ScalarValue;
 use datafusion_expr::{DdlStatement, LogicalPlan, ShowKind, Statement as Command, TableType};
@@ -23,7 +23,7 @@ use evenkeel_storage::table::TableFiles;
 use sqlparser::ast;
 
 pub use self::answer::{Answer, Outcome};
-use crate::catalog::{Catalog, NAMESPACE, TableSources, schema_of};
+use crate::catalog::{Catalog, NAMESPACE, Shortcuts,  TableSources, schema_of};
 use crate::execution::{Attempts, Coordinator};
 use crate::limits::{Deadline, plan_within_limits};
 use crate::sql;
@@ -76,31 +76,55 @@ impl Session {
 
     async fn start(&mut self, sql: &str, parameters: Vec<ScalarValue>, began_ns: u64) -> Result<Answer> {
         let (now, request) = self.begin_statement(sql).await?;
+        if !matches!(request, Request::Query(..)) {
+            self.catalog.forget_tables();
+        }
         let (query, purpose) = match request {
             Request::Query(query, purpose) => (query, purpose),
             Request::CreateView(create) => return self.create_view(now, sql, create).await,
             Request::ShowSettings(name) => return self.show_settings(&name),
             Request::Other(statement) => return self.run_command(sql, *statement).await,
         };
-        let may_presume = matches!(purpose, Purpose::Rows);
-        *self.catalog.presumption.lock() = may_presume.then_some(false);
-        let mut bound = self.bind(now, sql, query.clone(), Some(parameters.clone())).await;
-        let has_presumed = self.catalog.presumption.lock().take() == Some(true);
-        if has_presumed {
-            if let Ok(BoundQuery { plan, schema, .. }) = bound
-                && let Some(answer) = presuming::answer(sql, self.attempts(now, plan, began_ns)).await
-            {
-                return Ok(answer.renamed(&self.catalog.spellings.lock().restored(&schema)));
+        let is_plain = matches!(purpose, Purpose::Rows);
+        let mut allowed = Shortcuts { recall: is_plain, presume: is_plain, outline: true };
+        loop {
+            self.catalog.allow(allowed);
+            let bound = self.bind(now, sql, query.clone(), Some(parameters.clone())).await;
+            let taken = self.catalog.shortcuts_taken();
+            match bound {
+                Err(error) if taken == Shortcuts::default() => return Err(error),
+                Err(_) => {}
+                Ok(BoundQuery { plan, schema, .. }) => {
+                    let answering = self.answer(sql, self.attempts(now, plan, began_ns), schema, &purpose, taken);
+                    let (answer, is_confirmed) = futures::join!(answering, self.catalog.confirm_recalled());
+                    if is_confirmed? && let Some(answer) = answer? {
+                        return Ok(answer);
+                    }
+                }
             }
-            bound = self.bind(now, sql, query, Some(parameters)).await;
+            allowed = allowed.without_one_of(taken);
         }
-        let BoundQuery { plan, schema, .. } = bound?;
-        let attempts = self.attempts(now, plan, began_ns);
-        match purpose {
-            Purpose::Rows => {
-                let answer = Answer::start(sql, began_ns, attempts, false).await?;
-                Ok(answer.renamed(&self.catalog.spellings.lock().restored(&schema)))
+    }
+
+    /// None if a shortcut that was `taken` has turned out wrong.
+    async fn answer(
+        &self,
+        sql: &str,
+        mut attempts: Attempts,
+        schema: SchemaRef,
+        purpose: &Purpose,
+        taken: Shortcuts,
+    ) -> Result<Option<Answer>> {
+        if taken.outline && !matches!(purpose, Purpose::Describe) {
+            let Ok(query) = attempts.with_fresh_tables().await? else { return Ok(None) };
+            attempts.query = query;
+        }
+        let (began_ns, names) = (attempts.began_ns, self.catalog.spellings.lock().restored(&schema));
+        let answer = match purpose {
+            Purpose::Rows if taken.presume => {
+                return Ok(presuming::answer(sql, attempts).await.map(|answer| answer.renamed(&names)));
             }
+            Purpose::Rows => Ok(Answer::start(sql, began_ns, attempts, false).await?.renamed(&names)),
             Purpose::Analyze => Answer::start(sql, began_ns, attempts, true).await,
             Purpose::Explain => {
                 let (planned, members, _) = attempts.plan(None).await?;
@@ -108,7 +132,8 @@ impl Session {
                 Answer::text(vec![("plan", explain(&planned.plan, &names, &[]))])
             }
             Purpose::Describe => self.show(&ShowKind::Describe { schema }).await,
-        }
+        };
+        answer.map(Some)
     }
 
     fn attempts(&self, now: Now, query: LogicalPlan, began_ns: u64) -> Attempts {

@@ -44,31 +44,34 @@ impl Default for Storage {
 impl Storage {
     /// What is directly in a folder or under a URL, each with whether it is a folder.
     pub fn entries(&self, folder: &Path) -> Result<Vec<(PathBuf, bool)>> {
-        let entries = if is_url(folder) { self.store.entries(folder) } else { self.disk.entries(folder) };
+        let in_store = |all: Vec<Entry>| all.into_iter().map(|(path, version)| (path, version.is_none())).collect();
+        let entries = if is_url(folder) { self.store.entries(folder).map(in_store) } else { self.disk.entries(folder) };
         entries.map_err(|cause| Error::file(folder, cause))
     }
 
-    /// Calls `request` for each item, for up to `at_once` at a time. It stops at an error, and returns the earliest item's.
-    pub fn for_each<T: Sync>(
+    /// What `request` gives for each item, asked for up to `at_once` at a time. It stops at an error, and returns the earliest
+    /// item's.
+    pub fn map<T: Sync, R: Send>(
         &self,
         items: &[T],
         at_once: usize,
-        request: impl Fn(&T) -> Result<()> + Sync,
-    ) -> Result<()> {
-        let (next, errors) = (AtomicUsize::new(0), Mutex::new(BTreeMap::new()));
+        request: impl Fn(&T) -> Result<R> + Sync,
+    ) -> Result<Vec<R>> {
+        let (next, results) = (AtomicUsize::new(0), Mutex::new(BTreeMap::new()));
         self.store.on_threads(at_once.min(items.len()), &|| {
             while let at = next.fetch_add(1, Relaxed)
                 && let Some(item) = items.get(at)
             {
-                if let Err(cause) = request(item) {
-                    next.fetch_max(items.len(), Relaxed);
-                    errors.lock().unwrap_or_else(PoisonError::into_inner).insert(at, cause);
-                }
+                let result = request(item).inspect_err(|_| _ = next.fetch_max(items.len(), Relaxed));
+                results.lock().unwrap_or_else(PoisonError::into_inner).insert(at, result);
             }
         });
-        errors.into_inner().unwrap_or_else(PoisonError::into_inner).into_values().next().map_or(Ok(()), Err)
+        results.into_inner().unwrap_or_else(PoisonError::into_inner).into_values().collect()
     }
 }
+
+/// An object with its version, or a prefix of further objects.
+pub type Entry = (PathBuf, Option<FileVersion>);
 
 /// What a path leads to.
 pub enum PathKind {
@@ -120,8 +123,8 @@ pub trait File: Debug + Send + Sync {
 pub trait ObjectStore: Debug + Send + Sync {
     /// All objects under a URL, or else the one that it names.
     fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, FileVersion)>>;
-    /// What is directly under a URL, each with whether it is a prefix of further objects.
-    fn entries(&self, url: &Path) -> io::Result<Vec<(PathBuf, bool)>>;
+    /// What is directly under a URL.
+    fn entries(&self, url: &Path) -> io::Result<Vec<Entry>>;
     /// Ranges of an object, or none if the object is no longer that version.
     fn read(&self, url: &Path, version: FileVersion, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>>;
 

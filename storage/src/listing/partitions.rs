@@ -4,10 +4,60 @@ use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, Date32Array, Int64Array, NullArray, StringViewArray};
-use arrow::datatypes::{DataType, Date32Type};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, Date32Array, Int64Array, NullArray, RecordBatch, StringViewArray};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::concat;
+use arrow::datatypes::{DataType, Date32Type, Fields, Schema};
 use chrono::NaiveDate;
-use evenkeel_common::expr::folded;
+use datafusion_expr::{BinaryExpr, Expr, Operator};
+use evenkeel_common::expr::{batch_of, compile, conform, evaluate, folded, true_rows};
+
+pub fn is_partition(folder: &Path) -> bool {
+    folder.file_name().and_then(|name| name.to_str()?.find('=')).is_some_and(|at| at > 0)
+}
+
+/// A condition on a table's rows, which may rule out partitions before they are listed.
+#[derive(Clone, Debug)]
+pub struct PartitionFilter {
+    /// It names columns without their table.
+    pub predicate: Expr,
+    /// The table's columns that come from the names of folders.
+    pub keys: Fields,
+}
+
+impl PartitionFilter {
+    /// For each of some folders, whether rows in it may pass.
+    pub(crate) fn may_pass(&self, folders: &[&Path]) -> Vec<bool> {
+        let files = Vec::from_iter(folders.iter().map(|folder| folder.join("file")));
+        let values = of(files.iter().map(AsRef::as_ref));
+        let known = self.keys.iter().filter_map(|key| {
+            let value = |pairs: &Vec<(String, ArrayRef)>| {
+                let (_, value) = pairs.iter().find(|(name, _)| folded(name) == folded(key.name()))?;
+                conform(value.clone(), key.data_type()).ok()
+            };
+            let values = values.iter().map(value).collect::<Option<Vec<_>>>()?;
+            Some((key.clone(), concat(&Vec::from_iter(values.iter().map(AsRef::as_ref))).ok()?))
+        });
+        let (fields, columns): (Vec<_>, Vec<_>) = known.unzip();
+        let keys = batch_of(&Arc::new(Schema::new(fields)), columns, folders.len()).ok();
+        let passing = keys.and_then(|keys| may_hold(&self.predicate, &keys));
+        passing.map_or_else(|| vec![true; folders.len()], |passing| passing.iter().collect())
+    }
+}
+
+/// The rows of `keys` for which a predicate may be true, whatever the other columns hold. None is all of them.
+fn may_hold(predicate: &Expr, keys: &RecordBatch) -> Option<BooleanBuffer> {
+    match predicate {
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
+            may_hold(left, keys).into_iter().chain(may_hold(right, keys)).reduce(|a, b| &a & &b)
+        }
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) => {
+            Some(&may_hold(left, keys)? | &may_hold(right, keys)?)
+        }
+        _ if predicate.is_volatile() => None,
+        _ => Some(true_rows(evaluate(&*compile(predicate, keys.schema_ref()).ok()?, keys).ok()?.as_boolean_opt()?)),
+    }
+}
 
 /// Each key in the path of each file below its table, with its one value. A key is typed only if all its values are.
 pub fn of<'a>(files: impl Iterator<Item = &'a Path>) -> Vec<Vec<(String, ArrayRef)>> {

@@ -5,6 +5,7 @@ mod folder;
 mod pruning;
 mod sample;
 mod sampling;
+mod scope;
 mod statistics;
 #[cfg(test)]
 mod tests;
@@ -23,18 +24,26 @@ pub use self::data_file::{Bounds, DataFile, Description};
 pub use self::folder::Folder;
 pub use self::pruning::Pieces;
 pub use self::sample::Sample;
+pub use self::scope::Scope;
 pub use self::statistics::{ColumnStatistics, as_number};
 use crate::formats::kind::{FileKind, kind_named, name_and_kind};
 use crate::formats::text::SniffedColumn;
 use crate::formats::{FileMetadata, ReadOptions};
 use crate::io::{FileCache, Object, is_url};
-use crate::lake;
 use crate::listing::{Location, Roots, partitions, strays};
 
 const FOOTERS_AT_ONCE: usize = 64;
 /// A file of another format than Parquet is read through, which takes buffers of megabytes unless it is small.
 const WHOLE_FILES_AT_ONCE: usize = 4;
 const SMALL_FILE_BYTES: u64 = 256 << 10;
+
+/// Some of a table's files, in name order.
+pub struct Opened {
+    /// The files.
+    pub files: Vec<Arc<DataFile>>,
+    /// Whether the table has no others.
+    pub is_whole: bool,
+}
 
 /// A table's files, folders and patterns.
 #[derive(Debug)]
@@ -102,20 +111,18 @@ impl TableFiles {
 
     /// The files that are there now, in name order.
     pub fn files(&self) -> Result<Vec<Arc<DataFile>>> {
-        self.open(false)
+        Ok(self.open(&Scope::All, false)?.files)
     }
 
-    /// The same, but the first time, large CSV files are not read through. See [`DataFile::is_presumed`].
-    pub fn presumed_files(&self) -> Result<Vec<Arc<DataFile>>> {
+    /// Those of them that are in `scope`. If it `may_presume`, then the first time, large CSV files are not read through. See
+    /// [`DataFile::is_presumed`].
+    pub fn open(&self, scope: &Scope, may_presume: bool) -> Result<Opened> {
         let is_first = self.settled.lock().unwrap_or_else(PoisonError::into_inner).is_empty();
-        self.open(is_first && self.schema.is_none())
-    }
-
-    fn open(&self, may_presume: bool) -> Result<Vec<Arc<DataFile>>> {
-        let mut found = Vec::new();
+        let (mut found, mut is_whole) = (Vec::new(), true);
         for location in &self.locations {
-            let listing = location.list(&self.roots)?;
-            lake::refuse(&self.roots.storage, &location.base, &listing)?;
+            let listing = scope.list(location, &self.roots)?;
+            is_whole &= listing.unlisted.is_empty();
+            let may_presume = may_presume && is_first && is_whole && self.schema.is_none();
             self.metadata_cache.make_room_for(found.len() + listing.files.len());
             if is_url(&location.base) {
                 self.inspect_many(&listing.files)?;
@@ -134,7 +141,7 @@ impl TableFiles {
         if !settled.iter().map(|(known, _)| Arc::as_ptr(known)).eq(found.iter().map(|(now, _)| Arc::as_ptr(now))) {
             *settled = self.settle(found)?;
         }
-        Ok(settled.iter().map(|(_, file)| file.clone()).collect())
+        Ok(Opened { files: settled.iter().map(|(_, file)| file.clone()).collect(), is_whole })
     }
 
     fn inspect(&self, path: &Path, version: FileVersion) -> Result<Arc<FileMetadata>> {
@@ -154,7 +161,7 @@ impl TableFiles {
             version.bytes <= SMALL_FILE_BYTES || self.kind.or_else(|| name_and_kind(path).1) == Some(FileKind::Parquet)
         });
         [(light, FOOTERS_AT_ONCE), (heavy, WHOLE_FILES_AT_ONCE)].iter().try_for_each(|(files, at_once)| {
-            self.roots.storage.for_each(files, *at_once, |(path, version)| self.inspect(path, *version).map(drop))
+            self.roots.storage.map(files, *at_once, |(path, version)| self.inspect(path, *version)).map(drop)
         })
     }
 

@@ -226,7 +226,7 @@ impl super::ObjectStore for S3 {
         listed.and_then(bounded).map_err(io::Error::other)
     }
 
-    fn entries(&self, url: &Path) -> io::Result<Vec<(PathBuf, bool)>> {
+    fn entries(&self, url: &Path) -> io::Result<Vec<super::Entry>> {
         let listed = with_bucket(url, |bucket, top, key| async move {
             let listed = bucket.list_with_delimiter(Some(&key)).await?;
             // Consoles mark a folder with an empty object of its name.
@@ -234,9 +234,9 @@ impl super::ObjectStore for S3 {
                 object.size == 0 && (object.location == key || listed.common_prefixes.contains(&object.location))
             };
             let files =
-                listed.objects.iter().filter(|object| !is_marker(object)).map(|object| (&object.location, false));
-            let all = listed.common_prefixes.iter().map(|key| (key, true)).chain(files);
-            Ok(all.map(|(key, is_folder)| (format!("{top}{key}").into(), is_folder)).collect())
+                listed.objects.iter().filter(|object| !is_marker(object)).map(|it| (&it.location, Some(version_of(it))));
+            let all = listed.common_prefixes.iter().map(|key| (key, None)).chain(files);
+            Ok(all.map(|(key, version)| (format!("{top}{key}").into(), version)).collect())
         });
         listed.map_err(io::Error::other)
     }
