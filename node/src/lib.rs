@@ -38,6 +38,7 @@ mod task;
 mod uplink;
 
 pub use self::memory::{Budget, machine_memory_bytes};
+pub use self::operators::KeptResults;
 pub use self::scheduling::topology;
 pub use self::server::{Membership, Node, NodeConfig, TaskThread};
 

@@ -18,7 +18,7 @@ use crate::stealing::Stealer;
 pub struct Query {
     pub fragment: Arc<Fragment>,
     /// Present if the query allows stealing.
-    pub stealer: Option<Stealer>,
+    pub stealer: Option<Arc<Stealer>>,
     node_name: String,
 }
 
@@ -37,7 +37,7 @@ impl Query {
         Ok(Arc::new(Self { fragment, stealer, node_name }))
     }
 
-    fn stealer(&self) -> Result<&Stealer> {
+    fn stealer(&self) -> Result<&Arc<Stealer>> {
         self.stealer.as_ref().ok_or_else(|| Error::internal("a query without stealing was asked to steal"))
     }
 
@@ -48,7 +48,7 @@ impl Query {
             Command::End(command) => {
                 let has_ended = matches!(command, EndCommand::Ended { .. });
                 fragment.on_end_command(command)?;
-                self.stealer.iter().filter(|_| has_ended).for_each(Stealer::on_operator_end);
+                self.stealer.iter().filter(|_| has_ended).for_each(|stealer| stealer.on_operator_end());
             }
             Command::Stop(ops) => {
                 ops.iter().for_each(|op| fragment.state(*op).is_stopped.store(true, SeqCst));
@@ -100,7 +100,7 @@ impl Query {
             PeerMessage::Refused => self.stealer()?.on_refusal(),
             PeerMessage::StolenWork(stolen) => self.stealer()?.on_stolen_work(from, stolen)?,
             PeerMessage::TablePiece { op, bucket, rows_in_all, rows } => {
-                self.stealer()?.on_table_piece(from, op, (bucket, rows_in_all), &rows)?;
+                self.stealer()?.on_table_piece(from, op, (bucket, rows_in_all), rows)?;
             }
             PeerMessage::NextPiece => self.stealer()?.send_next_piece(from)?,
         }
@@ -116,7 +116,7 @@ impl Query {
         if let Some(sender) = &self.fragment.state(op).sender
             && sender.on_credit(from, bytes)?
         {
-            self.fragment.pool.parking.wake_all();
+            self.fragment.wake_many();
         }
         Ok(())
     }
@@ -129,8 +129,8 @@ impl Query {
             workers: fragment.pool.workers(),
             elapsed_ns: fragment.env.now_ns() - fragment.began_ns,
             rows_probed: probes.map(|(op, _)| operators[op.index()].rows_in).sum(),
-            steals: self.stealer.as_ref().map_or(0, Stealer::steals),
-            table_bytes_shipped: self.stealer.as_ref().map_or(0, Stealer::table_bytes_shipped),
+            steals: self.stealer.as_deref().map_or(0, Stealer::steals),
+            table_bytes_shipped: self.stealer.as_deref().map_or(0, Stealer::table_bytes_shipped),
             peak_memory_bytes: fragment.memory_pool.peak_bytes(),
             bytes_to: fragment.messenger.bytes_to(),
             operators,

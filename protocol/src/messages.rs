@@ -16,11 +16,12 @@ use evenkeel_storage::table::Description;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::batch::PackedBatch;
+use crate::codec::bits::PackedBits;
 use crate::stealing::{Offer, Request};
 use crate::{codec, termination};
 
 /// Processes work together only if this is the same in both.
-pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 6");
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 7");
 
 /// A node, as it introduces itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -269,7 +270,7 @@ pub enum PeerMessage {
     /// Which rows matched in the sender's copies of the receiver's buckets.
     Marks { unmatched_scan: OpId, buckets: Vec<(BucketId, Vec<u64>)> },
     /// The pieces of the runtime filter of `build` that belong to the sender's buckets, and bounds on their keys.
-    RuntimeFilter { build: OpId, bounds: [i64; 2], pieces: Vec<(BucketId, Bytes)> },
+    RuntimeFilter { build: OpId, bounds: [i64; 2], pieces: Vec<(BucketId, PackedBits)> },
     /// The sender is starving, and asks without a broker.
     Starving(Request),
     /// The sender has no work to give after all.

@@ -240,7 +240,7 @@ impl ModelNode {
         let starving = !unblocked.is_empty() && unblocked.iter().all(|op| world.state(self.id, *op).queue.is_empty());
         if let Some(ask) = self.requester.as_mut().and_then(|requester| requester.poll(world.now_ns, starving)) {
             let wants = unblocked.into_iter().map(|op| Want { op, copies: vec![] }).collect();
-            let request = Request { node: self.id, workers: 1, free_bytes: 1 << 30, starved_ns: 0, wants };
+            let request = Request { node: self.id, workers: 1, free_bytes: 1 << 30, starved_ns: 0, rivals: 0, wants };
             let to = if let Ask::Peer(peer) = ask { Some(peer) } else { None };
             world.send(Some(self.id), to, Message::Starving(request));
         }
@@ -268,7 +268,8 @@ fn simulate(seed: u64, settings: &Settings) -> RunCounts {
         eager: settings.sharing == Sharing::Always,
     };
     let mut nodes: Vec<ModelNode> = (0..count).map(NodeId::at).map(node).collect();
-    let (mut detector, mut broker) = (Detector::new(&world.vertices, count), Broker::new(count));
+    let (mut detector, mut broker) =
+        (Detector::new(&world.vertices, count), Broker::new(count, settings.sharing == Sharing::Always, 0));
     let end_messages_min = world.vertices.iter().map(|vertex| vertex.home.len() + count).sum();
     let phase_two_messages = world.vertices.iter().map(|vertex| 2 * vertex.home.len()).sum();
     let mut outcome = RunCounts { end_messages_min, phase_two_messages, ..RunCounts::default() };
@@ -287,8 +288,8 @@ fn simulate(seed: u64, settings: &Settings) -> RunCounts {
                     nodes[node.index()].receive(&mut world, message);
                     continue;
                 }
-                (None, Message::Starving(request)) => broker.on_starving(request),
-                (None, Message::Offer(from, to, offer)) => Vec::from_iter(broker.on_offer(from, to, offer)),
+                (None, Message::Starving(request)) => broker.on_starving(0, request),
+                (None, Message::Offer(from, to, offer)) => Vec::from_iter(broker.on_offer(0, from, to, offer)),
                 (None, Message::Report(report)) => {
                     let orders = detector.on_report(report);
                     outcome.end_messages += 1 + orders.len();

@@ -49,19 +49,22 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
     served
 }
 
-fn storage(Data { folder, roots, owners, options }: Data, cluster: &Arc<Cluster>) -> Result<TableSources> {
+fn storage(data: Data, cluster: &Arc<Cluster>) -> Result<TableSources> {
+    let Data { folder, roots, writable, owners, options } = data;
+    let (roots, writable) = ([roots, writable.clone()].concat(), Roots::only(&writable)?);
     if !owners.is_empty() {
         let disks = OwnedTables::new(cluster.clone(), owners.into_iter().map(|name| name.0).collect());
         return Ok(TableSources {
             folder: None,
             disks: Some(Arc::new(disks)),
             roots: Roots::only(&roots)?,
+            writable,
             options: options.0,
         });
     }
     let roots = Roots::only(folder.iter().chain(&roots))?;
     let folder = folder.map(|folder| Folder::new(&folder, roots.clone(), options.0).map(Arc::new)).transpose()?;
-    Ok(TableSources { folder, disks: None, roots, options: options.0 })
+    Ok(TableSources { folder, disks: None, roots, writable, options: options.0 })
 }
 
 fn render(query: QueryTrace) -> Result<String> {

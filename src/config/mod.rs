@@ -69,6 +69,8 @@ pub struct Node {
     pub port: u16,
     /// How many it may use, from a `port` that is not zero on.
     pub ports: NonZeroU16,
+    /// Where clients fetch its parts of results.
+    pub flight_port: Option<NonZeroU16>,
     pub announce: Option<Host>,
     pub threads: Option<Threads>,
     pub memory: Option<Bytes>,
@@ -80,6 +82,8 @@ pub struct Node {
 pub struct Data {
     pub folder: Option<PathBuf>,
     pub roots: Vec<PathBuf>,
+    /// The folders that statements may write to. They may also be read.
+    pub writable: Vec<PathBuf>,
     /// If there are any, `folder` is on each of these nodes' own disk.
     pub owners: Vec<Name>,
     pub options: DataOptions,
@@ -108,6 +112,7 @@ impl Default for Node {
             listen: LOOPBACK,
             port: 0,
             ports: NonZeroU16::MIN,
+            flight_port: None,
             announce: None,
             threads: None,
             memory: None,
@@ -190,6 +195,7 @@ impl ClusterFile {
             .folder
             .iter_mut()
             .chain(&mut file.data.roots)
+            .chain(&mut file.data.writable)
             .chain(&mut file.node.spill)
             .chain([&mut file.keys.folder]);
         paths.filter(|path| !evenkeel_storage::io::is_url(path)).for_each(|relative| *relative = base.join(&relative));

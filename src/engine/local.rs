@@ -108,7 +108,7 @@ impl LocalCluster {
     }
 
     async fn start_processes(&mut self, nodes: usize, size: ClusterSize) -> Result<()> {
-        let credentials = Credentials::generate(&[])?;
+        let credentials = Credentials::for_members_only()?;
         let endpoint = QuicEndpoint::bind(LOOPBACK, &credentials)?;
         let (coordinator, threads, cores) = (endpoint.address()?, size.threads(), topology::cores());
         self.coordinator.cluster.listen(endpoint);

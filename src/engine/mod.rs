@@ -143,15 +143,17 @@ impl Engine {
         self.runtime().block_on(async { self.start(&create).await?.next().await.map(drop) })
     }
 
-    /// Starts a statement. A COPY is run to its end, and its file is written on this machine.
+    /// Starts a statement. A COPY is run to its end, and one to a single file is written on this machine.
     pub async fn execute(&mut self, sql: &str) -> Result<Reply> {
         self.execute_with(sql, false).await
     }
 
     /// Like [`Engine::execute`], and says whether a COPY to CSV escapes formulas.
     pub async fn execute_with(&mut self, sql: &str, escapes_formulas: bool) -> Result<Reply> {
-        let Some(CopyTo { query, path, format }) = CopyTo::parse(sql)? else { return self.start(sql).await };
-        let mut output = Output::for_copy(path.as_ref(), format.as_deref())?;
+        let Some(CopyTo { query, path, options, .. }) = CopyTo::parse(sql)?.filter(CopyTo::is_for_client) else {
+            return self.start(sql).await;
+        };
+        let mut output = Output::with_options(Some(path.as_ref()), Some(options))?;
         output.escapes_formulas = escapes_formulas;
         let mut reply = self.start(&query).await?;
         let rows = output.write(&mut reply).await?;

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use arrow_flight::decode::FlightRecordBatchStream;
 use arrow_flight::error::FlightError;
 use arrow_flight::flight_service_client::FlightServiceClient;
 use arrow_flight::sql::{CommandStatementQuery, ProstMessageExt};
@@ -14,7 +13,8 @@ use evenkeel_coordinator::Outcome;
 use evenkeel_coordinator::server::{OUTCOME_ACTION, SESSION_HEADER, STATUS_ACTION, Status};
 use evenkeel_protocol::codec::MESSAGE_BYTES_MAX;
 use evenkeel_protocol::transport::quic::SERVER_NAME;
-use futures::TryStreamExt;
+use futures::stream::{BoxStream, SelectAll};
+use futures::{StreamExt, TryStreamExt};
 use prost::Message;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 
@@ -27,14 +27,15 @@ const PING_TIME_MAX: Duration = Duration::from_secs(20);
 
 pub struct Remote {
     url: String,
+    keys: Keys,
     client: FlightClient,
 }
 
 pub struct RemoteAnswer {
-    url: String,
     schema: SchemaRef,
     ticket: Ticket,
-    batches: FlightRecordBatchStream,
+    /// One stream, or those of several nodes as their batches come.
+    batches: SelectAll<BoxStream<'static, Result<RecordBatch>>>,
 }
 
 /// What the server said, or else what became of the connection.
@@ -73,7 +74,7 @@ impl Remote {
             FlightServiceClient::new(channel).max_decoding_message_size(MESSAGE_BYTES_MAX),
         );
         client.add_header("authorization", &token.bearer()).map_err(Error::invalid)?;
-        Ok(Self { url: url.to_owned(), client })
+        Ok(Self { url: url.to_owned(), keys: Keys { folder: keys.folder.clone() }, client })
     }
 
     pub async fn execute(&mut self, sql: &str) -> Result<RemoteAnswer> {
@@ -84,9 +85,23 @@ impl Remote {
             .await
             .map_err(|error| fault(&self.url, error))?;
         self.client.add_header(SESSION_HEADER, "true").map_err(Error::invalid)?;
-        let ticket = info.endpoint.first().and_then(|endpoint| endpoint.ticket.clone()).unwrap_or_default();
-        let batches = self.client.do_get(ticket.clone()).await.map_err(|error| fault(&self.url, error))?;
-        Ok(RemoteAnswer { url: self.url.clone(), schema: info.try_decode_schema()?.into(), ticket, batches })
+        let (mut ticket, mut batches) = (Ticket::new(info.app_metadata.clone()), SelectAll::new());
+        for endpoint in &info.endpoint {
+            let own = endpoint.ticket.clone().unwrap_or_default();
+            batches.push(match endpoint.location.first() {
+                Some(node) => Self::connect(&node.uri, &self.keys).await?.fetch(own).await?,
+                None => {
+                    ticket = own.clone();
+                    self.fetch(own).await?
+                }
+            });
+        }
+        Ok(RemoteAnswer { schema: info.try_decode_schema()?.into(), ticket, batches })
+    }
+
+    async fn fetch(&mut self, ticket: Ticket) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        let (batches, url) = (self.client.do_get(ticket).await, self.url.clone());
+        Ok(batches.map_err(|error| fault(&url, error))?.map_err(move |error| fault(&url, error)).boxed())
     }
 
     /// How a statement went, once all its rows have been taken.
@@ -112,6 +127,6 @@ impl Rows for RemoteAnswer {
     }
 
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        self.batches.try_next().await.map_err(|error| fault(&self.url, error))
+        self.batches.try_next().await
     }
 }

@@ -8,7 +8,6 @@ use std::time::Duration;
 use evenkeel_common::Result;
 use evenkeel_common::env::Env;
 use evenkeel_node::{Node, NodeConfig};
-use mimalloc as _;
 
 /// A huge page is resident as a whole once any of it is used. Under this budget, that costs more than it is worth.
 const HUGE_PAGES_BUDGET_MIN: u64 = 1 << 30;

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use clap::ValueEnum;
+use evenkeel_common::plan::WriteOptions;
 use evenkeel_storage::io::Compression;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -26,23 +27,17 @@ pub enum Format {
 }
 
 impl Format {
-    /// The format that a file's suffix stands for, under that of its compression.
-    pub fn of_file(path: &Path) -> Self {
-        let (inner, compression) = Compression::strip(path);
-        match inner.extension().unwrap_or_default().to_string_lossy().to_lowercase().as_str() {
-            "csv" => Self::Csv,
-            "tsv" | "tab" => Self::Tsv,
-            "psv" => Self::Psv,
-            "json" | "jsonl" | "ndjson" => Self::Json,
-            "arrow" | "arrows" => Self::Arrow,
-            "feather" | "ipc" => Self::Feather,
-            "parquet" | "parq" | "pq" => Self::Parquet,
-            "" if compression == Some(Compression::Zip) => Self::Csv,
-            _ => Self::Table,
-        }
+    /// None for a table.
+    pub fn options(self) -> Option<WriteOptions> {
+        WriteOptions::named(self.to_possible_value()?.get_name())
     }
+}
 
-    pub fn is_binary(self) -> bool {
-        matches!(self, Self::Arrow | Self::Feather | Self::Parquet)
+/// The format that a file's suffix stands for, under that of its compression. None for a table.
+pub fn options_of_file(path: &Path) -> Option<WriteOptions> {
+    let (inner, compression) = Compression::strip(path);
+    match inner.extension() {
+        None if compression == Some(Compression::Zip) => WriteOptions::named("csv"),
+        suffix => WriteOptions::named(&suffix?.to_string_lossy().to_lowercase()),
     }
 }

@@ -1,7 +1,5 @@
 //! Writing results.
 
-mod adapters;
-mod cells;
 mod csv;
 mod encode;
 mod format;
@@ -12,18 +10,17 @@ mod whole_file;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchWriter};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
-use clap::ValueEnum;
+use evenkeel_common::plan::{WriteFormat, WriteOptions};
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Answer;
+use evenkeel_storage::formats::write::{Adapted, CsvStyle, json_writer};
 use evenkeel_storage::io::{Compression, Compressor};
 
-use self::adapters::{Adapted, ExactJson};
-use self::csv::{CsvWriter, Style};
+use self::csv::CsvWriter;
 pub use self::format::Format;
 use self::parquet::ParquetWriter;
 pub use self::stats::Stats;
@@ -81,7 +78,8 @@ impl Rows for Answer {
 pub struct Output {
     file: Option<Compressor<WholeFile>>,
     name: PathBuf,
-    format: Format,
+    /// None for a table.
+    options: Option<WriteOptions>,
     /// Whether CSV is to be safe to open in a spreadsheet.
     pub escapes_formulas: bool,
     results: usize,
@@ -91,34 +89,24 @@ pub struct Output {
 
 impl Output {
     pub fn new(path: Option<&Path>, format: Option<Format>) -> Result<Self> {
-        let format = format.or(path.map(Format::of_file)).unwrap_or(Format::Table);
+        Self::with_options(path, format.map_or_else(|| format::options_of_file(path?), Format::options))
+    }
+
+    pub fn with_options(path: Option<&Path>, options: Option<WriteOptions>) -> Result<Self> {
+        let is_binary = options.is_some_and(|it| !matches!(it.format, WriteFormat::Csv | WriteFormat::Json));
+        let codec = options.and_then(|options| options.codec).filter(|_| !is_binary);
         let create = |path: &Path| {
-            if format.is_binary() && Compression::strip(path).1.is_some() {
+            if is_binary && Compression::strip(path).1.is_some() {
                 return Err(Error::file(path, "only text is compressed as a whole file; leave out the last suffix"));
             }
-            Compressor::for_file(path, WholeFile::create(path)?).map_err(|cause| Error::file(path, cause))
+            Compressor::with_codec(path, codec, WholeFile::create(path)?).map_err(|cause| Error::file(path, cause))
         };
         let name = path.unwrap_or("standard output".as_ref()).to_owned();
-        Ok(Self { file: path.map(create).transpose()?, name, format, escapes_formulas: false, results: 0, torn: 0 })
+        Ok(Self { file: path.map(create).transpose()?, name, options, escapes_formulas: false, results: 0, torn: 0 })
     }
 
     pub fn is_on_terminal(&self) -> bool {
         self.file.is_none() && io::stdout().is_terminal()
-    }
-
-    /// For COPY. `format` is as the statement names it.
-    pub fn for_copy(path: &Path, format: Option<&str>) -> Result<Self> {
-        if evenkeel_storage::io::is_url(path) {
-            return Err(Error::file(path, "COPY writes only to this machine's disks"));
-        }
-        let output = Self::new(Some(path), format.map(|name| Format::from_str(name, true).unwrap_or(Format::Table)))?;
-        let unknown = || {
-            Error::file(
-                path,
-                "name it .parquet, .csv, .tsv, .json, .arrow or .feather, or add one of those as in STORED AS CSV",
-            )
-        };
-        Some(output).filter(|output| output.format != Format::Table).ok_or_else(unknown)
     }
 
     /// Writes a result as it comes, and returns its number of rows. One that fails is left without its ending.
@@ -129,7 +117,9 @@ impl Output {
             return Ok(0);
         }
         self.results += 1;
-        if matches!(self.format, Format::Parquet | Format::Feather) && self.results > 1 {
+        if self.options.is_some_and(|it| matches!(it.format, WriteFormat::Parquet | WriteFormat::Feather))
+            && self.results > 1
+        {
             return Err(Error::invalid("a Parquet or Feather file holds one result, and this is the second"));
         }
         // Nothing is written for a statement that fails before its first rows.
@@ -144,7 +134,8 @@ impl Output {
             None => &mut stdout,
         };
         let mut sink = BufWriter::with_capacity(1 << 16, sink);
-        let mut writer = writer(self.format, self.escapes_formulas, &schema, width, &mut sink).map_err(fault)?;
+        let mut writer =
+            writer(self.options, self.escapes_formulas, (&schema, next.as_ref()), width, &mut sink).map_err(fault)?;
         let mut rows = 0;
         while let Some(batch) = next {
             rows += batch.num_rows();
@@ -193,26 +184,26 @@ impl<W: RecordBatchWriter> Writer for W {
 }
 
 fn writer<'a>(
-    format: Format,
+    options: Option<WriteOptions>,
     escapes_formulas: bool,
-    schema: &SchemaRef,
+    (schema, first): (&SchemaRef, Option<&RecordBatch>),
     width: Option<usize>,
     sink: impl Write + Send + 'a,
 ) -> Result<Box<dyn Writer + 'a>, ArrowError> {
+    let Some(options @ WriteOptions { format, delimiter, has_header, .. }) = options else {
+        return Ok(Box::new(TableWriter::new(schema, width, sink)));
+    };
     Ok(match format {
-        Format::Table => Box::new(TableWriter::new(schema, width, sink)),
-        Format::Csv => Box::new(CsvWriter::new(schema, Style { delimiter: b',', escapes_formulas }, sink)),
-        Format::Tsv => Box::new(CsvWriter::new(schema, Style { delimiter: b'\t', escapes_formulas }, sink)),
-        Format::Psv => Box::new(CsvWriter::new(schema, Style { delimiter: b'|', escapes_formulas }, sink)),
-        Format::Json => {
-            let builder =
-                arrow::json::WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(ExactJson));
-            Box::new(Adapted::new(schema, |_| Ok(builder.build::<_, arrow::json::writer::LineDelimited>(sink)))?)
+        WriteFormat::Csv => {
+            Box::new(CsvWriter::new(schema, CsvStyle { delimiter, has_header, escapes_formulas }, sink))
         }
-        Format::Arrow => Box::new(arrow::ipc::writer::StreamWriter::try_new(sink, schema)?),
-        Format::Feather => {
+        WriteFormat::Json => Box::new(Adapted::new(schema, |_| Ok(json_writer(sink)))?),
+        WriteFormat::Arrow => Box::new(arrow::ipc::writer::StreamWriter::try_new(sink, schema)?),
+        WriteFormat::Feather => {
             Box::new(Adapted::new(schema, |schema| arrow::ipc::writer::FileWriter::try_new(sink, schema))?)
         }
-        Format::Parquet => Box::new(Adapted::new(schema, |schema| ParquetWriter::new(schema, sink))?),
+        WriteFormat::Parquet => {
+            Box::new(Adapted::new(schema, |schema| ParquetWriter::new(schema, &options, first, sink))?)
+        }
     })
 }

@@ -5,28 +5,27 @@ use std::io::Write;
 use arrow::array::{RecordBatch, RecordBatchWriter};
 use arrow::datatypes::SchemaRef;
 use arrow::error::Result;
+use evenkeel_common::plan::WriteOptions;
+use evenkeel_storage::formats::write::parquet_properties;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
-use parquet::basic::Compression;
-use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 
 use super::encode::Encoders;
-
-const ROW_GROUP_ROWS: usize = 122_880;
 
 pub struct ParquetWriter<W: Write> {
     file: SerializedFileWriter<W>,
     factory: ArrowRowGroupWriterFactory,
     encoders: Encoders<Vec<ArrowColumnChunk>>,
     row_groups: usize,
+    row_group_rows: usize,
 }
 
 impl<W: Write + Send> ParquetWriter<W> {
-    pub fn new(schema: &SchemaRef, sink: W) -> Result<Self> {
-        let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+    pub fn new(schema: &SchemaRef, options: &WriteOptions, first: Option<&RecordBatch>, sink: W) -> Result<Self> {
+        let (properties, row_group_rows) = (parquet_properties(options, first), options.row_group_rows);
         let (file, factory) = ArrowWriter::try_new(sink, schema.clone(), Some(properties))?.into_serialized_writer()?;
-        Ok(Self { file, factory, encoders: Encoders::new(), row_groups: 0 })
+        Ok(Self { file, factory, encoders: Encoders::new(), row_groups: 0, row_group_rows })
     }
 
     fn go_on(&mut self, is_last: bool) -> Result<()> {
@@ -55,7 +54,13 @@ impl<W: Write + Send> ParquetWriter<W> {
 
 impl<W: Write + Send> RecordBatchWriter for ParquetWriter<W> {
     fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        if self.encoders.add(batch, ROW_GROUP_ROWS) { self.go_on(false) } else { Ok(()) }
+        for start in (0..batch.num_rows()).step_by(self.row_group_rows) {
+            let rows = batch.slice(start, self.row_group_rows.min(batch.num_rows() - start));
+            if self.encoders.add(&rows, self.row_group_rows) {
+                self.go_on(false)?;
+            }
+        }
+        Ok(())
     }
 
     fn close(mut self) -> Result<()> {

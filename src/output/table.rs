@@ -7,7 +7,7 @@ use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use console::measure_text_width;
 
-use super::cells::texts;
+use evenkeel_storage::formats::write::texts;
 
 /// Columns are as wide as these first rows need. Later rows are written as they come, and may stick out.
 const MEASURED_ROWS: usize = 10_000;

@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use evenkeel_common::plan::FileVersion;
-use evenkeel_storage::io::{File, FileSystem, ObjectStore, PathKind, Storage};
+use evenkeel_storage::io::{Entry, File, FileSystem, NewFile, ObjectStore, PathKind, Storage, Writable, is_url};
 use parking_lot::Mutex;
 use rand::Rng;
 
@@ -56,7 +56,7 @@ impl Stored {
     }
 }
 
-/// The files that all processes see, by path or URL. A folder is there if a file is directly in it.
+/// The files that all processes see, by path or URL. A folder is there if a file is under it.
 #[derive(Default)]
 pub struct Files(Mutex<BTreeMap<PathBuf, Arc<Stored>>>);
 
@@ -82,8 +82,18 @@ impl Files {
 
     fn within(&self, folder: &Path) -> Vec<(PathBuf, FileVersion)> {
         let files = self.0.lock();
-        let within = files.iter().filter(|(path, _)| path.parent() == Some(folder));
+        let within = files.range(folder.to_owned()..).take_while(|(path, _)| path.starts_with(folder));
         within.map(|(path, file)| (path.clone(), file.version())).collect()
+    }
+
+    fn entries(&self, folder: &Path) -> Vec<Entry> {
+        let entry = |(path, version): (PathBuf, FileVersion)| {
+            let entry = folder.join(path.strip_prefix(folder).ok()?.iter().next()?);
+            Some((entry.clone(), (entry == path).then_some(version)))
+        };
+        let mut entries = Vec::from_iter(self.within(folder).into_iter().filter_map(entry));
+        entries.dedup();
+        entries
     }
 }
 
@@ -179,7 +189,7 @@ impl FileSystem for Disk {
     }
 
     fn entries(&self, folder: &Path) -> io::Result<Vec<(PathBuf, bool)>> {
-        Ok(self.0.files.within(folder).into_iter().map(|(path, _)| (path, false)).collect())
+        Ok(self.0.files.entries(folder).into_iter().map(|(path, version)| (path, version.is_none())).collect())
     }
 
     fn is_newer_than(&self, path: &Path, moment: SystemTime) -> bool {
@@ -198,23 +208,68 @@ impl FileSystem for Disk {
     }
 }
 
+impl Disk {
+    /// Makes a change to the files. A fault may come before it, or after it and so hide that it was made.
+    fn change<T>(&self, path: &Path, change: impl FnOnce(&Files) -> T) -> io::Result<T> {
+        let fault = if is_url(path) { DiskFault::StoreFailing } else { DiskFault::Failing };
+        self.wait(1.0, 0.0, Access::Read);
+        self.check(fault).and(self.check(DiskFault::Full))?;
+        let changed = change(&self.0.files);
+        self.check(fault).map(|()| changed)
+    }
+}
+
+struct Unfinished(Disk, PathBuf, Vec<u8>);
+
+impl NewFile for Unfinished {
+    fn write(&mut self, bytes: Bytes) -> io::Result<()> {
+        self.0.change(&self.1, |_| self.2.extend_from_slice(&bytes))
+    }
+
+    fn finish(self: Box<Self>) -> io::Result<()> {
+        let Self(disk, path, bytes) = *self;
+        disk.change(&path, |files| files.write(path.clone(), bytes.into(), 1 + disk.0.process.world.now_ns(), false))
+    }
+}
+
+impl Writable for Disk {
+    fn create(&self, path: &Path) -> io::Result<Box<dyn NewFile>> {
+        Ok(Box::new(Unfinished(self.clone(), path.to_owned(), Vec::new())))
+    }
+
+    fn create_once(&self, path: &Path, bytes: Bytes) -> io::Result<bool> {
+        let write = |files: &Files| {
+            files.write(path.to_owned(), bytes.to_vec().into(), 1 + self.0.process.world.now_ns(), false)
+        };
+        self.change(path, |files| files.get(path).is_none().then(|| write(files)).is_some())
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        let moved = self.change(from, |files| {
+            let mut files = files.0.lock();
+            files.remove(from).map(|file| _ = files.insert(to.to_owned(), file))
+        });
+        moved?.ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        self.change(path, |files| _ = files.0.lock().remove(path))
+    }
+}
+
 /// A thread's clock can be this far ahead of the moment at which the world changes a file.
 const CLOCK_ERROR: Duration = Duration::from_secs(1);
 
 impl ObjectStore for Disk {
     fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, FileVersion)>> {
         self.wait(1.0, 0.0, Access::Read);
-        self.check(DiskFault::StoreFailing).map(|()| self.0.files.within(url))
+        self.check(DiskFault::StoreFailing)?;
+        Some(self.0.files.within(url)).filter(|found| !found.is_empty()).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn entries(&self, url: &Path) -> io::Result<Vec<evenkeel_storage::io::Entry>> {
-        let entry = |(path, version): (PathBuf, FileVersion)| {
-            let entry = url.join(path.strip_prefix(url).ok()?.iter().next()?);
-            Some((entry.clone(), (entry == path).then_some(version)))
-        };
-        let mut entries = Vec::from_iter(self.objects(url)?.into_iter().filter_map(entry));
-        entries.dedup();
-        Ok(entries)
+    fn entries(&self, url: &Path) -> io::Result<Vec<Entry>> {
+        self.wait(1.0, 0.0, Access::Read);
+        self.check(DiskFault::StoreFailing).map(|()| self.0.files.entries(url))
     }
 
     fn read(&self, url: &Path, version: FileVersion, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>> {

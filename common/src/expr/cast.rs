@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, GenericListArray, MapArray, OffsetSizeTrait, StringViewBuilder, StructArray,
-    new_null_array,
+    Array, ArrayData, ArrayRef, AsArray, GenericListArray, MapArray, OffsetSizeTrait, StringViewBuilder, StructArray,
+    make_array, new_null_array,
 };
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, FieldRef, Fields};
@@ -41,6 +41,22 @@ pub fn conform(array: ArrayRef, to: &DataType) -> Result<ArrayRef> {
         (DataType::FixedSizeBinary(16), _) if to.is_string() => conform(uuid_texts(&array), to),
         _ => strict(&array, to),
     }
+}
+
+/// The same values as type `to`, which differs only in the names of its fields.
+pub fn relabel(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+    fn relabelled(data: ArrayData, to: &DataType) -> Result<ArrayData> {
+        let fields = match to {
+            DataType::Struct(fields) => &fields[..],
+            DataType::List(item) | DataType::Map(item, _) => std::slice::from_ref(item),
+            _ => return Ok(data),
+        };
+        let children =
+            data.child_data().iter().zip(fields).map(|(child, it)| relabelled(child.clone(), it.data_type()));
+        let children = children.collect::<Result<_>>()?;
+        Ok(data.into_builder().data_type(to.clone()).child_data(children).build()?)
+    }
+    relabelled(array.to_data(), to).map(make_array)
 }
 
 fn strict(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {

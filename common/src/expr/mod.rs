@@ -16,7 +16,7 @@ use datafusion_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion_physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregate, LoweredAggregateBuilder};
 use datafusion_physical_expr::{PhysicalExpr, create_physical_expr};
 
-pub use self::cast::{conform, field_named};
+pub use self::cast::{conform, field_named, relabel};
 use self::functions::comparable::COMPARABLE;
 pub use self::registry::{FUNCTIONS, OPTIONS};
 use crate::Result;

@@ -155,6 +155,8 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
             format!("window [{}]", list(spec.calls.iter().map(|call| call.name.clone())))
         }
         Kind::Unnest { lists, .. } => format!("unnest [{}]", names(&op.input, lists)),
+        Kind::Sink(super::Sink::Files(write)) => format!("write {} files", write.options.suffix()),
+        Kind::Sink(super::Sink::Nodes(_)) => "keep for the client to fetch".into(),
         Kind::Union => "union".into(),
         Kind::Store => "store".into(),
         Kind::Inherit { store } => format!("inherit #{store} of the plan before"),

@@ -5,6 +5,7 @@ mod expression;
 mod join;
 mod order;
 mod scan;
+mod sink;
 pub mod text;
 mod turns;
 mod version;
@@ -18,6 +19,7 @@ pub use self::expression::Expression;
 pub use self::join::{Distribution, Inequality, Join, JoinColumn, JoinKind, Residual, Side};
 pub use self::order::{Order, RangeBuckets, SortKey, TopN};
 pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile, Series};
+pub use self::sink::{Codec, Sink, Write, WriteFormat, WriteOptions, Written};
 pub use self::version::FileVersion;
 pub use self::wire::{Rows, Shape};
 use crate::{NodeId, OpId};
@@ -204,6 +206,8 @@ pub enum Kind {
     /// Passes on a recursive query's rows, and only new ones if it `is_distinct`. Each iteration's rows replace those
     /// in `store`, and the step that reads them runs again, until there are none.
     Recursion { store: OpId, is_distinct: bool },
+    /// Keeps the result from the client, and emits a [`Written`] for each file or part that it makes of it.
+    Sink(Sink),
 }
 
 impl Kind {

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::text::TextLayout;
-use super::{FileVersion, Rows};
+use super::{FileVersion, Rows, Shape};
 use crate::{NodeId, OpId};
 
 /// The parts of a table that a query needs.
@@ -45,6 +46,8 @@ pub struct ScanFile {
     pub columns: Vec<Option<usize>>,
     /// The columns of the scan that come from the names of the file's folders, each with its one value.
     pub constants: Vec<(usize, Rows)>,
+    /// The nested columns of the scan whose fields have other names in this file, each with its type under those names.
+    pub renamed: Vec<(usize, Shape)>,
 }
 
 /// The kinds of file.
@@ -76,10 +79,12 @@ pub struct Part {
     pub piece: Piece,
     /// The node that reads it, unless it is stolen.
     pub node: NodeId,
+    /// The rows of a row group that a lake table has deleted, as a Roaring bitmap.
+    pub deleted: Option<Bytes>,
 }
 
 /// A piece of a file that can be read on its own.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub enum Piece {
     /// A Parquet row group.
     RowGroup(usize),
@@ -92,7 +97,7 @@ pub enum Piece {
 }
 
 /// Whole records of a text file.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Records {
     /// Where they are in its text.
     pub bytes: Range<u64>,

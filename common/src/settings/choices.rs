@@ -152,3 +152,27 @@ choice! {
         Input = "input",
     }
 }
+
+choice! {
+    /// Whether rows are compressed on their way between nodes.
+    Compression {
+        /// While they wait for a link, and workers are idle.
+        #[default]
+        Auto = "auto",
+        /// Always.
+        Always = "always",
+        /// Never.
+        Off = "off",
+    }
+}
+
+choice! {
+    /// Where a Flight client fetches a result that has no order.
+    ResultsFrom {
+        /// From the coordinator, as one stream.
+        #[default]
+        Coordinator = "coordinator",
+        /// From the nodes, in parallel.
+        Nodes = "nodes",
+    }
+}

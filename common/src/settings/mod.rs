@@ -56,6 +56,8 @@ settings! {
     broker: Broker = Broker::default();
     join_distribution: JoinDistribution = JoinDistribution::default();
     placement: Placement = Placement::default();
+    compression: Compression = Compression::default();
+    results_from: ResultsFrom = ResultsFrom::default();
     strategy: Strategy = Strategy::default();
     /// The random error, in percent, that is put into the costs by which `fp` and `ps` place workers.
     estimate_error: usize = 0, in 0..=100;

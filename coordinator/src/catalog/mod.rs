@@ -43,6 +43,8 @@ pub struct TableSources {
     pub disks: Option<Arc<OwnedTables>>,
     /// Where the session's own tables may be.
     pub roots: Roots,
+    /// Where statements may write.
+    pub writable: Roots,
     /// How the session's own tables are read, unless they have options of their own.
     pub options: ReadOptions,
 }
@@ -187,7 +189,8 @@ impl Catalog {
             Some(_) if statement.if_not_exists => Ok(()),
             Some(_) if !statement.or_replace => Err(Error::invalid(format!("there is already a table named '{name}'"))),
             old => {
-                let source = Arc::new(TableFiles::declared(statement, &self.storage.roots, self.storage.options)?);
+                let source =
+                    Arc::new(TableFiles::declared(statement.into(), &self.storage.roots, self.storage.options)?);
                 Table::open(&self.env, TableLocation::Files(source.clone()), Scope::Outline, false).await?;
                 self.own.write().insert(old.unwrap_or(name.to_owned()), Own::Table(source));
                 Ok(())

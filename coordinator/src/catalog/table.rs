@@ -1,6 +1,7 @@
 //! A table as one statement sees it: its files at that moment, under one schema.
 
 use std::collections::HashSet;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -48,7 +49,9 @@ impl TableLocation {
     async fn files(&self, env: &Env, scope: Scope, may_presume: bool) -> Result<Opened> {
         match self.clone() {
             Self::Files(source) => env.plan(move || source.open(&scope, may_presume)).await,
-            Self::OwnedTables(disks, name) => Ok(Opened { files: disks.files(&name).await?, is_whole: true }),
+            Self::OwnedTables(disks, name) => {
+                Ok(Opened { files: disks.files(&name).await?, is_whole: true, columns: None })
+            }
         }
     }
 }
@@ -57,12 +60,20 @@ impl Table {
     /// `scope` is all files, or an outline.
     pub async fn open(env: &Env, place: TableLocation, scope: Scope, may_presume: bool) -> Result<Self> {
         let (opened_ns, listed) = (env.now_ns(), env.clock.system_time());
-        let Opened { files, is_whole } = place.files(env, scope, may_presume).await?;
+        let Opened { files, is_whole, columns } = place.files(env, scope, may_presume).await?;
         let (declared, path) = match &place {
             TableLocation::Files(source) => (&source.schema, source.path()),
             TableLocation::OwnedTables(_, name) => (&None, name.as_ref()),
         };
-        let (found, mut spellings) = common_schema(&files)?;
+        let (found, mut spellings) = match &columns {
+            Some(columns) => common_schema([(path, columns)].into_iter())?,
+            None => {
+                // The types of a CSV file without records are guesses from nothing.
+                let has_rows = files.iter().any(|file| !file.pieces.is_empty());
+                let telling = files.iter().filter(|file| !file.pieces.is_empty() || !has_rows);
+                common_schema(telling.map(|file| (&*file.path, &file.schema)))?
+            }
+        };
         let schema = match declared {
             Some(declared) => {
                 match declared.fields().iter().find(|field| position_of(&found, field.name()).is_none()) {
@@ -101,9 +112,13 @@ impl Table {
         let keys = self.schema.fields().iter().enumerate().filter(|(column, _)| is_key(*column));
         let filter = PartitionFilter { predicate, keys: keys.map(|(_, field)| field.clone()).collect() };
         let (opened_ns, listed) = (env.now_ns(), env.clock.system_time());
-        let files = self.place.files(env, Scope::Passing(filter), false).await?.files;
+        let Opened { files, columns, .. } = self.place.files(env, Scope::Passing(filter), false).await?;
         let is_declared = matches!(&self.place, TableLocation::Files(source) if source.schema.is_some());
-        let fits = is_declared || files.iter().all(|file| self.holds_columns_of(file));
+        let fits = match &columns {
+            _ if is_declared => true,
+            Some(columns) => common_schema([(Path::new(""), columns)].into_iter())?.0 == *self.schema,
+            None => files.iter().all(|file| self.holds_columns_of(file)),
+        };
         Ok(fits.then(|| Self { opened_ns, listed, files: files.into(), is_outline: false, ..self.clone() }))
     }
 
@@ -112,7 +127,8 @@ impl Table {
             let (its, own) = (field.data_type(), position_of(&self.schema, field.name()));
             // Text that was read as a number would not give the same text again.
             let widens = |own| !matches!(file.format, Format::Text(_)) && common_type(own, its).as_ref() == Some(own);
-            own.map(|at| self.schema.field(at).data_type()).is_some_and(|own| own == its || its.is_null() || widens(own))
+            own.map(|at| self.schema.field(at).data_type())
+                .is_some_and(|own| own == its || its.is_null() || widens(own))
         })
     }
 
@@ -180,23 +196,19 @@ fn position_of(schema: &Schema, name: &str) -> Option<usize> {
 }
 
 /// Columns match by name whatever its case, in order of first appearance, and take a type that holds all their values.
-fn common_schema(files: &[Arc<DataFile>]) -> Result<(Schema, Vec<String>)> {
-    let (mut fields, mut spellings) = (Vec::<Field>::new(), Vec::new());
-    // The types of a CSV file without records are guesses from nothing.
-    let has_rows = files.iter().any(|file| !file.pieces.is_empty());
-    let telling = files.iter().filter(|file| !file.pieces.is_empty() || !has_rows);
-    let mut last: Option<&SchemaRef> = None;
-    for file in telling.filter(|file| last.replace(&file.schema) != Some(&file.schema)) {
+fn common_schema<'a>(files: impl Iterator<Item = (&'a Path, &'a SchemaRef)>) -> Result<(Schema, Vec<String>)> {
+    let (mut fields, mut spellings, mut last) = (Vec::<Field>::new(), Vec::new(), None);
+    for (path, schema) in files.filter(|(_, schema)| last.replace(*schema) != Some(schema)) {
         let (mut names, mut twins) = (HashSet::new(), HashSet::new());
-        for name in file.schema.fields().iter().map(|field| folded(field.name())) {
+        for name in schema.fields().iter().map(|field| folded(field.name())) {
             twins.extend(names.replace(name));
         }
         names.clear();
-        for field in file.schema.fields() {
+        for field in schema.fields() {
             let name = Some(folded(field.name())).filter(|name| !twins.contains(name)).unwrap_or(field.name().clone());
             let (name, here) = (&name, field.data_type());
             if !names.insert(name.clone()) {
-                return Err(Error::file(&file.path, format!("it has two columns named '{name}'")));
+                return Err(Error::file(path, format!("it has two columns named '{name}'")));
             }
             match fields.iter_mut().find(|known| known.name() == name) {
                 None => {
@@ -206,7 +218,7 @@ fn common_schema(files: &[Arc<DataFile>]) -> Result<(Schema, Vec<String>)> {
                 Some(known) => {
                     let elsewhere = known.data_type();
                     let clash = || format!("column '{name}' is {here} here and {elsewhere} in other files");
-                    known.set_data_type(common_type(elsewhere, here).ok_or_else(|| Error::file(&file.path, clash()))?);
+                    known.set_data_type(common_type(elsewhere, here).ok_or_else(|| Error::file(path, clash()))?);
                 }
             }
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
 use datafusion_expr::LogicalPlan;
-use evenkeel_common::plan::Plan;
+use evenkeel_common::plan::{Plan, Sink};
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::policy::speed;
 use evenkeel_common::settings::{HomeSize, Settings, Sharing, Strategy};
@@ -33,6 +33,8 @@ pub struct Attempts {
     pub coordinator: Arc<Coordinator>,
     pub now: Now,
     pub query: LogicalPlan,
+    /// Where its rows go, unless that is the client.
+    pub sink: Option<Sink>,
     pub settings: Settings,
     pub traced: bool,
     /// When the statement began.
@@ -139,7 +141,8 @@ impl Attempts {
         if self.is_work_underestimated {
             settings.home_size = HomeSize::Maximum;
         }
-        let plan = move || planner::plan(now, &query, view, settings);
+        let sink = self.sink.clone();
+        let plan = move || planner::plan(now, (&query, sink), view, settings);
         let planned = plan_within_limits(self.coordinator.env(), plan).await?;
         let used = planned.nodes.iter().map(|at| members[*at].clone()).collect();
         Ok((planned, used))

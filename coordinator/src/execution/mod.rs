@@ -119,8 +119,7 @@ impl Coordinator {
         });
         let running = Running::new(query, plan.clone(), [members.clone(), unused_nodes.clone()], deliveries, events);
         let operators = plan.operators.iter().filter(|op| op.repeated_by.is_none()).count();
-        let (execution, cluster) =
-            (Supervisor::new(self.env(), query, launch, settings.batch_rows, client), self.cluster.clone());
+        let (execution, cluster) = (Supervisor::new(self.env(), query, launch, settings, client), self.cluster.clone());
         *self.progress.lock() = (execution.ended.clone(), operators);
         self.env().spawn(async move {
             execution.run(inbox, timeout).await;

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use evenkeel_common::plan::{Kind, Plan};
+use evenkeel_common::plan::{Kind, Plan, Sink};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{OpId, Result, limits, units};
 
@@ -21,6 +21,7 @@ use crate::sql::columns::Columns;
 pub struct Draft {
     pub result: Export,
     pub stores: Vec<Export>,
+    pub sink: Option<Sink>,
 }
 
 impl Draft {
@@ -31,7 +32,7 @@ impl Draft {
         }
         let mut next = 0;
         self.stores.iter_mut().chain([&mut self.result]).for_each(|export| number(&mut export.relation, &mut next));
-        parallel::lay_out(&self.result, &self.stores, columns, view, settings)
+        parallel::lay_out((&self.result, self.sink.as_ref()), &self.stores, columns, view, settings)
     }
 }
 

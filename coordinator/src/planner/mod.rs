@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion_expr::LogicalPlan;
-use evenkeel_common::plan::{Distribution, Kind, Plan, Shape};
+use evenkeel_common::plan::{Distribution, Kind, Plan, Shape, Sink, Written};
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, Result};
@@ -87,7 +87,12 @@ pub fn memory_needs(plan: &Plan, nodes: usize) -> Vec<u64> {
     needs
 }
 
-pub fn plan(now: Now, query: &LogicalPlan, view: ClusterView, settings: Settings) -> Result<Planned> {
+pub fn plan(
+    now: Now,
+    (query, sink): (&LogicalPlan, Option<Sink>),
+    view: ClusterView,
+    settings: Settings,
+) -> Result<Planned> {
     let optimized = optimize(now, query)?;
     let mut lowering = lower::Lowering::new(&optimized, rows_at_stake_min(&settings))?;
     let mut result = lowering.export(&optimized)?;
@@ -102,7 +107,7 @@ pub fn plan(now: Now, query: &LogicalPlan, view: ClusterView, settings: Settings
 
     let fields = query.schema().fields().iter().zip(&result.names);
     let fields = fields.map(|(field, column)| Field::new(field.name(), columns.data_type(*column).clone(), true));
-    let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    let (plan, nodes, choices) = Chooser::first_plan(Draft { result, stores }, columns, view, settings)?;
+    let schema = if sink.is_some() { Written::schema() } else { Arc::new(Schema::new(fields.collect::<Vec<_>>())) };
+    let (plan, nodes, choices) = Chooser::first_plan(Draft { result, stores, sink }, columns, view, settings)?;
     Ok(Planned { plan, nodes, schema, choices })
 }

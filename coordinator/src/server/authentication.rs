@@ -9,6 +9,7 @@ const TOKEN_BYTES_MIN: usize = 16;
 const SESSION_MARK: &str = ".session-";
 
 /// The secret that clients present. It has no `Debug` or `Display`, so that it cannot stray into a log.
+#[derive(Clone)]
 pub struct Token(String);
 
 impl Token {

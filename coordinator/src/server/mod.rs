@@ -21,7 +21,7 @@ use evenkeel_common::{Error, Result};
 use evenkeel_protocol::transport::quic::Credentials;
 
 pub use self::authentication::Token;
-pub use self::flight::{OUTCOME_ACTION, SESSION_HEADER, STATUS_ACTION};
+pub use self::flight::{OUTCOME_ACTION, PartOfResult, SESSION_HEADER, STATUS_ACTION, serve_parts};
 use self::history::History;
 use self::listener::Listener;
 pub use self::status::{NodeStatus, QueryStatus, State, Status};

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray};
+use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use evenkeel_common::expr::batch_of;
 use evenkeel_common::metrics::NodeReport;
 use evenkeel_common::metrics::trace::QueryTrace;
+use evenkeel_common::plan::{Sink, Written};
 use evenkeel_common::size::footprint;
 use evenkeel_common::{Error, Result, units};
 use evenkeel_protocol::messages::BatchPayload;
@@ -15,10 +16,13 @@ use serde::{Deserialize, Serialize};
 use super::plans::{Ended, Plans};
 use crate::execution::{Attempts, Failure, Progress, Running};
 
+const WRITTEN_FILES_MAX: usize = 1_000_000;
+
 /// The result of a statement. Dropping it cancels what is still running.
 pub struct Answer {
     schema: SchemaRef,
     source: AnswerRows,
+    pub(crate) rows_written: u64,
 }
 
 enum AnswerRows {
@@ -37,6 +41,8 @@ struct RunningQuery {
     attempts: Attempts,
     running: Running,
     has_given_rows: bool,
+    /// What this run's sink has told of.
+    written: Vec<Written>,
     /// The reports of the runs that were given up.
     abandoned: Vec<NodeReport>,
     /// The plans of this run that have ended.
@@ -78,17 +84,20 @@ impl Answer {
             attempts,
             running,
             has_given_rows: false,
+            written: Vec::new(),
             abandoned: Vec::new(),
             plans: Plans::default(),
         };
         Ok(match analyze {
             true => Self { source: AnswerRows::Analysis(Box::new(query)), ..Self::text(vec![("plan", Vec::new())])? },
-            false => Self { schema: portable(&query.schema), source: AnswerRows::Query(Box::new(query)) },
+            false => {
+                Self { schema: portable(&query.schema), source: AnswerRows::Query(Box::new(query)), rows_written: 0 }
+            }
         })
     }
 
     pub(crate) fn ready(schema: &Schema, batches: Vec<RecordBatch>) -> Self {
-        Self { schema: portable(schema), source: AnswerRows::Ready(batches.into_iter(), Box::default()) }
+        Self::after(schema, batches, Outcome::default())
     }
 
     pub(crate) fn text(columns: Vec<(&str, Vec<String>)>) -> Result<Self> {
@@ -113,8 +122,36 @@ impl Answer {
             batches.push(batch);
         }
         let outcome = query.finish().await.ok().filter(|_| query.plans.have_read_all())?;
-        let outcome = Box::new(query.with_abandoned_runs(outcome));
-        Some(Self { schema: self.schema, source: AnswerRows::Ready(batches.into_iter(), outcome) })
+        Some(Self::after(&self.schema, batches, query.with_abandoned_runs(outcome)))
+    }
+
+    /// Where its rows go, unless that is the client.
+    pub(crate) fn sink(&self) -> Option<&Sink> {
+        if let AnswerRows::Query(query) = &self.source { query.attempts.sink.as_ref() } else { None }
+    }
+
+    /// Runs a query with a sink to its end. Returns what the run that succeeded has written.
+    pub(crate) async fn written(self) -> Result<(Vec<Written>, Outcome)> {
+        let AnswerRows::Query(mut query) = self.source else { return Err(Error::internal("nothing was written")) };
+        while let Some(rows) = query.next().await? {
+            query.written.extend(Written::from_rows(&rows)?);
+            if query.written.len() > WRITTEN_FILES_MAX {
+                return Err(Error::invalid(format!("a statement may write {WRITTEN_FILES_MAX} files")));
+            }
+        }
+        let outcome = query.finish().await?;
+        Ok((std::mem::take(&mut query.written), query.with_abandoned_runs(outcome)))
+    }
+
+    /// The answer of a statement that has written so many rows.
+    pub(super) fn count(rows: u64, outcome: Outcome) -> Result<Self> {
+        let count = RecordBatch::try_from_iter([("count", Arc::new(UInt64Array::from(vec![rows])) as ArrayRef)])?;
+        Ok(Self { rows_written: rows, ..Self::after(&count.schema(), vec![count], outcome) })
+    }
+
+    pub(super) fn after(schema: &Schema, batches: Vec<RecordBatch>, outcome: Outcome) -> Self {
+        let source = AnswerRows::Ready(batches.into_iter(), Box::new(outcome));
+        Self { schema: portable(schema), source, rows_written: 0 }
     }
 
     /// The result's columns. There are none for a statement such as SET.
@@ -165,6 +202,7 @@ impl RunningQuery {
                     )));
                 }
                 Err(failure) => {
+                    self.written.clear();
                     self.abandoned.append(&mut self.running.abandoned);
                     self.abandoned.extend(std::mem::take(&mut self.plans).reports());
                     self.running = self.attempts.retry(failure).await?;

@@ -6,8 +6,8 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion_expr::{LogicalPlan, LogicalPlanBuilder, TableType};
 use evenkeel_common::Result;
 
-use super::Session;
 use super::answer::portable;
+use super::{Answer, Session};
 use crate::catalog::Shortcuts;
 use crate::sql::BoundQuery;
 use crate::sql::request::{Purpose, Request};
@@ -32,6 +32,7 @@ impl Session {
         let (now, request) = self.begin_statement(sql).await?;
         let (query, purpose) = match request {
             Request::Query(query, purpose) => (query, purpose),
+            Request::Copy(..) => return Ok(without_parameters(Answer::count(0, Default::default())?.schema())),
             Request::CreateView(_) => return Ok(without_parameters(&Schema::empty())),
             Request::ShowSettings(name) => return Ok(without_parameters(self.show_settings(&name)?.schema())),
             Request::Other(statement) => {
@@ -48,7 +49,7 @@ impl Session {
         }
         let BoundQuery { schema, parameters, .. } = bound?;
         let columns = match purpose {
-            Purpose::Rows => self.catalog.spellings.lock().restored(&schema),
+            Purpose::Rows | Purpose::Sink(_) => self.catalog.spellings.lock().restored(&schema),
             Purpose::Explain | Purpose::Analyze => {
                 Arc::new(Schema::new(vec![Field::new("plan", DataType::Utf8, true)]))
             }

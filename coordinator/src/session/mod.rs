@@ -1,6 +1,7 @@
 //! One client's statements, with its tables, views and settings.
 
 mod answer;
+mod copy;
 mod describe;
 mod given_plan;
 mod plans;
@@ -16,19 +17,19 @@ use datafusion_common::ScalarValue;
 use datafusion_expr::{DdlStatement, LogicalPlan, ShowKind, Statement as Command, TableType};
 use datafusion_sql::parser::Statement;
 use datafusion_sql::planner::object_name_to_table_reference;
-use evenkeel_common::plan::explain;
-use evenkeel_common::settings::Settings;
+use evenkeel_common::plan::{Shape, Sink, explain};
+use evenkeel_common::settings::{ResultsFrom, Settings};
 use evenkeel_common::{Error, Result};
 use evenkeel_storage::table::TableFiles;
 use sqlparser::ast;
 
 pub use self::answer::{Answer, Outcome};
-use crate::catalog::{Catalog, NAMESPACE, Shortcuts,  TableSources, schema_of};
+use crate::catalog::{Catalog, NAMESPACE, Shortcuts, Table, TableSources, schema_of};
 use crate::execution::{Attempts, Coordinator};
 use crate::limits::{Deadline, plan_within_limits};
 use crate::sql;
 use crate::sql::request::{Purpose, Request};
-use crate::sql::{BoundQuery, Now, View, diagnose, script};
+use crate::sql::{BoundQuery, Now, View, diagnose};
 
 /// The views and tables that one session may see.
 const NAMES_MAX: usize = 100_000;
@@ -43,13 +44,33 @@ pub struct Session {
     pub settings: Settings,
     /// Whether statements record a trace.
     pub traced: bool,
+    /// Whether its client is told where the parts of a result are, and so can honour `results_from`.
+    pub(crate) fetches_from_nodes: bool,
+}
+
+/// A statement that has begun.
+struct Call<'a> {
+    sql: &'a str,
+    parameters: Vec<ScalarValue>,
+    now: Now,
+    began_ns: u64,
+}
+
+/// Whether a result's rows come in an order that people count on: that of a sort, of VALUES or of a series.
+fn is_ordered(query: &LogicalPlan) -> bool {
+    match query {
+        LogicalPlan::Sort(_) | LogicalPlan::Values(_) | LogicalPlan::EmptyRelation(_) => true,
+        LogicalPlan::TableScan(scan) => !scan.source.is::<Table>(),
+        LogicalPlan::Aggregate(aggregate) => aggregate.group_expr.is_empty(),
+        _ => matches!(query.inputs()[..], [only] if is_ordered(only)),
+    }
 }
 
 impl Session {
     /// A session with the tables of `storage`.
     pub fn new(coordinator: Arc<Coordinator>, storage: TableSources) -> Self {
         let catalog = Arc::new(Catalog::new(coordinator.env(), storage));
-        Self { coordinator, catalog, settings: Settings::default(), traced: false }
+        Self { coordinator, catalog, settings: Settings::default(), traced: false, fetches_from_nodes: false }
     }
 
     /// Makes a file, a folder of files, or those that a pattern matches, a table. It is read when a statement uses it.
@@ -79,13 +100,19 @@ impl Session {
         if !matches!(request, Request::Query(..)) {
             self.catalog.forget_tables();
         }
-        let (query, purpose) = match request {
-            Request::Query(query, purpose) => (query, purpose),
-            Request::CreateView(create) => return self.create_view(now, sql, create).await,
-            Request::ShowSettings(name) => return self.show_settings(&name),
-            Request::Other(statement) => return self.run_command(sql, *statement).await,
-        };
-        let is_plain = matches!(purpose, Purpose::Rows);
+        let call = Call { sql, parameters, now, began_ns };
+        match request {
+            Request::Query(query, purpose) => self.start_query(&call, &query, purpose).await,
+            Request::Copy(query, copy) => self.copy(&Call { sql: &copy.query.clone(), ..call }, &query, *copy).await,
+            Request::CreateView(create) => self.create_view(now, sql, create).await,
+            Request::ShowSettings(name) => self.show_settings(&name),
+            Request::Other(statement) => self.run_command(sql, *statement).await,
+        }
+    }
+
+    async fn start_query(&self, call: &Call<'_>, query: &Arc<ast::Query>, purpose: Purpose) -> Result<Answer> {
+        let Call { sql, ref parameters, now, began_ns } = *call;
+        let is_plain = matches!(purpose, Purpose::Rows) && !self.may_leave_results();
         let mut allowed = Shortcuts { recall: is_plain, presume: is_plain, outline: true };
         loop {
             self.catalog.allow(allowed);
@@ -106,6 +133,10 @@ impl Session {
         }
     }
 
+    fn may_leave_results(&self) -> bool {
+        self.fetches_from_nodes && self.settings.results_from == ResultsFrom::Nodes
+    }
+
     /// None if a shortcut that was `taken` has turned out wrong.
     async fn answer(
         &self,
@@ -124,6 +155,14 @@ impl Session {
             Purpose::Rows if taken.presume => {
                 return Ok(presuming::answer(sql, attempts).await.map(|answer| answer.renamed(&names)));
             }
+            Purpose::Rows if self.may_leave_results() && !is_ordered(&attempts.query) => {
+                attempts.sink = Some(Sink::Nodes(Shape(copy::nullable(&names))));
+                Answer::start(sql, began_ns, attempts, false).await
+            }
+            Purpose::Sink(sink_for) => {
+                attempts.sink = Some(sink_for(&names)?);
+                Answer::start(sql, began_ns, attempts, false).await
+            }
             Purpose::Rows => Ok(Answer::start(sql, began_ns, attempts, false).await?.renamed(&names)),
             Purpose::Analyze => Answer::start(sql, began_ns, attempts, true).await,
             Purpose::Explain => {
@@ -141,6 +180,7 @@ impl Session {
             coordinator: self.coordinator.clone(),
             now,
             query,
+            sink: None,
             settings: self.settings.clone(),
             traced: self.traced,
             began_ns,
@@ -215,7 +255,7 @@ impl Session {
     async fn begin_statement(&self, sql: &str) -> Result<(Now, Request)> {
         self.catalog.begin_statement();
         let sql = sql.to_owned();
-        let parse = move || Ok(Request::of(script::parse(&sql).map_err(|error| diagnose::syntax(&sql, error))?)?);
+        let parse = move || Request::parse(&sql);
         Ok((self.coordinator.env().clock.system_time().into(), self.coordinator.env().plan(parse).await?))
     }
 

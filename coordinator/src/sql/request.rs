@@ -2,16 +2,21 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::Schema;
 use datafusion_common::Result;
 use datafusion_common::format::{ExplainFormat, ExplainStatementOptions};
 use datafusion_common::not_impl_err;
 use datafusion_sql::parser::{CreateExternalTable, ExplainStatement, Statement};
+use evenkeel_common::plan::Sink;
 use sqlparser::ast::{self, CreateView, DescribeAlias, Query};
 
 use super::binder::refuse;
+use super::copy::CopyTo;
+use super::{diagnose, script};
 
 pub enum Request {
     Query(Arc<Query>, Purpose),
+    Copy(Arc<Query>, Box<CopyTo>),
     CreateView(Box<CreateView>),
     /// `SHOW name`, with the name in lower case.
     ShowSettings(String),
@@ -25,10 +30,23 @@ pub enum Purpose {
     Explain,
     Analyze,
     Describe,
+    /// Its rows go to the sink that this makes from its columns.
+    Sink(SinkFor),
 }
 
+pub type SinkFor = Box<dyn Fn(&Schema) -> evenkeel_common::Result<Sink> + Send + Sync>;
+
 impl Request {
-    pub fn of(statement: Statement) -> Result<Self> {
+    pub fn parse(sql: &str) -> evenkeel_common::Result<Self> {
+        let plain = |sql| Ok(Self::of(script::parse(sql).map_err(|error| diagnose::syntax(sql, error))?)?);
+        let Some(copy) = CopyTo::parse(sql)? else { return plain(sql) };
+        match plain(&copy.query.clone())? {
+            Self::Query(query, Purpose::Rows) => Ok(Self::Copy(query, Box::new(copy))),
+            _ => Err(evenkeel_common::Error::invalid("only a query or a table can be copied")),
+        }
+    }
+
+    fn of(statement: Statement) -> Result<Self> {
         match statement {
             Statement::Statement(statement) => Self::of_standard(*statement),
             Statement::Explain(ExplainStatement { options, statement }) => {

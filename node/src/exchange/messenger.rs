@@ -14,6 +14,8 @@ struct PeerStreams {
     peer: Option<Peer>,
     control: OnceLock<PeerStream>,
     stolen_work: OnceLock<PeerStream>,
+    /// All edges share it. Its reader never waits, since rows are sent only under credit.
+    rows: OnceLock<PeerStream>,
     bytes_sent: AtomicU64,
 }
 
@@ -30,37 +32,33 @@ impl Messenger {
             peer,
             control: OnceLock::new(),
             stolen_work: OnceLock::new(),
+            rows: OnceLock::new(),
             bytes_sent: AtomicU64::new(0),
         });
         Arc::new(Self { uplink, peers: peers.collect(), bytes_received: AtomicU64::new(0) })
     }
 
-    pub fn open_stream(&self, to: NodeId, priority: Priority) -> PeerStream {
+    fn open_stream(&self, to: NodeId, priority: Priority) -> PeerStream {
         let (peer, uplink) = (&self.peers[to.index()].peer, self.uplink.clone());
         let on_fault = move |cause: Error| uplink.fail_on_peer(to, &cause);
         peer.as_ref().expect("in a cluster, every node has an address").open_stream(priority, on_fault)
     }
 
-    /// Sends on a stream that leads to `to`. Returns the number of bytes.
-    pub fn send_on(&self, stream: &PeerStream, to: NodeId, message: PeerMessage) -> Result<u64> {
-        let bytes = stream.send(&PeerEnvelope { query: self.uplink.query, from: self.uplink.me, message })? as u64;
-        self.peers[to.index()].bytes_sent.fetch_add(bytes, Relaxed);
-        Ok(bytes)
-    }
-
-    /// Sends any message but an edge's rows, which have a stream of their own. Returns the number of bytes.
+    /// Returns the number of bytes.
     pub fn send(&self, to: NodeId, message: PeerMessage) -> Result<u64> {
-        let PeerStreams { control, stolen_work, .. } = &self.peers[to.index()];
-        let is_large = matches!(
-            message,
+        let PeerStreams { control, stolen_work, rows, bytes_sent, .. } = &self.peers[to.index()];
+        let (stream, priority) = match message {
+            PeerMessage::Rows { .. } => (rows, Priority::Rows),
             PeerMessage::StolenWork(_)
-                | PeerMessage::TablePiece { .. }
-                | PeerMessage::Marks { .. }
-                | PeerMessage::RuntimeFilter { .. }
-        );
-        let (stream, priority) =
-            if is_large { (stolen_work, Priority::StolenWork) } else { (control, Priority::Control) };
-        self.send_on(stream.get_or_init(|| self.open_stream(to, priority)), to, message)
+            | PeerMessage::TablePiece { .. }
+            | PeerMessage::Marks { .. }
+            | PeerMessage::RuntimeFilter { .. } => (stolen_work, Priority::StolenWork),
+            _ => (control, Priority::Control),
+        };
+        let envelope = PeerEnvelope { query: self.uplink.query, from: self.uplink.me, message };
+        let bytes = stream.get_or_init(|| self.open_stream(to, priority)).send(&envelope)? as u64;
+        bytes_sent.fetch_add(bytes, Relaxed);
+        Ok(bytes)
     }
 
     pub fn path_ns_per_byte(&self, to: NodeId) -> f64 {

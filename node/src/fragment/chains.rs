@@ -27,7 +27,7 @@ impl Fragment {
 
     /// The time so far of an operator and of those that its rows pass through.
     pub fn chain_ns(&self, first: OpId) -> f64 {
-        1.0 + self.plan.chain_from(first).map(|op| self.metrics[op].busy_ns.load(Relaxed) as f64).sum::<f64>()
+        1.0 + self.plan.chain_from(first).map(|op| self.metrics[op].busy_ns() as f64).sum::<f64>()
     }
 
     /// Lets a chain run before all others for `ns` of the workers' time. Its operators share that in proportion to
@@ -35,7 +35,7 @@ impl Fragment {
     pub fn give_priority(&self, scan: OpId, ns: f64, why: Option<String>) {
         let whole_ns = self.chain_ns(scan);
         for op in self.plan.chain_from(scan) {
-            let share = self.metrics[op].busy_ns.load(Relaxed) as f64 / whole_ns;
+            let share = self.metrics[op].busy_ns() as f64 / whole_ns;
             self.state(op).priority_ns.store(1 + (ns * share) as i64, Relaxed);
         }
         why.into_iter().for_each(|why| self.metrics.decide(scan, "pairing", why));

@@ -56,7 +56,7 @@ impl<'a> ActivationEngine<'a> {
         };
         state.stages.apply(&mut output, |rows| sender.is_too_large(rows), defer)?;
         if output.rows.num_rows() > 0 {
-            fragment.metrics[op].rows_out.fetch_add(output.rows.num_rows() as u64, Relaxed);
+            fragment.metrics[op].by_worker[worker].rows_out.fetch_add(output.rows.num_rows() as u64, Relaxed);
             sender.send(fragment, output.rows.clone(), worker)?;
         }
         if state.stages.finish(&output) {
@@ -92,7 +92,7 @@ impl Engine for ActivationEngine<'_> {
     fn emit(&self, op: OpId, worker: usize, rows: RecordBatch) -> Result<()> {
         self.charge(op, Work::Output(&rows));
         if self.fragment.state(op).sender.is_none() || rows.num_rows() == 0 {
-            self.fragment.metrics[op].rows_out.fetch_add(rows.num_rows() as u64, Relaxed);
+            self.fragment.metrics[op].by_worker[worker].rows_out.fetch_add(rows.num_rows() as u64, Relaxed);
             return Ok(());
         }
         let output = Output { rows, stage: 0, is_counted_by_limit: false };
@@ -120,7 +120,7 @@ impl Engine for ActivationEngine<'_> {
             fragment.env.executor.clone().after_waiting(Box::new(move || {
                 fragment.check(read).into_iter().for_each(|activation| fragment.suspend(op, worker, activation));
                 fragment.state(op).reading.fetch_sub(1, SeqCst);
-                fragment.pool.parking.wake_all();
+                fragment.wake_many();
                 fragment.retire(op);
             }));
         }));

@@ -30,7 +30,7 @@ use crate::memory::{Budget, QueryMemoryPool};
 use crate::metrics::{QueryMetrics, Recorder};
 use crate::operators;
 use crate::operators::join::{Build, Probe};
-use crate::operators::{Choose, Footers, OperatorSetup, RuntimeFilters};
+use crate::operators::{Choose, Footers, KeptResults, OperatorSetup, RuntimeFilters};
 use crate::scheduling::{WorkerAssigner, WorkerPool};
 use crate::spill::{DiskMeter, SpillDisks, SpillFiles};
 use crate::task::Activation;
@@ -44,6 +44,7 @@ pub struct Resources {
     pub disks: SpillDisks,
     pub storage: Storage,
     pub footers: Arc<Footers>,
+    pub results: Arc<KeptResults>,
 }
 
 pub struct Fragment {
@@ -65,6 +66,7 @@ pub struct Fragment {
     meter: Arc<DiskMeter>,
     storage: Storage,
     footers: Arc<Footers>,
+    results: Arc<KeptResults>,
     states: Vec<OperatorState>,
     assigner: Mutex<WorkerAssigner>,
     is_over: AtomicBool,
@@ -78,10 +80,10 @@ impl Fragment {
         resources: &Resources,
         earlier: Option<&Choose>,
     ) -> Result<Arc<Self>> {
-        let Resources { env, pool, budget, disks, storage, footers } = resources;
+        let Resources { env, pool, budget, disks, storage, footers, results } = resources;
         let (began_ns, plan, uplink) = (env.now_ns(), start.plan.open()?, messenger.uplink.clone());
         let recorder = start.traced.then(|| Recorder::new(pool.workers()));
-        let metrics = QueryMetrics::new(plan.operators.len(), recorder, env.clock.clone());
+        let metrics = QueryMetrics::new([plan.operators.len(), pool.workers()], recorder, env.clock.clone());
         let memory_pool =
             QueryMemoryPool::new(budget, pool.workers(), &start.settings, uplink.clone(), metrics.clone());
         let states = plan.iter().map(|(op, _)| OperatorState::new(&plan, op, start, &memory_pool, &messenger));
@@ -110,6 +112,7 @@ impl Fragment {
             meter: disks.meter.clone(),
             storage: storage.clone(),
             footers: footers.clone(),
+            results: results.clone(),
             is_over: AtomicBool::new(false),
         });
         fragment.create_operators(fragment.plan.iter().map(|(op, _)| op), earlier)?;
@@ -128,6 +131,7 @@ impl Fragment {
             meter: &self.meter,
             storage: &self.storage,
             footers: &self.footers,
+            results: &self.results,
             runtime_filters: &self.runtime_filters,
             earlier,
         };
@@ -158,6 +162,15 @@ impl Fragment {
             (Strategy::Sp, Some(worker)) if !is_trigger => parking.wake_one_of(|idle| idle == worker),
             (Strategy::Sp, None) => parking.wake_all(),
             _ => parking.wake_one(),
+        }
+    }
+
+    /// Wakes as many workers as find work, after a change that may have made any number of its activations runnable.
+    pub fn wake_many(&self) {
+        match self.settings.strategy {
+            Strategy::Dp | Strategy::Ps => self.pool.parking.wake_in_turn(),
+            // A worker that finds nothing says nothing of the others.
+            Strategy::Fp | Strategy::Sp => self.pool.parking.wake_all(),
         }
     }
 
@@ -297,7 +310,7 @@ impl Host for &Fragment {
         }
         let mut worker_group = self.assigner.lock().worker_group(op).cycle();
         steps.into_iter().for_each(|step| state.push(worker_group.next(), step));
-        self.pool.parking.wake_all();
+        self.wake_many();
         true
     }
 

@@ -45,6 +45,8 @@ pub struct OperatorState {
     /// Under `sharing=always`, its first activations are held back for a moment. Otherwise a small query would end
     /// before any steal.
     pub awaits_thief: AtomicBool,
+    /// Set when the coordinator has been told that it has passed its `busy_ns_max`.
+    pub has_exceeded_estimate: AtomicBool,
     /// How much longer it runs before all other operators, because its chain keeps a disk busy.
     pub priority_ns: AtomicI64,
 }
@@ -99,6 +101,7 @@ impl OperatorState {
             awaits_thief: AtomicBool::new(
                 start.settings.sharing == Sharing::Always && is_movable(plan, id) && !has_buckets(&plan[id].kind),
             ),
+            has_exceeded_estimate: AtomicBool::new(false),
             priority_ns: AtomicI64::new(0),
         })
     }
@@ -135,10 +138,9 @@ impl OperatorState {
         self.stages.reset();
     }
 
-    /// Drops the operator after its end, and closes its streams.
+    /// Drops the operator after its end.
     pub fn release(&self) {
         let _operator = self.operator.write().take();
-        self.sender.iter().for_each(ExchangeSender::close);
     }
 
     pub fn push(&self, worker: Option<usize>, activation: Activation) {

@@ -67,8 +67,10 @@ impl Runnable for RunnableOperator {
             fragment.wake(op, None, false);
             return 0;
         }
-        if state.queues.has_just_made_room() || fragment.budget.is_tight() {
+        if fragment.budget.is_tight() {
             fragment.pool.parking.wake_all();
+        } else if state.queues.has_just_made_room() {
+            fragment.wake_many();
         }
         fragment.check(fragment.memory_pool.limits.apply(|| {
             let engine = ActivationEngine::new(fragment);
@@ -76,9 +78,11 @@ impl Runnable for RunnableOperator {
         }));
 
         let ns = fragment.env.now_ns() - began_ns;
-        metrics.activations.fetch_add(1, Relaxed);
-        let busy_before_ns = metrics.busy_ns.fetch_add(ns, Relaxed);
-        if fragment.plan[op].busy_ns_max.is_some_and(|most| (busy_before_ns..busy_before_ns + ns).contains(&most)) {
+        metrics.by_worker[worker].activations.fetch_add(1, Relaxed);
+        metrics.by_worker[worker].busy_ns.fetch_add(ns, Relaxed);
+        if fragment.plan[op].busy_ns_max.is_some_and(|most| metrics.busy_ns() > most)
+            && !state.has_exceeded_estimate.swap(true, Relaxed)
+        {
             fragment.check(fragment.uplink.send(NodeEvent::WorkEstimateExceeded));
         }
         if self.has_priority() {
@@ -119,7 +123,7 @@ impl Fragment {
             Activation::Data { payload, .. } => {
                 let batch = payload.open(&self.plan[cx.op].input)?;
                 cx.charge(Work::Input(&batch));
-                metrics.rows_in.fetch_add(batch.num_rows() as u64, Relaxed);
+                metrics.by_worker[worker].rows_in.fetch_add(batch.num_rows() as u64, Relaxed);
                 operator()?.consume(batch, cx)
             }
             Activation::Bucket(bucket) => {
@@ -153,6 +157,10 @@ impl Fragment {
 impl LocalQueues for Fragment {
     fn is_memory_tight(&self) -> bool {
         self.budget.is_tight()
+    }
+
+    fn has_idle_worker(&self) -> bool {
+        self.pool.parking.has_idle_worker()
     }
 
     fn has_room(&self, consumer: OpId) -> bool {

@@ -152,8 +152,14 @@ impl Reservation {
 
     /// Adds `change` to the counters. To subtract, pass a negated number, which wraps around.
     fn count(&self, change: usize) {
+        if change == 0 {
+            return;
+        }
         let memory_pool = &*self.memory_pool;
-        memory_pool.peak.fetch_max(memory_pool.used.fetch_add(change, Relaxed).wrapping_add(change), Relaxed);
+        let used = memory_pool.used.fetch_add(change, Relaxed).wrapping_add(change);
+        if used > memory_pool.peak.load(Relaxed) {
+            memory_pool.peak.fetch_max(used, Relaxed);
+        }
         let before = memory_pool.budget.used[self.purpose as usize].fetch_add(change, SeqCst);
         let tight = memory_pool.budget.transit_max();
         if self.purpose == MemoryUse::Transit && before > tight && before.wrapping_add(change) <= tight {

@@ -16,15 +16,20 @@ use parking_lot::Mutex;
 use self::hot_keys::HotKeys;
 pub use self::recorder::Recorder;
 
-/// Aligned so that workers on different operators do not share a cache line.
+/// What one worker has done for one operator. Aligned so that no other worker writes to its cache line.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct OperatorMetrics {
+pub struct WorkerCounts {
     pub rows_in: AtomicU64,
     pub rows_out: AtomicU64,
     pub activations: AtomicU64,
-    pub triggers: AtomicU64,
     pub busy_ns: AtomicU64,
+}
+
+#[derive(Default)]
+pub struct OperatorMetrics {
+    pub by_worker: Box<[WorkerCounts]>,
+    pub triggers: AtomicU64,
     pub bytes_sent: AtomicU64,
     pub spilled_bytes: AtomicU64,
     pub hot_keys: HotKeys,
@@ -33,12 +38,24 @@ pub struct OperatorMetrics {
 }
 
 impl OperatorMetrics {
+    fn total(&self, counter: fn(&WorkerCounts) -> &AtomicU64) -> u64 {
+        self.by_worker.iter().map(|counts| counter(counts).load(Relaxed)).sum()
+    }
+
+    pub fn rows_in(&self) -> u64 {
+        self.total(|counts| &counts.rows_in)
+    }
+
+    pub fn busy_ns(&self) -> u64 {
+        self.total(|counts| &counts.busy_ns)
+    }
+
     fn report(&self) -> OperatorReport {
         OperatorReport {
-            rows_in: self.rows_in.load(Relaxed),
-            rows_out: self.rows_out.load(Relaxed),
-            activations: self.activations.load(Relaxed),
-            busy_ns: self.busy_ns.load(Relaxed),
+            rows_in: self.rows_in(),
+            rows_out: self.total(|counts| &counts.rows_out),
+            activations: self.total(|counts| &counts.activations),
+            busy_ns: self.busy_ns(),
             bytes_sent: self.bytes_sent.load(Relaxed),
             spilled_bytes: self.spilled_bytes.load(Relaxed),
             decisions: self.decisions.lock().values().cloned().collect(),
@@ -64,8 +81,11 @@ impl std::ops::Index<OpId> for QueryMetrics {
 }
 
 impl QueryMetrics {
-    pub fn new(operators: usize, recorder: Option<Recorder>, clock: Arc<dyn Clock>) -> Arc<Self> {
-        Arc::new(Self { operators: (0..operators).map(|_| OperatorMetrics::default()).collect(), recorder, clock })
+    pub fn new([operators, workers]: [usize; 2], recorder: Option<Recorder>, clock: Arc<dyn Clock>) -> Arc<Self> {
+        let by_worker = || (0..workers).map(|_| WorkerCounts::default()).collect();
+        let operators =
+            (0..operators).map(|_| OperatorMetrics { by_worker: by_worker(), ..OperatorMetrics::default() });
+        Arc::new(Self { operators: operators.collect(), recorder, clock })
     }
 
     /// Adds an event to the trace, if there is one.
@@ -88,7 +108,7 @@ impl QueryMetrics {
     }
 
     pub fn busy_ns(&self) -> u64 {
-        self.operators.iter().map(|op| op.busy_ns.load(Relaxed)).sum()
+        self.operators.iter().map(OperatorMetrics::busy_ns).sum()
     }
 
     pub fn reports(&self) -> Vec<OperatorReport> {

@@ -7,6 +7,7 @@ mod passthrough;
 mod recursion;
 mod scan;
 mod series;
+mod sink;
 mod sort;
 mod unnest;
 mod window;
@@ -21,6 +22,7 @@ use evenkeel_storage::io::Storage;
 
 pub use self::choose::Choose;
 pub use self::scan::{Footers, Scan};
+pub use self::sink::KeptResults;
 use crate::memory::QueryMemoryPool;
 use crate::spill::{Buckets, DiskMeter, Spill, SpillFiles};
 use crate::task::{Operator, downcast};
@@ -63,6 +65,7 @@ pub struct OperatorSetup<'a> {
     pub meter: &'a Arc<DiskMeter>,
     pub storage: &'a Storage,
     pub footers: &'a Arc<Footers>,
+    pub results: &'a Arc<KeptResults>,
     pub runtime_filters: &'a RuntimeFilters,
     /// The choose node that the plan goes on from.
     pub earlier: Option<&'a Choose>,
@@ -120,6 +123,8 @@ pub fn create(setup: &OperatorSetup, id: OpId, existing: Existing) -> Result<Arc
         Kind::Unnest { lists, keeps_empty } => {
             Arc::new(unnest::Unnest { lists: lists.clone(), keeps_empty: *keeps_empty, made: op.made.0.clone() })
         }
+        Kind::Sink(plan::Sink::Files(spec)) => Arc::new(sink::Write::new(setup, id, spec)?),
+        Kind::Sink(plan::Sink::Nodes(shape)) => Arc::new(sink::Keep::new(setup, shape)),
         Kind::Union => Arc::new(passthrough::Union),
         Kind::Store => Arc::new(passthrough::Store(Buckets::new(setup.spill(id)))),
         Kind::Inherit { store } => Arc::new(Choose::bequeath(setup.earlier, *store, setup.spill(id))?),

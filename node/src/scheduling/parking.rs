@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Waker;
 
+use crossbeam::utils::CachePadded;
 use tokio::sync::Notify;
 
 use super::{AtomicUsize, Mutex};
@@ -19,16 +20,33 @@ pub struct Parking {
     /// Those too that have been woken, and have not found work yet.
     idle_workers: AtomicUsize,
     wakers: Vec<OnceLock<Waker>>,
-    /// The number of running queries that allow stealing.
-    pub(crate) stealing_queries: AtomicUsize,
-    /// Notified when a worker goes idle while some query allows stealing.
+    /// By worker, 1 if it is to wake others once it has found work.
+    relays: Vec<CachePadded<AtomicUsize>>,
+    /// 1 while the scheduler would ask other nodes for work if a worker went idle.
+    watches_idleness: AtomicUsize,
+    /// Notified when one then does.
     pub(crate) starving: Notify,
 }
 
 impl Parking {
     pub(super) fn new(workers: usize) -> Self {
-        let (sleepers, sleeping, idle_workers, stealing_queries, starving) = Default::default();
-        Self { sleepers, sleeping, idle_workers, wakers: vec![OnceLock::new(); workers], stealing_queries, starving }
+        let (sleepers, sleeping, idle_workers, watches_idleness, starving) = Default::default();
+        let (wakers, relays) = (vec![OnceLock::new(); workers], (0..workers).map(|_| CachePadded::default()).collect());
+        Self { sleepers, sleeping, idle_workers, wakers, relays, watches_idleness, starving }
+    }
+
+    /// Says whether `starving` is to be notified.
+    pub(crate) fn watch_idleness(&self, watches: bool) {
+        self.watches_idleness.store(usize::from(watches), SeqCst);
+    }
+
+    /// Tells that any number of activations may be runnable, each by any worker. One is woken, and each that finds work wakes
+    /// two more.
+    pub fn wake_in_turn(&self) {
+        if let Some(worker) = self.unlist(|_| true) {
+            self.relays[worker].store(1, SeqCst);
+            self.wake(worker);
+        }
     }
 
     /// Tells that one more activation may be runnable.
@@ -83,12 +101,13 @@ impl Parking {
         if was_idle {
             self.unlist(|other| other == worker);
         }
+        let relays = self.relays[worker].load(SeqCst) > 0 && self.relays[worker].swap(0, SeqCst) > 0;
         let found = select().or_else(|| {
             self.change(|sleepers| sleepers.push(worker));
             let found = select()?;
-            // If it has been woken meanwhile, that may have been for another activation.
+            // If it has been woken meanwhile, that may have been for other activations.
             if self.unlist(|other| other == worker).is_none() {
-                self.wake_one();
+                self.wake_in_turn();
             }
             Some(found)
         });
@@ -97,7 +116,10 @@ impl Parking {
             (false, None) => _ = self.idle_workers.fetch_add(1, SeqCst),
             _ => {}
         }
-        if found.is_none() && self.stealing_queries.load(SeqCst) > 0 {
+        if relays && found.is_some() {
+            (0..2).for_each(|_| self.wake_in_turn());
+        }
+        if found.is_none() && self.watches_idleness.load(SeqCst) > 0 {
             self.starving.notify_one();
         }
         found

@@ -23,6 +23,7 @@ pub use self::membership::Membership;
 pub use self::task_thread::TaskThread;
 use crate::fragment::{Resources, RunnableOperator};
 use crate::memory::Budget;
+use crate::operators::KeptResults;
 use crate::scheduling::{WorkerPool, topology};
 use crate::spill::SpillDisks;
 
@@ -77,17 +78,24 @@ impl Node {
     }
 
     fn with_pool(env: &Env, config: NodeConfig, pool: Arc<WorkerPool<RunnableOperator>>) -> Result<Self> {
-        let NodeConfig { workers: _, memory_bytes, spill, storage, own_tables } = config;
-        let (disks, waiting) = (SpillDisks::start(env, &storage, &spill)?, Arc::downgrade(&pool));
+        let NodeConfig { workers, memory_bytes, spill, storage, own_tables } = config;
+        let (disks, waiting) = (SpillDisks::start(env, &storage, &spill, workers)?, Arc::downgrade(&pool));
         let wake = move || waiting.upgrade().iter().for_each(|pool| pool.parking.wake_all());
         let budget = Budget::new(memory_bytes, env.executor.clone(), wake);
-        let resources = Resources { env: env.clone(), pool, budget, disks, storage, footers: Arc::default() };
+        let (footers, results) = (Arc::default(), KeptResults::new(env));
+        let resources = Resources { env: env.clone(), pool, budget, disks, storage, footers, results };
         Ok(Self { resources, own_tables })
     }
 
     /// Its budget of memory, for as long as it lasts.
     pub fn budget(&self) -> Weak<Budget> {
         Arc::downgrade(&self.resources.budget)
+    }
+
+    /// The parts of results that it keeps, which clients are to fetch from the URL `location`.
+    pub fn offer_results(&self, location: String) -> Arc<KeptResults> {
+        self.resources.results.location.get_or_init(|| location);
+        self.resources.results.clone()
     }
 
     /// The number of network threads that so many workers keep busy. With none, the scheduler carries the rows.

@@ -62,18 +62,18 @@ impl RunningQueries {
             let mut latest = self.latest.subscribe();
             self.scheduler.timeout(START_DELAY_MAX, latest.wait_for(|latest| *latest >= query)).await;
         }
-        let (is_rows, queries) = (matches!(message, PeerMessage::Rows { .. }), self.clone());
+        let is_flow = matches!(message, PeerMessage::Rows { .. } | PeerMessage::Credit { .. });
+        let (needs_no_turn, queries) = (is_flow || matches!(message, PeerMessage::RuntimeFilter { .. }), self.clone());
         let act = move || {
             let Some(query) = queries.get(query) else { return };
             query.fragment.check(catch_panic(|| query.on_peer_message(from, message)));
-            // After a refusal or credit, the node may want to ask for work again. Rows are work.
-            let parking = &query.fragment.pool.parking;
-            if !is_rows && parking.has_idle_worker() {
-                parking.starving.notify_one();
+            // After an answer, the node may want to ask for work again.
+            if !needs_no_turn {
+                query.fragment.pool.parking.starving.notify_one();
             }
         };
-        // Any thread may queue rows. All else takes its turn with the coordinator's messages.
-        if is_rows || is_scheduler {
+        // What is not about stealing can be done on any thread. All else takes its turn with the coordinator's messages.
+        if needs_no_turn || is_scheduler {
             return act();
         }
         let (done, acted) = oneshot::channel();

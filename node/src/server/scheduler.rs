@@ -170,8 +170,13 @@ impl Scheduler<'_> {
 
     /// Lets each query ask for work. Returns when to do so again at the latest.
     fn poll_stealing(&self) -> Option<u64> {
-        let poll = |query: &Arc<Query>| query.fragment.check(query.stealer.as_ref()?.poll_stealing())?;
-        self.queries.running.read().values().filter_map(poll).min()
+        let (running, parking) = (self.queries.running.read(), &self.resources.pool.parking);
+        let stealers = || running.values().filter_map(|query| Some((&query.fragment, query.stealer.as_ref()?)));
+        // It is set before the look, so that a worker which goes idle meanwhile is not missed.
+        parking.watch_idleness(stealers().any(|(_, stealer)| stealer.awaits_idleness()));
+        let deadline_ns = stealers().filter_map(|(fragment, stealer)| fragment.check(stealer.poll_stealing())?).min();
+        parking.watch_idleness(stealers().any(|(_, stealer)| stealer.awaits_idleness()));
+        deadline_ns
     }
 }
 

@@ -5,13 +5,14 @@ use std::sync::{Arc, Weak};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
+use bytes::Bytes;
 use evenkeel_common::Result;
 use evenkeel_protocol::codec;
 use evenkeel_protocol::codec::batch::PackedBatch;
 use parking_lot::Mutex;
 
-use super::Spill;
 use super::disks::Extent;
+use super::{Spill, SpillFiles};
 use crate::kernels::batches::joined;
 use crate::memory::MemoryGrant;
 use crate::memory::MemoryUse;
@@ -38,6 +39,17 @@ impl SpillBlock {
     pub fn new(slices: Vec<RecordBatch>, bytes: usize) -> Self {
         let (schema, rows) = (slices[0].schema(), slices.iter().map(RecordBatch::num_rows).sum());
         Self { schema, rows, bytes, location: Arc::new(Mutex::new(BlockLocation::Memory(slices, None))) }
+    }
+
+    /// Rows as they are on a disk.
+    pub fn encode(rows: &RecordBatch) -> Result<Bytes> {
+        codec::encode(&PackedBatch::new(rows)?)
+    }
+
+    /// Writes `encoded` rows, and waits for that.
+    pub fn on_disk(files: &SpillFiles, encoded: &[u8], schema: SchemaRef, [rows, bytes]: [usize; 2]) -> Result<Self> {
+        let location = BlockLocation::Disk(Arc::new(files.next().append(encoded)?));
+        Ok(Self { schema, rows, bytes, location: Arc::new(Mutex::new(location)) })
     }
 
     pub(super) fn hold(&self, memory: Held) {
@@ -108,7 +120,7 @@ impl WeakBlock {
                     return Ok(());
                 };
                 let BlockLocation::Queued(slices) = location.lock().clone() else { return Ok(()) };
-                let bytes = codec::encode(&PackedBatch::new(&joined(&slices)?)?)?;
+                let bytes = SpillBlock::encode(&joined(&slices)?)?;
                 let extent = file.append(&bytes)?;
                 *location.lock() = BlockLocation::Disk(Arc::new(extent));
                 memory_pool.metrics[op].spilled_bytes.fetch_add(bytes.len() as u64, Relaxed);

@@ -1,4 +1,4 @@
-//! A node's spill folders, each with a thread that does all the writing there.
+//! A node's spill folders, each with a few threads that encode and write blocks.
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -14,6 +14,11 @@ use parking_lot::Mutex;
 
 /// Extents begin on pages, so that the system can free each by itself.
 const PAGE_BYTES: u64 = 4096;
+
+/// Encoding a row takes about as long as this many workers need to make one.
+const WORKERS_PER_THREAD: usize = 4;
+/// These keep the fastest disk busy.
+const THREADS_PER_DISK_MAX: usize = 8;
 
 /// Measures how busy a node's disks are.
 pub struct DiskMeter {
@@ -57,7 +62,7 @@ impl DiskMeter {
 struct Disk {
     file_system: Arc<dyn FileSystem>,
     folder: Arc<PathBuf>,
-    /// The disk's job queue. It is bounded, since a query waits when its backlog is too large.
+    /// A job queue of the disk's. It is bounded, since a query waits when its backlog is too large.
     jobs: Arc<dyn Fn(Job) + Send + Sync>,
     meter: Arc<DiskMeter>,
 }
@@ -79,7 +84,7 @@ pub struct SpillDisks {
 
 impl SpillDisks {
     /// Without `folders`, the system's temporary one is used, and is not looked at before it is needed.
-    pub fn start(env: &Env, storage: &Storage, folders: &[PathBuf]) -> Result<Self> {
+    pub fn start(env: &Env, storage: &Storage, folders: &[PathBuf], workers: usize) -> Result<Self> {
         for folder in folders {
             let unfit = |cause| Error::file(folder, format!("cannot spill here: {cause}"));
             storage.disk.create_temporary(folder).map_err(unfit)?;
@@ -90,7 +95,10 @@ impl SpillDisks {
             Ok(Disk { file_system: storage.disk.clone(), folder: Arc::new(folder), jobs, meter: meter.clone() })
         };
         let folders = if folders.is_empty() { vec![std::env::temp_dir()] } else { folders.to_vec() };
-        Ok(Self { disks: folders.into_iter().map(start).collect::<Result<_>>()?, meter })
+        // A folder comes up once for each of its threads, and each has a file of its own there.
+        let threads = (workers / WORKERS_PER_THREAD).clamp(folders.len(), THREADS_PER_DISK_MAX * folders.len());
+        let turns = folders.iter().cloned().cycle().take(threads.next_multiple_of(folders.len()));
+        Ok(Self { disks: turns.map(start).collect::<Result<_>>()?, meter })
     }
 
     pub fn files(&self) -> Arc<SpillFiles> {
@@ -99,7 +107,7 @@ impl SpillDisks {
     }
 }
 
-/// One query's files: one in each folder, made when it is first written.
+/// One query's files: one for each thread of each folder, made when it is first written.
 pub struct SpillFiles {
     files: Vec<Arc<SpillFile>>,
     next: AtomicUsize,
@@ -108,8 +116,12 @@ pub struct SpillFiles {
 impl SpillFiles {
     /// Runs `job` on the queue of the next disk in turn, which stripes the blocks over the disks.
     pub(super) fn on_next_disk(&self, job: impl FnOnce(&Arc<SpillFile>) + Send + 'static) {
-        let file = self.files[self.next.fetch_add(1, Relaxed) % self.files.len()].clone();
+        let file = self.next().clone();
         file.disk.clone().run(move || job(&file));
+    }
+
+    pub(super) fn next(&self) -> &Arc<SpillFile> {
+        &self.files[self.next.fetch_add(1, Relaxed) % self.files.len()]
     }
 }
 
@@ -120,7 +132,6 @@ pub(super) struct SpillFile {
 }
 
 impl SpillFile {
-    /// Only its disk's thread calls this.
     pub fn append(self: &Arc<Self>, bytes: &[u8]) -> Result<Extent> {
         let file = match self.file.get() {
             Some(file) => file,

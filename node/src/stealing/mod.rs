@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use evenkeel_common::metrics::trace::EventKind;
 use evenkeel_common::plan::Target;
 use evenkeel_common::settings::{Sharing, Strategy};
-use evenkeel_common::{BucketId, NodeId, OpId, Result};
+use evenkeel_common::{BucketId, NodeId, OpId, Result, catch_panic};
 use evenkeel_protocol::messages::{BatchPayload, NodeEvent, PeerMessage, Start, StolenWork};
 use evenkeel_protocol::stealing::{Ask, Request, Requester, Want};
 use parking_lot::Mutex;
@@ -30,9 +30,13 @@ const THIEF_PATIENCE_NS: u64 = 10_000_000;
 const FIRST_GUESS_NS_PER_BYTE: f64 = 2.0;
 const FIRST_GUESS_BYTES: f64 = 4e6;
 
+/// A steal with more bytes is packed and unpacked by a background job, so that the scheduler goes on answering.
+const SCHEDULER_BYTES_MAX: usize = 256 << 10;
+
 /// One query's work stealing on one node. Only the scheduler thread calls it.
 pub struct Stealer {
     fragment: Arc<Fragment>,
+    has_network_threads: bool,
     state: Mutex<StealerState>,
 }
 
@@ -55,15 +59,9 @@ struct StealerState {
     other_cpu_ns: u64,
 }
 
-impl Drop for Stealer {
-    fn drop(&mut self) {
-        self.fragment.pool.parking.stealing_queries.fetch_sub(1, SeqCst);
-    }
-}
-
 impl Stealer {
     /// None if the query has one node, or its settings turn stealing off.
-    pub fn new(start: &Start, fragment: &Arc<Fragment>) -> Option<Self> {
+    pub fn new(start: &Start, fragment: &Arc<Fragment>) -> Option<Arc<Self>> {
         let nodes = start.members.len();
         let state = StealerState {
             requester: Requester::new(start.me, nodes, &start.settings, start.seed)?,
@@ -77,8 +75,32 @@ impl Stealer {
             awaited_since_ns: None,
             other_cpu_ns: fragment.env.clock.thread_cpu_ns(),
         };
-        fragment.pool.parking.stealing_queries.fetch_add(1, SeqCst);
-        Some(Self { fragment: fragment.clone(), state: Mutex::new(state) })
+        let has_network_threads = !start.members[start.me.index()].row_addresses.is_empty();
+        Some(Arc::new(Self { fragment: fragment.clone(), has_network_threads, state: Mutex::new(state) }))
+    }
+
+    /// Does `work` on so many bytes: now if they are few, and otherwise in the background.
+    fn handle(
+        self: &Arc<Self>,
+        bytes: usize,
+        work: impl FnOnce(&Arc<Self>) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        if bytes <= SCHEDULER_BYTES_MAX && !self.fragment.memory_pool.is_spilling_forced {
+            return work(self);
+        }
+        let this = self.clone();
+        self.fragment.env.executor.run_job(Box::new(move || {
+            this.fragment.check(catch_panic(|| work(&this)));
+            this.fragment.pool.parking.starving.notify_one();
+        }));
+        Ok(())
+    }
+
+    /// Whether it would act on a worker's going idle. Otherwise an answer or a deadline has it polled again.
+    pub fn awaits_idleness(&self) -> bool {
+        let requester = &self.state.lock().requester;
+        let is_due_anyway = requester.rests_until_ns(self.fragment.env.now_ns()).or(requester.deadline_ns()).is_some();
+        !requester.is_waiting() && !is_due_anyway
     }
 
     pub fn steals(&self) -> u64 {
@@ -111,6 +133,13 @@ impl Stealer {
     pub fn poll_stealing(&self) -> Result<Option<u64>> {
         let now_ns = self.fragment.env.now_ns();
         let thief_deadline_ns = self.is_eager().then(|| self.wait_for_thieves(now_ns));
+        let state = self.state.lock();
+        if let resting_ns = state.requester.rests_until_ns(now_ns)
+            && (resting_ns.is_some() || state.requester.is_waiting())
+        {
+            return Ok(resting_ns.into_iter().chain(thief_deadline_ns).min());
+        }
+        drop(state);
         let is_starving = (self.fragment.pool.parking.has_idle_worker()
             && !self.fragment.memory_pool.must_wait_for_memory())
             || self.is_eager();
@@ -130,6 +159,7 @@ impl Stealer {
                 free_bytes: self.fragment.budget.free_bytes() as u64,
                 starved_ns: ((now_ns - self.fragment.began_ns) * self.fragment.pool.workers() as u64)
                     .saturating_sub(busy_ns + state.spent_idle_ns),
+                rivals: 0,
                 wants: wanted.into_iter().map(|op| Want { op, copies: copies(op) }).collect(),
             };
             self.fragment.metrics.record(|| EventKind::Starving);
@@ -153,22 +183,33 @@ impl Stealer {
         now_ns + THIEF_PATIENCE_NS / 4
     }
 
-    /// The cost of sending a byte to a node. Apart from stealing, the scheduler thread does little but send and
-    /// receive, so its CPU time is the cost of the bytes. That is paid at both ends.
+    /// The cost of sending a byte to a node, in one worker's time. Where the scheduler thread carries the rows, it does
+    /// little else, so its CPU time is the cost of the bytes. That is paid at both ends.
     fn ns_per_byte(&self, to: NodeId) -> f64 {
+        // While a byte is on the link, all workers could have worked.
+        let on_link = self.fragment.messenger.path_ns_per_byte(to) * self.fragment.pool.workers() as f64;
+        if self.has_network_threads {
+            return on_link.max(FIRST_GUESS_NS_PER_BYTE);
+        }
         let cpu_ns =
             2.0 * self.fragment.env.clock.thread_cpu_ns().saturating_sub(self.state.lock().other_cpu_ns) as f64;
         let bytes = (self.fragment.messenger.bytes_to().iter().sum::<u64>()
             + self.fragment.messenger.bytes_received.load(Relaxed)) as f64;
         let measured = (cpu_ns + FIRST_GUESS_NS_PER_BYTE * FIRST_GUESS_BYTES) / (bytes + FIRST_GUESS_BYTES);
-        measured.max(self.fragment.messenger.path_ns_per_byte(to))
+        measured.max(on_link)
     }
 
     pub fn on_refusal(&self) {
         self.state.lock().requester.on_refusal(self.fragment.env.now_ns());
     }
 
-    pub fn on_stolen_work(&self, from: NodeId, stolen: StolenWork) -> Result<()> {
+    pub fn on_stolen_work(self: &Arc<Self>, from: NodeId, stolen: StolenWork) -> Result<()> {
+        let (bytes, ns_per_byte) =
+            (stolen.tables.iter().map(|table| table.bytes()).sum::<usize>(), self.ns_per_byte(from));
+        self.handle(bytes, move |this| this.take_in(from, stolen, ns_per_byte))
+    }
+
+    fn take_in(&self, from: NodeId, stolen: StolenWork, ns_per_byte: f64) -> Result<()> {
         let StolenWork { op, parts, rows, tables, buckets } = stolen;
         let buckets = buckets.into_iter().map(|bucket| self.finishing(op, bucket)).collect::<Result<Vec<_>>>()?;
         let mut table_bytes = 0.0;
@@ -179,7 +220,7 @@ impl Stealer {
             table_bytes = buckets.iter().map(|id| probe.table_bytes(*id)).filter(|bytes| bytes.is_finite()).sum();
             self.fragment.uplink.send(NodeEvent::Holding { op, buckets })?;
         }
-        let copy_ns = table_bytes * self.ns_per_byte(from);
+        let copy_ns = table_bytes * ns_per_byte;
         let mut state = self.state.lock();
         state.requester.on_stolen_work(self.fragment.env.now_ns(), parts.len() + rows.len() + buckets.len() > 0);
         state.spent_idle_ns += copy_ns as u64;
@@ -197,7 +238,7 @@ impl Stealer {
             .chain(rows)
             .chain(buckets)
             .for_each(|stolen| self.fragment.state(op).push(None, stolen));
-        self.fragment.pool.parking.wake_all();
+        self.fragment.wake_many();
         self.fragment.tracker.lock().on_stolen_work(op);
         self.fragment.advance(op);
         Ok(())

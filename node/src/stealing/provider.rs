@@ -1,9 +1,10 @@
 //! The provider's side: answering a starving node with an offer, with work, or with a refusal.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use evenkeel_common::Result;
 use evenkeel_common::metrics::trace::{EventKind, Refusal};
+use evenkeel_common::{NodeId, Result};
 use evenkeel_protocol::messages::{NodeEvent, PeerMessage};
 use evenkeel_protocol::stealing::{CandidateQueue, Offer, Provider, Request, StealPlan, choose};
 
@@ -60,7 +61,7 @@ impl Stealer {
 
     /// Sends work to a starving node, or a refusal. The queues have changed since any offer, so the steal is planned
     /// afresh.
-    pub fn on_grant(&self, request: &Request) -> Result<()> {
+    pub fn on_grant(self: &Arc<Self>, request: &Request) -> Result<()> {
         let to = request.node;
         let Ok((steal, queue, _)) = self.best_steal(request)? else {
             return self.fragment.messenger.send(to, PeerMessage::Refused).map(drop);
@@ -69,27 +70,32 @@ impl Stealer {
         // The steal counts as a pending activation, so that the operator is not reported idle before end detection
         // knows of it.
         let held = operator.pending.fetch_update(SeqCst, SeqCst, |pending| (pending > 0).then_some(pending + 1));
-        let cut = if held.is_ok() { self.unmetered(|| self.take_stolen_work(&steal, &queue, request))? } else { None };
-        match cut {
-            Some((shipment, moved)) => {
-                self.fragment.tracker.lock().on_work_given(op, to);
-                let mut state = self.state.lock();
-                state.steals_by[to.index()] += 1;
-                self.fragment.metrics.record(|| EventKind::Lent { to, loan: state.steals_by[to.index()], op, moved });
-                drop(state);
-                self.ship(to, shipment)?;
-                operator.awaits_thief.store(false, SeqCst);
-            }
-            None => {
-                self.fragment.metrics.record(|| EventKind::Refused { to, reason: Refusal::NoWork });
-                self.fragment.messenger.send(to, PeerMessage::Refused)?;
-            }
+        if held.is_err() {
+            return self.refuse(to);
         }
-        if held.is_ok() {
-            // The activations that stayed were out of their queues for a while, so workers may have gone idle.
-            self.fragment.pool.parking.wake_all();
-            self.fragment.retire(op);
-        }
-        Ok(())
+        let (bytes, request) = ((steal.cost_ns / self.ns_per_byte(to)) as usize, request.clone());
+        self.unmetered(|| {
+            self.handle(bytes, move |this| this.give(&steal, &queue, &request).map(|()| this.fragment.retire(op)))
+        })
+    }
+
+    fn refuse(&self, to: NodeId) -> Result<()> {
+        self.fragment.metrics.record(|| EventKind::Refused { to, reason: Refusal::NoWork });
+        self.fragment.messenger.send(to, PeerMessage::Refused).map(drop)
+    }
+
+    fn give(&self, steal: &StealPlan, queue: &CandidateQueue, request: &Request) -> Result<()> {
+        let (op, to, taken) = (steal.op, request.node, self.take_stolen_work(steal, queue, request)?);
+        let given = taken.map(|(shipment, moved)| {
+            self.fragment.tracker.lock().on_work_given(op, to);
+            let mut state = self.state.lock();
+            state.steals_by[to.index()] += 1;
+            self.fragment.metrics.record(|| EventKind::Lent { to, loan: state.steals_by[to.index()], op, moved });
+            self.fragment.state(op).awaits_thief.store(false, SeqCst);
+            shipment
+        });
+        // The activations that stayed were out of their queues for a while, so workers may have gone idle.
+        self.fragment.wake_many();
+        given.map_or_else(|| self.refuse(to), |shipment| self.ship(to, shipment))
     }
 }

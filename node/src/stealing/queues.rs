@@ -20,7 +20,7 @@ use crate::operators::join::{Matches, Probe};
 use crate::task::Activation;
 
 /// An estimate looks up this many rows, from as many batches as that takes.
-const SAMPLE_ROWS: usize = 4096;
+const SAMPLE_ROWS: usize = 2048;
 /// What a part of a scan is taken to cost before one has been read.
 const FIRST_GUESS_PART_NS: f64 = 2e6;
 /// The most rows in one message of a shipped table.
@@ -47,7 +47,7 @@ impl Stealer {
     /// The time that one part of a scan takes.
     fn part_ns(&self, op: OpId) -> f64 {
         let metrics = &self.fragment.metrics[op];
-        (metrics.busy_ns.load(Relaxed) as f64 + FIRST_GUESS_PART_NS) / (metrics.triggers.load(Relaxed) + 1) as f64
+        (metrics.busy_ns() as f64 + FIRST_GUESS_PART_NS) / (metrics.triggers.load(Relaxed) + 1) as f64
     }
 
     fn estimate_queued_probes(&self, probe: &Probe, want: &Want, requester: NodeId) -> Result<Vec<Candidate>> {
@@ -82,11 +82,8 @@ impl Stealer {
         }
 
         // While its producers run, an operator is taken to have as much work ahead of it as behind it.
-        let coming_ns = if state.is_closing.load(SeqCst) {
-            0.0
-        } else {
-            self.fragment.metrics[want.op].busy_ns.load(Relaxed) as f64
-        };
+        let coming_ns =
+            if state.is_closing.load(SeqCst) { 0.0 } else { self.fragment.metrics[want.op].busy_ns() as f64 };
         let copies = probe.copies();
         let holds = |node: NodeId, copies: &[BucketId], bucket| probe.owner(bucket) == node || copies.contains(&bucket);
         let buckets = queued_work.0.into_iter().enumerate().map(|(at, load)| (BucketId::at(at), load));

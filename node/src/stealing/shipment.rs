@@ -1,6 +1,7 @@
 //! Sending stolen work. The pieces of its large tables go first, each once the requester has taken in the one before.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use evenkeel_common::{BucketId, NodeId, OpId, Result};
@@ -9,6 +10,7 @@ use evenkeel_protocol::codec::malformed;
 use evenkeel_protocol::messages::{PeerMessage, StolenWork};
 
 use super::Stealer;
+use crate::kernels::batches::rough_footprint;
 use crate::operators::join::{Probe, TablePiece};
 
 pub struct Shipment {
@@ -37,23 +39,27 @@ impl Stealer {
         Ok(())
     }
 
-    pub fn send_next_piece(&self, to: NodeId) -> Result<()> {
+    pub fn send_next_piece(self: &Arc<Self>, to: NodeId) -> Result<()> {
         let shipment = self.state.lock().shipments.remove(&to);
-        self.ship(to, shipment.ok_or_else(|| malformed("a node asked for a piece of no table"))?)
+        let shipment = shipment.ok_or_else(|| malformed("a node asked for a piece of no table"))?;
+        let bytes = shipment.pieces.front().map_or(0, |piece| rough_footprint(&piece.rows));
+        self.handle(bytes, move |this| this.ship(to, shipment))
     }
 
     pub fn on_table_piece(
-        &self,
+        self: &Arc<Self>,
         from: NodeId,
         op: OpId,
         (bucket, rows_in_all): (BucketId, u32),
-        rows: &PackedBatch,
+        rows: PackedBatch,
     ) -> Result<()> {
-        self.fragment.messenger.send(from, PeerMessage::NextPiece)?;
         self.fragment.messenger.bytes_received.fetch_add(rows.bytes() as u64, Relaxed);
         let probe =
             self.fragment.state(op).operator_as::<Probe>().ok_or_else(|| malformed("a table came for no join"))?;
-        let rows = probe.unpack_piece(rows)?;
-        self.state.lock().incoming_pieces.add(TablePiece { bucket, rows_in_all, rows })
+        self.handle(rows.bytes(), move |this| {
+            let rows = probe.unpack_piece(&rows)?;
+            this.state.lock().incoming_pieces.add(TablePiece { bucket, rows_in_all, rows })?;
+            this.fragment.messenger.send(from, PeerMessage::NextPiece).map(drop)
+        })
     }
 }

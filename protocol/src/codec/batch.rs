@@ -3,6 +3,7 @@
 //! Sending a byte costs more than packing it, so numbers travel in as few bytes as their spread needs, and strings
 //! leave behind the pages that they were views of. Both ends know the schema from the plan.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -13,13 +14,13 @@ use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer, ScalarBuffe
 use arrow::compute::take;
 use arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
 use bytes::Bytes;
-use evenkeel_common::Result;
 use evenkeel_common::expr::{batch_of, conform};
 use evenkeel_common::plan::Rows;
 use evenkeel_common::size::SharedStrings;
+use evenkeel_common::{Error, Result};
 use serde::{Deserialize, Serialize};
 
-use super::malformed;
+use super::{MESSAGE_BYTES_MAX, malformed};
 
 /// Constant columns take no bytes, so the size of a message does not bound the rows that it claims.
 pub const ROWS_MAX: usize = 1 << 24;
@@ -46,6 +47,8 @@ enum PackedColumn {
         codes: Numbers,
     },
     Other(Bytes),
+    /// Any other kind, encoded and then compressed by Zstandard.
+    Compressed(Bytes),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,6 +70,16 @@ impl PackedBatch {
     /// Packs a batch of at most [`ROWS_MAX`] rows.
     pub fn new(batch: &RecordBatch) -> Result<Self> {
         Ok(Self { rows: batch.num_rows(), columns: batch.columns().iter().map(pack).collect::<Result<_>>()? })
+    }
+
+    /// The same in fewer bytes, at a nanosecond or two for each. A column that would hardly shrink stays as it is.
+    pub fn compressed(self) -> Result<Self> {
+        let compress = |column: PackedColumn| {
+            let plain = super::encode(&column)?;
+            let small = zstd::bulk::compress(&plain, 1).map_err(Error::internal)?;
+            Ok(if small.len() < plain.len() / 8 * 7 { PackedColumn::Compressed(small.into()) } else { column })
+        };
+        Ok(Self { columns: self.columns.into_iter().map(compress).collect::<Result<_>>()?, ..self })
     }
 
     /// The batch again.
@@ -94,7 +107,7 @@ impl PackedBatch {
             PackedColumn::SharedStrings { entries, valid, codes, .. } => {
                 strings(entries) + mask(valid) + codes.data.len()
             }
-            PackedColumn::Other(bytes) => bytes.len(),
+            PackedColumn::Other(bytes) | PackedColumn::Compressed(bytes) => bytes.len(),
         };
         32 + self.columns.iter().map(|column| 16 + size(column)).sum::<usize>()
     }
@@ -175,6 +188,14 @@ fn unpack(column: &PackedColumn, data_type: &DataType, rows: usize) -> Result<Ar
             let data =
                 ArrayData::builder(data_type.clone()).len(rows).add_buffer(buffer).nulls(unpack_nulls(valid, rows)?);
             Ok(make_array(data.build()?))
+        }
+        PackedColumn::Compressed(bytes) => {
+            let (decoder, mut plain) = (zstd::Decoder::with_buffer(&bytes[..]).map_err(malformed)?, Vec::new());
+            decoder.take(MESSAGE_BYTES_MAX as u64).read_to_end(&mut plain).map_err(malformed)?;
+            match super::decode(&plain)? {
+                PackedColumn::Compressed(_) => Err(malformed("a column is compressed twice")),
+                column => unpack(&column, data_type, rows),
+            }
         }
         PackedColumn::Strings(strings) => strings.unpack(data_type, rows),
         PackedColumn::SharedStrings { entries, count, valid, codes } => {
@@ -285,6 +306,15 @@ mod tests {
         let keys: ArrayRef = Arc::new(Int64Array::from_iter_values((0..1000).map(|row| 5_000_000_000 + row)));
         let packed = PackedBatch::new(&RecordBatch::try_from_iter([("k", keys)]).unwrap()).unwrap();
         assert!(packed.bytes() < 2100, "{}", packed.bytes());
+    }
+
+    #[test]
+    fn text_that_repeats_itself_is_compressed() {
+        let texts = StringViewArray::from_iter_values((0..1000).map(|row| format!("https://example.com/items/{row}")));
+        let batch = RecordBatch::try_from_iter([("url", Arc::new(texts) as ArrayRef)]).unwrap();
+        let packed = PackedBatch::new(&batch).unwrap().compressed().unwrap();
+        assert!(packed.bytes() < 4000, "{}", packed.bytes());
+        assert_eq!(packed.unpack(batch.schema_ref()).unwrap(), batch);
     }
 
     #[test]

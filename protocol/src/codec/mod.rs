@@ -1,6 +1,7 @@
 //! Messages as bytes. This is the only file that knows the serialization library.
 
 pub mod batch;
+pub mod bits;
 
 use bytes::Bytes;
 use evenkeel_common::{Error, Result};

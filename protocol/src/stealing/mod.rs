@@ -15,6 +15,14 @@ pub use self::broker::{Broker, BrokerAction};
 pub use self::provider::{Candidate, CandidateQueue, HOLD_NS, Provider, StealPlan, choose};
 pub use self::requester::{Ask, Requester};
 
+const BACKOFF_NS_MIN: u64 = 1_000_000;
+
+/// The wait after one more refusal, in a query of this age. A long query can afford to notice a loaded node later.
+fn longer_backoff_ns(last_ns: u64, age_ns: u64) -> u64 {
+    const BACKOFF_NS_MAX: [u64; 2] = [16_000_000, 250_000_000];
+    (2 * last_ns).clamp(BACKOFF_NS_MIN, (age_ns / 32).clamp(BACKOFF_NS_MAX[0], BACKOFF_NS_MAX[1]))
+}
+
 /// A starving node's request for work.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
@@ -27,6 +35,8 @@ pub struct Request {
     /// Its workers' idle time so far, less what earlier copies of tables have cost. It limits what a speculative copy
     /// may cost.
     pub starved_ns: u64,
+    /// The other starving nodes that the provider should keep as much work for. The broker fills this in.
+    pub rivals: usize,
     /// What it could run right now.
     pub wants: Vec<Want>,
 }

@@ -94,7 +94,8 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
     if queue.stolen_at_ns.is_some_and(|at_ns| provider.now_ns < at_ns + HOLD_NS) {
         return Err(Refusal::JustStolen);
     }
-    let fair_share = if eager { 1.0 } else { request.workers as f64 / (request.workers + provider.workers) as f64 };
+    let all_workers = request.workers.saturating_mul(1 + request.rivals) + provider.workers;
+    let fair_share = if eager { 1.0 } else { request.workers as f64 / all_workers as f64 };
     let queued_ns: f64 = queue.candidates.iter().map(|candidate| candidate.queued_ns).sum();
     let coming_ns: f64 = queue.candidates.iter().map(|candidate| candidate.coming_ns).sum();
     if !eager && (queued_ns + coming_ns) * fair_share < STEAL_NS {
@@ -163,7 +164,7 @@ mod tests {
 
     fn request() -> Request {
         let wants = [0, 1].map(|op| Want { op: OpId(op), copies: vec![] }).to_vec();
-        Request { node: NodeId(1), workers: 1, free_bytes: 1 << 30, starved_ns: 0, wants }
+        Request { node: NodeId(1), workers: 1, free_bytes: 1 << 30, starved_ns: 0, rivals: 0, wants }
     }
 
     fn queue(op: u32, candidates: &[Candidate]) -> CandidateQueue {
@@ -179,6 +180,12 @@ mod tests {
         let queues = [queue(0, &[candidate(100.0, 10.0)]), queue(1, &[candidate(2.0, 1.0), candidate(98.0, 1.0)])];
         let steal = choose(PROVIDER, &queues, &request()).unwrap();
         assert_eq!((steal.op, steal.candidates, steal.work_ns), (OpId(1), vec![1], 50e6));
+    }
+
+    #[test]
+    fn work_is_kept_for_the_other_starving_nodes() {
+        let (queues, request) = ([queue(0, &[candidate(100.0, 1.0)])], Request { rivals: 8, ..request() });
+        assert_eq!(choose(PROVIDER, &queues, &request).unwrap().work_ns, 10e6);
     }
 
     #[test]

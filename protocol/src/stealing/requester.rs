@@ -6,10 +6,10 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::IteratorRandom;
 
+use super::{BACKOFF_NS_MIN, longer_backoff_ns};
+
 /// A node asks only after it has been idle for this long. Most waits are for a message that is already on its way.
 const PATIENCE_NS: u64 = 200_000;
-const BACKOFF_NS_MIN: u64 = 1_000_000;
-const BACKOFF_NS_MAX: u64 = 16_000_000;
 /// The back-off is multiplied by the cluster's size over this, so that the broker's load does not grow with the
 /// cluster.
 const NODES_PER_BACKOFF: usize = 32;
@@ -43,6 +43,7 @@ pub struct Requester {
     eager: bool,
     state: RequesterState,
     starving_since_ns: Option<u64>,
+    first_poll_ns: Option<u64>,
     backoff_ns: u64,
     /// The peers left to try in this round of random probing.
     untried: Vec<NodeId>,
@@ -61,6 +62,7 @@ impl Requester {
             eager: settings.sharing == Sharing::Always,
             state: RequesterState::Resting { until_ns: 0 },
             starving_since_ns: None,
+            first_poll_ns: None,
             backoff_ns: BACKOFF_NS_MIN,
             untried: Vec::new(),
             next: me.index() + 1,
@@ -70,6 +72,7 @@ impl Requester {
 
     /// Tells whom to ask now, if anyone. Call it when the node starts or stops starving, and at the deadline.
     pub fn poll(&mut self, now_ns: u64, starving: bool) -> Option<Ask> {
+        self.first_poll_ns.get_or_insert(now_ns);
         self.starving_since_ns = starving.then(|| self.starving_since_ns.unwrap_or(now_ns));
         if self.deadline_ns()? > now_ns {
             return None;
@@ -89,6 +92,20 @@ impl Requester {
         let peer = self.untried.remove(0);
         self.next = peer.index();
         Some(Ask::Peer(peer))
+    }
+
+    /// Whether it has a request out.
+    pub fn is_waiting(&self) -> bool {
+        self.state == RequesterState::Waiting
+    }
+
+    /// When its rest after the last answer ends, if that is still ahead.
+    pub fn rests_until_ns(&self, now_ns: u64) -> Option<u64> {
+        if let RequesterState::Resting { until_ns } = self.state {
+            (until_ns > now_ns).then_some(until_ns)
+        } else {
+            None
+        }
     }
 
     /// When it will ask, if the node starves until then.
@@ -119,7 +136,8 @@ impl Requester {
             until_ns: now_ns + self.backoff_ns * self.nodes.div_ceil(NODES_PER_BACKOFF) as u64,
         };
         if !self.eager {
-            self.backoff_ns = BACKOFF_NS_MAX.min(self.backoff_ns * 2);
+            self.backoff_ns =
+                longer_backoff_ns(self.backoff_ns, now_ns.saturating_sub(self.first_poll_ns.unwrap_or(now_ns)));
         }
     }
 
@@ -144,7 +162,7 @@ mod tests {
 
     #[test]
     fn a_refused_node_backs_off() {
-        assert_eq!(requests_in_a_second_of_refusals(Broker::Coordinator).len(), 66);
+        assert_eq!(requests_in_a_second_of_refusals(Broker::Coordinator).len(), 57);
     }
 
     #[test]

@@ -8,6 +8,7 @@ mod options;
 mod parquet;
 pub(crate) mod text;
 pub(crate) mod types;
+pub mod write;
 
 pub use self::blocks::{RowBlock, RowBlocks, decode, pull};
 pub use self::kind::format_of;

@@ -3,6 +3,7 @@
 use std::io::{self, BufRead, Read, Write};
 use std::path::{Path, PathBuf};
 
+use evenkeel_common::plan::Codec;
 use flate2::CrcReader;
 use lzma_rust2::{XzOptions, XzReader, XzWriter};
 use zip::write::{SimpleFileOptions, StreamWriter};
@@ -131,9 +132,16 @@ enum Encoder<W: Write> {
 }
 
 impl<W: Write> Compressor<W> {
-    /// Compresses as the suffix of `path` says.
-    pub fn for_file(path: &Path, sink: W) -> io::Result<Self> {
-        let (inner, compression) = Compression::strip(path);
+    /// Compresses by `codec`, or else as the suffix of `path` says.
+    pub fn with_codec(path: &Path, codec: Option<Codec>, sink: W) -> io::Result<Self> {
+        let (inner, by_suffix) = Compression::strip(path);
+        let compression = match codec {
+            None => by_suffix,
+            Some(Codec::None) => None,
+            Some(Codec::Gzip) => Some(Compression::Gzip),
+            Some(Codec::Zstd) => Some(Compression::Zstd),
+            Some(_) => return Err(io::Error::other("text can be compressed by gzip or zstd")),
+        };
         Ok(Self(match compression {
             None => Encoder::Plain(sink),
             Some(Compression::Gzip) => Encoder::Gzip(flate2::write::GzEncoder::new(sink, Default::default())),

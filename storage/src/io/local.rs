@@ -1,19 +1,20 @@
 //! This machine's disks.
 
 use std::fs::{self, Metadata};
-use std::io;
+use std::io::{self, Write};
 use std::ops::Range;
 #[cfg(target_os = "linux")]
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use evenkeel_common::plan::FileVersion;
+use tempfile::NamedTempFile;
 
-use super::{File, FileSystem, PathKind};
+use super::{File, FileSystem, NewFile, PathKind, Writable};
 
 /// A file system's clock ticks coarsely, and another machine's is a little off.
 const CLOCK_ERROR: Duration = Duration::from_millis(100);
@@ -63,6 +64,68 @@ impl FileSystem for LocalDisk {
     fn create_temporary(&self, folder: &Path) -> io::Result<Arc<dyn File>> {
         fs::create_dir_all(folder)?;
         Ok(Arc::new(tempfile::tempfile_in(folder)?))
+    }
+}
+
+/// The folder of `path`, which is made if it is missing.
+fn folder_for(path: &Path) -> io::Result<&Path> {
+    let folder = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
+    fs::create_dir_all(folder).map(|()| folder)
+}
+
+/// A hidden file beside `path`, which others may read as far as the umask lets them.
+fn hidden_beside(path: &Path) -> io::Result<NamedTempFile> {
+    let name = format!(".{}.", path.file_name().unwrap_or_default().to_string_lossy());
+    tempfile::Builder::new().prefix(&name).permissions(fs::Permissions::from_mode(0o666)).tempfile_in(folder_for(path)?)
+}
+
+struct Unfinished {
+    file: NamedTempFile,
+    path: PathBuf,
+}
+
+impl NewFile for Unfinished {
+    fn write(&mut self, bytes: Bytes) -> io::Result<()> {
+        self.file.write_all(&bytes)
+    }
+
+    fn finish(self: Box<Self>) -> io::Result<()> {
+        self.file.as_file().sync_data()?;
+        self.file.persist(&self.path)?;
+        fs::File::open(folder_for(&self.path)?)?.sync_all()
+    }
+}
+
+impl Writable for LocalDisk {
+    fn create(&self, path: &Path) -> io::Result<Box<dyn NewFile>> {
+        Ok(Box::new(Unfinished { file: hidden_beside(path)?, path: path.to_owned() }))
+    }
+
+    fn create_once(&self, path: &Path, bytes: Bytes) -> io::Result<bool> {
+        let mut file = hidden_beside(path)?;
+        file.write_all(&bytes)?;
+        file.as_file().sync_data()?;
+        match file.persist_noclobber(path) {
+            Err(refused) if refused.error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+            Err(refused) => Err(refused.error),
+            Ok(_) => fs::File::open(folder_for(path)?)?.sync_all().map(|()| true),
+        }
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        folder_for(to).and_then(|_| fs::rename(from, to))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path).or_else(|cause| if cause.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(cause) })
+    }
+
+    fn remove_empty_folders(&self, folder: &Path) {
+        let entries = folder.read_dir().into_iter().flatten().flatten();
+        entries
+            .filter(|it| it.file_type().is_ok_and(|it| it.is_dir()))
+            .for_each(|it| self.remove_empty_folders(&it.path()));
+        fs::remove_dir(folder).ok();
     }
 }
 

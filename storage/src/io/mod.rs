@@ -5,6 +5,7 @@ mod compression;
 mod local;
 mod object;
 mod s3;
+mod write;
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -24,7 +25,9 @@ pub use self::cache::FileCache;
 pub use self::compression::{Compression, Compressor};
 pub(crate) use self::compression::{SPREADSHEET, ZipEntry};
 pub use self::object::Object;
+pub(crate) use self::s3::http;
 pub use self::s3::is_url;
+pub use self::write::{NewFile, Writable};
 
 /// Everything that the engine reads from and spills to. By default, this machine's disks and S3.
 #[derive(Clone, Debug)]
@@ -84,7 +87,7 @@ pub enum PathKind {
 }
 
 /// A machine's disks.
-pub trait FileSystem: Debug + Send + Sync {
+pub trait FileSystem: Writable + Debug + Send + Sync {
     /// What `path` leads to, through any links.
     fn kind(&self, path: &Path) -> io::Result<PathKind>;
     /// The absolute path with no links and no `..` in it.
@@ -120,8 +123,8 @@ pub trait File: Debug + Send + Sync {
 }
 
 /// A store such as S3. Every call waits for the network.
-pub trait ObjectStore: Debug + Send + Sync {
-    /// All objects under a URL, or else the one that it names.
+pub trait ObjectStore: Writable + Debug + Send + Sync {
+    /// All objects under a URL, or else the one that it names. If there is neither, the error is `NotFound`.
     fn objects(&self, url: &Path) -> io::Result<Vec<(PathBuf, FileVersion)>>;
     /// What is directly under a URL.
     fn entries(&self, url: &Path) -> io::Result<Vec<Entry>>;

@@ -12,8 +12,8 @@ use evenkeel_common::plan::FileVersion;
 use evenkeel_common::{Error, Result, limits};
 use glob::{MatchOptions, Pattern};
 
-pub use self::partitions::PartitionFilter;
 use self::partitions::is_partition;
+pub use self::partitions::{PartitionFilter, partition_path};
 pub use self::roots::Roots;
 use crate::formats::kind::name_and_kind;
 use crate::io::{Entry, PathKind, Storage, is_url};
@@ -29,7 +29,7 @@ const MATCHING: MatchOptions =
     MatchOptions { case_sensitive: true, require_literal_separator: true, require_literal_leading_dot: true };
 
 /// Hidden files, markers such as `_SUCCESS`, and what file managers and editors leave about.
-fn is_passed_over(name: &std::ffi::OsStr) -> bool {
+pub fn is_passed_over(name: &std::ffi::OsStr) -> bool {
     let name = name.to_string_lossy().to_lowercase();
     (name.starts_with(['.', '_', '~']) && !name.contains('='))
         || name.ends_with("_$folder$")
@@ -64,7 +64,7 @@ pub(crate) struct Location {
     /// A file or a folder.
     pub base: PathBuf,
     /// What a path under it must match, or be in a folder that does.
-    pattern: Option<Pattern>,
+    pub pattern: Option<Pattern>,
 }
 
 impl Location {

@@ -12,6 +12,8 @@ use chrono::NaiveDate;
 use datafusion_expr::{BinaryExpr, Expr, Operator};
 use evenkeel_common::expr::{batch_of, compile, conform, evaluate, folded, true_rows};
 
+const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+
 pub fn is_partition(folder: &Path) -> bool {
     folder.file_name().and_then(|name| name.to_str()?.find('=')).is_some_and(|at| at > 0)
 }
@@ -46,7 +48,7 @@ impl PartitionFilter {
 }
 
 /// The rows of `keys` for which a predicate may be true, whatever the other columns hold. None is all of them.
-fn may_hold(predicate: &Expr, keys: &RecordBatch) -> Option<BooleanBuffer> {
+pub(crate) fn may_hold(predicate: &Expr, keys: &RecordBatch) -> Option<BooleanBuffer> {
     match predicate {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
             may_hold(left, keys).into_iter().chain(may_hold(right, keys)).reduce(|a, b| &a & &b)
@@ -77,7 +79,19 @@ pub fn of<'a>(files: impl Iterator<Item = &'a Path>) -> Vec<Vec<(String, ArrayRe
     files.into_iter().map(|pairs| pairs.into_iter().map(column).collect()).collect()
 }
 
-fn unescaped(text: &str) -> String {
+/// The folders of a file whose partition columns have these names and values.
+pub fn partition_path<'a>(pairs: impl Iterator<Item = (&'a str, Option<&'a str>)>) -> String {
+    let folder =
+        |(key, value): (&str, Option<&str>)| format!("{}={}/", escaped(key), value.map_or(NULL.into(), escaped));
+    pairs.map(folder).collect()
+}
+
+pub(crate) fn escaped(text: &str) -> String {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    text.bytes().map(|byte| if is_plain(byte) { char::from(byte).into() } else { format!("%{byte:02X}") }).collect()
+}
+
+pub(crate) fn unescaped(text: &str) -> String {
     let mut pieces = text.split('%');
     let mut bytes = Vec::from(pieces.next().unwrap_or_default());
     for piece in pieces {
@@ -91,7 +105,7 @@ fn unescaped(text: &str) -> String {
 
 /// A number or a date must be written back the same, so that a code such as `007` stays text.
 fn typed(value: &str) -> ArrayRef {
-    if ["", "__HIVE_DEFAULT_PARTITION__", "NULL"].contains(&value) {
+    if ["", NULL, "NULL"].contains(&value) {
         Arc::new(NullArray::new(1))
     } else if let Some(number) = value.parse::<i64>().ok().filter(|number| number.to_string() == value) {
         Arc::new(Int64Array::from(vec![number]))

@@ -31,6 +31,23 @@ impl Roots {
         Ok(Self { folders: Some(folders.into_iter().map(real).collect::<Result<_>>()?), storage })
     }
 
+    /// The absolute path of a place that may be written to, and need not exist yet.
+    pub fn admit_for_writing(&self, path: &Path) -> Result<PathBuf> {
+        let refusal = || Error::file(path, "it is not in a folder that the cluster file's data.writable names");
+        let whole = match self.folders.as_deref() {
+            _ if is_url(path) => path.to_owned(),
+            None => std::path::absolute(path).map_err(|cause| Error::file(path, cause))?,
+            Some(roots) => roots.first().ok_or_else(refusal)?.join(path),
+        };
+        let Some(roots) = &self.folders else { return Ok(whole) };
+        let resolved =
+            |part: &Path| Some(self.storage.disk.canonicalize(part).ok()?.join(whole.strip_prefix(part).ok()?));
+        let real = if is_url(&whole) { Some(whole.clone()) } else { whole.ancestors().find_map(resolved) };
+        let is_inside =
+            |real: &PathBuf| real.iter().all(|part| part != "..") && roots.iter().any(|root| real.starts_with(root));
+        real.filter(is_inside).map(|real| if is_url(&real) { real } else { real.iter().collect() }).ok_or_else(refusal)
+    }
+
     /// The absolute path of something that exists and may be read. A relative one starts from the first root.
     pub fn admit(&self, path: &Path) -> Result<PathBuf> {
         let Some(roots) = &self.folders else {

@@ -1,11 +1,13 @@
 //! What is known about one file of a table, without reading it again.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array, new_null_array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use bytes::Bytes;
 use evenkeel_common::expr::{conform, folded};
 use evenkeel_common::plan::text::TextLayout;
 use evenkeel_common::plan::{FileVersion, Format, Piece, Rows, Shape};
@@ -31,6 +33,10 @@ pub struct DataFile {
     pub format: Format,
     /// Its pieces, each with its number of rows.
     pub pieces: Vec<(Piece, u64)>,
+    /// By piece, the rows that a lake table has deleted, as a Roaring bitmap. A piece without any has no entry.
+    pub deleted: BTreeMap<usize, Bytes>,
+    /// The nested columns whose fields the table has renamed, each with the table's type under the file's names.
+    pub renamed: Vec<(usize, Shape)>,
     /// One row, with the values of those last columns.
     constants: Option<Rows>,
     pub(super) metadata: Option<Arc<FileMetadata>>,
@@ -59,6 +65,8 @@ pub struct Description {
     format: Format,
     pieces: Vec<(Piece, u64)>,
     constants: Option<Rows>,
+    deleted: BTreeMap<usize, Bytes>,
+    renamed: Vec<(usize, Shape)>,
     columns: Vec<(Option<Rows>, Option<Sample>)>,
 }
 
@@ -77,6 +85,8 @@ impl DataFile {
             format: self.format.clone(),
             pieces: self.pieces.clone(),
             constants: self.constants.clone(),
+            deleted: self.deleted.clone(),
+            renamed: self.renamed.clone(),
             columns: (0..self.schema.fields().len()).map(column).collect(),
         }
     }
@@ -84,7 +94,7 @@ impl DataFile {
     /// The file that `owner` has described.
     pub fn described(
         owner: &str,
-        Description { path, version, shape, format, pieces, constants, columns }: Description,
+        Description { path, version, shape, format, pieces, constants, deleted, renamed, columns }: Description,
     ) -> Self {
         let bounds = |rows: Rows| match rows.columns() {
             [min, max, nulls] => Some(Bounds { min: min.clone(), max: max.clone(), nulls: nulls.clone() }),
@@ -101,6 +111,8 @@ impl DataFile {
             format,
             pieces,
             constants,
+            deleted,
+            renamed,
             metadata: None,
             bounds,
             samples,
@@ -111,7 +123,7 @@ impl DataFile {
     pub(super) fn new(
         metadata: Arc<FileMetadata>,
         layout: Option<TextLayout>,
-        mut partitions: Vec<(String, ArrayRef)>,
+        partitions: Vec<(String, ArrayRef)>,
     ) -> Self {
         let (own, format) = match (&metadata.contents, layout) {
             (Contents::Parquet(footer), _) => (with_uuids_as_text(footer.schema()), Format::Parquet),
@@ -120,6 +132,23 @@ impl DataFile {
                 .map(|layout| (layout.shape.0.clone(), Format::Text(Arc::new(layout))))
                 .expect("text has a layout"),
         };
+        Self::with_columns(metadata, &own, format, partitions)
+    }
+
+    /// A Parquet file of a lake table, which calls its columns by these `names`.
+    pub(super) fn in_lake(metadata: Arc<FileMetadata>, names: &[String], partitions: Vec<(String, ArrayRef)>) -> Self {
+        let stored = with_uuids_as_text(metadata.schema().expect("a Parquet file has one"));
+        let own = stored.fields().iter().zip(names).map(|(field, name)| field.as_ref().clone().with_name(name));
+        let version = FileVersion::of_length(metadata.version.bytes);
+        Self { version, ..Self::with_columns(metadata, &Schema::new(Vec::from_iter(own)), Format::Parquet, partitions) }
+    }
+
+    fn with_columns(
+        metadata: Arc<FileMetadata>,
+        own: &Schema,
+        format: Format,
+        mut partitions: Vec<(String, ArrayRef)>,
+    ) -> Self {
         partitions.retain(|(key, _)| own.fields().iter().all(|field| folded(field.name()) != folded(key)));
         let keys = partitions.iter().map(|(key, value)| Arc::new(Field::new(key, value.data_type().clone(), true)));
         let schema = Arc::new(Schema::new(own.fields().iter().cloned().chain(keys).collect::<Vec<_>>()));
@@ -132,6 +161,8 @@ impl DataFile {
             schema,
             format,
             pieces: metadata.pieces.clone(),
+            deleted: BTreeMap::new(),
+            renamed: Vec::new(),
             constants: RecordBatch::try_from_iter_with_nullable(
                 partitions.into_iter().map(|(key, value)| (key, value, true)),
             )
@@ -184,7 +215,7 @@ impl DataFile {
                 _ => return None,
             };
             let converter = StatisticsConverter::try_new(
-                self.schema.field(column).name(),
+                footer.schema().field(column).name(),
                 footer.schema(),
                 footer.parquet_schema(),
             );

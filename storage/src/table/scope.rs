@@ -37,7 +37,7 @@ impl Scope {
                 (0..folders.len()).map(is_chosen).collect()
             }
         })?;
-        lake::refuse(&roots.storage, &location.base, &listing)?;
+        lake::strays::refuse(&roots.storage, &location.base, &listing)?;
         if matches!(self, Self::Outline) && !listing.unlisted.is_empty() {
             if listing.files.len() as f64 / listed_share <= WHOLE_FILES_MAX[usize::from(is_url(&location.base))] {
                 return Self::All.list(location, roots);

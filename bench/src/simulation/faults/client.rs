@@ -18,7 +18,8 @@ use super::queries::Query;
 use super::tables::{Row, Table};
 
 /// A value that is named twice is twice as likely. Several force branches that are rare by themselves.
-const SETTINGS: [(&str, &[&str]); 14] = [
+const SETTINGS: [(&str, &[&str]); 15] = [
+    ("compression", &["auto", "auto", "auto", "auto", "auto", "auto", "auto", "always"]),
     ("sharing", &["on", "on", "always", "always", "always", "off"]),
     ("broker", &["coordinator", "coordinator", "random", "sequential"]),
     ("join_distribution", &["auto", "partitioned", "partitioned", "replicated"]),

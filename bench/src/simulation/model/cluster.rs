@@ -37,7 +37,7 @@ impl Machines {
     pub(super) fn start(&self, world: &Arc<World>, weight: f64) -> Result<Cluster> {
         let (profile, latency_ns) = (&self.profile, self.profile.latency_ns as u64);
         let (files, costs) = (Arc::<Files>::default(), Arc::new(Mutex::new(Costs::new(profile, weight))));
-        let byte_ns = profile.wire_byte_ns.into_iter().fold(2.0 * profile.byte_ns, f64::max);
+        let byte_ns = profile.wire_byte_ns.into_iter().fold(2.0 * profile.byte_ns / self.cores as f64, f64::max);
         let links = Links {
             latency_ns: latency_ns..=latency_ns,
             byte_ns: profile.byte_ns,

@@ -219,7 +219,7 @@ impl Layouter<'_> {
             let offset = |part: usize| ((start + share * part as f64 / count) * rows as f64).round() as u64 * row_bytes;
             let piece = |part| Piece::Records(Records { bytes: offset(part)..offset(part + 1), line: 0 });
             let node = home[(place + op.index()) % home.len()];
-            parts.extend((0..count as usize).map(|part| Part { file: 0, piece: piece(part), node }));
+            parts.extend((0..count as usize).map(|part| Part { file: 0, piece: piece(part), node, deleted: None }));
         }
         self.tables_made += 1;
         let (path, bytes) = (PathBuf::from(format!("/modelled/{}", self.tables_made)), rows * row_bytes);
@@ -227,10 +227,18 @@ impl Layouter<'_> {
         self.files
             .add(path.clone(), Contents { bytes, fill: Box::new(self.rows_of(draft, op, rows)), access, weights });
         let version = self.files.version(&path).expect("it has just been added");
-        let (columns, constants) = Default::default();
+        let (columns, constants, renamed) = Default::default();
         plan::Scan {
             table: format!("{:.0} modelled rows", spec.rows_in),
-            files: vec![ScanFile { path, version, listed: None, format: Format::Integers, columns, constants }],
+            files: vec![ScanFile {
+                path,
+                version,
+                listed: None,
+                format: Format::Integers,
+                columns,
+                constants,
+                renamed,
+            }],
             parts,
             pruned: 0,
             movable: draft.workload.settings.placement == Placement::Shared,

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use evenkeel_common::env::Env;
 use evenkeel_common::metrics::trace::{EventKind, Events};
 use evenkeel_common::plan::{Kind, Plan, Target};
+use evenkeel_common::settings::{Settings, Sharing};
 use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
 use evenkeel_protocol::messages::{Command, NodeEvent, ToNode};
 use evenkeel_protocol::stealing::{Broker, BrokerAction};
@@ -47,7 +48,7 @@ impl Supervisor {
         env: &Env,
         query: QueryId,
         launch: Launch,
-        batch_rows: usize,
+        settings: &Settings,
         client: UnboundedSender<Result<Delivery, Failure>>,
     ) -> Self {
         let Launch { plan, members, traced, ticket, .. } = launch;
@@ -62,7 +63,7 @@ impl Supervisor {
             env: env.clone(),
             query,
             detector: Detector::new(&Vertex::all(&plan), members.len()),
-            broker: Broker::new(members.len()),
+            broker: Broker::new(members.len(), settings.sharing == Sharing::Always, env.now_ns()),
             plan,
             members,
             needing_no_input: BTreeSet::new(),
@@ -72,7 +73,7 @@ impl Supervisor {
             events,
             ticket: Some(ticket),
             choice: OpenChoice::default(),
-            batch_rows,
+            batch_rows: settings.batch_rows,
             ended: Arc::default(),
         }
     }
@@ -173,6 +174,7 @@ impl Supervisor {
                     && self.plan[*op].repeated_by.is_none()
                 {
                     self.ended.fetch_add(1, Relaxed);
+                    self.broker.on_operator_end();
                     self.events
                         .iter_mut()
                         .for_each(|events| events.push(self.env.now_ns(), EventKind::Ended { op: *op }));
@@ -203,11 +205,12 @@ impl Supervisor {
                 Ok(())
             }
             NodeEvent::Starving(request) => {
-                self.broker.on_starving(request).into_iter().try_for_each(|step| self.take(step))
+                self.broker.on_starving(self.env.now_ns(), request).into_iter().try_for_each(|step| self.take(step))
             }
-            NodeEvent::Offer { requester, offer } => {
-                self.broker.on_offer(node, requester, offer.ok()).map_or(Ok(()), |step| self.take(step))
-            }
+            NodeEvent::Offer { requester, offer } => self
+                .broker
+                .on_offer(self.env.now_ns(), node, requester, offer.ok())
+                .map_or(Ok(()), |step| self.take(step)),
             NodeEvent::Holding { op, buckets } => {
                 let command = Command::Reroute { op, holder: node, buckets };
                 self.broker.to_tell_of(node).into_iter().try_for_each(|told| self.send(told, command.clone()))

@@ -18,7 +18,11 @@ impl Lowering {
     /// The one row of an aggregation without keys.
     pub(super) fn read_from_footers(&self, input: &Relation, calls: &[(Col, Expr)]) -> Option<Relation> {
         let RelationOp::Scan { table, fields, .. } = &*input.node else { return None };
-        if !table.files.iter().all(|file| matches!(file.format, Format::Parquet) && file.owner.is_none()) {
+        if !table
+            .files
+            .iter()
+            .all(|file| matches!(file.format, Format::Parquet) && file.owner.is_none() && file.deleted.is_empty())
+        {
             return None;
         }
         let value = |(_, call): &(Col, Expr)| {

@@ -17,7 +17,11 @@ const SPAN_PER_ROW_MAX: f64 = 256.0;
 /// A bucket of this size is built in cache.
 const BUCKET_ROWS: f64 = 16_384.0;
 const BUCKETS_PER_WORKER: usize = 16;
-const BUCKET_BITS_MAX: u32 = 12;
+/// A small table gets fewer, since each has a fixed cost.
+const BUCKET_ROWS_MIN: f64 = 1024.0;
+/// Each batch of a build is sorted by bucket, which is no longer cheap with more than this many on a node.
+const BUCKETS_PER_NODE_MAX: usize = 1024;
+const BUCKET_BITS_MAX: u32 = 15;
 const PARTITIONS_MIN: usize = 8;
 const PARTITIONS_MAX: usize = 32;
 
@@ -34,10 +38,13 @@ pub struct OrientedJoin<'a> {
 }
 
 impl PlanBuilder<'_> {
-    /// There are far more buckets than workers, so that one bucket is a small part of anyone's load.
-    pub(super) fn bucket_bits(&self, rows: f64, nodes: usize) -> u8 {
-        let for_workers = BUCKETS_PER_WORKER * nodes * self.nodes.iter().map(|node| node.workers).max().unwrap_or(1);
-        let for_rows = (rows / BUCKET_ROWS).min(1024.0) as usize;
+    /// There are far more buckets than workers, so that one bucket is a small part of anyone's load. Without `rows`, they only route.
+    pub(super) fn bucket_bits(&self, rows: Option<f64>, nodes: usize) -> u8 {
+        let workers = nodes * self.nodes.iter().map(|node| node.workers).max().unwrap_or(1);
+        let worth =
+            rows.map_or(usize::MAX, |rows| (rows / BUCKET_ROWS_MIN) as usize).max(BUCKETS_PER_WORKER * nodes.max(2));
+        let for_workers = (BUCKETS_PER_WORKER * workers).min(worth);
+        let for_rows = ((rows.unwrap_or(0.0) / BUCKET_ROWS) as usize).min(BUCKETS_PER_NODE_MAX * nodes);
         for_workers.max(for_rows).max(64 * (nodes - 1).min(1)).next_power_of_two().ilog2().min(BUCKET_BITS_MAX) as u8
     }
 
@@ -98,7 +105,7 @@ impl PlanBuilder<'_> {
         let bucket_bits = if keys.is_empty() {
             0
         } else {
-            self.bucket_bits(build.rows, if is_partitioned { self.nodes.len() } else { 1 })
+            self.bucket_bits(Some(build.rows), if is_partitioned { self.nodes.len() } else { 1 })
         };
         let range = self.key_range(&keys, build.rows, bucket_bits).filter(|_| !join.nulls_match);
         let covers = |ahead: KeyRange| {

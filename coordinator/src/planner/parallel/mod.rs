@@ -10,13 +10,14 @@ mod recursion;
 mod runtime_filters;
 mod scan;
 mod sides;
+mod sink;
 mod sort;
 mod stores;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use datafusion_expr::Expr;
-use evenkeel_common::plan::{Edge, Expression, Keys, Kind, Operator, Plan, Route, Rows, Shape, Stage, Target};
+use evenkeel_common::plan::{Edge, Expression, Keys, Kind, Operator, Plan, Route, Rows, Shape, Sink, Stage, Target};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{NodeId, OpId, Result};
 use evenkeel_protocol::messages::Member;
@@ -85,8 +86,6 @@ struct PlanBuilder<'a> {
     partitionings_ahead: Vec<Partitioning>,
     /// The recursions whose steps are being laid out, each by its name with the store of its work table.
     work_tables: Vec<(String, OpId)>,
-    /// The parts of scans that have been dealt. Each scan goes on where the last one stopped.
-    parts_dealt: usize,
     runtime_filters: Vec<RuntimeFilter>,
 }
 
@@ -98,7 +97,7 @@ pub struct LaidOut {
 }
 
 pub fn lay_out(
-    result: &Export,
+    (result, sink): (&Export, Option<&Sink>),
     stores: &[Export],
     columns: &Columns,
     view: &ClusterView,
@@ -123,11 +122,13 @@ pub fn lay_out(
             outline: Outline::default(),
             partitionings_ahead: Vec::new(),
             work_tables: Vec::new(),
-            parts_dealt: 0,
             runtime_filters: Vec::new(),
         };
-        let flow = layout.export(result)?;
-        layout.keep_series_in_order(&flow);
+        let mut flow = layout.export(result)?;
+        match sink {
+            Some(sink) => flow = layout.sink(&flow, sink, result),
+            None => layout.keep_series_in_order(&flow),
+        }
         for producer in flow.producers {
             layout.operator(producer).output = Some(Edge { to: Target::Client, route: Route::Local });
         }

@@ -44,7 +44,7 @@ impl PlanBuilder<'_> {
         let chosen =
             candidates.filter(|it| it.within(keys).is_some()).find(is_even).cloned().unwrap_or_else(|| Partitioning {
                 keys: keys.iter().map(|key| [*key; 2]).collect(),
-                bucket_bits: self.bucket_bits(0.0, self.nodes.len()),
+                bucket_bits: self.bucket_bits(None, self.nodes.len()),
                 range: None,
             });
         let columns = chosen.within(keys).expect("it has been chosen for that");

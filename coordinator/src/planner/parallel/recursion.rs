@@ -34,7 +34,7 @@ impl PlanBuilder<'_> {
         let route = Route::Hash(Keys {
             columns,
             nulls_match: true,
-            bucket_bits: self.bucket_bits(0.0, home.len()),
+            bucket_bits: self.bucket_bits(None, home.len()),
             range: None,
         });
         let flow = self.add(Kind::Recursion { store, is_distinct }, home, relation.columns.clone(), relation.rows);

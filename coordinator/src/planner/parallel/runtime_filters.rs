@@ -163,7 +163,7 @@ impl PlanBuilder<'_> {
         let flow = self.project(all, self.columns.unchanged(&[key]));
         // Every node gets the finished filter, so a small one is built on one.
         let home = if rows > ONE_NODE_KEYS_MAX { self.home(&flow) } else { self.best_from(&self.home(&flow), 1) };
-        let bucket_bits = self.bucket_bits(rows, home.len());
+        let bucket_bits = self.bucket_bits(Some(rows), home.len());
         let keys = Keys {
             columns: vec![0],
             nulls_match: false,

@@ -1,5 +1,7 @@
 //! Laying out a scan: ruling row groups out by their statistics, and dealing the rest to the nodes.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use datafusion_expr::Expr;
 use evenkeel_common::plan::{Kind, Operator, Part, Scan, ScanFile, Series};
 use evenkeel_common::settings::{Placement, Strategy};
@@ -28,6 +30,30 @@ impl PlanBuilder<'_> {
         {
             series.parts = 1;
             home.truncate(1);
+        }
+    }
+
+    /// Gives each part to the node that read it before, whose page cache and footers have it. That is the first with room in
+    /// an order that depends only on the part and the nodes' names: rendezvous hashing, with bounded loads.
+    fn deal(&self, Scan { parts, files, .. }: &mut Scan, home: &[NodeId]) {
+        let hash = |it: &dyn Fn(&mut DefaultHasher)| {
+            let mut hasher = DefaultHasher::new();
+            it(&mut hasher);
+            hasher.finish()
+        };
+        let speed: f64 = home.iter().map(|node| self.plan.speed(*node)).sum();
+        let mut nodes = Vec::from_iter(home.iter().map(|node| {
+            let room = (parts.len() as f64 * self.plan.speed(*node) / speed).ceil() as usize;
+            (*node, hash(&|hasher| self.nodes[node.index()].name.hash(hasher)), room)
+        }));
+        for part in parts {
+            let key =
+                if home.len() == 1 { 0 } else { hash(&|hasher| (&files[part.file].path, &part.piece).hash(hasher)) };
+            let rank =
+                |name: u64| (key ^ name).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32).wrapping_mul(name | 1);
+            let best = nodes.iter_mut().max_by_key(|(_, name, room)| (*room > 0, rank(*name)));
+            let (node, _, room) = best.expect("a scan has a home");
+            (part.node, *room) = (*node, room.saturating_sub(1));
         }
     }
 
@@ -83,12 +109,20 @@ impl PlanBuilder<'_> {
                 let node = NodeId::at(reader % self.nodes.len());
                 rows += *piece_rows as f64;
                 readers.extend((!movable).then_some(node));
-                scan.parts.push(Part { file: scan.files.len(), piece: piece.clone(), node });
+                scan.parts.push(Part {
+                    file: scan.files.len(),
+                    piece: piece.clone(),
+                    node,
+                    deleted: file.deleted.get(&at).cloned(),
+                });
             }
             if scan.parts.last().is_some_and(|part| part.file == scan.files.len()) {
                 let mut columns: Vec<_> = fields.iter().map(|field| table.position_in(file, *field)).collect();
                 let constants: Vec<_> =
                     (0..columns.len()).filter_map(|at| Some((at, file.constant(columns[at]?)?))).collect();
+                let position = |own: usize| columns.iter().position(|at| *at == Some(own));
+                let renamed =
+                    file.renamed.iter().filter_map(|(own, shape)| Some((position(*own)?, shape.clone()))).collect();
                 constants.iter().for_each(|(at, _)| columns[*at] = None);
                 scan.files.push(ScanFile {
                     path: file.path.clone(),
@@ -97,15 +131,14 @@ impl PlanBuilder<'_> {
                     format: file.format.clone(),
                     columns,
                     constants,
+                    renamed,
                 });
             }
         }
         let width = self.scan_width(rows);
         let mut home = if width > 1 || readers.is_empty() { self.best(width) } else { Vec::new() };
         if movable {
-            let turns = self.plan.turns(&home).skip(self.parts_dealt % home.len().max(1));
-            scan.parts.iter_mut().zip(turns).for_each(|(part, node)| part.node = node);
-            self.parts_dealt += scan.parts.len();
+            self.deal(&mut scan, &home);
         }
         home.extend(readers);
         home.sort();

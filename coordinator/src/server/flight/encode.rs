@@ -12,6 +12,7 @@ use arrow_flight::sql::{Any, Command, ProstMessageExt};
 use arrow_flight::{FlightData, FlightEndpoint, FlightInfo, IpcMessage, SchemaAsIpc, Ticket};
 use bytes::Bytes;
 use evenkeel_common::expr::batch_of;
+use evenkeel_common::plan::Written;
 use evenkeel_common::{Error, Result};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -65,6 +66,21 @@ pub fn info(schema: &Schema, ticket: &impl ProstMessageExt) -> FlightReply<Fligh
             .with_endpoint(endpoint)
             .with_ordered(true),
     ))
+}
+
+/// A result with an endpoint on each node that has a part of it. The statement's own ticket is in the metadata.
+pub fn info_of_parts(
+    schema: &Schema,
+    statement: &impl ProstMessageExt,
+    parts: Vec<Written>,
+) -> FlightReply<FlightInfo> {
+    let info = FlightInfo::new().try_with_schema(&without_views(schema)).map_err(status)?;
+    let info = info
+        .with_app_metadata(statement.as_any().encode_to_vec())
+        .with_total_records(parts.iter().map(|part| part.rows as i64).sum());
+    let endpoint =
+        |part: Written| FlightEndpoint::new().with_ticket(Ticket::new(part.name)).with_location(part.location);
+    Ok(Response::new(parts.into_iter().map(endpoint).fold(info, FlightInfo::with_endpoint)))
 }
 
 pub fn data(schema: SchemaRef, batches: impl Stream<Item = Result<RecordBatch, Status>> + Send + 'static) -> DataReply {

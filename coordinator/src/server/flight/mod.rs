@@ -5,6 +5,7 @@
 mod calls;
 mod encode;
 mod metadata;
+mod parts;
 mod service;
 mod sessions;
 mod statements;
@@ -12,16 +13,17 @@ mod statements;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow_flight::flight_service_server::FlightServiceServer;
+use arrow_flight::flight_service_server::{FlightService, FlightServiceServer};
 use evenkeel_common::{Error, Result};
 use futures::stream;
 use tonic::service::interceptor::InterceptedService;
 use tonic::{Request, Status};
 
 use self::calls::Calls;
+pub use self::parts::{PartOfResult, serve_parts};
 pub use self::sessions::SESSION_HEADER;
-use super::Server;
 use super::listener::Listener;
+use super::{Server, Token};
 
 /// Gives a [`super::Status`] as JSON.
 pub const STATUS_ACTION: &str = "evenkeel.status";
@@ -37,10 +39,19 @@ pub const QUIET_TIME_MAX: Duration = Duration::from_secs(6);
 const PING_TIME_MAX: Duration = Duration::from_secs(600);
 
 pub async fn serve(server: Arc<Server>, listener: Listener, stop: impl Future<Output = ()>) -> Result<()> {
-    let service =
-        FlightServiceServer::new(Calls::new(Flight(server.clone()))).max_decoding_message_size(REQUEST_BYTES_MAX);
+    serve_guarded(Calls::new(Flight(server.clone())), server.options.token.clone(), listener, stop).await
+}
+
+/// Serves those who present `token`.
+async fn serve_guarded(
+    service: impl FlightService,
+    token: Token,
+    listener: Listener,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let service = FlightServiceServer::new(service).max_decoding_message_size(REQUEST_BYTES_MAX);
     let guarded = InterceptedService::new(service, move |request: Request<()>| {
-        match server.options.token.admits(request.metadata().get("authorization").map(|header| header.as_bytes())) {
+        match token.admits(request.metadata().get("authorization").map(|header| header.as_bytes())) {
             true => Ok(request),
             false => Err(Status::unauthenticated("the cluster's token is missing or wrong")),
         }

@@ -9,14 +9,14 @@ use arrow_flight::sql::server::PeekableFlightDataStream;
 use arrow_flight::{CancelStatus, FlightInfo};
 use datafusion_common::ScalarValue;
 use evenkeel_common::Result;
-use evenkeel_common::plan::Rows;
+use evenkeel_common::plan::{Rows, Sink};
 use evenkeel_protocol::codec;
 use futures::TryStreamExt;
 use tokio::sync::{OwnedMappedMutexGuard, OwnedMutexGuard};
 use tonic::Status;
 
 use super::Flight;
-use super::encode::{FlightReply, id_in_ticket, info, json, status};
+use super::encode::{FlightReply, id_in_ticket, info, info_of_parts, json, status};
 use crate::server::history::Record;
 use crate::server::listener::SessionSlot;
 use crate::{Answer, Outcome, Session};
@@ -40,6 +40,7 @@ impl Flight {
         &self,
         extensions: &tonic::Extensions,
         (sql, row): Prepared,
+        gives_endpoints: bool,
     ) -> Result<(Answer, Record), Status> {
         if self.0.is_stopping.load(SeqCst) {
             return Err(Status::unavailable("the coordinator is stopping"));
@@ -48,6 +49,7 @@ impl Flight {
         let values = values.collect::<Result<_, _>>().map_err(status)?;
         let mut session = self.session(extensions).await?;
         let record = self.0.history.begin(&sql).map_err(status)?;
+        session.fetches_from_nodes = gives_endpoints;
         match session.execute_with(&sql, values).await {
             Ok(answer) => Ok((answer, record)),
             Err(error) => {
@@ -58,18 +60,25 @@ impl Flight {
     }
 
     pub async fn query(&self, extensions: &tonic::Extensions, statement: Prepared) -> FlightReply<FlightInfo> {
-        let (answer, record) = self.start(extensions, statement).await?;
-        let info =
-            info(answer.schema(), &TicketStatementQuery { statement_handle: record.id.to_be_bytes().to_vec().into() });
+        let (answer, mut record) = self.start(extensions, statement, true).await?;
+        let ticket = TicketStatementQuery { statement_handle: record.id.to_be_bytes().to_vec().into() };
+        if let Some(Sink::Nodes(shape)) = answer.sink().cloned() {
+            let ending = answer.written().await;
+            let parts = ending.as_ref().map(|(parts, _)| parts.clone()).map_err(|error| status(error.clone()));
+            record.rows = parts.iter().flatten().map(|part| part.rows).sum();
+            record.end(ending.map(|(_, outcome)| outcome));
+            return info_of_parts(&shape, &ticket, parts?);
+        }
+        let info = info(answer.schema(), &ticket);
         self.0.tickets.issue(answer, record);
         info
     }
 
-    /// Runs a statement to its end. It has changed no rows, since none can.
+    /// Runs a statement to its end, and returns the number of rows that it has written.
     pub async fn update(&self, extensions: &tonic::Extensions, statement: Prepared) -> Result<i64, Status> {
-        let (answer, record) = self.start(extensions, statement).await?;
-        let outcome = answer.finish().await;
-        let count = outcome.as_ref().map(|_| 0).map_err(|error| status(error.clone()));
+        let (answer, record) = self.start(extensions, statement, false).await?;
+        let (rows, outcome) = (answer.rows_written as i64, answer.finish().await);
+        let count = outcome.as_ref().map(|_| rows).map_err(|error| status(error.clone()));
         record.end(outcome);
         count
     }

@@ -14,6 +14,7 @@ use arrow::datatypes::DataType;
 use evenkeel_common::plan::Keys;
 use evenkeel_common::{BucketId, Result};
 use evenkeel_protocol::codec::batch::values;
+use evenkeel_protocol::codec::bits::PackedBits;
 use evenkeel_protocol::codec::malformed;
 use parking_lot::Mutex;
 
@@ -109,15 +110,14 @@ impl RuntimeFilter {
     }
 
     /// Those of the pieces made here since the last call that are `wanted`.
-    pub fn take_unsent(&self, wanted: impl Fn(BucketId) -> bool) -> Vec<(BucketId, bytes::Bytes)> {
+    pub fn take_unsent(&self, wanted: impl Fn(BucketId) -> bool) -> Vec<(BucketId, PackedBits)> {
         let ids = std::mem::take(&mut *self.unsent.lock()).into_iter().filter(|id| wanted(*id));
-        let plain = |words: &Vec<u32>| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<u8>>().into();
-        ids.filter_map(|id| Some((id, plain(self.pieces[id.index()].get()?)))).collect()
+        ids.filter_map(|id| Some((id, PackedBits::new(self.pieces[id.index()].get()?)))).collect()
     }
 
-    pub fn receive(&self, bucket: BucketId, bytes: &[u8]) -> Result<()> {
-        let words: Vec<u32> = bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word)).collect();
-        self.memory.grow(bytes.len());
+    pub fn receive(&self, bucket: BucketId, bits: &PackedBits) -> Result<()> {
+        let words = bits.unpack(WORDS_MAX)?;
+        self.memory.grow(4 * words.len());
         let piece = self.pieces.get(bucket.index()).filter(|_| words.len().is_power_of_two());
         piece.ok_or_else(|| malformed("a key filter does not fit its join"))?.get_or_init(|| words);
         Ok(())

@@ -4,7 +4,7 @@ use arrow::array::{Array, ArrayRef, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::DataType;
 use evenkeel_common::Result;
-use evenkeel_common::expr::conform;
+use evenkeel_common::expr::{conform, relabel};
 
 /// The code of a NULL.
 pub const NO_CODE: u32 = u32::MAX;
@@ -64,6 +64,21 @@ impl CodedColumn for Constant {
 pub trait ColumnReader: Send {
     /// Skips some rows, and gives the next. The skipped ones may never be decoded.
     fn read(&mut self, skip: usize, rows: usize) -> Result<Box<dyn LazyColumn>>;
+}
+
+/// A nested column or its reader, with the type under whose names the file has its fields.
+pub struct Renamed<T>(pub T, pub DataType);
+
+impl ColumnReader for Renamed<Box<dyn ColumnReader>> {
+    fn read(&mut self, skip: usize, rows: usize) -> Result<Box<dyn LazyColumn>> {
+        Ok(Box::new(Renamed(self.0.read(skip, rows)?, self.1.clone())))
+    }
+}
+
+impl LazyColumn for Renamed<Box<dyn LazyColumn>> {
+    fn select(&self, rows: Option<&UInt32Array>, to: &DataType) -> Result<ArrayRef> {
+        relabel(&self.0.select(rows, &self.1)?, to)
+    }
 }
 
 /// A column that a file lacks.

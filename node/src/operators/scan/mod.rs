@@ -48,10 +48,9 @@ impl Scan {
         let open = OpenPart { file, memory, meter: source.meter.clone(), disk_bytes: source.disk_bytes.clone() };
         let step = match (&planned.format, &part.piece) {
             (Format::Parquet, Piece::RowGroup(group)) => {
-                let group = (&source.footer(&open.file)?, *group);
-                open.run(|| {
-                    GroupRead::begin(&open.file, group, &planned.columns, filter, batch_rows, source.read_bytes_max)
-                })?
+                let (group, read) =
+                    ((&source.footer(&open.file)?, *group), (&planned.columns[..], part.deleted.as_deref()));
+                open.run(|| GroupRead::begin(&open.file, group, read, filter, batch_rows, source.read_bytes_max))?
             }
             (Format::Text(layout), Piece::Records(records)) => {
                 blocks::reading(layout.clone(), records, planned.columns.clone(), filter, batch_rows)

@@ -3,7 +3,6 @@
 //! A row of the sample has the keys, the rows that it stands for, its node, and that node's speed.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UInt16Array, UInt64Array};
@@ -54,8 +53,8 @@ impl Sample {
     /// The rows for each nanosecond that this node's workers have made together.
     fn speed(&self) -> f64 {
         let metrics = &self.rows.spill.memory_pool.metrics;
-        let busy_ns: u64 = self.producers.iter().map(|op| metrics[*op].busy_ns.load(Relaxed)).sum();
-        let rows = metrics[self.rows.spill.op].rows_in.load(Relaxed);
+        let busy_ns: u64 = self.producers.iter().map(|op| metrics[*op].busy_ns()).sum();
+        let rows = metrics[self.rows.spill.op].rows_in();
         rows as f64 * self.sizing.workers as f64 / busy_ns.max(1) as f64
     }
 

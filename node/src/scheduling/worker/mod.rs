@@ -40,7 +40,6 @@ pub struct WorkerPool<E> {
     list: Mutex<Arc<CircularList<E>>>,
     list_version: AtomicU64,
     is_closed: AtomicBool,
-    busy_ns: AtomicU64,
     progress: Vec<Progress>,
     standby: OnceLock<Thread>,
 }
@@ -49,11 +48,10 @@ impl<E: Runnable> WorkerPool<E> {
     /// A pool with a worker for each entry of `cores`, and those workers. One that is given a core is pinned to it.
     pub fn new(cores: &[Option<Core>]) -> (Arc<Self>, Vec<Worker<E>>) {
         let numa = cores.iter().map(|core| core.map_or(0, |core| core.numa)).collect();
-        let (cpu_share, list, list_version, is_closed, busy_ns, standby) = Default::default();
+        let (cpu_share, list, list_version, is_closed, standby) = Default::default();
         let parking = Parking::new(cores.len());
         let progress = cores.iter().map(|_| Progress::default()).collect();
-        let pool =
-            Arc::new(Self { numa, parking, cpu_share, list, list_version, is_closed, busy_ns, progress, standby });
+        let pool = Arc::new(Self { numa, parking, cpu_share, list, list_version, is_closed, progress, standby });
         let worker = |(id, core): (usize, &Option<Core>)| Worker {
             id,
             core: *core,
@@ -74,7 +72,7 @@ impl<E: Runnable> WorkerPool<E> {
 
     /// The time of all the activations that have been run.
     pub fn busy_ns(&self) -> u64 {
-        self.busy_ns.load(Relaxed)
+        self.progress.iter().map(|worker| worker.busy_ns.load(Relaxed)).sum()
     }
 
     /// Replaces a query's operators in the circular list, or removes them.
@@ -137,7 +135,7 @@ impl<E: Runnable> Worker<E> {
         self.is_idle = found.is_none();
         let Some((query, entry, activation)) = found else { return false };
         let ns = pool.progress[self.id].during(query, || self.list.operator(query, entry).run(self.id, activation));
-        pool.busy_ns.fetch_add(ns, Relaxed);
+        pool.progress[self.id].busy_ns.fetch_add(ns, Relaxed);
         self.cursor.charge(ns);
         true
     }

@@ -25,6 +25,7 @@ pub struct Progress {
     /// Rises when an activation begins and when it ends, so it is odd during one.
     steps: AtomicU64,
     query: AtomicU64,
+    pub busy_ns: AtomicU64,
 }
 
 impl Progress {

@@ -36,15 +36,23 @@ impl Credentials {
     /// Makes a new authority and has it sign one certificate, which is also valid for `hosts`.
     /// The authority's key is thrown away, so nothing else can ever be signed in its name.
     pub fn generate(hosts: &[String]) -> Result<Self> {
+        Self::generate_with(&rcgen::PKCS_ECDSA_P256_SHA256, hosts)
+    }
+
+    /// The same for a cluster without clients. Browsers do not take its kind of key, but handshakes are far quicker.
+    pub fn for_members_only() -> Result<Self> {
+        Self::generate_with(&rcgen::PKCS_ED25519, &[])
+    }
+
+    fn generate_with(algorithm: &'static rcgen::SignatureAlgorithm, hosts: &[String]) -> Result<Self> {
         let generate = || {
             let mut authority = CertificateParams::default();
             authority.distinguished_name.push(DnType::CommonName, "evenkeel cluster authority");
             authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-            let authority =
-                CertifiedIssuer::self_signed(authority, KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)?;
+            let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate_for(algorithm)?)?;
             let mut member = CertificateParams::new([&[SERVER_NAME.to_owned()], hosts].concat())?;
             member.distinguished_name.push(DnType::CommonName, SERVER_NAME);
-            let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+            let key = KeyPair::generate_for(algorithm)?;
             let certificate = member.signed_by(&key, &authority)?.pem();
             Ok::<_, rcgen::Error>(Self { authority: authority.pem(), certificate, key: key.serialize_pem() })
         };

@@ -27,7 +27,9 @@ const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 const STREAM_WINDOW_BYTES: u32 = 16 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 256 << 20;
 const STREAMS_MAX: u32 = 4096;
-const KEEP_ALIVE: Duration = Duration::from_millis(400);
+/// Only the end that has connected sends these, since the answers keep its own side alive.
+const KEEP_ALIVE: Duration = Duration::from_millis(1000);
+const CLOSING_TIME_MAX: Duration = Duration::from_millis(400);
 /// A connection that has been silent for this long is dead.
 const SILENCE_MAX: Duration = Duration::from_millis(4000);
 
@@ -39,12 +41,11 @@ impl QuicEndpoint {
     /// Listens on `address`, for holders of the same authority's certificates.
     pub fn bind(address: SocketAddr, credentials: &Credentials) -> Result<Arc<Self>> {
         let (server, client) = credentials.tls()?;
-        let transport = Arc::new(transport());
         let mut server =
             quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server).map_err(unusable)?));
-        server.transport_config(transport.clone());
+        server.transport_config(transport(address, None));
         let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(client).map_err(unusable)?));
-        client.transport_config(transport);
+        client.transport_config(transport(address, Some(KEEP_ALIVE)));
         let mut config = EndpointConfig::default();
         config.max_udp_payload_size(PACKET_BYTES_MAX).map_err(Error::internal)?;
 
@@ -72,7 +73,7 @@ impl QuicEndpoint {
     #[expect(clippy::disallowed_methods, reason = "this is the real side of the seam")]
     pub async fn close(&self) {
         self.0.close(0u32.into(), b"it has stopped");
-        tokio::time::timeout(KEEP_ALIVE, self.0.wait_idle()).await.ok();
+        tokio::time::timeout(CLOSING_TIME_MAX, self.0.wait_idle()).await.ok();
     }
 }
 
@@ -120,13 +121,13 @@ fn explained(cause: ConnectionError) -> String {
     }
 }
 
-fn transport() -> TransportConfig {
+fn transport(address: SocketAddr, keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(PACKET_BYTES_MAX);
     let mut congestion = CubicConfig::default();
     congestion.initial_window(1 << 20);
     let mut acknowledgements = AckFrequencyConfig::default();
-    acknowledgements.ack_eliciting_threshold(VarInt::from_u32(16)).max_ack_delay(Some(Duration::from_millis(5)));
+    acknowledgements.ack_eliciting_threshold(VarInt::from_u32(16)).max_ack_delay(Some(Duration::from_millis(20)));
 
     let mut config = TransportConfig::default();
     config
@@ -140,7 +141,10 @@ fn transport() -> TransportConfig {
         .max_concurrent_uni_streams(STREAMS_MAX.into())
         .max_concurrent_bidi_streams(1u32.into())
         .datagram_receive_buffer_size(None)
-        .keep_alive_interval(Some(KEEP_ALIVE))
+        .keep_alive_interval(keep_alive)
         .max_idle_timeout(SILENCE_MAX.try_into().ok());
-    config
+    if address.ip().is_loopback() {
+        config.initial_mtu(PACKET_BYTES_MAX);
+    }
+    Arc::new(config)
 }

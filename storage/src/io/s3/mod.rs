@@ -2,7 +2,9 @@
 #![expect(clippy::disallowed_methods, reason = "this is the real side of the seam")]
 
 mod credentials;
+pub mod http;
 mod profile;
+mod upload;
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -62,10 +64,14 @@ fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
+#[expect(deprecated, reason = "the successor, aws-lc, is a long C build, and QUIC already uses ring")]
+fn install_cryptography() {
+    rustls::crypto::ring::default_provider().install_default().ok();
+}
+
 impl Bucket {
-    #[expect(deprecated, reason = "the successor, aws-lc, is a long C build, and QUIC already uses ring")]
     fn connect(name: &str) -> Result<Self, String> {
-        rustls::crypto::ring::default_provider().install_default().ok();
+        install_cryptography();
         let profile = Profile::load();
         let setting = |variables: &[&str], key| {
             variables.iter().find_map(|name| variable(name)).or_else(|| profile.as_ref().ok()?.get(key))
@@ -214,16 +220,20 @@ impl super::ObjectStore for S3 {
             };
             if objects.is_empty() {
                 itself.as_mut().await;
-                objects.push(itself.take_output().expect("it has been awaited")?.meta);
+                match itself.take_output().expect("it has been awaited") {
+                    Err(object_store::Error::NotFound { .. }) => {}
+                    found => objects.push(found?.meta),
+                }
             }
             Ok(Vec::from_iter(
                 objects.iter().map(|object| (format!("{top}{}", object.location).into(), version_of(object))),
             ))
         });
-        let bounded = |listed: Vec<_>| {
-            (listed.len() <= OBJECTS_MAX).then_some(listed).ok_or(format!("it has over {OBJECTS_MAX} objects"))
-        };
-        listed.and_then(bounded).map_err(io::Error::other)
+        match listed.map_err(io::Error::other)? {
+            listed if listed.is_empty() => Err(io::Error::new(io::ErrorKind::NotFound, "no object was found there")),
+            listed if listed.len() > OBJECTS_MAX => Err(io::Error::other(format!("it has over {OBJECTS_MAX} objects"))),
+            listed => Ok(listed),
+        }
     }
 
     fn entries(&self, url: &Path) -> io::Result<Vec<super::Entry>> {
@@ -233,8 +243,11 @@ impl super::ObjectStore for S3 {
             let is_marker = |object: &ObjectMeta| {
                 object.size == 0 && (object.location == key || listed.common_prefixes.contains(&object.location))
             };
-            let files =
-                listed.objects.iter().filter(|object| !is_marker(object)).map(|it| (&it.location, Some(version_of(it))));
+            let files = listed
+                .objects
+                .iter()
+                .filter(|object| !is_marker(object))
+                .map(|it| (&it.location, Some(version_of(it))));
             let all = listed.common_prefixes.iter().map(|key| (key, None)).chain(files);
             Ok(all.map(|(key, version)| (format!("{top}{key}").into(), version)).collect())
         });

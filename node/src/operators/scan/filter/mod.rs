@@ -11,9 +11,10 @@ use arrow::array::{Array, RecordBatch, UInt32Array};
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion_expr::Expr;
 use datafusion_expr::utils::split_conjunction;
-use evenkeel_common::Result;
 use evenkeel_common::expr::batch_of;
 use evenkeel_common::plan::{self, Stage};
+use evenkeel_common::{Error, Result};
+use roaring::RoaringBitmap;
 
 use self::history::{Counts, History};
 pub use self::test::Span;
@@ -90,6 +91,9 @@ pub struct PartFilter {
     /// One for each test.
     states: Vec<TestState>,
     constants: Vec<(usize, plan::Rows)>,
+    renamed: Vec<(usize, plan::Shape)>,
+    /// The part's deleted rows, and the number of all its rows.
+    deleted: Option<(RoaringBitmap, usize)>,
     filled_surplus: isize,
 }
 
@@ -144,7 +148,34 @@ impl PartFilter {
     pub fn new(filter: Arc<ScanFilter>, file: &plan::ScanFile) -> Self {
         let state = |earlier: &Counts| TestState { earlier: *earlier, ..TestState::default() };
         let states = filter.history.tests.lock().iter().map(state).collect();
-        Self { states, filter, constants: file.constants.clone(), filled_surplus: 0 }
+        Self {
+            states,
+            filter,
+            constants: file.constants.clone(),
+            renamed: file.renamed.clone(),
+            deleted: None,
+            filled_surplus: 0,
+        }
+    }
+
+    /// Lets none of the `deleted` among a part's `rows` pass.
+    pub fn exclude(&mut self, deleted: &[u8], rows: usize) -> Result<()> {
+        self.deleted = Some((RoaringBitmap::deserialize_from(deleted).map_err(Error::internal)?, rows));
+        Ok(())
+    }
+
+    /// The rows of a batch that are not deleted. None for all.
+    fn undeleted(&self, rows: usize, rows_left: usize) -> Option<UInt32Array> {
+        let (deleted, all) = self.deleted.as_ref()?;
+        let first = (all - rows_left) as u32;
+        let mut deleted = deleted.range(first..first + rows as u32).peekable();
+        deleted.peek()?;
+        Some(UInt32Array::from_iter_values((0..rows as u32).filter(|row| deleted.next_if_eq(&(first + row)).is_none())))
+    }
+
+    /// How the file has a column, if that is not as the table has it.
+    pub fn stored_type(&self, column: usize) -> Option<DataType> {
+        self.renamed.iter().find(|(at, _)| *at == column).map(|(_, shape)| shape.field(0).data_type().clone())
     }
 
     pub fn history(&self) -> &History {
@@ -194,7 +225,10 @@ impl PartFilter {
 
     /// Tests a batch of `rows` rows. None if no row passes. `read` is called at most once for each column.
     fn test<'a>(&mut self, rows: usize, rows_left: usize, read: Columns<'a>) -> Result<Option<Candidates<'a>>> {
-        let mut batch = Candidates { rows, passed: None, columns: Vec::new(), read };
+        let mut batch = Candidates { rows, passed: self.undeleted(rows, rows_left), columns: Vec::new(), read };
+        if batch.count() == 0 {
+            return Ok(None);
+        }
         batch.columns.resize_with(self.filter.read.fields().len(), || None);
         for (at, value) in &self.constants {
             batch.columns[*at] = Some(Box::new(Constant(value.column(0).clone(), rows)));

@@ -22,7 +22,7 @@ use parquet::file::reader::ChunkReader;
 
 use self::chunks::{Column, Fetched};
 use super::filter::{Batches, PartFilter};
-use super::lazy_column::{Absent, ColumnReader};
+use super::lazy_column::{Absent, ColumnReader, Renamed};
 use super::part::Step;
 use crate::kernels::batches::rows_that_fit;
 
@@ -71,14 +71,15 @@ impl GroupRead {
     pub fn begin(
         file: &Object,
         (footer, group): (&ArrowReaderMetadata, usize),
-        columns: &[Option<usize>],
-        filter: PartFilter,
+        (columns, deleted): (&[Option<usize>], Option<&[u8]>),
+        mut filter: PartFilter,
         batch_rows: usize,
         read_bytes_max: usize,
     ) -> Result<Step> {
         let about =
             footer.metadata().row_groups().get(group).ok_or_else(|| Error::invalid("a row group is missing"))?;
         let rows = usize::try_from(about.num_rows()).map_err(Error::invalid)?;
+        deleted.map_or(Ok(()), |deleted| filter.exclude(deleted, rows))?;
         let columns = Vec::from_iter(columns.iter().map(|root| Some(Column::new(footer, group, (*root)?))));
         if filter.rules_out(rows, |at| columns[at].as_ref()?.span()) {
             return Ok(Step::nothing());
@@ -236,7 +237,14 @@ impl GroupRead {
         is_chosen: impl Fn(usize) -> bool,
     ) -> Result<Batches> {
         let reader = |(at, column): (usize, &Option<Column>)| match column {
-            Some(column) if is_chosen(at) => column.reader(file.clone(), self.batch_rows).map_err(Error::invalid),
+            Some(column) if is_chosen(at) => {
+                let reader = column.reader(file.clone(), self.batch_rows).map_err(Error::invalid)?;
+                Ok(self
+                    .filter
+                    .stored_type(at)
+                    .into_iter()
+                    .fold(reader, |reader, stored| Box::new(Renamed(reader, stored))))
+            }
             _ => Ok(Box::new(Absent) as Box<dyn ColumnReader>),
         };
         Ok(Batches::new(

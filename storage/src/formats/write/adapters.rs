@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, RecordBatch, RecordBatchWriter, StringArray};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Field, FieldRef, Float64Type, Schema, SchemaRef, TimeUnit};
+use arrow::datatypes::{DataType, FieldRef, Float64Type, Schema, SchemaRef, TimeUnit};
 use arrow::error::ArrowError;
 use arrow::json::writer::{Encoder, EncoderFactory, EncoderOptions, NullableEncoder};
+use arrow::json::{LineDelimitedWriter, WriterBuilder};
 use evenkeel_common::expr::batch_of;
 
 use super::cells::texts;
@@ -21,23 +22,33 @@ pub struct Adapted<W> {
 }
 
 impl<W> Adapted<W> {
+    /// `writer` is given the adapted columns.
     pub fn new(schema: &Schema, writer: impl FnOnce(&SchemaRef) -> Result<W>) -> Result<Self> {
-        let mut taken = HashSet::new();
-        let fit = |(field, number): (&FieldRef, usize)| {
-            let mut name = field.name().clone();
-            while !taken.insert(name.clone()) {
-                name += &format!("_{number}");
-            }
-            let data_type = match field.data_type() {
-                DataType::Timestamp(TimeUnit::Second, zone) => DataType::Timestamp(TimeUnit::Millisecond, zone.clone()),
-                DataType::Time32(TimeUnit::Second) => DataType::Time32(TimeUnit::Millisecond),
-                other => other.clone(),
-            };
-            Field::new(name, data_type, field.is_nullable())
-        };
-        let schema = Arc::new(Schema::new(Vec::from_iter(schema.fields().iter().zip(1..).map(fit))));
+        let schema = adapted(schema);
         Ok(Self { writer: writer(&schema)?, schema })
     }
+}
+
+pub(super) fn adapted(schema: &Schema) -> SchemaRef {
+    let mut taken = HashSet::new();
+    let fit = |(field, number): (&FieldRef, usize)| {
+        let mut name = field.name().clone();
+        while !taken.insert(name.clone()) {
+            name += &format!("_{number}");
+        }
+        let data_type = match field.data_type() {
+            DataType::Timestamp(TimeUnit::Second, zone) => DataType::Timestamp(TimeUnit::Millisecond, zone.clone()),
+            DataType::Time32(TimeUnit::Second) => DataType::Time32(TimeUnit::Millisecond),
+            other => other.clone(),
+        };
+        field.as_ref().clone().with_name(name).with_data_type(data_type)
+    };
+    Arc::new(Schema::new(Vec::from_iter(schema.fields().iter().zip(1..).map(fit))))
+}
+
+/// Writes an object on each line.
+pub fn json_writer<W: std::io::Write>(sink: W) -> LineDelimitedWriter<W> {
+    WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(ExactJson)).build(sink)
 }
 
 impl<W: RecordBatchWriter> RecordBatchWriter for Adapted<W> {
@@ -53,7 +64,7 @@ impl<W: RecordBatchWriter> RecordBatchWriter for Adapted<W> {
 
 /// Arrow's JSON has null for NaN and the infinities, and an error's text for a date out of range.
 #[derive(Debug)]
-pub struct ExactJson;
+struct ExactJson;
 
 impl EncoderFactory for ExactJson {
     fn make_default_encoder<'a>(

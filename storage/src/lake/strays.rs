@@ -1,4 +1,4 @@
-//! Recognising lake tables. Their folders also hold rows that were deleted or overwritten, and only their logs tell which.
+//! Refusing to read a lake table's files as plain ones. Its folders also hold rows that were deleted or overwritten, and only its log tells which.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -21,15 +21,17 @@ pub fn refuse(storage: &Storage, base: &Path, Listing { files, keys, .. }: &List
     let has_entry = |folder: PathBuf, suffix: &str| {
         let is_wanted = |path: &Path| name(path).ends_with(suffix);
         match is_url(base) && folder.starts_with(base) {
-            true => {
-                keys.range(folder.clone()..).take_while(|key| key.starts_with(&folder)).any(|key| is_wanted(key))
-            }
+            true => keys.range(folder.clone()..).take_while(|key| key.starts_with(&folder)).any(|key| is_wanted(key)),
             false => storage.entries(&folder).is_ok_and(|entries| entries.iter().any(|(path, _)| is_wanted(path))),
         }
     };
     let refusal = |folder: &Path, format: &str| {
         let why = "only its log tells which of its files hold current rows";
-        Err(Error::file(folder, format!("it is a table in the {format} format, which evenkeel does not read: {why}")))
+        let what = match format {
+            "Delta Lake" | "Iceberg" => "so name this folder itself",
+            _ => "which evenkeel does not read",
+        };
+        Err(Error::file(folder, format!("it is a table in the {format} format, {what}: {why}")))
     };
     let mut folders = BTreeSet::new();
     for file in files {
