@@ -38,6 +38,7 @@ pub struct Local {
     threads: Option<usize>,
     memory_bytes: Option<u64>,
     data: Option<PathBuf>,
+    warehouse: Option<PathBuf>,
 }
 
 impl Local {
@@ -60,6 +61,11 @@ impl Local {
     pub fn data(self, folder: impl AsRef<Path>) -> Self {
         Self { data: Some(folder.as_ref().to_owned()), ..self }
     }
+
+    /// Keeps the tables and views that statements make in `folder`, where later connections find them.
+    pub fn warehouse(self, folder: impl AsRef<Path>) -> Self {
+        Self { warehouse: Some(folder.as_ref().to_owned()), ..self }
+    }
 }
 
 type Job = Box<dyn FnOnce(&mut Engine) + Send>;
@@ -74,7 +80,7 @@ pub struct Connection {
 
 impl Connection {
     /// Starts a cluster inside this process.
-    pub async fn open(Local { nodes, threads, memory_bytes, data }: Local) -> Result<Self, Error> {
+    pub async fn open(Local { nodes, threads, memory_bytes, data, warehouse }: Local) -> Result<Self, Error> {
         if !(1..=256).contains(&nodes.unwrap_or(1))
             || !(1..=1024).contains(&threads.unwrap_or(1))
             || memory_bytes == Some(0)
@@ -83,7 +89,8 @@ impl Connection {
                 "it takes 1 to 256 nodes, 1 to 1024 threads, and some memory",
             )));
         }
-        let flags = EngineFlags { threads, memory: memory_bytes, is_embedded: true, ..EngineFlags::default() };
+        let flags =
+            EngineFlags { threads, memory: memory_bytes, warehouse, is_embedded: true, ..EngineFlags::default() };
         Self::start(move || Engine::open(&flags, nodes, data.as_deref(), &[])).await
     }
 
@@ -112,7 +119,7 @@ impl Connection {
         outcome.await.map_err(|_| gone())?.map(|()| Self { jobs, last_statement: None })
     }
 
-    /// Makes a table of a file, a folder, a pattern such as `logs/*.csv`, or any of those under `s3://`. On a load_of
+    /// Makes a table of a file, a folder, a pattern such as `logs/*.csv`, or any of those under `s3://`. On a standing
     /// cluster, the path is the cluster's, and its suffix must tell the format, or else that is Parquet.
     pub async fn register(&mut self, name: &str, path: impl AsRef<Path>) -> Result<(), Error> {
         let (name, path, (done, outcome)) = (name.to_owned(), path.as_ref().to_owned(), oneshot::channel());

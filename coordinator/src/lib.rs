@@ -21,7 +21,7 @@ pub mod server;
 mod session;
 mod sql;
 
-pub use self::catalog::{OwnedTables, TableSources};
+pub use self::catalog::{OwnedTables, TableSources, Warehouse};
 pub use self::cluster::Cluster;
 pub use self::execution::Coordinator;
 pub use self::session::{Answer, Outcome, Session};

@@ -39,6 +39,7 @@ mod uplink;
 
 pub use self::memory::{Budget, machine_memory_bytes};
 pub use self::operators::KeptResults;
+pub use self::scheduling::RELEASE_THREAD_MEMORY;
 pub use self::scheduling::topology;
 pub use self::server::{Membership, Node, NodeConfig, TaskThread};
 

@@ -185,7 +185,8 @@ impl ModelNode {
             }
         };
         let candidates: Vec<_> = self.unblocked(world).into_iter().map(queue).collect();
-        let provider = Provider { now_ns: world.now_ns, workers: 1, ns_per_byte: 1.0, eager: self.eager };
+        let provider =
+            Provider { now_ns: world.now_ns, workers: 1, ns_per_byte: 1.0, link_busy_ns: 0, eager: self.eager };
         let steal = choose(provider, &candidates, request).ok()?;
         Some((steal.op, (steal.work_ns as u64).div_ceil(ACTIVATION_NS) as usize))
     }

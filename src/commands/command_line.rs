@@ -82,6 +82,9 @@ enum Command {
     /// One of the processes behind `--nodes`.
     #[command(hide = true)]
     LocalNode,
+    /// The process behind a connection of the Python package.
+    #[command(hide = true)]
+    Session(commands::sql::Cluster),
 }
 
 /// Runs the `evenkeel` command. It is for the binary alone, and no part of the API.
@@ -121,6 +124,7 @@ fn run(command: Command) -> Result<()> {
             clap_complete::generate(shell, &mut Arguments::command(), "evenkeel", &mut script);
             crate::output::print(&String::from_utf8_lossy(&script))
         }
+        Command::Session(cluster) => commands::session::run(cluster),
         Command::LocalNode => local::run_node(),
     }
 }

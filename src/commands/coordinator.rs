@@ -1,17 +1,21 @@
 //! `evenkeel coordinator`
 
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::metrics::trace::QueryTrace;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::server::{self, ServerOptions};
-use evenkeel_coordinator::{Cluster, Coordinator, OwnedTables, TableSources};
+use evenkeel_coordinator::{Cluster, Coordinator, OwnedTables, TableSources, Warehouse};
 use evenkeel_protocol::transport::quic::QuicEndpoint;
+use evenkeel_storage::io::is_url;
+use evenkeel_storage::lake::RestCatalog;
 use evenkeel_storage::listing::Roots;
 use evenkeel_storage::table::Folder;
 
-use crate::config::{ClusterFile, ClusterFlag, Data};
+use crate::config::{ClusterFile, ClusterFlag, Data, DataOptions, IcebergCatalog};
 use crate::engine::local::start_scheduler;
 use crate::trace::{TraceFile, html};
 
@@ -19,7 +23,7 @@ use crate::trace::{TraceFile, html};
 const CLIENT_THREADS: usize = 4;
 
 pub fn run(flag: ClusterFlag) -> Result<()> {
-    let ClusterFile { coordinator, data, keys, settings, .. } = ClusterFile::read(&flag.path)?;
+    let ClusterFile { coordinator, data, keys, settings, catalogs, .. } = ClusterFile::read(&flag.path)?;
     let (credentials, scheduler) = (keys.credentials()?, start_scheduler()?);
     let engine = Coordinator::new(&Env::real(scheduler.clone()));
     let options = ServerOptions {
@@ -27,7 +31,7 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
         http: coordinator.socket(coordinator.http_port),
         token: keys.token()?,
         tls: coordinator.tls.then(|| credentials.clone()),
-        storage: storage(data, &engine.cluster)?,
+        storage: storage(data, catalogs, &engine.cluster)?,
         settings: settings.0,
         drain_time_max: coordinator.drain_time_max(),
         render,
@@ -49,22 +53,31 @@ pub fn run(flag: ClusterFlag) -> Result<()> {
     served
 }
 
-fn storage(data: Data, cluster: &Arc<Cluster>) -> Result<TableSources> {
-    let Data { folder, roots, writable, owners, options } = data;
-    let (roots, writable) = ([roots, writable.clone()].concat(), Roots::only(&writable)?);
-    if !owners.is_empty() {
-        let disks = OwnedTables::new(cluster.clone(), owners.into_iter().map(|name| name.0).collect());
-        return Ok(TableSources {
-            folder: None,
-            disks: Some(Arc::new(disks)),
-            roots: Roots::only(&roots)?,
-            writable,
-            options: options.0,
-        });
+fn storage(data: Data, catalogs: BTreeMap<String, IcebergCatalog>, cluster: &Arc<Cluster>) -> Result<TableSources> {
+    let Data { folder, roots, writable, warehouse, owners, options: DataOptions(options) } = data;
+    for folder in warehouse.iter().filter(|folder| !is_url(folder)) {
+        std::fs::create_dir_all(folder).map_err(|cause| Error::file(folder, cause))?;
     }
-    let roots = Roots::only(folder.iter().chain(&roots))?;
-    let folder = folder.map(|folder| Folder::new(&folder, roots.clone(), options.0).map(Arc::new)).transpose()?;
-    Ok(TableSources { folder, disks: None, roots, writable, options: options.0 })
+    let folder = folder.filter(|_| owners.is_empty());
+    let roots = Roots::only(folder.iter().chain(&roots).chain(&writable).chain(&warehouse))?;
+    let real = |folder: &PathBuf| {
+        Roots::only([folder])?.admit_for_writing(&if is_url(folder) { folder.clone() } else { ".".into() })
+    };
+    let owners = Vec::from_iter(owners.into_iter().map(|name| name.0));
+    let catalog = |(name, IcebergCatalog { endpoint, warehouse }): (String, _)| {
+        (name.clone(), RestCatalog { endpoint, warehouse, ..RestCatalog::default() }.with_secrets_of(&name))
+    };
+    Ok(TableSources {
+        folder: folder.map(|folder| Folder::new(&folder, roots.clone(), options).map(Arc::new)).transpose()?,
+        disks: (!owners.is_empty()).then(|| Arc::new(OwnedTables::new(cluster.clone(), owners))),
+        temporary: warehouse.iter().chain(&writable).next().map(real).transpose()?.map(|it| it.join("_temporary")),
+        warehouse: warehouse.as_ref().map(real).transpose()?.map(|it| Warehouse::new(it, roots.storage.clone())),
+        catalogs: catalogs.into_iter().map(catalog).collect(),
+        writable: Roots::only(&writable)?,
+        roots,
+        options,
+        ..TableSources::default()
+    })
 }
 
 fn render(query: QueryTrace) -> Result<String> {

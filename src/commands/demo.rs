@@ -39,7 +39,7 @@ pub fn run() -> Result<()> {
 
     eprintln!("Starting {NODES} node processes ...");
     let local = LocalCluster::start(ClusterSize { nodes: Some(NODES), threads: Some(1), ..ClusterSize::default() })?;
-    let mut session = local.session(Some(folder.path()), Default::default())?;
+    let mut session = local.session(Some(folder.path()), None, Default::default())?;
     session.traced = true;
     local.runtime.block_on(async {
         print(&format!("\nA join of six tables:\n\n{MULTI_JOIN}\n\n"))?;

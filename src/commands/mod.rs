@@ -7,6 +7,7 @@ mod coordinator;
 mod demo;
 mod generate;
 mod node;
+mod session;
 mod simulate;
 mod sql;
 mod trace;

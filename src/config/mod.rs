@@ -15,8 +15,8 @@ use serde::Deserialize;
 use toml::{Table, Value};
 
 pub use self::keys::Keys;
-pub use self::values::parse_memory;
-use self::values::{Address, Bytes, DataOptions, Host, Name, Settings, Threads, Version};
+use self::values::{Address, Bytes, Host, Name, Settings, Threads, Version};
+pub use self::values::{DataOptions, parse_memory};
 
 /// What `cluster init` writes.
 pub const TEMPLATE: &str = include_str!("../../cluster-configs/laptop.toml");
@@ -45,6 +45,17 @@ pub struct ClusterFile {
     pub keys: Keys,
     #[serde(default)]
     pub settings: Settings,
+    /// Iceberg REST catalogs, by the names that statements know them by.
+    #[serde(default)]
+    pub catalogs: BTreeMap<String, IcebergCatalog>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct IcebergCatalog {
+    pub endpoint: String,
+    #[serde(default)]
+    pub warehouse: String,
 }
 
 #[derive(Deserialize)]
@@ -84,6 +95,8 @@ pub struct Data {
     pub roots: Vec<PathBuf>,
     /// The folders that statements may write to. They may also be read.
     pub writable: Vec<PathBuf>,
+    /// Where the tables and views that statements make are kept.
+    pub warehouse: Option<PathBuf>,
     /// If there are any, `folder` is on each of these nodes' own disk.
     pub owners: Vec<Name>,
     pub options: DataOptions,
@@ -196,6 +209,7 @@ impl ClusterFile {
             .iter_mut()
             .chain(&mut file.data.roots)
             .chain(&mut file.data.writable)
+            .chain(&mut file.data.warehouse)
             .chain(&mut file.node.spill)
             .chain([&mut file.keys.folder]);
         paths.filter(|path| !evenkeel_storage::io::is_url(path)).for_each(|relative| *relative = base.join(&relative));

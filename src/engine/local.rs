@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
-use evenkeel_coordinator::{Cluster, Coordinator, Session, TableSources};
+use evenkeel_coordinator::{Cluster, Coordinator, Session, TableSources, Warehouse};
 use evenkeel_node::topology;
 use evenkeel_node::{Membership, Node, NodeConfig, TaskThread, machine_memory_bytes};
 use evenkeel_protocol::transport::quic::{Credentials, QuicEndpoint};
@@ -75,6 +75,8 @@ struct NodeArguments {
 pub struct LocalCluster {
     pub coordinator: Arc<Coordinator>,
     pub runtime: TaskThread,
+    /// The folder of the sessions' temporary tables, which is made when the first is.
+    temporary: PathBuf,
     stop: watch::Sender<bool>,
     processes: JoinSet<Error>,
 }
@@ -93,8 +95,16 @@ impl LocalCluster {
     pub fn start(size: ClusterSize) -> Result<Self> {
         let scheduler = start_scheduler()?;
         let (runtime, env, stop) = (scheduler.clone(), Env::real(scheduler.clone()), watch::Sender::new(false));
-        let mut local =
-            Self { coordinator: Coordinator::new(&env), runtime: scheduler, stop, processes: JoinSet::new() };
+        let temporary = std::path::absolute(size.spill.first().cloned().unwrap_or_else(std::env::temp_dir));
+        let temporary = temporary.map_err(Error::invalid)?.join(format!("evenkeel-tables-{:016x}", env.entropy.seed()));
+        crate::process::remove_at_exit(&temporary);
+        let mut local = Self {
+            coordinator: Coordinator::new(&env),
+            runtime: scheduler,
+            temporary,
+            stop,
+            processes: JoinSet::new(),
+        };
         match size.nodes {
             Some(nodes) => runtime.block_on(local.start_processes(nodes, size))?,
             None => {
@@ -138,8 +148,14 @@ impl LocalCluster {
     }
 
     /// A session in which each entry of `folder` is a table.
-    pub fn session(&self, folder: Option<&Path>, options: ReadOptions) -> Result<Session> {
-        Ok(Session::new(self.coordinator.clone(), TableSources::local(folder, options)?))
+    pub fn session(&self, folder: Option<&Path>, warehouse: Option<&Path>, options: ReadOptions) -> Result<Session> {
+        let mut sources =
+            TableSources { temporary: Some(self.temporary.clone()), ..TableSources::local(folder, options)? };
+        if let Some(folder) = warehouse {
+            sources.warehouse =
+                Some(Warehouse::new(sources.writable.admit_for_writing(folder)?, sources.roots.storage.clone()));
+        }
+        Ok(Session::new(self.coordinator.clone(), sources))
     }
 }
 
@@ -147,6 +163,7 @@ impl Drop for LocalCluster {
     fn drop(&mut self) {
         self.stop.send_replace(true);
         self.runtime.block_on(std::mem::take(&mut self.processes).join_all());
+        std::fs::remove_dir_all(&self.temporary).ok();
     }
 }
 

@@ -36,8 +36,11 @@ pub struct EngineFlags {
     /// Say how CSV and JSON files are read, where they are ambiguous: date_order, decimal, encoding, delimiter and more
     #[arg(long, value_name = "KEY=VALUE", value_parser = read_option)]
     pub read: Vec<(String, String)>,
+    /// Keep the tables and views that statements make in DIR, here or under s3:// [default: they end with the command]
+    #[arg(long, value_name = "DIR")]
+    pub warehouse: Option<PathBuf>,
     /// Use a standing cluster, at grpc://HOST:PORT or grpc+tls://HOST:PORT
-    #[arg(long, value_name = "URL", conflicts_with_all = ["threads", "memory", "spill", "read"])]
+    #[arg(long, value_name = "URL", conflicts_with_all = ["threads", "memory", "spill", "read", "warehouse"])]
     pub connect: Option<String>,
     /// The folder with that cluster's token and authority; EVENKEEL_TOKEN may hold the token instead
     #[arg(long, value_name = "DIR", env = "EVENKEEL_KEYS_FOLDER", default_value = "keys")]
@@ -97,7 +100,7 @@ impl Engine {
                 spill: flags.spill.clone(),
                 is_embedded: flags.is_embedded,
             })?;
-            let mut session = local.session(data, flags.options()?)?;
+            let mut session = local.session(data, flags.warehouse.as_deref(), flags.options()?)?;
             settings.iter().try_for_each(|(name, value)| session.settings.set(name, value))?;
             return Ok(Self::Local(Box::new(session), Arc::new(local)));
         };
@@ -115,7 +118,7 @@ impl Engine {
     /// Opens another client of the same cluster. The arguments must be those that `open` was given.
     pub fn beside(&self, flags: &EngineFlags, data: Option<&Path>, settings: &[(String, String)]) -> Result<Self> {
         let Self::Local(first, local) = self else { return Self::open(flags, None, data, settings) };
-        let mut session = local.session(data, flags.options()?)?;
+        let mut session = local.session(data, flags.warehouse.as_deref(), flags.options()?)?;
         session.settings = first.settings.clone();
         Ok(Self::Local(Box::new(session), local.clone()))
     }
@@ -139,8 +142,21 @@ impl Engine {
             return session.add_table(name, path);
         }
         let (name, location) = (name.replace('"', "\"\""), path.to_string_lossy().replace('\'', "''"));
-        let create = format!("create external table \"{name}\" stored as {} location '{location}'", format_of(path));
+        let create =
+            format!("create external temporary table \"{name}\" stored as {} location '{location}'", format_of(path));
         self.runtime().block_on(async { self.start(&create).await?.next().await.map(drop) })
+    }
+
+    /// Makes a temporary table of an Arrow file on this machine, in place of any other. A local cluster reads it where it is.
+    pub async fn load(&mut self, name: &str, path: &Path) -> Result<()> {
+        if let Self::Remote(remote, _) = self {
+            let file = std::fs::File::open(path).map_err(|cause| Error::file(path, cause))?;
+            return remote.ingest(name, arrow::ipc::reader::FileReader::try_new_buffered(file, None)?).await;
+        }
+        let (name, location) = (name.replace('"', "\"\""), path.to_string_lossy().replace('\'', "''"));
+        let create =
+            format!("create or replace external temporary table \"{name}\" stored as arrow location '{location}'");
+        self.start(&create).await.map(drop)
     }
 
     /// Starts a statement. A COPY is run to its end, and one to a single file is written on this machine.

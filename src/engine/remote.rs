@@ -2,11 +2,15 @@
 
 use std::time::Duration;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, RecordBatchReader};
 use arrow::datatypes::SchemaRef;
+use arrow_flight::encode::FlightDataEncoderBuilder;
 use arrow_flight::error::FlightError;
 use arrow_flight::flight_service_client::FlightServiceClient;
-use arrow_flight::sql::{CommandStatementQuery, ProstMessageExt};
+use arrow_flight::sql::{
+    CommandStatementIngest, CommandStatementQuery, ProstMessageExt, TableDefinitionOptions, TableExistsOption,
+    TableNotExistOption,
+};
 use arrow_flight::{Action, FlightClient, FlightDescriptor, Ticket};
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::Outcome;
@@ -97,6 +101,24 @@ impl Remote {
             });
         }
         Ok(RemoteAnswer { schema: info.try_decode_schema()?.into(), ticket, batches })
+    }
+
+    /// Makes a temporary table of some rows.
+    pub async fn ingest(&mut self, table: &str, rows: impl RecordBatchReader + Send + 'static) -> Result<()> {
+        let (if_not_exist, if_exists) = (TableNotExistOption::Create.into(), TableExistsOption::Replace.into());
+        let command = CommandStatementIngest {
+            table: table.to_owned(),
+            temporary: true,
+            table_definition_options: Some(TableDefinitionOptions { if_not_exist, if_exists }),
+            ..CommandStatementIngest::default()
+        };
+        let descriptor = FlightDescriptor::new_cmd(command.as_any().encode_to_vec());
+        let encoder =
+            FlightDataEncoderBuilder::new().with_flight_descriptor(Some(descriptor)).with_schema(rows.schema());
+        let messages = encoder.build(futures::stream::iter(rows).map_err(FlightError::from));
+        let replies = async { self.client.do_put(messages).await?.try_collect::<Vec<_>>().await }.await;
+        replies.map_err(|error| fault(&self.url, error))?;
+        self.client.add_header(SESSION_HEADER, "true").map_err(Error::invalid)
     }
 
     async fn fetch(&mut self, ticket: Ticket) -> Result<BoxStream<'static, Result<RecordBatch>>> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use evenkeel_common::Result;
 use evenkeel_common::env::Env;
-use evenkeel_node::{Node, NodeConfig};
+use evenkeel_node::{Node, NodeConfig, RELEASE_THREAD_MEMORY};
 
 /// A huge page is resident as a whole once any of it is used. Under this budget, that costs more than it is worth.
 const HUGE_PAGES_BUDGET_MIN: u64 = 1 << 30;
@@ -37,6 +37,7 @@ pub fn start_node(env: &Env, config: NodeConfig) -> Result<Node> {
     if limit >= HUGE_PAGES_BUDGET_MIN {
         mi_option_set(PURGE_DELAY_MS.0, PURGE_DELAY_MS.1);
     }
+    RELEASE_THREAD_MEMORY.get_or_init(|| || mi_collect(false));
     let node = Node::start(env, config)?;
     let (Ok(statm), budget) = (File::open("/proc/self/statm"), node.budget()) else { return Ok(node) };
     let look = move || {

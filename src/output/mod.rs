@@ -24,7 +24,7 @@ use self::csv::CsvWriter;
 pub use self::format::Format;
 use self::parquet::ParquetWriter;
 pub use self::stats::Stats;
-use self::table::TableWriter;
+use self::table::{Abridged, TableWriter, is_plan};
 pub use self::table::{aligned, printable};
 pub use self::whole_file::WholeFile;
 
@@ -82,6 +82,8 @@ pub struct Output {
     options: Option<WriteOptions>,
     /// Whether CSV is to be safe to open in a spreadsheet.
     pub escapes_formulas: bool,
+    /// Whether a long table is shown only by its ends.
+    pub abridges: bool,
     results: usize,
     /// The results that were begun and not ended. The shell goes on after one.
     torn: usize,
@@ -102,7 +104,15 @@ impl Output {
             Compressor::with_codec(path, codec, WholeFile::create(path)?).map_err(|cause| Error::file(path, cause))
         };
         let name = path.unwrap_or("standard output".as_ref()).to_owned();
-        Ok(Self { file: path.map(create).transpose()?, name, options, escapes_formulas: false, results: 0, torn: 0 })
+        Ok(Self {
+            file: path.map(create).transpose()?,
+            name,
+            options,
+            escapes_formulas: false,
+            abridges: false,
+            results: 0,
+            torn: 0,
+        })
     }
 
     pub fn is_on_terminal(&self) -> bool {
@@ -134,8 +144,15 @@ impl Output {
             None => &mut stdout,
         };
         let mut sink = BufWriter::with_capacity(1 << 16, sink);
-        let mut writer =
-            writer(self.options, self.escapes_formulas, (&schema, next.as_ref()), width, &mut sink).map_err(fault)?;
+        let mut writer = match self.options {
+            Some(options) => {
+                writer(options, self.escapes_formulas, (&schema, next.as_ref()), &mut sink).map_err(fault)?
+            }
+            None if self.abridges && is_shown && !is_plan(&schema) => {
+                Box::new(Abridged::new(TableWriter::new(&schema, width, &mut sink)))
+            }
+            None => Box::new(TableWriter::new(&schema, width, &mut sink)),
+        };
         let mut rows = 0;
         while let Some(batch) = next {
             rows += batch.num_rows();
@@ -184,15 +201,11 @@ impl<W: RecordBatchWriter> Writer for W {
 }
 
 fn writer<'a>(
-    options: Option<WriteOptions>,
+    options @ WriteOptions { format, delimiter, has_header, .. }: WriteOptions,
     escapes_formulas: bool,
     (schema, first): (&SchemaRef, Option<&RecordBatch>),
-    width: Option<usize>,
     sink: impl Write + Send + 'a,
 ) -> Result<Box<dyn Writer + 'a>, ArrowError> {
-    let Some(options @ WriteOptions { format, delimiter, has_header, .. }) = options else {
-        return Ok(Box::new(TableWriter::new(schema, width, sink)));
-    };
     Ok(match format {
         WriteFormat::Csv => {
             Box::new(CsvWriter::new(schema, CsvStyle { delimiter, has_header, escapes_formulas }, sink))

@@ -12,6 +12,9 @@ use evenkeel_storage::formats::write::texts;
 /// Columns are as wide as these first rows need. Later rows are written as they come, and may stick out.
 const MEASURED_ROWS: usize = 10_000;
 
+/// The rows that are shown from each end of an abridged result.
+const END_ROWS: usize = 20;
+
 /// A column is not made narrower than this to fit a terminal. The last columns are left out instead.
 const WIDTH_MIN: usize = 10;
 
@@ -29,9 +32,7 @@ impl<W: Write> TableWriter<W> {
     pub fn new(schema: &SchemaRef, room: Option<usize>, sink: W) -> Self {
         let header = schema.fields().iter().map(|field| printable(field.name())).collect();
         let is_number = schema.fields().iter().map(|field| field.data_type().is_numeric()).collect();
-        // A plan is of no use with its lines cut short.
-        let is_plan = matches!(&schema.fields()[..], [only] if only.name() == "plan");
-        Self { sink, room: room.filter(|_| !is_plan), is_number, held: vec![header], widths: Vec::new() }
+        Self { sink, room: room.filter(|_| !is_plan(schema)), is_number, held: vec![header], widths: Vec::new() }
     }
 
     fn write_held(&mut self) -> std::io::Result<()> {
@@ -52,6 +53,11 @@ impl<W: Write> TableWriter<W> {
         }
         Ok(())
     }
+}
+
+/// A plan is of no use with lines cut short or left out.
+pub fn is_plan(schema: &SchemaRef) -> bool {
+    matches!(&schema.fields()[..], [only] if only.name() == "plan")
 }
 
 fn shortened(cell: &str, width: usize) -> String {
@@ -81,6 +87,42 @@ fn fit(widths: &mut Vec<usize>, is_number: &[bool], room: usize) {
             (0..widths.len()).filter(|at| widths[*at] > least(*at, widths[*at])).max_by_key(|at| widths[*at])
     {
         widths[widest] -= 1;
+    }
+}
+
+/// Shows only the first and the last rows of a long result, and its count.
+pub struct Abridged<W> {
+    table: TableWriter<W>,
+    rows: usize,
+}
+
+impl<W> Abridged<W> {
+    pub fn new(table: TableWriter<W>) -> Self {
+        Self { table, rows: 0 }
+    }
+}
+
+impl<W: Write> RecordBatchWriter for Abridged<W> {
+    fn write(&mut self, batch: &RecordBatch) -> Result<(), ArrowError> {
+        let first = END_ROWS.saturating_sub(self.rows).min(batch.num_rows());
+        let last = END_ROWS.min(batch.num_rows() - first);
+        self.table.write(&batch.slice(0, first))?;
+        self.table.write(&batch.slice(batch.num_rows() - last, last))?;
+        self.rows += batch.num_rows();
+        let held = &mut self.table.held;
+        if held.len() > 1 + 2 * END_ROWS {
+            held.drain(1 + END_ROWS..held.len() - END_ROWS);
+        }
+        Ok(())
+    }
+
+    fn close(mut self) -> Result<(), ArrowError> {
+        if self.rows > 2 * END_ROWS {
+            self.table.held.insert(1 + END_ROWS, vec!["…".into(); self.table.is_number.len()]);
+            self.table.write_held()?;
+            writeln!(self.table.sink, "({} rows, of which {} are shown)", self.rows, 2 * END_ROWS)?;
+        }
+        self.table.close()
     }
 }
 
@@ -143,6 +185,24 @@ fn line(cells: &[String], widths: &[usize], is_number: &[bool]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_abridged_result_has_both_ends_and_its_count() {
+        let rows = RecordBatch::try_from_iter([(
+            "n",
+            std::sync::Arc::new(arrow::array::Int32Array::from_iter_values(1..=100)) as _,
+        )])
+        .unwrap();
+        for size in [1, 7, 100] {
+            let mut text = Vec::new();
+            let mut writer = Abridged::new(TableWriter::new(&rows.schema(), None, &mut text));
+            (0..100).step_by(size).for_each(|at| writer.write(&rows.slice(at, size.min(100 - at))).unwrap());
+            writer.close().unwrap();
+            let lines = Vec::from_iter(std::str::from_utf8(&text).unwrap().lines().map(str::trim));
+            assert_eq!(lines[21..24], ["20", "…", "81"]);
+            assert_eq!(lines[42..], ["100", "(100 rows, of which 40 are shown)"]);
+        }
+    }
 
     #[test]
     fn text_is_narrowed_and_then_columns_are_left_out_but_numbers_stay_whole() {

@@ -86,7 +86,7 @@ fn bad_input_gets_one_message_that_names_the_cause() {
         ),
         ("--set statement_timeout=50ms", "select count(*) from range(90000000000)", 1, "statement_timeout of 50.0 ms"),
         ("--spill data/ragged.csv", "select 1", 1, "cannot spill here"),
-        ("", "create table t as select 1", 1, "not supported"),
+        ("", "update people set id = 1", 1, "not supported"),
         ("--table t=missing.csv", "select 1", 1, "missing.csv"),
         ("--set sharing=maybe", "select 1", 2, "one of on, off, always"),
         ("--nodes 0", "select 1", 2, "--nodes"),

@@ -64,7 +64,7 @@ fn three_nodes_partitioned() {
 
 #[test]
 fn three_nodes_replicated_with_tiny_batches() {
-    run_corpus(3, 2, &format!("join_distribution=replicated {TINY}"));
+    run_corpus(3, 2, &format!("join_distribution=replicated compression=always {TINY}"));
 }
 
 #[test]

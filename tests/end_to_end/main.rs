@@ -27,3 +27,4 @@ mod simulation;
 mod standing;
 mod tables;
 mod traces;
+mod warehouse;

@@ -167,6 +167,47 @@ fn clients_get_rows_figures_traces_and_pages() {
 }
 
 #[test]
+fn a_client_writes_only_where_the_cluster_file_allows() {
+    let mut cluster = StandingCluster::of(&["a"]);
+    let refused = |cluster: &StandingCluster, sql, words| assert_failed(cluster.sql("", sql).output().unwrap(), 1, words);
+    refused(&cluster, "create table t as select 1", "data.warehouse");
+    refused(&cluster, "copy nation to 'out/'", "data.writable");
+    refused(&cluster, "from 'cluster.toml'", "data roots");
+    refused(&cluster, "attach 'w' as c (type iceberg, endpoint 'http://127.0.0.1:1')", "cluster file");
+
+    cluster = StandingCluster::new(None);
+    fs::create_dir(cluster.folder.path().join("out")).unwrap();
+    cluster.variables.extend([("DATA_WAREHOUSE", "w".into()), ("DATA_WRITABLE", "['out']".into())]);
+    cluster.start_all(&["a", "b"]);
+    let script = "create table t as from lineitem; create temp table u as from nation; copy u to 'nations/'";
+    assert_eq!(succeeds(&mut cluster.sql("", script)), "count\n25\n");
+    assert_eq!(succeeds(&mut cluster.sql("", &QUANTITY.replace("lineitem", "t"))), QUANTITY_ANSWER);
+    assert!(cluster.folder.path().join("out/nations").exists());
+    refused(&cluster, "from u", "not found");
+    refused(&cluster, "copy t to '../elsewhere/'", "data.writable");
+}
+
+#[test]
+fn a_client_fetches_a_result_from_the_nodes() {
+    let mut cluster = StandingCluster::new(None);
+    for name in ["a", "b"] {
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        cluster.variables.push(("NODE_FLIGHT_PORT", port.to_string()));
+        cluster.start(name);
+    }
+    cluster.start("coordinator");
+    cluster.wait_for(2);
+    let [ours, theirs] = ["coordinator", "nodes"].map(|from| {
+        let text = succeeds(&mut cluster.sql(&format!("--set results_from={from}"), "select l_orderkey, l_comment from lineitem"));
+        let mut lines = Vec::from_iter(text.lines().map(String::from));
+        lines.sort();
+        lines
+    });
+    assert!(ours.len() > 60_000 && ours == theirs);
+    cluster.wait_until_nodes_are_idle();
+}
+
+#[test]
 fn a_program_connects_and_registers_a_table() {
     let cluster = StandingCluster::of(&["a"]);
     let (url, keys) = (format!("grpc://127.0.0.1:{}", cluster.flight_port), cluster.folder.path().join("keys"));

@@ -15,12 +15,12 @@ use crate::files::{Files, command, refused, rows};
 use crate::harness::{GENERATED, TestCluster, assert_failed, succeeds};
 
 #[test]
-fn a_lake_table_is_refused_wherever_it_is_entered() {
+fn a_part_of_a_lake_table_is_refused() {
     let delta: Files = &[("t/_delta_log/0.json", b"{}"), ("t/day=1/a.csv", b"v\n1\n")];
     let iceberg: Files = &[("t/metadata/1.metadata.json", b"{}"), ("t/data/day=1/a.csv", b"v\n1\n")];
     let entrances = [
-        (delta, "Delta", ["t", "t/day=1", "t/*/*.csv", "."]),
-        (iceberg, "Iceberg", ["t", "t/data", "t/data/day=1", "t/**/*.csv"]),
+        (delta, "Delta", ["t/day=1", "t/*/*.csv", "."]),
+        (iceberg, "Iceberg", ["t/data", "t/data/day=1", "t/**/*.csv"]),
     ];
     for (files, format, paths) in entrances {
         for path in paths {
@@ -28,6 +28,17 @@ fn a_lake_table_is_refused_wherever_it_is_entered() {
         }
     }
     assert_eq!(rows(delta, "--table u=t/day=1/a.csv", "from u"), "v\n1\n");
+}
+
+#[test]
+fn of_very_many_partitions_only_those_that_are_asked_for_are_opened() {
+    let names = Vec::from_iter((0..18_000).map(|n| format!("t/day={}/{n}.csv", n / 60)));
+    let mut files = Vec::from_iter(names.iter().map(|name| (&**name, &b"v\n1\n"[..])));
+    files.push(("t/day=123/broken.csv", b"v\n1\n1,2\n"));
+    let folder = tempfile::tempdir().unwrap();
+    let sum = |files, day| command(folder.path(), files, "", &format!("select sum(v) v from t where day = {day}"));
+    assert_eq!(succeeds(&mut sum(&files, 77)), "v\n60\n");
+    assert_failed(sum(&[], 123).output().unwrap(), 1, "broken.csv");
 }
 
 #[test]

@@ -274,7 +274,7 @@ impl ObjectStore for Disk {
 
     fn read(&self, url: &Path, version: FileVersion, ranges: &[Range<u64>]) -> io::Result<Option<Vec<Bytes>>> {
         self.check(DiskFault::StoreFailing)?;
-        let Some(file) = self.0.files.get(url).filter(|file| file.version() == version) else { return Ok(None) };
+        let Some(file) = self.0.files.get(url).filter(|file| file.version().matches(version)) else { return Ok(None) };
         let read = |range: &Range<u64>| {
             let mut bytes = vec![0; (range.end - range.start) as usize];
             Disk::read(self, &file, &mut bytes, range.start, true).map(|()| bytes.into())

@@ -97,8 +97,7 @@ impl Catalog {
             Listing::Tables => {
                 let mut rows = InformationSchemaTablesBuilder::new();
                 for name in self.table_names() {
-                    let is_view = matches!(self.own.read().get(&name), Some(super::Own::View(..)));
-                    rows.add_table(catalog, public, name, if is_view { TableType::View } else { TableType::Base });
+                    rows.add_table(catalog, public, &name, self.type_of(&name));
                 }
                 LISTINGS
                     .iter()

@@ -1,32 +1,40 @@
 //! The tables and views of a session. A table's files are listed afresh for each statement that uses it.
 
+mod changes;
 mod disks;
 mod information_schema;
+pub mod macros;
 mod routines;
 mod shortcuts;
+mod sources;
 mod spellings;
 mod table;
+mod warehouse;
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion_common::TableReference;
-use datafusion_expr::{CreateExternalTable, TableSource, TableType};
+use datafusion_expr::{TableSource, TableType};
 use evenkeel_common::env::Env;
 use evenkeel_common::{Error, Result};
-use evenkeel_storage::formats::ReadOptions;
 use evenkeel_storage::io::is_url;
-use evenkeel_storage::listing::Roots;
+use evenkeel_storage::lake::RestCatalog;
 use evenkeel_storage::table::{Folder, Scope, TableFiles};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::{Mutex, RwLock};
 
+pub use self::changes::{CLAIM, IfExists, Naming};
 pub use self::disks::OwnedTables;
 pub use self::information_schema::{INFORMATION_SCHEMA, SystemTable};
 pub use self::shortcuts::Shortcuts;
+pub use self::sources::{READERS, Retyping, Source, TableSources, is_like_path};
 pub use self::spellings::Spellings;
 pub use self::table::{Table, TableLocation};
+pub use self::warehouse::Warehouse;
+use self::warehouse::{Entries, Entry};
 
 /// The catalog and the schema that tables are in.
 pub const NAMESPACE: (&str, &str) = ("datafusion", "public");
@@ -34,26 +42,15 @@ pub const NAMESPACE: (&str, &str) = ("datafusion", "public");
 const TABLES_AT_ONCE: usize = 16;
 const REMEMBERED_TABLES_MAX: usize = 256;
 
-/// The tables that a session starts with. Sessions may share them.
-#[derive(Clone, Debug, Default)]
-pub struct TableSources {
-    /// A folder of tables that every node can read.
-    pub folder: Option<Arc<Folder>>,
-    /// Tables whose parts are on the nodes' own disks.
-    pub disks: Option<Arc<OwnedTables>>,
-    /// Where the session's own tables may be.
-    pub roots: Roots,
-    /// Where statements may write.
-    pub writable: Roots,
-    /// How the session's own tables are read, unless they have options of their own.
-    pub options: ReadOptions,
+/// A view in the warehouse. It has to be bound before a statement can use it.
+pub struct StoredView {
+    pub sql: String,
+    schema: SchemaRef,
 }
 
-impl TableSources {
-    /// The tables in `folder`, for a user who may read any file.
-    pub fn local(folder: Option<&Path>, options: ReadOptions) -> Result<Self> {
-        let folder = folder.map(|folder| Folder::new(folder, Roots::default(), options).map(Arc::new));
-        Ok(Self { folder: folder.transpose()?, options, ..Self::default() })
+impl TableSource for StoredView {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
     }
 }
 
@@ -61,6 +58,8 @@ impl TableSources {
 #[derive(Clone)]
 enum Own {
     Table(Arc<TableFiles>),
+    /// A table in a folder that goes when it does.
+    Temporary(PathBuf, Arc<TableFiles>),
     /// A view, and the statement that made it.
     View(Arc<dyn TableSource>, String),
     /// A shared table that this session has dropped for itself.
@@ -75,6 +74,9 @@ pub struct Catalog {
     shared: Mutex<Option<Vec<String>>>,
     /// Those that are in the shared folder, with their paths.
     in_folder: Mutex<Arc<[(String, PathBuf)]>>,
+    /// The warehouse's tables and views, which are found along with those.
+    stored: Mutex<Arc<Entries>>,
+    attached: Mutex<BTreeMap<String, RestCatalog>>,
     pub spellings: Mutex<Spellings>,
     opening: Mutex<Opening>,
     /// The tables in object stores as they were last opened, by the names that they were asked for by.
@@ -93,8 +95,10 @@ impl Catalog {
     pub fn new(env: &Env, storage: TableSources) -> Self {
         Self {
             env: env.clone(),
+            attached: storage.catalogs.clone().into(),
             storage,
             own: RwLock::default(),
+            stored: Mutex::default(),
             shared: Mutex::default(),
             in_folder: Mutex::default(),
             spellings: Mutex::default(),
@@ -160,6 +164,10 @@ impl Catalog {
                 (None, Some(disks)) => disks.refresh().await,
                 (None, None) => Vec::new(),
             };
+            if let Some(warehouse) = self.storage.warehouse.clone() {
+                let entries = self.env.plan(move || warehouse.entries()).await?;
+                *self.stored.lock() = entries;
+            }
             *self.shared.lock() = Some(names);
         }
         Ok(())
@@ -183,21 +191,6 @@ impl Catalog {
         Ok(())
     }
 
-    pub async fn create(&self, statement: &CreateExternalTable) -> Result<()> {
-        let name = statement.name.table();
-        match self.resolve(name) {
-            Some(_) if statement.if_not_exists => Ok(()),
-            Some(_) if !statement.or_replace => Err(Error::invalid(format!("there is already a table named '{name}'"))),
-            old => {
-                let source =
-                    Arc::new(TableFiles::declared(statement.into(), &self.storage.roots, self.storage.options)?);
-                Table::open(&self.env, TableLocation::Files(source.clone()), Scope::Outline, false).await?;
-                self.own.write().insert(old.unwrap_or(name.to_owned()), Own::Table(source));
-                Ok(())
-            }
-        }
-    }
-
     /// SQL folds an unquoted name to lower case, so a name is matched without case if it must be.
     fn resolve(&self, name: &str) -> Option<String> {
         let names = self.table_names();
@@ -208,7 +201,23 @@ impl Catalog {
             .cloned()
     }
 
-    async fn stored(&self, name: String) -> Result<Option<TableLocation>> {
+    /// None for a view, and if there is no such table. The names must have been loaded, unless it is the session's own.
+    async fn location(&self, asked: &str) -> Result<Option<TableLocation>> {
+        let name = self.resolve(asked).unwrap_or(asked.to_owned());
+        let (own, stored) = (self.own.read().get(&name).cloned(), self.stored.lock().get(&name).cloned());
+        let declaration = match (own, stored.zip(self.storage.warehouse.as_ref())) {
+            (Some(Own::Table(files) | Own::Temporary(_, files)), _) => return Ok(Some(TableLocation::Files(files))),
+            (Some(_), _) | (_, Some((Entry::View { .. }, _))) => return Ok(None),
+            (_, Some((Entry::Table { folder }, warehouse))) => {
+                sources::at(warehouse.folder.join(folder), Some("delta"))
+            }
+            (_, Some((Entry::External { files }, _))) => files,
+            (None, None) => return self.shared_table(name).await,
+        };
+        Ok(Some(TableLocation::Files(self.storage.files(declaration)?)))
+    }
+
+    async fn shared_table(&self, name: String) -> Result<Option<TableLocation>> {
         if let Some(folder) = self.storage.folder.clone() {
             let tables = self.in_folder.lock().clone();
             return Ok(self.env.plan(move || folder.source(&name, &tables)).await?.map(TableLocation::Files));
@@ -220,6 +229,7 @@ impl Catalog {
 
     pub fn table_names(&self) -> Vec<String> {
         let mut names = BTreeMap::from_iter(self.shared.lock().iter().flatten().map(|name| (name.clone(), true)));
+        names.extend(self.stored.lock().keys().map(|name| (name.clone(), true)));
         names.extend(self.own.read().iter().map(|(name, own)| (name.clone(), !matches!(own, Own::Dropped))));
         names.into_iter().filter(|(_, is_seen)| *is_seen).map(|(name, _)| name).collect()
     }
@@ -246,7 +256,10 @@ impl Catalog {
         match schema_of(name) {
             Some(INFORMATION_SCHEMA) => Ok(SystemTable::new(self, name.table()).map(|table| Arc::new(table) as _)),
             Some(schema) if schema == NAMESPACE.1 => self.table(name.table()).await,
-            _ => Ok(None),
+            _ => match self.attached_table(name).await? {
+                Some(files) => Ok(Some(self.open_at(TableLocation::Files(files)).await?)),
+                None => Ok(None),
+            },
         }
     }
 
@@ -257,19 +270,16 @@ impl Catalog {
         if !self.own.read().contains_key(asked) {
             self.load_names().await?;
         }
-        let name = self.resolve(asked).unwrap_or(asked.to_owned());
-        let own = self.own.read().get(&name).cloned();
-        let place = match own {
-            Some(Own::View(view, _)) => return Ok(Some(view)),
-            Some(Own::Table(source)) => Some(TableLocation::Files(source)),
-            Some(Own::Dropped) => None,
-            None => self.stored(name).await?,
+        if let Some((view, _)) = self.view(asked) {
+            return Ok(Some(view));
+        }
+        let place = match self.location(asked).await? {
+            Some(place) => place,
+            None if is_like_path(asked) => TableLocation::Files(self.storage.files(sources::at(asked, None))?),
+            None => return Ok(None),
         };
-        let Some(place) = place else { return Ok(None) };
-        let (is_in_store, allowed) =
-            (matches!(&place, TableLocation::Files(source) if is_url(source.path())), self.opening.lock().allowed);
-        let scope = if allowed.outline { Scope::Outline } else { Scope::All };
-        let table = Arc::new(Table::open(&self.env, place, scope, allowed.presume).await?);
+        let is_in_store = matches!(&place, TableLocation::Files(source) if is_url(source.path()));
+        let table = self.open_at(place).await?;
         let mut remembered = self.remembered.lock();
         if is_in_store && !table.is_outline && !table.is_presumed() {
             if remembered.len() == REMEMBERED_TABLES_MAX {
@@ -277,48 +287,53 @@ impl Catalog {
             }
             remembered.insert(asked.to_owned(), table.clone());
         }
-        let taken = &mut self.opening.lock().taken;
-        (taken.presume, taken.outline) = (taken.presume || table.is_presumed(), taken.outline || table.is_outline);
         Ok(Some(table))
     }
 
-    /// The statement that made a view.
-    fn definition(&self, name: &str) -> Option<String> {
+    async fn open_at(&self, place: TableLocation) -> Result<Arc<Table>> {
+        let allowed = self.opening.lock().allowed;
+        let scope = if allowed.outline { Scope::Outline } else { Scope::All };
+        let table = Arc::new(Table::open(&self.env, place, scope, allowed.presume).await?);
+        let taken = &mut self.opening.lock().taken;
+        (taken.presume, taken.outline) = (taken.presume || table.is_presumed(), taken.outline || table.is_outline);
+        Ok(table)
+    }
+
+    /// A view, and the statement that made it.
+    fn view(&self, name: &str) -> Option<(Arc<dyn TableSource>, String)> {
         let name = self.resolve(name)?;
-        match self.own.read().get(&name)? {
-            Own::View(_, sql) => Some(sql.clone()),
+        match (self.own.read().get(&name), self.stored.lock().get(&name)) {
+            (Some(Own::View(view, sql)), _) => Some((view.clone(), sql.clone())),
+            (None, Some(Entry::View { sql, columns })) => {
+                let fields = columns.iter().filter_map(|(name, of)| Some(Field::new(name, of.parse().ok()?, true)));
+                Some((
+                    Arc::new(StoredView { sql: sql.clone(), schema: Schema::new(Vec::from_iter(fields)).into() }),
+                    sql.clone(),
+                ))
+            }
             _ => None,
         }
     }
 
+    fn definition(&self, name: &str) -> Option<String> {
+        self.view(name).map(|(_, sql)| sql)
+    }
+
     pub fn table_type(&self, name: &str) -> Option<TableType> {
-        let is_view = |name| matches!(self.own.read().get(&name), Some(Own::View(..)));
-        self.resolve(name).map(|name| if is_view(name) { TableType::View } else { TableType::Base })
+        self.resolve(name).map(|name| self.type_of(&name))
     }
 
-    /// Adds a view, in place of whatever has its name.
-    pub fn add_view(&self, name: &str, view: Arc<dyn TableSource>, sql: &str) {
-        self.remove(name);
-        self.own.write().insert(name.to_owned(), Own::View(view, sql.to_owned()));
-    }
-
-    pub fn drop_table(&self, name: &TableReference, kind: TableType, if_exists: bool) -> Result<()> {
-        if schema_of(name) == Some(NAMESPACE.1) && self.table_type(name.table()) == Some(kind) {
-            self.remove(name.table());
-        } else if !if_exists {
-            let kind = if kind == TableType::View { "View" } else { "Table" };
-            return Err(Error::invalid(format!("{kind} '{name}' doesn't exist.")));
+    fn type_of(&self, name: &str) -> TableType {
+        match (self.own.read().get(name), self.stored.lock().get(name)) {
+            (Some(Own::View(..)), _) | (None, Some(Entry::View { .. })) => TableType::View,
+            _ => TableType::Base,
         }
-        Ok(())
     }
 
-    fn remove(&self, name: &str) {
-        if let Some(name) = self.resolve(name) {
-            self.own.write().remove(&name);
-            if self.resolve(&name).is_some() {
-                self.own.write().insert(name, Own::Dropped);
-            }
-        }
+    /// Whether a folder is one that the catalog has chosen for a table.
+    pub fn has_made(&self, folder: &std::path::Path) -> bool {
+        let mut roots = self.storage.temporary.iter().chain(self.storage.warehouse.iter().map(|it| &it.folder));
+        roots.any(|root| folder.parent() == Some(root))
     }
 }
 

@@ -18,6 +18,8 @@ use evenkeel_common::expr::FUNCTIONS;
 use evenkeel_common::expr::functions::is_internal;
 
 use super::NAMESPACE;
+use super::macros::MACROS;
+use super::sources::READERS;
 
 struct Routine {
     name: &'static str,
@@ -81,11 +83,17 @@ static ROUTINES: LazyLock<Vec<Routine>> = LazyLock::new(|| {
         let result = |given: &[FieldRef]| it.field(WindowUDFFieldArgs::new(&fields_with_udf(given, &**it)?, name));
         Routine::new((name, "WINDOW"), it.signature(), it.documentation(), result)
     });
-    let table = ["generate_series", "range"].map(|name| {
+    let table = ["generate_series", "range"].into_iter().chain(READERS.map(|(name, _)| name)).map(|name| {
         let overloads = [(Vec::new(), Some("TABLE".to_owned()))].into();
         Routine { name, kind: "TABLE", signature: None, documentation: None, overloads }
     });
-    scalar.chain(aggregate).chain(window).chain(table).collect()
+    let macros = MACROS.iter().map(|(name, definitions)| {
+        let kind = if definitions[0].is_aggregate { "AGGREGATE" } else { "SCALAR" };
+        Routine { name, kind, signature: None, documentation: None, overloads: [(Vec::new(), None)].into() }
+    });
+    let macros =
+        macros.filter(|it| !FUNCTIONS.scalar.contains_key(it.name) && !FUNCTIONS.aggregate.contains_key(it.name));
+    scalar.chain(aggregate).chain(window).chain(macros).chain(table).collect()
 });
 
 pub fn routines() -> RecordBatch {

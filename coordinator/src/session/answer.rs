@@ -100,6 +100,10 @@ impl Answer {
         Self::after(schema, batches, Outcome::default())
     }
 
+    pub(super) fn nothing() -> Self {
+        Self::ready(&Schema::empty(), Vec::new())
+    }
+
     pub(crate) fn text(columns: Vec<(&str, Vec<String>)>) -> Result<Self> {
         let batch = text(columns)?;
         Ok(Self::ready(&batch.schema(), vec![batch]))

@@ -6,30 +6,27 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use arrow::datatypes::{Field, Schema};
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use bytes::Bytes;
 use evenkeel_common::expr::folded;
 use evenkeel_common::limits::OnDrop;
-use evenkeel_common::plan::{Shape, Sink, Write, WriteFormat};
+use evenkeel_common::plan::{Shape, Sink, Write, WriteFormat, WriteOptions};
 use evenkeel_common::{Error, Result};
 use evenkeel_storage::formats::write::FileEncoder;
 use evenkeel_storage::io::Storage;
 use evenkeel_storage::listing::is_passed_over;
+use futures::{Stream, TryStreamExt, stream};
 
 use super::answer::portable;
 use super::{Answer, Call, Session};
+use crate::catalog::Catalog;
 use crate::sql::copy::{CopyTo, IfNotEmpty};
 use crate::sql::request::Purpose;
 
 const WRITE_BYTES_MIN: usize = 4 << 20;
 
 impl Session {
-    /// A name that no other statement's files have.
-    pub(super) fn new_mark(&self) -> String {
-        let entropy = &self.coordinator.env().entropy;
-        format!("{:016x}{:016x}", entropy.seed(), entropy.seed())
-    }
-
     pub(super) async fn copy(
         &self,
         call: &Call<'_>,
@@ -43,7 +40,7 @@ impl Session {
         }
         let (env, writable) = (self.coordinator.env(), &self.catalog.storage.writable);
         let target = writable.admit_for_writing(copy.path.trim_end_matches('/').as_ref())?;
-        let (storage, mark) = (writable.storage.clone(), self.new_mark());
+        let (storage, mark) = (writable.storage.clone(), self.catalog.new_mark());
         if !copy.is_folder {
             return self.copy_to_object(self.start_query(call, query, Purpose::Rows).await?, target, &copy).await;
         }
@@ -57,7 +54,7 @@ impl Session {
         });
 
         let folder = staging.clone();
-        let sink = move |columns: &Schema| {
+        let sink = move |columns: &Schema, _: &mut datafusion_expr::LogicalPlan| {
             let partition_by = positions(columns, &copy.partition_by)?;
             // Parquet is encoded straight from views.
             let shape = if options.format == WriteFormat::Parquet { nullable(columns) } else { portable(columns) };
@@ -93,29 +90,66 @@ impl Session {
 
     /// One object has its rows in order, so the coordinator writes it.
     async fn copy_to_object(&self, mut answer: Answer, url: PathBuf, copy: &CopyTo) -> Result<Answer> {
-        let (env, url, mut next) = (self.coordinator.env(), Arc::new(url), answer.next().await?);
-        let mut encoder = FileEncoder::new(&url, answer.schema(), &copy.options, next.as_ref())?;
-        let fault = move |url: &Path, cause| Error::file(url, cause);
-        let file = self.catalog.storage.writable.storage.writable(&url).create(&url);
-        let (mut file, mut rows) = (file.map_err(|cause| fault(&url, cause))?, 0);
+        let schema = answer.schema().clone();
+        let batches =
+            stream::try_unfold(&mut answer, |answer| async { Ok(answer.next().await?.map(|batch| (batch, answer))) });
+        let rows = self.write_file(url, &schema, &copy.options, batches).await?;
+        Answer::count(rows, answer.finish().await?)
+    }
+
+    /// Keeps a client's rows in a Parquet file.
+    pub(crate) async fn upload(
+        &self,
+        schema: &SchemaRef,
+        batches: impl Stream<Item = Result<RecordBatch>>,
+    ) -> Result<Upload> {
+        let path = self.catalog.temporary_folder(&self.catalog.new_mark())?.join("rows.parquet");
+        let upload = Upload { path: path.clone(), catalog: self.catalog.clone() };
+        self.write_file(path, schema, &WriteOptions::new(WriteFormat::Parquet), batches).await.map(|_| upload)
+    }
+
+    /// Returns the number of rows.
+    async fn write_file(
+        &self,
+        path: PathBuf,
+        schema: &SchemaRef,
+        options: &WriteOptions,
+        batches: impl Stream<Item = Result<RecordBatch>>,
+    ) -> Result<u64> {
+        let (env, path, mut batches) = (self.coordinator.env(), Arc::new(path), std::pin::pin!(batches));
+        let mut next = batches.try_next().await?;
+        let mut encoder = FileEncoder::new(&path, schema, options, next.as_ref())?;
+        let fault = move |path: &Path, cause| Error::file(path, cause);
+        let file = self.catalog.storage.writable.storage.writable(&path).create(&path);
+        let (mut file, mut rows) = (file.map_err(|cause| fault(&path, cause))?, 0);
         while let Some(batch) = next {
-            let url = url.clone();
+            let path = path.clone();
             rows += batch.num_rows() as u64;
             let write = move || {
                 encoder.write(&batch)?;
                 let ready: Option<Bytes> = encoder.take(WRITE_BYTES_MIN);
-                ready.map_or(Ok(()), |bytes| file.write(bytes)).map_err(|cause| fault(&url, cause))?;
+                ready.map_or(Ok(()), |bytes| file.write(bytes)).map_err(|cause| fault(&path, cause))?;
                 Ok((encoder, file))
             };
             (encoder, file) = env.plan(write).await?;
-            next = answer.next().await?;
+            next = batches.try_next().await?;
         }
-        let outcome = answer.finish().await?;
-        env.plan(move || {
-            file.write(encoder.finish()?.0).and_then(|()| file.finish()).map_err(|cause| fault(&url, cause))
-        })
-        .await?;
-        Answer::count(rows, outcome)
+        let finish =
+            move || file.write(encoder.finish()?.0).and_then(|()| file.finish()).map_err(|cause| fault(&path, cause));
+        env.plan(finish).await.map(|()| rows)
+    }
+}
+
+/// A file in a temporary folder of its own, which goes when this is dropped.
+pub struct Upload {
+    pub path: PathBuf,
+    catalog: Arc<Catalog>,
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        self.path.pop();
+        self.catalog.discard(std::mem::take(&mut self.path));
     }
 }
 

@@ -31,9 +31,12 @@ impl Session {
             |columns: &Schema| Description { parameters: Schema::empty().into(), columns: portable(columns) };
         let (now, request) = self.begin_statement(sql).await?;
         let (query, purpose) = match request {
-            Request::Query(query, purpose) => (query, purpose),
+            Request::Query(query, purpose) => (query, Some(purpose)),
             Request::Copy(..) => return Ok(without_parameters(Answer::count(0, Default::default())?.schema())),
-            Request::CreateView(_) => return Ok(without_parameters(&Schema::empty())),
+            Request::Insert(insert) => (insert.query, None),
+            Request::CreateView(_) | Request::CreateTable(_) | Request::Drop(..) | Request::Attach(..) => {
+                return Ok(without_parameters(&Schema::empty()));
+            }
             Request::ShowSettings(name) => return Ok(without_parameters(self.show_settings(&name)?.schema())),
             Request::Other(statement) => {
                 return Ok(match self.bind_command(sql, *statement).await? {
@@ -49,11 +52,12 @@ impl Session {
         }
         let BoundQuery { schema, parameters, .. } = bound?;
         let columns = match purpose {
-            Purpose::Rows | Purpose::Sink(_) => self.catalog.spellings.lock().restored(&schema),
-            Purpose::Explain | Purpose::Analyze => {
+            None | Some(Purpose::Sink(_)) => Schema::empty().into(),
+            Some(Purpose::Rows) => self.catalog.spellings.lock().restored(&schema),
+            Some(Purpose::Explain | Purpose::Analyze) => {
                 Arc::new(Schema::new(vec![Field::new("plan", DataType::Utf8, true)]))
             }
-            Purpose::Describe => LogicalPlanBuilder::describe(schema)?.build()?.schema().inner().clone(),
+            Some(Purpose::Describe) => LogicalPlanBuilder::describe(schema)?.build()?.schema().inner().clone(),
         };
         // Where the statement does not tell a parameter's type, text is the one that converts to any other.
         let parameter = |(name, known): (String, DataType)| {

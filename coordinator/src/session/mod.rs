@@ -1,20 +1,21 @@
 //! One client's statements, with its tables, views and settings.
 
 mod answer;
+mod binding;
 mod copy;
 mod describe;
 mod given_plan;
 mod plans;
 mod presuming;
+mod write;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::datatypes::{Schema, SchemaRef};
-use datafusion_common::DataFusionError;
+use arrow::datatypes::SchemaRef;
 use datafusion_common::ScalarValue;
-use datafusion_expr::{DdlStatement, LogicalPlan, ShowKind, Statement as Command, TableType};
+use datafusion_expr::{DdlStatement, LogicalPlan, ShowKind, Statement as Command};
 use datafusion_sql::parser::Statement;
 use datafusion_sql::planner::object_name_to_table_reference;
 use evenkeel_common::plan::{Shape, Sink, explain};
@@ -24,15 +25,13 @@ use evenkeel_storage::table::TableFiles;
 use sqlparser::ast;
 
 pub use self::answer::{Answer, Outcome};
-use crate::catalog::{Catalog, NAMESPACE, Shortcuts, Table, TableSources, schema_of};
+use self::binding::BoundViews;
+use crate::catalog::{Catalog, IfExists, Shortcuts, Table, TableSources};
 use crate::execution::{Attempts, Coordinator};
-use crate::limits::{Deadline, plan_within_limits};
-use crate::sql;
+use crate::limits::Deadline;
 use crate::sql::request::{Purpose, Request};
-use crate::sql::{BoundQuery, Now, View, diagnose};
+use crate::sql::{BoundQuery, Now, View};
 
-/// The views and tables that one session may see.
-const NAMES_MAX: usize = 100_000;
 /// However short `statement_timeout` is, this is left for parsing and binding, so that a SET can always lengthen it.
 const PREPARATION_TIME_MIN: Duration = Duration::from_millis(500);
 
@@ -105,6 +104,19 @@ impl Session {
             Request::Query(query, purpose) => self.start_query(&call, &query, purpose).await,
             Request::Copy(query, copy) => self.copy(&Call { sql: &copy.query.clone(), ..call }, &query, *copy).await,
             Request::CreateView(create) => self.create_view(now, sql, create).await,
+            Request::CreateTable(create) => self.create_table(&call, *create).await,
+            Request::Insert(insert) => self.insert(&call, *insert).await,
+            Request::Drop(kind, names, if_exists) => {
+                for name in names {
+                    self.catalog.begin_statement();
+                    self.catalog.drop_table(&name, kind, if_exists).await?;
+                }
+                Ok(Answer::nothing())
+            }
+            Request::Attach(name, Some(catalog)) => {
+                self.catalog.attach(&name, catalog).await.map(|()| Answer::nothing())
+            }
+            Request::Attach(name, None) => self.catalog.detach(&name).map(|()| Answer::nothing()),
             Request::ShowSettings(name) => self.show_settings(&name),
             Request::Other(statement) => self.run_command(sql, *statement).await,
         }
@@ -160,7 +172,7 @@ impl Session {
                 Answer::start(sql, began_ns, attempts, false).await
             }
             Purpose::Sink(sink_for) => {
-                attempts.sink = Some(sink_for(&names)?);
+                attempts.sink = Some(sink_for(&names, &mut attempts.query)?);
                 Answer::start(sql, began_ns, attempts, false).await
             }
             Purpose::Rows => Ok(Answer::start(sql, began_ns, attempts, false).await?.renamed(&names)),
@@ -200,56 +212,35 @@ impl Session {
         match plan {
             LogicalPlan::Statement(Command::SetVariable(set)) => self.settings.set(&set.variable, &set.value)?,
             LogicalPlan::Ddl(DdlStatement::CreateExternalTable(create)) => {
-                self.check_room()?;
-                self.catalog.create(&create).await?;
-            }
-            LogicalPlan::Ddl(DdlStatement::DropTable(it)) => {
-                self.catalog.drop_table(&it.name, TableType::Base, it.if_exists)?
-            }
-            LogicalPlan::Ddl(DdlStatement::DropView(it)) => {
-                self.catalog.drop_table(&it.name, TableType::View, it.if_exists)?
+                let if_exists = IfExists::of(create.or_replace, create.if_not_exists);
+                if let Some(naming) = self.catalog.naming(&create.name, if_exists, create.temporary).await? {
+                    self.catalog.name_files(naming, (&*create).into()).await?;
+                }
             }
             LogicalPlan::Show(show) => return self.show(&show.kind).await,
             other => {
                 let what = other.display().to_string();
                 let what = what.split([':', ' ']).next().unwrap_or_default();
-                return Err(Error::invalid(format!(
-                    "this kind of statement ({what}) is not supported; evenkeel queries files"
-                )));
+                return Err(Error::invalid(format!("this kind of statement ({what}) is not supported")));
             }
         }
-        Ok(Answer::ready(&Schema::empty(), Vec::new()))
+        Ok(Answer::nothing())
     }
 
     async fn create_view(&self, now: Now, sql: &str, create: Box<ast::CreateView>) -> Result<Answer> {
-        self.catalog.load_names().await?;
-        self.check_room()?;
         let name = object_name_to_table_reference(create.name.clone(), true)?;
-        if schema_of(&name) != Some(NAMESPACE.1) {
-            return Err(Error::invalid(format!(
-                "'{name}' is not in {}, the only schema that can have views",
-                NAMESPACE.1
-            )));
-        }
-        match self.catalog.table_type(name.table()).is_some() {
-            true if create.if_not_exists => {}
-            true if !create.or_replace => {
-                return Err(Error::invalid(format!("a table or view named '{name}' already exists")));
+        let if_exists = IfExists::of(create.or_replace, create.if_not_exists);
+        if let Some(naming) = self.catalog.naming(&name, if_exists, create.temporary).await? {
+            let mut views = BoundViews::new();
+            let tables = self.open_tables(now, &create.query, &mut views, 0).await?;
+            // The warehouse's views find their tables by name each time.
+            if naming.lasts() && (views.contains_key(name.table()) || tables.iter().any(|(other, _)| *other == name)) {
+                return Err(Error::invalid(format!("view '{name}' would refer to itself")));
             }
-            _ => {
-                let tables = self.open_tables(&create.query).await?;
-                let view = self.binding(sql, move || View::create(now, &create, tables)).await?;
-                self.catalog.add_view(name.table(), Arc::new(view), sql);
-            }
+            let view = self.binding(sql, move || View::create(now, &create, tables)).await?;
+            self.catalog.name_view(naming, Arc::new(view), sql).await?;
         }
-        Ok(Answer::ready(&Schema::empty(), Vec::new()))
-    }
-
-    fn check_room(&self) -> Result<()> {
-        match self.catalog.table_names().len() {
-            NAMES_MAX.. => Err(Error::invalid(format!("a session may have {NAMES_MAX} tables and views"))),
-            _ => Ok(()),
-        }
+        Ok(Answer::nothing())
     }
 
     async fn begin_statement(&self, sql: &str) -> Result<(Now, Request)> {
@@ -257,45 +248,6 @@ impl Session {
         let sql = sql.to_owned();
         let parse = move || Request::parse(&sql);
         Ok((self.coordinator.env().clock.system_time().into(), self.coordinator.env().plan(parse).await?))
-    }
-
-    async fn open_tables(&self, query: &ast::Query) -> Result<sql::Tables> {
-        let statement = Statement::Statement(Box::new(ast::Statement::Query(Box::new(query.clone()))));
-        let tables = sql::open_tables(&self.catalog, &statement).await?;
-        if sql::lists_the_catalog(&tables) {
-            self.catalog.load_names().await?;
-        }
-        Ok(tables)
-    }
-
-    /// Runs a step of binding, and says where in `sql` its error is.
-    async fn binding<T: Send + 'static>(
-        &self,
-        sql: &str,
-        step: impl FnOnce() -> Result<T, DataFusionError> + Send + 'static,
-    ) -> Result<T> {
-        let bound = plan_within_limits(self.coordinator.env(), || Ok(step())).await?;
-        bound.map_err(|error| self.diagnosed(sql, error))
-    }
-
-    fn diagnosed(&self, sql: &str, error: DataFusionError) -> Error {
-        diagnose::binding(sql, error, || self.catalog.table_names())
-    }
-
-    async fn bind(
-        &self,
-        now: Now,
-        sql: &str,
-        query: Arc<ast::Query>,
-        parameters: Option<Vec<ScalarValue>>,
-    ) -> Result<BoundQuery> {
-        let tables = self.open_tables(&query).await?;
-        self.binding(sql, move || sql::bind(now, &query, &tables, parameters.as_deref())).await
-    }
-
-    async fn bind_command(&self, sql: &str, statement: Statement) -> Result<LogicalPlan> {
-        let tables = sql::open_tables(&self.catalog, &statement).await?;
-        self.binding(sql, move || sql::bind_command(statement, &tables)).await
     }
 
     /// Lists the catalog, which needs no node.

@@ -10,15 +10,15 @@ use sqlparser::ast::{CreateTableOptions, CreateView, ViewColumnDef};
 
 use super::binder::{normalized, refuse};
 use super::view::View;
-use super::{Now, Tables, bind};
-
-/// Binding goes into each view by recursion.
-const DEPTH_MAX: usize = 100;
+use super::{BoundQuery, Now, Tables, bind};
 
 impl View {
+    /// Binding goes into each view by recursion.
+    pub const DEPTH_MAX: usize = 100;
+
     pub fn create(now: Now, statement: &CreateView, tables: Tables) -> Result<Self> {
         let CreateView {
-            // The session deals with these. Every view is temporary.
+            // The session deals with these.
             name: _,
             or_replace: _,
             if_not_exists: _,
@@ -48,10 +48,11 @@ impl View {
             (!columns.iter().all(is_plain), "a type or an option for a view's column"),
         ])?;
         let depth = 1 + tables.iter().filter_map(|(_, it)| Some(it.downcast_ref::<Self>()?.depth)).max().unwrap_or(0);
-        if depth > DEPTH_MAX {
-            return plan_err!("views may be nested {DEPTH_MAX} deep");
+        if depth > Self::DEPTH_MAX {
+            return plan_err!("views may be nested {} deep", Self::DEPTH_MAX);
         }
-        let found = bind(now, query, &tables, Some(&[]))?.schema;
+        let BoundQuery { schema: found, is_preliminary, .. } = bind(now, query, &tables, Some(&[]), Vec::new())?;
+        refuse([(is_preliminary, "in a view, a PIVOT that does not list its values with IN")])?;
         let mut fields: Vec<_> = found.fields().iter().map(|field| field.as_ref().clone()).collect();
         if columns.len() > fields.len() {
             return plan_err!("the view names {} columns, but its query has {}", columns.len(), fields.len());

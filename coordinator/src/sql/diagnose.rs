@@ -57,6 +57,20 @@ pub fn syntax(sql: &str, error: Error) -> Error {
     located.map_or(error.clone(), |(what, place)| pointing(sql, what.to_owned(), Some((place, 1))))
 }
 
+/// DataFusion prints what it cannot translate in Rust's notation.
+fn has_syntax_tree(message: &str) -> bool {
+    ["Span(", "Ident {", "Literal(", "Column {", "Some("].iter().any(|mark| message.contains(mark))
+}
+
+/// Keeps the name of the tree's root, which says what kind of syntax it is.
+fn without_syntax_tree(message: &str) -> String {
+    let start = message[..message.find(['(', '{', '[']).unwrap_or(message.len())].trim_end_matches([' ', ':']);
+    match start.strip_prefix("Unsupported ast node in sqltorel: ") {
+        Some(kind) => format!("this kind of expression ({kind}) is not supported"),
+        None => start.to_owned(),
+    }
+}
+
 /// For a statement whose names could not be bound.
 pub fn binding(sql: &str, error: DataFusionError, tables: impl FnOnce() -> Vec<String>) -> Error {
     let (message, name) = match error.find_root() {
@@ -81,8 +95,12 @@ pub fn binding(sql: &str, error: DataFusionError, tables: impl FnOnce() -> Vec<S
                 (format!("table '{name}' not found{}", suggestion(name, tables().iter())), name.to_owned())
             }
             ["Invalid function ", name, _] => (message.replace('\n', " "), name.to_owned()),
+            _ if has_syntax_tree(message) => return Error::Invalid(without_syntax_tree(message)),
             _ => return error.into(),
         },
+        DataFusionError::NotImplemented(message) | DataFusionError::Internal(message) if has_syntax_tree(message) => {
+            return Error::Invalid(without_syntax_tree(message));
+        }
         _ => return error.into(),
     };
     pointing(sql, message, place_of(sql, &name))

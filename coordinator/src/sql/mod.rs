@@ -9,12 +9,14 @@
 //! 5. [`optimizer`] runs those of DataFusion's rules that simplify expressions and move filters.
 
 mod algebra;
+mod attach;
 mod binder;
 pub mod columns;
 pub mod copy;
 mod create_view;
 mod decorrelate;
 pub mod diagnose;
+mod dialect;
 mod emit;
 pub mod meaning;
 pub mod optimizer;
@@ -22,11 +24,13 @@ pub mod reaggregation;
 pub mod request;
 pub mod script;
 mod sharing;
+mod short_forms;
 pub mod sources;
 mod staging;
 mod stored_filters;
 mod tokens;
 mod view;
+pub mod write;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -40,6 +44,7 @@ use datafusion_sql::planner::SqlToRel;
 use datafusion_sql::resolve::resolve_table_references;
 use sqlparser::ast;
 
+pub use self::binder::sources as named_files;
 use self::binder::{Binder, Context};
 pub use self::view::View;
 use crate::catalog::{Catalog, INFORMATION_SCHEMA};
@@ -57,6 +62,8 @@ pub struct BoundQuery {
     pub schema: SchemaRef,
     /// The type that each parameter is expected to have, if it was bound without values.
     pub parameters: BTreeMap<String, DataType>,
+    /// Whether this only finds the values of a PIVOT, with which the statement has to be bound again.
+    pub is_preliminary: bool,
 }
 
 /// Whether one of these tables is in `information_schema`, or is a view that reads such a table.
@@ -78,13 +85,21 @@ pub fn bind_command(statement: Statement, tables: &Tables) -> Result<LogicalPlan
 }
 
 /// Without `parameters`, the plan is only good for its types.
-pub fn bind(now: Now, query: &ast::Query, tables: &Tables, parameters: Option<&[ScalarValue]>) -> Result<BoundQuery> {
+pub fn bind(
+    now: Now,
+    query: &ast::Query,
+    tables: &Tables,
+    parameters: Option<&[ScalarValue]>,
+    pivot_values: Vec<Vec<String>>,
+) -> Result<BoundQuery> {
     let mut binder = Binder::new(now, tables.clone(), parameters);
-    let result = binder.query(query)?;
+    binder.pivot_values = pivot_values.into();
+    let result = binder.query(query);
+    let (is_preliminary, result) = (result.is_err(), result.or_else(|error| binder.preliminary.take().ok_or(error))?);
     let Binder { mut columns, parameter_types, .. } = binder;
     let fields = result.entries.iter().map(|it| Field::new(&it.name, columns.data_type(it.column).clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
     let (tree, _) = result.positional(&mut columns)?;
     let plan = emit::emit(&decorrelate::decorrelate(&tree, &mut columns)?, &mut columns)?;
-    Ok(BoundQuery { plan, schema, parameters: parameter_types })
+    Ok(BoundQuery { plan, schema, parameters: parameter_types, is_preliminary })
 }

@@ -5,19 +5,29 @@ use std::sync::Arc;
 use arrow::datatypes::Schema;
 use datafusion_common::Result;
 use datafusion_common::format::{ExplainFormat, ExplainStatementOptions};
-use datafusion_common::not_impl_err;
+use datafusion_common::{TableReference, not_impl_err};
+use datafusion_expr::{LogicalPlan, TableType};
 use datafusion_sql::parser::{CreateExternalTable, ExplainStatement, Statement};
+use datafusion_sql::planner::object_name_to_table_reference;
 use evenkeel_common::plan::Sink;
-use sqlparser::ast::{self, CreateView, DescribeAlias, Query};
+use evenkeel_storage::lake::RestCatalog;
+use sqlparser::ast::{self, CreateView, DescribeAlias, ObjectType, Query};
 
 use super::binder::refuse;
 use super::copy::CopyTo;
-use super::{diagnose, script};
+use super::write::{CreateTable, Insert};
+use super::{attach, diagnose, script};
 
 pub enum Request {
     Query(Arc<Query>, Purpose),
     Copy(Arc<Query>, Box<CopyTo>),
     CreateView(Box<CreateView>),
+    CreateTable(Box<CreateTable>),
+    Insert(Box<Insert>),
+    /// With whether it may be missing.
+    Drop(TableType, Vec<TableReference>, bool),
+    /// Without a catalog, it is DETACH.
+    Attach(String, Option<RestCatalog>),
     /// `SHOW name`, with the name in lower case.
     ShowSettings(String),
     /// A statement without a query of ours to bind, or one that is not supported.
@@ -30,14 +40,18 @@ pub enum Purpose {
     Explain,
     Analyze,
     Describe,
-    /// Its rows go to the sink that this makes from its columns.
+    /// Its rows go to the sink that this makes from its columns. It may fit the plan to the sink.
     Sink(SinkFor),
 }
 
-pub type SinkFor = Box<dyn Fn(&Schema) -> evenkeel_common::Result<Sink> + Send + Sync>;
+pub type SinkFor = Box<dyn Fn(&Schema, &mut LogicalPlan) -> evenkeel_common::Result<Sink> + Send + Sync>;
 
 impl Request {
     pub fn parse(sql: &str) -> evenkeel_common::Result<Self> {
+        script::check_size(sql)?;
+        if let Some((name, catalog)) = attach::parse(sql)? {
+            return Ok(Self::Attach(name, catalog));
+        }
         let plain = |sql| Ok(Self::of(script::parse(sql).map_err(|error| diagnose::syntax(sql, error))?)?);
         let Some(copy) = CopyTo::parse(sql)? else { return plain(sql) };
         match plain(&copy.query.clone())? {
@@ -80,6 +94,26 @@ impl Request {
         Ok(match statement {
             ast::Statement::Query(query) => Self::Query(query.into(), Purpose::Rows),
             ast::Statement::CreateView(create) => Self::CreateView(create.into()),
+            ast::Statement::CreateTable(create) => Self::CreateTable(CreateTable::of(create)?.into()),
+            ast::Statement::Insert(insert) => Self::Insert(Insert::of(insert)?.into()),
+            ast::Statement::Drop {
+                object_type: kind @ (ObjectType::Table | ObjectType::View),
+                if_exists,
+                names,
+                ..
+            } => {
+                let names = names.into_iter().map(|name| object_name_to_table_reference(name, true));
+                let kind = if kind == ObjectType::View { TableType::View } else { TableType::Base };
+                Self::Drop(kind, names.collect::<Result<_>>()?, if_exists)
+            }
+            ast::Statement::Update(_)
+            | ast::Statement::Delete(_)
+            | ast::Statement::Merge(_)
+            | ast::Statement::AlterTable(_) => {
+                return not_impl_err!(
+                    "changing rows or columns in place is not supported; use CREATE OR REPLACE TABLE ... AS"
+                );
+            }
             ast::Statement::ShowVariable { variable } => {
                 Self::ShowSettings(Vec::from_iter(variable.iter().map(|word| word.value.to_lowercase())).join("."))
             }

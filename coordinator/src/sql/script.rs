@@ -9,6 +9,7 @@ use sqlparser::dialect::{Dialect, GenericDialect, PostgreSqlDialect};
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Location, Token, Tokenizer};
 
+use super::short_forms;
 use super::tokens::{move_frame_exclusions, supply_select};
 
 /// The longest statement.
@@ -37,12 +38,14 @@ pub(crate) fn parse(sql: &str) -> Result<Statement> {
     check_size(sql)?;
     let parse_as = |dialect: &dyn Dialect| {
         let mut tokens = Tokenizer::new(dialect, sql).tokenize_with_location().map_err(Error::invalid)?;
+        short_forms::spell_out(&mut tokens)?;
         supply_select(&mut tokens);
         move_frame_exclusions(&mut tokens);
         Ok::<_, Error>(DFParserBuilder::new(tokens).with_dialect(dialect).build()?.parse_statements()?)
     };
-    // Only the second dialect knows MATERIALIZED.
-    let mut statements = parse_as(&GenericDialect).or_else(|error| parse_as(&PostgreSqlDialect {}).or(Err(error)))?;
+    // Our forms take words that may be aliases. Only the last dialect knows MATERIALIZED.
+    let others = |error| parse_as(&GenericDialect).or_else(|_| parse_as(&PostgreSqlDialect {})).or(Err(error));
+    let mut statements = parse_as(&super::dialect::Dialect).or_else(others)?;
     let (Some(mut statement), None) = (statements.pop_front(), statements.front()) else {
         return Err(Error::invalid("expected exactly one statement"));
     };

@@ -7,7 +7,7 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 /// Quotes the names that evenkeel itself puts in a syntax tree. No statement can have a name in such quotes.
 pub(crate) const INTERNAL_QUOTE: char = '[';
 
-fn keyword(token: &TokenWithSpan) -> Keyword {
+pub(super) fn keyword(token: &TokenWithSpan) -> Keyword {
     if let Token::Word(word) = &token.token { word.keyword } else { Keyword::NoKeyword }
 }
 
@@ -39,7 +39,7 @@ pub fn supply_select(tokens: &mut Vec<TokenWithSpan>) {
             }
             (_, Keyword::SELECT, _) => Seen::Other,
             (_, Keyword::FROM, Seen::Nothing | Seen::With) => Seen::From(at),
-            (_, Keyword::WITH | Keyword::CREATE, Seen::Nothing) => Seen::With,
+            (_, Keyword::WITH | Keyword::CREATE | Keyword::INSERT, Seen::Nothing) => Seen::With,
             (_, Keyword::ALL | Keyword::DISTINCT | Keyword::EXPLAIN | Keyword::ANALYZE | Keyword::DESCRIBE, _) => seen,
             (.., Seen::Nothing) => Seen::Other,
             _ => seen,
@@ -87,4 +87,9 @@ pub fn move_frame_exclusions(tokens: &mut Vec<TokenWithSpan>) {
         }
         at += 1;
     }
+}
+
+/// Whether a function has a lambda as its second argument.
+pub fn takes_lambda(name: &str) -> bool {
+    matches!(name.split_once('_'), Some(("list" | "array", "transform" | "apply" | "filter")))
 }

@@ -14,4 +14,4 @@ use parking_lot::Mutex;
 
 pub use self::queue::{Queues, Schedulable};
 pub use self::strategy::{Assignment, OperatorSummary, WorkerAssigner};
-pub use self::worker::{Runnable, WorkerPool};
+pub use self::worker::{RELEASE_THREAD_MEMORY, Runnable, WorkerPool};

@@ -48,6 +48,8 @@ struct StealerState {
     table_bytes_shipped: u64,
     /// By requester, the steal whose tables are on their way.
     shipments: BTreeMap<NodeId, Shipment>,
+    /// When the link should have carried all that has been granted.
+    link_free_at_ns: u64,
     incoming_pieces: IncomingPieces,
     /// The idle time that has already been used to justify copying tables.
     spent_idle_ns: u64,
@@ -69,6 +71,7 @@ impl Stealer {
             steals_by: vec![0; nodes],
             table_bytes_shipped: 0,
             shipments: BTreeMap::new(),
+            link_free_at_ns: 0,
             incoming_pieces: IncomingPieces::default(),
             spent_idle_ns: 0,
             stolen_at_ns: Vec::new(),

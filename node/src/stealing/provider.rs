@@ -33,6 +33,7 @@ impl Stealer {
             now_ns: self.fragment.env.now_ns(),
             workers: self.fragment.pool.workers(),
             ns_per_byte: self.ns_per_byte(request.node),
+            link_busy_ns: self.state.lock().link_free_at_ns.saturating_sub(self.fragment.env.now_ns()),
             eager: self.is_eager(),
         };
         let queued_ns: f64 =
@@ -74,6 +75,10 @@ impl Stealer {
             return self.refuse(to);
         }
         let (bytes, request) = ((steal.cost_ns / self.ns_per_byte(to)) as usize, request.clone());
+        let mut state = self.state.lock();
+        let sending_ns = (bytes as f64 * self.fragment.messenger.path_ns_per_byte(to)) as u64;
+        state.link_free_at_ns = state.link_free_at_ns.max(self.fragment.env.now_ns()) + sending_ns;
+        drop(state);
         self.unmetered(|| {
             self.handle(bytes, move |this| this.give(&steal, &queue, &request).map(|()| this.fragment.retire(op)))
         })

@@ -14,6 +14,8 @@ use super::Request;
 pub const HOLD_NS: u64 = 10_000_000;
 /// What the messages of one steal cost, whatever it moves.
 const STEAL_NS: f64 = 200_000.0;
+/// A link with less than this to send counts as free.
+const LINK_SLACK_NS: u64 = 1_000_000;
 /// Keeps a steal within one message, and its packing short. One large table may come on top, since it goes in pieces.
 const STEAL_BYTES_MAX: f64 = (64 << 20) as f64;
 
@@ -52,6 +54,8 @@ pub struct Provider {
     pub workers: usize,
     /// The measured cost of sending.
     pub ns_per_byte: f64,
+    /// How long its link still needs for the steals that it has granted.
+    pub link_busy_ns: u64,
     /// Whether to give even at a loss.
     pub eager: bool,
 }
@@ -102,8 +106,18 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
         return Err(Refusal::TooLittle);
     }
 
-    // Rows that are cheaper to probe than to send stay, and only their table may go.
-    let rows_move = |candidate: &Candidate| eager || candidate.queued_ns > candidate.queued_bytes * ns_per_byte;
+    // Work that waits long for the link would be done sooner here, and its operator cannot end until it has arrived.
+    let is_link_busy = provider.link_busy_ns > LINK_SLACK_NS;
+    if !eager && is_link_busy && (provider.link_busy_ns * provider.workers as u64) as f64 > queued_ns / 4.0 {
+        return Err(Refusal::NotWorthIt);
+    }
+
+    // Rows that are cheaper to probe than to send stay, and only their table may go. On a busy link, rows would also delay
+    // the other requesters' tables, which stop more rows from coming here.
+    let rows_move = |candidate: &Candidate| {
+        let delays_tables = is_link_busy && candidate.coming_ns > 0.0;
+        eager || (candidate.queued_ns > candidate.queued_bytes * ns_per_byte && !delays_tables)
+    };
     let worth = |candidate: &Candidate| {
         (candidate.queued_ns + candidate.coming_ns) / (1.0 + candidate.table_bytes + candidate.queued_bytes)
     };
@@ -114,6 +128,7 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
     let free_bytes = request.free_bytes as f64 / 2.0;
     let mut bytes_left = free_bytes.min(STEAL_BYTES_MAX);
     let mut stake_ns = request.starved_ns as f64;
+    let mut unrouted_ns = coming_ns * fair_share;
     let mut refusal = Refusal::NotWorthIt;
     for position in order {
         let candidate = &queue.candidates[position];
@@ -128,7 +143,9 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
             true => (work_ns * room / row_bytes, bytes_max),
             false => (work_ns, candidate.table_bytes + row_bytes),
         };
-        let (benefit_ns, cost_ns) = (work_ns + candidate.coming_ns * fair_share, bytes * ns_per_byte);
+        // A copy takes at least half of its bucket's later rows, however many nodes share the rest of the work.
+        let rerouted_ns = (candidate.coming_ns * fair_share.max(0.5)).min(unrouted_ns);
+        let (benefit_ns, cost_ns) = (work_ns + rerouted_ns, bytes * ns_per_byte);
         // A cost that the queued rows do not repay is speculative: only later rows can. Limiting it to the time that
         // the requester has already been idle keeps the loss on a balanced query small, and still moves a hot bucket
         // quickly.
@@ -143,6 +160,7 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
         (bytes_left, stake_ns) = (bytes_max - bytes, stake_ns - bet_ns);
         steal.candidates.push(position);
         steal.work_ns += work_ns;
+        unrouted_ns -= rerouted_ns;
         steal.benefit_ns += benefit_ns;
         steal.cost_ns += cost_ns;
         let moved_ns: f64 = steal.candidates.iter().map(|at| queue.candidates[*at].queued_ns).sum();
@@ -160,7 +178,8 @@ mod tests {
     use super::*;
     use crate::stealing::Want;
 
-    const PROVIDER: Provider = Provider { now_ns: 1_000_000_000, workers: 1, ns_per_byte: 2.0, eager: false };
+    const PROVIDER: Provider =
+        Provider { now_ns: 1_000_000_000, workers: 1, ns_per_byte: 2.0, link_busy_ns: 0, eager: false };
 
     fn request() -> Request {
         let wants = [0, 1].map(|op| Want { op: OpId(op), copies: vec![] }).to_vec();
@@ -180,6 +199,16 @@ mod tests {
         let queues = [queue(0, &[candidate(100.0, 10.0)]), queue(1, &[candidate(2.0, 1.0), candidate(98.0, 1.0)])];
         let steal = choose(PROVIDER, &queues, &request()).unwrap();
         assert_eq!((steal.op, steal.candidates, steal.work_ns), (OpId(1), vec![1], 50e6));
+    }
+
+    #[test]
+    fn on_a_busy_link_only_tables_go_and_then_nothing() {
+        let queues = [queue(0, &[Candidate { coming_ns: 100e6, ..candidate(100.0, 1.0) }])];
+        let steal = |link_busy_ns| {
+            choose(Provider { link_busy_ns, ..PROVIDER }, &queues, &Request { starved_ns: 1 << 30, ..request() })
+        };
+        let work = [0, 5_000_000, 30_000_000].map(|busy_ns| steal(busy_ns).map(|steal| steal.work_ns));
+        assert_eq!(work, [Ok(50e6), Ok(0.0), Err(Refusal::NotWorthIt)]);
     }
 
     #[test]

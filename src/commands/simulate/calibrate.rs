@@ -107,7 +107,7 @@ pub fn run(output: &Path, rows: u64) -> Result<()> {
     let mut trials = Vec::new();
     for ((skew, folder), ways) in data.iter().zip(ways) {
         for (query, &(nodes, sharing)) in ways.iter().flat_map(|way| [(0, way), (1, way)]) {
-            let mut session = clusters[nodes - 1].session(Some(folder.path()), Default::default())?;
+            let mut session = clusters[nodes - 1].session(Some(folder.path()), None, Default::default())?;
             session.settings = settings(sharing);
             trials.push(Trial { skew: *skew, query, nodes, sharing, session, samples: Vec::new() });
         }

@@ -85,6 +85,9 @@ pub struct Cluster {
     /// The costs: today, papers, or a file that `calibrate` wrote
     #[arg(long, default_value = "today")]
     profile: String,
+    /// The nanoseconds that each row of a join's result costs, with the work that follows it [default: the profile's]
+    #[arg(long, value_parser = |text: &str| within(text, 0.1, 1e6))]
+    pair_ns: Option<f64>,
     /// The Zipf factor of rows over buckets and nodes
     #[arg(long, default_value_t = 0.0, value_parser = share)]
     zipf: f64,
@@ -156,8 +159,9 @@ pub fn run(command: Command) -> Result<()> {
 impl Cluster {
     /// `plan` gives a query, its distribution, and its seconds by formula.
     fn run(&self, plan: impl Fn(&Machines, &Settings) -> Result<(Workload, &'static str, Option<f64>)>) -> Result<()> {
-        let (profile, mut settings, mut trace) =
+        let (mut profile, mut settings, mut trace) =
             (Profile::named(&self.profile)?, Settings::default(), TraceFile::default());
+        profile.pair_ns = self.pair_ns.map_or(profile.pair_ns, |ns| [ns; 2]);
         self.set.iter().try_for_each(|(name, value)| settings.set(name, value))?;
         if settings.strategy == Strategy::Sp && self.nodes != [1] {
             return Err(Error::invalid("the strategy sp runs on one node only"));

@@ -19,15 +19,9 @@ use crate::trace::TraceFile;
 /// A script that comes through a pipe may have this much between two semicolons that end a line.
 const PENDING_BYTES_MAX: u64 = 64 << 20;
 
-/// Run SQL over files. Without a statement, open a shell.
+// Where statements run, and with which tables and settings.
 #[derive(clap::Args)]
-#[command(after_help = "Examples:
-  evenkeel sql --data tpch
-  evenkeel sql --table 't=logs/*.csv.gz' --read date_order=dmy -c \"copy t to 't.parquet'\"
-  evenkeel sql --data tpch -c 'select count(*) from orders join customer on o_custkey = c_custkey'
-  evenkeel sql --table t=sales.csv --nodes 2 -f report.sql --output report.parquet
-  evenkeel sql --connect grpc://localhost:7701 -c 'show tables'")]
-pub struct Arguments {
+pub struct Cluster {
     /// Make each file or folder in DIR a table, named by its stem
     #[arg(long, value_name = "DIR", conflicts_with = "connect")]
     data: Option<PathBuf>,
@@ -42,6 +36,27 @@ pub struct Arguments {
     /// Change a setting; `SHOW ALL` lists them
     #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]
     set: Vec<(String, String)>,
+}
+
+impl Cluster {
+    pub fn open(&self) -> Result<Engine> {
+        let mut engine = Engine::open(&self.engine, self.nodes, self.data.as_deref(), &self.set)?;
+        self.table.iter().try_for_each(|(name, path)| engine.add_table(name, path.as_ref())).map(|()| engine)
+    }
+}
+
+/// Run SQL over files. Without a statement, open a shell.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  evenkeel sql --data tpch
+  evenkeel sql --warehouse tables -c \"create table sales as from 'sales/*.csv'\"
+  evenkeel sql --table 't=logs/*.csv.gz' --read date_order=dmy -c \"copy t to 't.parquet'\"
+  evenkeel sql --data tpch -c 'select count(*) from orders join customer on o_custkey = c_custkey'
+  evenkeel sql --table t=sales.csv --nodes 2 -f report.sql --output report.parquet
+  evenkeel sql --connect grpc://localhost:7701 -c 'show tables'")]
+pub struct Arguments {
+    #[command(flatten)]
+    cluster: Cluster,
     /// How to write results [default: by the suffix of --output, or else table]
     #[arg(long)]
     format: Option<Format>,
@@ -81,11 +96,10 @@ pub fn run(arguments: Arguments) -> Result<()> {
         trace: arguments.trace.as_deref().map(WholeFile::create).transpose()?.map(|file| (TraceFile::default(), file)),
     };
     sinks.output.escapes_formulas = arguments.escape_formulas;
-    let mut engine = Engine::open(&arguments.engine, arguments.nodes, arguments.data.as_deref(), &arguments.set)?;
+    let mut engine = arguments.cluster.open()?;
     if let Engine::Local(session, _) = &mut engine {
         session.traced = sinks.trace.is_some();
     }
-    arguments.table.iter().try_for_each(|(name, path)| engine.add_table(name, path.as_ref()))?;
     let ran = if script.is_none() && std::io::stdin().is_terminal() {
         shell::run(&mut engine, &mut sinks)
     } else {

@@ -21,9 +21,10 @@ const HELP: &str = "End a statement with ';'. Tab completes tables, and the colu
 Ctrl-C cancels the running statement, and Ctrl-D leaves.
   show tables;   describe NAME;   show all;   explain analyze QUERY;   copy (QUERY) to 'FILE';
   \\timing        turns the times off and on
+  \\all           turns showing all rows of a long result on and off
   \\q             leaves";
 const KEYWORDS: &str = "select distinct from where join inner left right full outer using group having order limit offset union \
-    with between exists describe explain analyze show tables create external table view stored location copy";
+    with between exists describe explain analyze show tables create external table view stored location copy insert into pivot unpivot summarize";
 const HISTORY_MAX: usize = 2000;
 
 /// Completes from the catalog. A table is opened only when a statement names it, since that may mean reading it through.
@@ -112,6 +113,7 @@ pub fn run(engine: &mut Engine, sinks: &mut Sinks) -> Result<()> {
         Editor::with_config(config.max_history_size(HISTORY_MAX).map_err(fault)?.build()).map_err(fault)?;
     let (history, mut is_timing, runtime) = (history_file(), true, engine.runtime());
     history.iter().for_each(|path| _ = editor.load_history(path));
+    sinks.output.abridges = true;
     editor.set_helper(Some(Words { engine: engine.into() }));
     eprintln!("evenkeel {}. Type \\? for help.", env!("CARGO_PKG_VERSION"));
     loop {
@@ -120,9 +122,15 @@ pub fn run(engine: &mut Engine, sinks: &mut Sinks) -> Result<()> {
             Err(ReadlineError::Eof) => return Ok(()),
             line => line.map_err(fault)?,
         };
+        // ATTACH may have secrets in it.
+        if statements(&line).iter().any(|sql| sql.get(..6).is_some_and(|start| start.eq_ignore_ascii_case("attach"))) {
+            editor.clear_history().map_err(fault)?;
+            history.iter().for_each(|path| _ = editor.load_history(path));
+        }
         history.iter().for_each(|path| _ = editor.append_history(path));
         match line.trim().trim_end_matches(';') {
             "\\q" | "exit" | "quit" => return Ok(()),
+            "\\all" => sinks.output.abridges = !sinks.output.abridges,
             "\\timing" => is_timing = !is_timing,
             command if is_command(command) => eprintln!("{HELP}"),
             _ => {

@@ -97,6 +97,10 @@ impl NewFile for Unfinished {
 }
 
 impl Writable for LocalDisk {
+    fn create_private_folder(&self, folder: &Path) -> io::Result<()> {
+        std::os::unix::fs::DirBuilderExt::mode(fs::DirBuilder::new().recursive(true), 0o700).create(folder)
+    }
+
     fn create(&self, path: &Path) -> io::Result<Box<dyn NewFile>> {
         Ok(Box::new(Unfinished { file: hidden_beside(path)?, path: path.to_owned() }))
     }

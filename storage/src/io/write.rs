@@ -22,6 +22,10 @@ pub trait Writable {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Removes a file, if it is there.
     fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Makes a folder that other users cannot look into, unless it is there.
+    fn create_private_folder(&self, _folder: &Path) -> io::Result<()> {
+        Ok(())
+    }
     /// Removes a folder and those in it, as far as they hold no files.
     fn remove_empty_folders(&self, _folder: &Path) {}
 }

@@ -16,6 +16,7 @@ use rand::seq::IndexedRandom;
 use super::journal::Journal;
 use super::queries::Query;
 use super::tables::{Row, Table};
+use super::writes::{CREATE, Writes};
 
 /// A value that is named twice is twice as likely. Several force branches that are rare by themselves.
 const SETTINGS: [(&str, &[&str]); 15] = [
@@ -46,8 +47,18 @@ enum Conduct {
     SetsTimeout(Duration),
 }
 
+/// What a statement does with its query.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Select,
+    Insert,
+    /// It reads what has been inserted, and ignores its query.
+    ReadKept,
+}
+
 pub struct Statement {
-    query: Query,
+    pub kind: Kind,
+    query: Arc<Query>,
     settings: Vec<(&'static str, &'static str)>,
     conduct: Conduct,
 }
@@ -63,7 +74,7 @@ impl Statement {
             4 => Conduct::SetsTimeout(time),
             _ => Conduct::Patient,
         };
-        Self { query: Query::random(tables, may_change, random), settings, conduct }
+        Self { kind: Kind::Select, query: Query::random(tables, may_change, random).into(), settings, conduct }
     }
 
     /// Runs it, and writes down whether that went as it may. `has_changed` tells whether the file that can change has.
@@ -75,23 +86,38 @@ impl Statement {
         journal: &Journal,
         has_changed: &(dyn Fn() -> bool + Sync),
     ) {
-        let Self { query, settings, conduct } = &self;
+        let (Self { kind, query, settings, conduct }, writes) = (&self, &journal.writes);
+        let (insert, successes) = ((*kind == Kind::Insert).then(|| writes.begin(query)), writes.successes());
+        let script = match &insert {
+            Some((_, insert)) => vec![CREATE, insert],
+            None if *kind == Kind::ReadKept => vec![CREATE, Writes::READ],
+            None => vec![&*query.sql],
+        };
         let flags = || Vec::from_iter(settings.iter().map(|(name, value)| format!("{name}={value}"))).join(" ");
-        journal.log(|| format!("{name} ({conduct:?}, {}): {}", flags(), query.sql));
+        journal.log(|| format!("{name} ({conduct:?}, {}): {}", flags(), script.join("; ")));
         settings.iter().for_each(|(name, value)| session.settings.set(name, value).expect("it is a setting"));
         session.settings.statement_timeout =
             if let Conduct::SetsTimeout(limit) = conduct { *limit } else { Duration::ZERO };
         let first_version = usize::from(has_changed());
         let result = match conduct {
-            Conduct::Cancels(time) => env.timeout(*time, self.ask(session, env)).await,
-            _ => Some(self.ask(session, env).await),
+            Conduct::Cancels(time) => env.timeout(*time, self.ask(&script, session, env)).await,
+            _ => Some(self.ask(&script, session, env).await),
         };
         let is_timeout = |error: &Error| {
             matches!(conduct, Conduct::SetsTimeout(_)) && error.to_string().contains("statement_timeout")
         };
         match result {
             Some(Ok((rows, outcome))) => {
-                if !(first_version..=usize::from(has_changed())).any(|version| query.accepts(rows.clone(), version)) {
+                if let Some((number, _)) = insert {
+                    writes.succeed(number);
+                    journal.run().inserted += 1;
+                } else if *kind == Kind::ReadKept {
+                    if let Some(number) = writes.check(&rows, &successes, 1 + usize::from(has_changed())) {
+                        return journal.fail(format!("{name} finds rows of insert {number} lost or doubled"));
+                    }
+                } else if !(first_version..=usize::from(has_changed()))
+                    .any(|version| query.accepts(rows.clone(), version))
+                {
                     let expected = query.rows(first_version);
                     return journal.fail(format!(
                         "{name} got a wrong answer, of {} rows for {expected}: {}",
@@ -116,8 +142,13 @@ impl Statement {
         }
     }
 
-    async fn ask(&self, session: &mut Session, env: &Env) -> Result<(Vec<Row>, Outcome)> {
-        let (mut answer, mut rows) = (session.execute(&self.query.sql).await?, Vec::new());
+    /// The rows of the last statement.
+    async fn ask(&self, script: &[&str], session: &mut Session, env: &Env) -> Result<(Vec<Row>, Outcome)> {
+        let (last, others) = script.split_last().expect("there is one");
+        for sql in others {
+            session.execute(sql).await?;
+        }
+        let (mut answer, mut rows) = (session.execute(last).await?, Vec::new());
         while let Some(batch) = answer.next().await? {
             if let (Conduct::Stalls(time), true) = (self.conduct, rows.is_empty()) {
                 env.clock.sleep(time).await;

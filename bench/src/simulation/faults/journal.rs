@@ -10,6 +10,7 @@ use evenkeel_protocol::codec::decode;
 use evenkeel_protocol::messages::{PeerEnvelope, ToCoordinator, ToNode};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::writes::Writes;
 use crate::simulation::World;
 use crate::simulation::disk::INJECTED;
 
@@ -33,6 +34,8 @@ pub struct Run {
     pub steals: u64,
     /// The answered statements that spilled.
     pub spilled: u64,
+    /// The answered statements that were INSERTs.
+    pub inserted: u64,
     /// Of every frame on the network, with its time.
     pub digest: u64,
     /// What happened, line by line, if that was asked for.
@@ -47,6 +50,7 @@ impl Run {
         (self.answered, self.excused) = (self.answered + next.answered, self.excused + next.excused);
         (self.faults, self.retries) = (self.faults + next.faults, self.retries + next.retries);
         (self.steals, self.spilled) = (self.steals + next.steals, self.spilled + next.spilled);
+        self.inserted += next.inserted;
         self.digest = self.digest.rotate_left(1) ^ next.digest;
     }
 }
@@ -82,11 +86,18 @@ pub struct Journal {
     is_logged: bool,
     run: Mutex<Run>,
     pub excuses: Mutex<Excuses>,
+    pub writes: Writes,
 }
 
 impl Journal {
     pub fn new(world: &Arc<World>, is_logged: bool) -> Arc<Self> {
-        Arc::new(Self { world: world.clone(), is_logged, run: Mutex::default(), excuses: Mutex::default() })
+        Arc::new(Self {
+            world: world.clone(),
+            is_logged,
+            run: Mutex::default(),
+            excuses: Mutex::default(),
+            writes: Writes::default(),
+        })
     }
 
     pub fn run(&self) -> MutexGuard<'_, Run> {

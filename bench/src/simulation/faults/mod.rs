@@ -9,6 +9,7 @@ mod cluster;
 mod journal;
 mod queries;
 mod tables;
+mod writes;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,12 +17,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use evenkeel_common::catch_panic;
 use evenkeel_common::env::Executor;
-use evenkeel_coordinator::{Session, TableSources};
+use evenkeel_coordinator::{Session, TableSources, Warehouse};
 use evenkeel_storage::listing::Roots;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use self::client::Statement;
+use self::client::{Kind, Statement};
 use self::cluster::Cluster;
 use self::journal::Journal;
 pub use self::journal::Run;
@@ -45,7 +46,9 @@ pub fn run(seed: u64, is_logged: bool) -> Run {
                 .map(|number| Table::random(format!("t{number}"), &mut random))
                 .collect();
             let (has_changed, clients) = Default::default();
+            let warehouse = [Some("/warehouse"), Some("s3://bucket/warehouse"), None, None][random.random_range(0..4)];
             Ok(Trial {
+                warehouse,
                 cluster: Cluster::start(world, &journal, random),
                 journal: journal.clone(),
                 tables,
@@ -65,6 +68,8 @@ struct Trial {
     cluster: Cluster,
     journal: Arc<Journal>,
     tables: Vec<Table>,
+    /// If there is one, the clients insert into a table there, and the last reads it.
+    warehouse: Option<&'static str>,
     has_changed: Arc<AtomicBool>,
     /// Those that have not finished.
     clients: Arc<AtomicUsize>,
@@ -131,11 +136,16 @@ impl Trial {
 
     fn start_client(&mut self, name: String, may_change: bool, is_last: bool) {
         let count = if is_last { 1 } else { self.cluster.random.random_range(1..=2) };
-        let statements = Vec::from_iter(
+        let mut statements = Vec::from_iter(
             (0..count).map(|_| Statement::random(&self.tables, may_change, is_last, &mut self.cluster.random)),
         );
-        let sources =
-            TableSources { roots: Roots::anywhere_in(self.cluster.disk.storage()), ..TableSources::default() };
+        for statement in statements.iter_mut().filter(|_| self.warehouse.is_some()) {
+            statement.kind =
+                if is_last || self.cluster.random.random_bool(0.2) { Kind::ReadKept } else { Kind::Insert };
+        }
+        let storage = self.cluster.disk.storage();
+        let warehouse = self.warehouse.map(|folder| Warehouse::new(folder.into(), storage.clone()));
+        let sources = TableSources { roots: Roots::anywhere_in(storage), warehouse, ..TableSources::default() };
         let mut session = Session::new(self.cluster.coordinator.clone(), sources);
         session.traced = true;
         self.tables

@@ -64,6 +64,12 @@ impl Query {
         Self { sql: format!("select k, v, s from ({sql}) x{clause}"), versions, ending }
     }
 
+    /// Like [`Query::accepts`], for rows that a table has kept.
+    pub fn accepts_in_any_order(&self, mut rows: Vec<Row>, version: usize) -> bool {
+        rows.sort();
+        self.accepts(rows, version)
+    }
+
     /// Whether `rows` are its result on one version of the files.
     pub fn accepts(&self, mut rows: Vec<Row>, version: usize) -> bool {
         let expected = &self.versions[version];

@@ -6,6 +6,7 @@ pub mod arithmetic;
 mod calendar;
 pub mod comparable;
 mod growing;
+mod kernels;
 pub mod markers;
 mod sum;
 
@@ -43,8 +44,12 @@ pub(super) fn scalars(builtin: Builtin) -> Vec<Arc<ScalarUDF>> {
         &FIRST_PRESENT,
         &MEAN,
     ];
-    let internal =
-        arithmetic::OPERATORS.iter().map(|(_, function)| function).chain([&arithmetic::NEGATE]).chain(others);
+    let internal = arithmetic::OPERATORS
+        .iter()
+        .map(|(_, function)| function)
+        .chain([&arithmetic::NEGATE])
+        .chain(others)
+        .chain(kernels::all());
     internal.map(Internal::udf).chain(calendar::wrapped(builtin)).chain(growing::wrapped(builtin)).collect()
 }
 

@@ -4,6 +4,7 @@
 
 mod calls;
 mod encode;
+mod ingest;
 mod metadata;
 mod parts;
 mod service;

@@ -43,6 +43,15 @@ impl FlightSqlService for Flight {
         self.update(&request.into_parts().1, (command.query, None)).await
     }
 
+    async fn do_put_statement_ingest(
+        &self,
+        command: sql::CommandStatementIngest,
+        request: Request<PeekableFlightDataStream>,
+    ) -> Result<i64, Status> {
+        let (_, extensions, messages) = request.into_parts();
+        self.ingest(&extensions, command, messages).await
+    }
+
     async fn do_action_create_prepared_statement(
         &self,
         command: sql::ActionCreatePreparedStatementRequest,

@@ -18,6 +18,7 @@ use sqlparser::tokenizer::Span;
 use super::deferred::Deferred;
 use super::functions::Context;
 use super::scope::named;
+use super::syntax::{as_call, call_of, expression};
 use super::{Binder, normalized, refuse};
 use crate::sql::meaning::{self, calls, expansion};
 use crate::sql::tokens::INTERNAL_QUOTE;
@@ -61,7 +62,11 @@ impl Binder<'_> {
     }
 
     pub(super) fn translate(&mut self, syntax: &ast::Expr) -> Result<Translated> {
-        let (mut syntax, mut walk) = (syntax.clone(), Symbols { binder: self, symbols: Vec::new() });
+        self.translate_with(syntax, Vec::new())
+    }
+
+    fn translate_with(&mut self, syntax: &ast::Expr, symbols: Vec<(String, Expr)>) -> Result<Translated> {
+        let (mut syntax, mut walk) = (syntax.clone(), Symbols { binder: self, symbols });
         syntax.visit(&mut walk).break_value().map_or(Ok(()), Err)?;
         let symbols = walk.symbols;
         let fields = symbols.iter().map(|(name, value)| Ok(Field::new(name, value.get_type(&self.columns)?, true)));
@@ -136,8 +141,16 @@ impl Symbols<'_, '_> {
         ast::Expr::Identifier(Ident { value: name, quote_style: Some(INTERNAL_QUOTE), span: Span::empty() })
     }
 
+    /// Translates an expression that may have symbols of this walk in it.
+    pub fn translate(&mut self, syntax: &ast::Expr) -> Result<Translated> {
+        self.binder.translate_with(syntax, self.symbols.clone())
+    }
+
     fn rewrite(&mut self, syntax: &mut ast::Expr) -> Result<()> {
         use ast::Expr as Syntax;
+        if let Some(call) = as_call(syntax) {
+            *syntax = call;
+        }
         if let Some((name, value)) = self.binder.subquery(syntax)? {
             *syntax = self.symbol(name, value);
             return Ok(());
@@ -159,7 +172,10 @@ impl Symbols<'_, '_> {
             Syntax::Function(call) if call.args == ast::FunctionArguments::None && !self.binder.is_function(call) => {
                 self.path(call.name.0.iter().filter_map(|part| part.as_ident().cloned()).collect(), &[])?
             }
-            Syntax::Function(call) => return self.check_call(call),
+            Syntax::Function(call) => match self.expand(call)? {
+                Some(expanded) => expanded,
+                None => return self.check_call(call),
+            },
             Syntax::Tuple(values) if !values.is_empty() => {
                 Syntax::Struct { values: std::mem::take(values), fields: Vec::new() }
             }
@@ -214,7 +230,7 @@ impl Symbols<'_, '_> {
             parts.push(part.clone());
             chain = rest;
         }
-        let resolved = self.binder.resolve(&parts)?;
+        let resolved = self.binder.resolve_laterally(&parts)?;
         let name = resolved.entry.map_or_else(|| normalized(&parts[0]), |entry| entry.full_name().flat_name());
         let fields = parts.drain(resolved.parts..).map(|field| AccessExpr::Dot(ast::Expr::Identifier(field)));
         self.access(name, resolved.value, fields.chain(chain.iter().cloned()).collect())
@@ -223,6 +239,19 @@ impl Symbols<'_, '_> {
     /// Writes each field as a subscript, spelt as its struct has it.
     fn access(&mut self, name: String, value: Expr, mut chain: Vec<AccessExpr>) -> Result<ast::Expr> {
         let mut data_type = value.get_type(&self.binder.columns)?;
+        if let ([AccessExpr::Subscript(subscript)], true) = (&chain[..], data_type.is_string()) {
+            let (first, last) = match subscript.clone() {
+                Subscript::Index { index } => (index.clone(), index),
+                Subscript::Slice { lower_bound, upper_bound, stride } => {
+                    refuse([(stride.is_some(), "a step in a slice of text")])?;
+                    (
+                        lower_bound.map_or_else(|| expression("1"), Ok)?,
+                        upper_bound.map_or_else(|| expression("-1"), Ok)?,
+                    )
+                }
+            };
+            return Ok(ast::Expr::Nested(Box::new(call_of("array_slice", [self.symbol(name, value), first, last]))));
+        }
         for access in &mut chain {
             let field = match &*access {
                 AccessExpr::Dot(ast::Expr::Identifier(field)) => Some(normalized(field)),

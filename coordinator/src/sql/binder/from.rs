@@ -15,12 +15,24 @@ use sqlparser::ast::{
 
 use super::deferred::Clause;
 use super::scope::ScopeEntry;
-use super::{Binder, Bound, Item, normalized, refuse};
+use super::{Binder, Bound, Item, files, normalized, refuse};
 use crate::sql::algebra::{JoinKind, Tree};
+use crate::sql::short_forms::{SUMMARIZE, WHOLE_FROM};
+use crate::sql::tokens::INTERNAL_QUOTE;
 use crate::sql::{meaning, sources};
+
+fn is_internal(name: &ast::Ident, internal: &str) -> bool {
+    name.quote_style == Some(INTERNAL_QUOTE) && name.value == internal
+}
 
 impl Binder<'_> {
     pub(super) fn from(&mut self, items: &[TableWithJoins]) -> Result<Bound> {
+        if let [TableWithJoins { relation: TableFactor::Table { name, sample, .. }, .. }, rest @ ..] = items
+            && name.0[0].as_ident().is_some_and(|name| is_internal(name, WHOLE_FROM))
+        {
+            let whole = self.from(rest)?;
+            return self.sample(whole, sample.as_ref());
+        }
         items.iter().try_fold(Bound::unit(), |left, item| {
             let right = self.joined_tables(item, &left.entries)?;
             let tree = left.tree.join(JoinKind::Inner, right.tree, Vec::new());
@@ -57,22 +69,24 @@ impl Binder<'_> {
             } => {
                 refuse([
                     (!with_hints.is_empty() || !index_hints.is_empty(), "a hint on a table"),
-                    (version.is_some(), "a version of a table"),
                     (*with_ordinality, "WITH ORDINALITY"),
                     (!partitions.is_empty(), "PARTITION after a table"),
                     (json_path.is_some(), "a path after a table"),
-                    (sample.is_some(), "TABLESAMPLE"),
                 ])?;
-                let bound = match args {
-                    None => self.table(object_name_to_table_reference(name.clone(), true)?)?,
-                    Some(TableFunctionArgs { args, settings: None }) => self.table_function(name, args)?,
-                    Some(_) => return not_impl_err!("SETTINGS is not supported"),
+                let bound = match (files::source(name, args.as_ref(), version.as_ref())?, args) {
+                    (Some(source), _) => self.files(&source, files::usual_alias(name))?,
+                    (None, None) => self.table(object_name_to_table_reference(name.clone(), true)?)?,
+                    (None, Some(TableFunctionArgs { args, settings: None })) => self.table_function(name, args)?,
+                    (None, Some(_)) => return not_impl_err!("SETTINGS is not supported"),
                 };
-                (bound, alias)
+                (self.sample(bound, sample.as_ref())?, alias)
             }
             TableFactor::Derived { lateral: _, subquery, alias, sample } => {
-                refuse([(sample.is_some(), "TABLESAMPLE")])?;
-                (self.derived(subquery)?, alias)
+                let bound = self.derived(subquery)?;
+                if alias.as_ref().is_some_and(|alias| is_internal(&alias.name, SUMMARIZE)) {
+                    return self.summarize(bound);
+                }
+                (self.sample(bound, sample.as_ref())?, alias)
             }
             TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
                 refuse([(*with_ordinality, "WITH ORDINALITY")])?;
@@ -85,8 +99,17 @@ impl Binder<'_> {
             TableFactor::NestedJoin { table_with_joins, alias } => {
                 (self.joined_tables(table_with_joins, earlier)?, alias)
             }
-            TableFactor::Pivot { .. } => return not_impl_err!("PIVOT is not supported"),
-            TableFactor::Unpivot { .. } | TableFactor::UnpivotExpr { .. } => {
+            TableFactor::Pivot { table, aggregate_functions, value_column, value_source, default_on_null, alias } => {
+                refuse([(default_on_null.is_some(), "DEFAULT ON NULL")])?;
+                let input = self.table_factor(table, earlier)?;
+                (self.pivot(input, aggregate_functions, value_column, value_source)?, alias)
+            }
+            TableFactor::Unpivot { table, value, name, columns, null_inclusion, alias } => {
+                let (input, keeps_nulls) =
+                    (self.table_factor(table, earlier)?, *null_inclusion == Some(ast::NullInclusion::IncludeNulls));
+                (self.unpivot(input, (name, value), columns, keeps_nulls)?, alias)
+            }
+            TableFactor::UnpivotExpr { .. } => {
                 return not_impl_err!("UNPIVOT is not supported");
             }
             TableFactor::MatchRecognize { .. } => return not_impl_err!("MATCH_RECOGNIZE is not supported"),

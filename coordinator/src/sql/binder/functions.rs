@@ -9,11 +9,13 @@ use datafusion_common::{TableReference, internal_err, plan_datafusion_err};
 use datafusion_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
 use datafusion_expr::{AggregateUDF, Expr, ExprSchemable, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
 use datafusion_functions::string::expr_fn::lower;
+use datafusion_sql::planner::SqlToRel;
 use evenkeel_common::expr::functions::is_internal;
 use evenkeel_common::expr::{FUNCTIONS, OPTIONS};
-use sqlparser::ast::{self, Function};
+use sqlparser::ast::{self, ColumnDef, Function, Ident};
 
 use super::{Binder, normalized};
+use crate::catalog::macros::MACROS;
 use crate::sql::Tables;
 use crate::sql::meaning::time::Timestamps;
 
@@ -52,7 +54,7 @@ impl ContextProvider for Context<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        FUNCTIONS.scalar.get(name).filter(|_| !is_internal(name)).cloned()
+        FUNCTIONS.scalar.get(name).filter(|_| matches!(self, Self::Expression) || !is_internal(name)).cloned()
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
@@ -76,7 +78,7 @@ impl ContextProvider for Context<'_> {
     }
 
     fn udf_names(&self) -> Vec<String> {
-        FUNCTIONS.scalar.keys().filter(|name| !is_internal(name)).cloned().collect()
+        FUNCTIONS.scalar.keys().chain(MACROS.keys()).filter(|name| !is_internal(name)).cloned().collect()
     }
 
     fn higher_order_function_names(&self) -> Vec<String> {
@@ -112,4 +114,11 @@ impl Binder<'_> {
     pub(super) fn uuid_text(&self, value: Expr) -> Result<Expr> {
         Ok(lower(value.cast_to(&DataType::Utf8View, &self.columns)?))
     }
+}
+
+pub fn column_type(written: &ast::DataType) -> Result<DataType> {
+    let written =
+        if matches!(written, ast::DataType::JSON | ast::DataType::Uuid) { &ast::DataType::Text } else { written };
+    let column = ColumnDef { name: Ident::new("column"), data_type: written.clone(), options: Vec::new() };
+    Ok(SqlToRel::new(&Context::Expression).build_schema(vec![column])?.field(0).data_type().clone())
 }

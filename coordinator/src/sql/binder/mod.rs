@@ -7,19 +7,25 @@
 mod calls;
 mod deferred;
 mod expression;
+mod files;
 mod from;
 mod functions;
 mod grouping;
 mod joins;
+mod macros;
 mod named;
+mod pivot;
 mod query;
+mod sample;
 mod scope;
 mod select;
 mod set_operations;
 mod subquery;
+mod summarize;
+mod syntax;
 mod wildcard;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use arrow::datatypes::DataType;
 use datafusion_common::Result;
@@ -28,7 +34,8 @@ use datafusion_expr::Expr;
 use sqlparser::ast::{self, Ident, WindowSpec};
 
 use self::deferred::Deferred;
-pub use self::functions::Context;
+pub use self::files::sources;
+pub use self::functions::{Context, column_type};
 use self::named::Names;
 use self::scope::ScopeEntry;
 use super::Tables;
@@ -43,6 +50,10 @@ pub struct Binder<'a> {
     names: Names,
     parameters: Option<&'a [ScalarValue]>,
     pub parameter_types: BTreeMap<String, DataType>,
+    /// What the preliminary queries have found, in the order in which the PIVOTs need it.
+    pub pivot_values: VecDeque<Vec<String>>,
+    /// After a failure, the query whose rows would let binding go on.
+    pub preliminary: Option<Bound>,
 }
 
 /// What is known inside one SELECT.
@@ -57,6 +68,8 @@ struct Level {
     bound: Vec<Expr>,
     /// The select list, once later clauses may refer to it by name.
     aliases: Vec<(String, Expr)>,
+    /// Before that, the items with an alias that the place may refer to. Each reference binds its item again.
+    lateral: Vec<(String, ast::Expr)>,
     windows: HashMap<String, WindowSpec>,
     /// After GROUP BY, the columns that its keys read.
     grouped: Option<ColSet>,
@@ -110,8 +123,8 @@ impl Bound {
 
 impl<'a> Binder<'a> {
     pub fn new(now: super::Now, tables: Tables, parameters: Option<&'a [ScalarValue]>) -> Self {
-        let (columns, parameter_types) = Default::default();
-        Self { now, columns, levels: Vec::new(), names: Names::new(tables), parameters, parameter_types }
+        let (columns, levels, parameter_types, pivot_values, preliminary) = Default::default();
+        Self { now, columns, levels, names: Names::new(tables), parameters, parameter_types, pivot_values, preliminary }
     }
 
     fn level(&mut self) -> &mut Level {

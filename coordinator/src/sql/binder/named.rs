@@ -10,6 +10,7 @@ use sqlparser::ast::{Cte, CteAsMaterialized, Query, SetExpr, SetOperator, SetQua
 
 use super::scope::ScopeEntry;
 use super::{Binder, Bound, normalized, refuse};
+use crate::catalog::Source;
 use crate::sql::algebra::{Op, Reuse, Tree};
 use crate::sql::columns::{Col, Origin};
 use crate::sql::{Tables, View};
@@ -133,6 +134,15 @@ impl Binder<'_> {
         };
         bound.entries.iter_mut().for_each(|entry| entry.table = Some(name.clone()));
         Ok(bound)
+    }
+
+    /// A table that has no name of its own.
+    pub(super) fn files(&mut self, source: &Source, name: TableReference) -> Result<Bound> {
+        let key = source.key();
+        match self.names.tables.iter().find(|(other, _)| *other == key) {
+            Some((_, table)) => self.scan(name, table.clone()),
+            None => plan_err!("table '{name}' not found"),
+        }
     }
 
     pub(super) fn scan(&mut self, name: TableReference, table: Arc<dyn TableSource>) -> Result<Bound> {

@@ -71,7 +71,7 @@ impl Binder<'_> {
             }
             SetExpr::Table(_) => not_impl_err!("TABLE name is not supported; write FROM name"),
             SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_) | SetExpr::Merge(_) => {
-                not_impl_err!("changing a table is not supported; evenkeel queries files")
+                not_impl_err!("a change of a table is not supported inside a query; write INSERT INTO t WITH ...")
             }
         }
     }

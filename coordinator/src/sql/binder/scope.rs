@@ -6,7 +6,8 @@ use datafusion_expr::Expr;
 use evenkeel_common::expr::folded;
 use sqlparser::ast::Ident;
 
-use super::{Binder, normalized};
+use super::deferred::Deferred;
+use super::{Binder, normalized, refuse};
 use crate::sql::columns::Col;
 
 /// A column, as a query can name it.
@@ -87,6 +88,26 @@ pub fn column_named(parts: &[Ident]) -> Column {
 }
 
 impl Binder<'_> {
+    /// Like [`Binder::resolve`], but a name that no level has may be the alias of an item of the select list.
+    pub(super) fn resolve_laterally(&mut self, parts: &[Ident]) -> Result<Resolved> {
+        let (name, error) = match self.resolve(parts) {
+            Err(error) if !matches!(&error, DataFusionError::SchemaError(cause, _) if matches!(**cause, SchemaError::AmbiguousReference { .. })) => {
+                (normalized(&parts[0]), error)
+            }
+            resolved => return resolved,
+        };
+        let lateral = &mut self.level().lateral;
+        let Some(&at) = named(0..lateral.len(), &name, |at| &lateral[*at].0).last() else { return Err(error) };
+        // The item sees only those before it.
+        let hidden = lateral.split_off(at);
+        let value = self.expr(&hidden[0].1)?;
+        self.level().lateral.extend(hidden);
+        let read = self.reads_in_depth(&value);
+        let is_volatile = read.iter().any(|it| matches!(self.level().deferred.get(it), Some(Deferred::Volatile(_))));
+        refuse([(is_volatile, &format!("a reference to '{name}', which is volatile, in its own SELECT"))])?;
+        Ok(Resolved { value, entry: None, parts: 1 })
+    }
+
     /// Looks in each level from the inside out. In the innermost, a name that is no column may be an alias.
     pub(super) fn resolve(&self, parts: &[Ident]) -> Result<Resolved> {
         for (depth, level) in self.levels.iter().rev().enumerate() {

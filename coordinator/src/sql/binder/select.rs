@@ -32,6 +32,10 @@ pub struct Clauses<'a> {
     pub order_by: Option<&'a OrderBy>,
 }
 
+fn aliased(item: &SelectItem) -> Option<(String, ast::Expr)> {
+    if let SelectItem::ExprWithAlias { expr, alias } = item { Some((normalized(alias), expr.clone())) } else { None }
+}
+
 impl Binder<'_> {
     pub(super) fn select(&mut self, select: &Select, order_by: Option<&OrderBy>) -> Result<Bound> {
         let Select {
@@ -76,6 +80,7 @@ impl Binder<'_> {
         self.in_level(|this| {
             let Bound { mut tree, entries } = this.from(from)?;
             this.set_scope(entries);
+            this.level().lateral = projection.iter().filter_map(aliased).collect();
             for condition in prewhere.iter().chain(selection) {
                 let condition = this.condition(condition, "WHERE")?;
                 tree = this.restrict(tree, condition, Clause::plain("WHERE"))?;
@@ -103,12 +108,12 @@ impl Binder<'_> {
     }
 
     fn clauses(&mut self, mut tree: Tree, clauses: &Clauses) -> Result<Bound> {
-        let mut items = match clauses.items {
-            Some(list) => {
-                list.iter().map(|item| self.items(item)).collect::<Result<Vec<_>>>()?.into_iter().flatten().collect()
-            }
-            None => self.all_columns(None)?,
-        };
+        let mut items = if clauses.items.is_none() { self.all_columns(None)? } else { Vec::new() };
+        self.level().lateral.clear();
+        for item in clauses.items.unwrap_or_default() {
+            items.extend(self.items(item)?);
+            self.level().lateral.extend(aliased(item));
+        }
         self.level().aliases = items.iter().map(|item| (item.name.clone(), item.value.clone())).collect();
         let sets = clauses.group_by.map(|keys| self.grouping_sets(keys, &items)).transpose()?.flatten();
         if sets.is_some() || self.has_aggregates() {
@@ -184,7 +189,7 @@ impl Binder<'_> {
                 ast::Expr::CompoundIdentifier(parts) => parts,
                 _ => &[],
             };
-            let column = Some(parts).filter(|parts| !parts.is_empty()).map(|parts| self.resolve(parts)).transpose()?;
+            let column = Some(parts).filter(|parts| !parts.is_empty()).and_then(|parts| self.resolve(parts).ok());
             if let Some(entry) = column.filter(|column| column.parts == parts.len()).and_then(|column| column.entry) {
                 (item.table, item.name) = (entry.table, entry.name);
             }

@@ -18,7 +18,7 @@ use super::{balanced, constant};
 use crate::sql::columns::{Col, ColSet, Columns};
 
 /// Functions that refuse ordinary values. Those whose names start with `to_` or `make_` are taken to, as well.
-const PARTIAL_FUNCTIONS: [&str; 16] = [
+const PARTIAL_FUNCTIONS: [&str; 24] = [
     "acos",
     "acosh",
     "arrow_cast",
@@ -28,10 +28,18 @@ const PARTIAL_FUNCTIONS: [&str; 16] = [
     "decode",
     "factorial",
     "from_unixtime",
+    "hamming distance",
+    "json extract",
+    "json items",
+    "json keys",
+    "json length",
+    "json text",
+    "json type",
     "ln",
     "log",
     "log10",
     "log2",
+    "parse timestamp",
     "power",
     "split_part",
     "sqrt",

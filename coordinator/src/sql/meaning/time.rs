@@ -21,13 +21,17 @@ const UTC: &str = "+00:00";
 /// The name of a cast's field, if its type is TIMESTAMP without a precision.
 const ANY_PRECISION: &str = "any precision";
 
-/// The types that TIMESTAMP and TIMESTAMPTZ stand for.
+/// The types that TIMESTAMP and TIMESTAMPTZ stand for, and DuckDB's names for others.
 #[derive(Debug)]
 pub struct Timestamps;
 
 impl TypePlanner for Timestamps {
     fn plan_type_field(&self, written: &ast::DataType) -> Result<Option<FieldRef>> {
-        let ast::DataType::Timestamp(precision, zone) = written else { return Ok(None) };
+        let (precision, zone) = match written {
+            ast::DataType::Timestamp(precision, zone) => (precision, zone),
+            ast::DataType::Datetime(precision) => (precision, &TimezoneInfo::None),
+            other => return Ok(other_type(other).map(|it| Arc::new(Field::new("", it, true)))),
+        };
         let zone = matches!(zone, TimezoneInfo::Tz | TimezoneInfo::WithTimeZone).then(|| UTC.into());
         let (name, unit) = match precision {
             None => (ANY_PRECISION, TimeUnit::Nanosecond),
@@ -39,6 +43,17 @@ impl TypePlanner for Timestamps {
         };
         Ok(Some(Arc::new(Field::new(name, DataType::Timestamp(unit, zone), true))))
     }
+}
+
+fn other_type(written: &ast::DataType) -> Option<DataType> {
+    Some(match written {
+        ast::DataType::HugeInt => DataType::Decimal128(38, 0),
+        ast::DataType::UTinyInt => DataType::UInt8,
+        ast::DataType::USmallInt => DataType::UInt16,
+        ast::DataType::UBigInt => DataType::UInt64,
+        ast::DataType::Blob(None) => DataType::Binary,
+        _ => return None,
+    })
 }
 
 fn microseconds(like: &DataType) -> DataType {

@@ -66,7 +66,7 @@ struct Merge {
 
 impl Combine {
     pub fn new(setup: &OperatorSetup, id: OpId, spec: &Aggregation) -> Result<Self> {
-        let (op, recipe) = (&setup.plan[id], AggregateSpec::new(spec)?);
+        let (op, recipe) = (&setup.plan[id], AggregateSpec::new(spec, usize::MAX)?);
         let by_size = (spec.groups_estimate / op.home.len() as f64 / BUCKET_GROUPS) as usize;
         Ok(Self {
             keys: (0..recipe.key_count()).collect(),
@@ -236,7 +236,10 @@ pub struct CombineAll {
 
 impl CombineAll {
     pub fn new(setup: &OperatorSetup, id: OpId, spec: &Aggregation) -> Result<Self> {
-        let group = (Groups::new(&AggregateSpec::new(spec)?)?, setup.memory_pool.reserve(MemoryUse::Unspillable, 0));
+        let group = (
+            Groups::new(&AggregateSpec::new(spec, usize::MAX)?)?,
+            setup.memory_pool.reserve(MemoryUse::Unspillable, 0),
+        );
         Ok(Self {
             group: Mutex::new(Some(group)),
             made: setup.plan[id].made.0.clone(),

@@ -21,10 +21,11 @@ pub struct AggregateSpec {
     calls: Vec<Call>,
     /// Each call's columns in a batch of states.
     states: Vec<Range<usize>>,
+    direct_bytes_max: usize,
 }
 
 impl AggregateSpec {
-    pub fn new(spec: &Aggregation) -> Result<Arc<Self>> {
+    pub fn new(spec: &Aggregation, direct_bytes_max: usize) -> Result<Arc<Self>> {
         let calls = spec.calls.iter().map(|call| Call::new(call, &spec.rows)).collect::<Result<Vec<_>>>()?;
         let mut states = Vec::<Range<usize>>::new();
         for call in &calls {
@@ -32,7 +33,7 @@ impl AggregateSpec {
             states.push(start..start + call.function.state_fields()?.len());
         }
         let key_schema = Arc::new(spec.rows.project(&spec.keys)?);
-        Ok(Arc::new(Self { keys: spec.keys.clone(), key_schema, calls, states }))
+        Ok(Arc::new(Self { keys: spec.keys.clone(), key_schema, calls, states, direct_bytes_max }))
     }
 
     /// Whether some function needs all its rows in order. A state then takes only one sorted batch, and states are
@@ -89,7 +90,10 @@ impl Groups {
         let states = if recipe.keys.is_empty() {
             States::One(calls.map(|call| call.function.create_accumulator()).collect::<Result<_, _>>()?)
         } else {
-            let keys = Numbering::new(recipe.key_schema.fields().iter().map(|field| field.data_type()))?;
+            let keys = Numbering::new(
+                recipe.key_schema.fields().iter().map(|field| field.data_type()),
+                recipe.direct_bytes_max,
+            )?;
             States::Many { keys, accumulators: calls.map(Call::accumulator).collect::<Result<_>>()? }
         };
         Ok(Self { recipe: recipe.clone(), states, group_of_row: Vec::new() })

@@ -27,15 +27,17 @@ pub struct Numbering {
     coders: Option<Vec<Coder>>,
     /// The group of each cell that has been seen.
     direct: Vec<u32>,
+    direct_bytes_max: usize,
     rows: usize,
 }
 
 impl Numbering {
-    pub fn new<'a>(types: impl Iterator<Item = &'a DataType> + Clone) -> Result<Self> {
+    pub fn new<'a>(types: impl Iterator<Item = &'a DataType> + Clone, direct_bytes_max: usize) -> Result<Self> {
         Ok(Self {
             table: KeyTable::new(types.clone())?,
             coders: types.map(Coder::new).collect(),
             direct: Vec::new(),
+            direct_bytes_max,
             rows: 0,
         })
     }
@@ -71,7 +73,8 @@ impl Numbering {
         for (coder, key) in coders.iter_mut().zip(keys) {
             still_holds &= coder.encode(key, &mut cells)?;
         }
-        let bits = Some(coders.iter().map(Coder::bits).sum::<u32>()).filter(|bits| *bits <= CELL_BITS_MAX)?;
+        let bits = Some(coders.iter().map(Coder::bits).sum::<u32>())
+            .filter(|bits| *bits <= CELL_BITS_MAX && 4 << bits <= self.direct_bytes_max)?;
         if !still_holds {
             if self.table.len() > cells.len() && clusters(keys).is_some() {
                 return None;

@@ -29,6 +29,10 @@ const FIRST_TRIAL_ROWS_PER_REPEAT: usize = 200;
 /// A table's direct index alone can be 8 MB, so a table gets this much even if that takes a larger share of the memory.
 const TABLE_BYTES_WANTED: usize = 12 << 20;
 
+/// Many workers share the last cache, and each sees too few rows of a group for a large table to pay. Their tables get this much
+/// together, and each at least the second figure.
+const ALL_TABLES_BYTES: [usize; 2] = [256 << 20, 2 << 20];
+
 struct WorkerGroups {
     groups: Groups,
     rows: usize,
@@ -47,7 +51,8 @@ pub struct Aggregate {
 
 impl Aggregate {
     pub fn new(setup: &OperatorSetup, op: &plan::Operator, spec: &Aggregation) -> Result<Self> {
-        let recipe = AggregateSpec::new(spec)?;
+        let share_of_all = (ALL_TABLES_BYTES[0] / setup.workers).max(ALL_TABLES_BYTES[1]);
+        let recipe = AggregateSpec::new(spec, share_of_all / 2)?;
         let local = |_| {
             let memory = setup.memory_pool.reserve(MemoryUse::Transit, 0);
             let groups = Groups::new(&recipe)?;
@@ -58,7 +63,7 @@ impl Aggregate {
             true => setup.memory_pool.portion(64 * setup.workers).max(setup.memory_pool.limits.batch_bytes),
             false => {
                 let share = |parts| setup.memory_pool.portion(parts * setup.workers);
-                TABLE_BYTES_WANTED.clamp(share(16), share(4))
+                TABLE_BYTES_WANTED.clamp(share(16), share(4)).min(share_of_all)
             }
         };
         Ok(Self { locals, made: op.made.0.clone(), recipe, table_bytes_max })

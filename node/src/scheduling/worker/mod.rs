@@ -159,8 +159,15 @@ impl<E: Runnable> Worker<E> {
         let pool = self.pool.clone();
         self.core.inspect(|core| topology::confine(&[core.cpu]));
         pool.parking.set_waker(self.id, &Waker::from(Arc::new(Unpark(std::thread::current()))));
+        let mut released_ns = 0;
         loop {
             pool.cpu_share.measure(clock, || self.step() && !pool.is_closed());
+            if let Some(release) =
+                RELEASE_THREAD_MEMORY.get().filter(|_| clock.now_ns() >= released_ns + RELEASE_PERIOD_NS)
+            {
+                release();
+                released_ns = clock.now_ns();
+            }
             if pool.is_closed() {
                 return;
             }
@@ -168,6 +175,10 @@ impl<E: Runnable> Worker<E> {
         }
     }
 }
+
+/// What an idle worker calls now and then, for the allocator to let other threads use the memory that it keeps for this one.
+pub static RELEASE_THREAD_MEMORY: OnceLock<fn()> = OnceLock::new();
+const RELEASE_PERIOD_NS: u64 = 10_000_000;
 
 struct Unpark(Thread);
 

@@ -1,0 +1,184 @@
+"""Reads Delta and Iceberg tables that their own Python packages have written. EVENKEEL_BINARY names the binary."""
+
+import json
+import os
+import struct
+import subprocess
+import tempfile
+import threading
+import zlib
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+from typing import Any
+
+import deltalake
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyiceberg import manifest
+from pyiceberg.catalog.noop import NoopCatalog
+from pyiceberg.io.pyarrow import PyArrowFileIO
+from pyiceberg.partitioning import PartitionSpec
+from pyiceberg.schema import Schema
+from pyiceberg.serializers import ToOutputFile
+from pyiceberg.table import CommitTableResponse, Table
+from pyiceberg.table.metadata import new_table_metadata
+from pyiceberg.table.sorting import SortOrder
+from pyiceberg.table.update import TableUpdate, update_table_metadata
+from pyiceberg.typedef import Record
+from pyiceberg.types import LongType, NestedField, StringType
+
+
+def run(folder: Path, sql: str) -> str:
+    """The last value of the result, or the error."""
+    command = [
+        os.environ["EVENKEEL_BINARY"],
+        "sql",
+        "--data",
+        str(folder),
+        "--nodes",
+        "2",
+        "--format",
+        "csv",
+        "-c",
+        sql,
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    return done.stderr if done.returncode else done.stdout.splitlines()[-1]
+
+
+def ids(folder: Path, table: str, before: str = "") -> str:
+    return run(folder, f"{before} select string_agg(id::varchar, ' ' order by id) from {table}")
+
+
+def rows(*numbers: int) -> pa.Table:
+    return pa.table({"id": numbers, "half": [f"h {number % 2}" for number in numbers]})
+
+
+def commit(table: Path, *actions: dict[str, Any]) -> None:
+    number = len(list(table.glob("_delta_log/*.json")))
+    (table / f"_delta_log/{number:020}.json").write_text("".join(json.dumps(action) + "\n" for action in actions))
+
+
+def test_delta_versions_partitions_and_checkpoints(folder: Path) -> None:
+    deltalake.write_deltalake(folder / "t", rows(1, 2, 3), partition_by=["half"])
+    deltalake.write_deltalake(folder / "t", rows(4).append_column("note", [["n"]]), mode="append", schema_mode="merge")
+    table = deltalake.DeltaTable(folder / "t")
+    table.delete("id = 1")
+    table.create_checkpoint()
+    assert run(folder, "insert into t values (6, 'h 0', 'ours'); select count(note) from t") == "2"
+    assert [ids(folder, it) for it in ["t", "t version as of 0", "t where half = 'h 0'"]] == [
+        "2 3 4 6",
+        "1 2 3",
+        "2 4 6",
+    ]
+    assert sorted(deltalake.DeltaTable(folder / "t").to_pyarrow_table()["id"].to_pylist()) == [2, 3, 4, 6]
+
+
+def test_delta_deletion_vectors_and_unknown_features(folder: Path) -> None:
+    table = folder / "t"
+    deltalake.write_deltalake(table, rows(*range(6)))
+    actions = map(json.loads, next(table.glob("_delta_log/*.json")).read_text().splitlines())
+    (add,) = (action["add"] for action in actions if "add" in action)
+    # A magic number, and one 32-bit roaring bitmap with one array container, which has rows 0 and 4.
+    bitmap = struct.pack("<IQIIIHHIHH", 1681511377, 1, 0, 12346, 1, 0, 1, 16, 0, 4)
+    (table / "dv.bin").write_bytes(
+        b"\1" + struct.pack(">I", len(bitmap)) + bitmap + struct.pack(">I", zlib.crc32(bitmap))
+    )
+    place = {"storageType": "p", "pathOrInlineDv": (table / "dv.bin").as_uri(), "offset": 1}
+    vector = place | {"sizeInBytes": len(bitmap), "cardinality": 2}
+
+    def protocol(feature: str) -> dict[str, Any]:
+        features = {"readerFeatures": [feature], "writerFeatures": [feature]}
+        return {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}}
+
+    commit(table, protocol("deletionVectors"), {"remove": add}, {"add": add | {"deletionVector": vector}})
+    assert (ids(folder, "t"), run(folder, "select count(*), min(id) from t")) == ("1 2 3 5", "4,1")
+    commit(table, protocol("timeCrystals"))
+    assert "timeCrystals" in ids(folder, "t")
+
+
+class FolderCatalog(NoopCatalog):
+    """Keeps nothing but the metadata files in a table's folder."""
+
+    def commit_table(self, table: Table, requirements: object, updates: tuple[TableUpdate, ...]) -> CommitTableResponse:
+        metadata = update_table_metadata(table.metadata, updates)
+        location = f"{table.location()}/metadata/v{len(metadata.snapshots)}.metadata.json"
+        ToOutputFile.table_metadata(metadata, table.io.new_output(location))
+        return CommitTableResponse.model_validate({"metadata": metadata, "metadata-location": location})
+
+
+def iceberg(folder: Path) -> Table:
+    schema = Schema(NestedField(1, "id", LongType()), NestedField(2, "half", StringType()))
+    metadata = new_table_metadata(schema, PartitionSpec(), SortOrder(order_id=0), (folder / "t").as_uri())
+    table = Table(("shop", "t"), metadata, "", PyArrowFileIO(), FolderCatalog("local"))
+    table.append(rows(1, 2, 3))
+    table.append(rows(4, 5))
+    return table
+
+
+class DeletesWriter(manifest.ManifestWriterV2):
+    def content(self) -> manifest.ManifestContent:
+        return manifest.ManifestContent.DELETES
+
+
+def test_iceberg_snapshots_and_delete_files(folder: Path) -> None:
+    table = iceberg(folder)
+    first, last = table.snapshots()
+    oldest = next(iter(table.scan(snapshot_id=first.snapshot_id).plan_files())).file.file_path
+    by_id = pa.schema([pa.field("id", pa.int64(), metadata={"PARQUET:field_id": "1"})])
+    deletes = [pa.table({"file_path": [oldest], "pos": [1]}), pa.table({"id": [5]}, by_id)]
+    output = table.io.new_output(f"{table.location()}/metadata/deletes.avro")
+    with DeletesWriter(table.spec(), table.schema(), output, last.snapshot_id, "deflate") as writer:
+        for content, deleted in enumerate(deletes, 1):
+            pq.write_table(deleted, path := folder / f"t/data/deletes-{content}.parquet")
+            file = manifest.DataFile.from_args(
+                content=content,
+                file_path=path.as_uri(),
+                file_format="PARQUET",
+                partition=Record(),
+                record_count=1,
+                file_size_in_bytes=path.stat().st_size,
+                equality_ids=[1] if content == 2 else None,
+            )
+            writer.add_entry(manifest.ManifestEntry.from_args(status=1, snapshot_id=last.snapshot_id, data_file=file))
+    manifests = [*last.manifests(table.io), writer.to_manifest_file()]
+    Path(last.manifest_list.removeprefix("file://")).unlink()
+    output = table.io.new_output(last.manifest_list)
+    with manifest.write_manifest_list(2, output, last.snapshot_id, None, 3, "deflate") as listing:
+        listing.add_manifests(manifests)
+    assert [ids(folder, it) for it in ["t", f"t at (version => {first.snapshot_id})"]] == ["1 3 4", "1 2 3"]
+
+
+def test_an_iceberg_rest_catalog(folder: Path) -> None:
+    table = iceberg(folder)
+    routes = {
+        "/v1/config": {"overrides": {"prefix": "p"}},
+        "/v1/p/namespaces/shop/tables/t": {"metadata-location": table.metadata_location},
+    }
+
+    class Catalog(BaseHTTPRequestHandler):
+        def do_GET(self) -> None:
+            found = routes.get(self.path.partition("?")[0])
+            self.send_response(401 if self.headers["authorization"] != "Bearer right" else 200 if found else 404)
+            self.end_headers()
+            self.wfile.write(json.dumps(found).encode())
+
+        def log_message(self, format: str, *args: object) -> None:
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Catalog) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        attach = f"attach 'w' as lake (type iceberg, endpoint 'http://127.0.0.1:{server.server_port}', token '%s');"
+        assert ids(folder, "lake.shop.t", attach % "right") == "1 2 3 4 5"
+        assert "not found" in ids(folder, "lake.shop.u", attach % "right")
+        refusal = ids(folder, "lake.shop.t", attach % "s3cret")
+        assert "401" in refusal and "s3cret" not in refusal
+        server.shutdown()
+
+
+if __name__ == "__main__":
+    for name, test in list(globals().items()):
+        if name.startswith("test_"):
+            with tempfile.TemporaryDirectory() as folder:
+                test(Path(folder))
+            print("passed:", name)
