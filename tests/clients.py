@@ -6,6 +6,7 @@ EVENKEEL_BINARY names the binary.
 import os
 import socket
 import subprocess
+import sys
 import tempfile
 import unittest
 import warnings
@@ -43,6 +44,7 @@ class Clients(unittest.TestCase):
             "EVENKEEL_COORDINATOR_ADDRESS": f"127.0.0.1:{free_port(socket.SOCK_DGRAM)}",
             "EVENKEEL_COORDINATOR_FLIGHT_PORT": str(self.port),
             "EVENKEEL_COORDINATOR_HTTP_PORT": str(free_port(socket.SOCK_STREAM)),
+            "EVENKEEL_DATA_WAREHOUSE": "tables",
             "EVENKEEL_LOG": "error",
         }
         self.evenkeel("cluster", "init")
@@ -97,6 +99,23 @@ class Clients(unittest.TestCase):
         rows = self.answer(connection, f"{nested} where id = 1")
         self.assertNotIn("view", str(rows.schema))
         self.assertEqual(rows.to_pylist(), [{"toys": [{"kind": "ball"}], "names": ["Rex"], "pairs": [("Rex", "Rex")]}])
+
+    def test_rows_are_ingested_and_inserted(self) -> None:
+        with self.connect().cursor() as cursor:
+            counts = [cursor.adbc_ingest("kept", pa.table(ANSWER), mode) for mode in ("create", "append")]
+            cursor.execute("insert into kept values (?, ?)", (7, "x"))
+        self.assertEqual(counts, [2, 2])
+        self.assertEqual(self.answer(self.connect(), "select sum(id) as n from kept").to_pylist(), [{"n": 13}])
+
+    def test_our_own_package_joins_a_frame(self) -> None:
+        sys.path.insert(0, str(Path(__file__).parents[1] / "python"))
+        import evenkeel
+
+        ages = pd.DataFrame({"id": [2], "age": [9]})
+        with evenkeel.connect(self.url, keys=self.folder / "keys") as connection:
+            result = connection.sql("select name, age from pets join ages using (id)", trace=True)
+        self.assertEqual(result.fetchall(), [("Mücke", ages.age[0])])
+        self.assertIn("scan pets", result.timeline()._repr_html_())
 
     def test_sqlalchemy_queries_and_reflects(self) -> None:
         address = f"datafusion+flightsql://anyone:{self.token}@127.0.0.1:{self.port}?insecure=true"

@@ -1,11 +1,13 @@
 """Reads Delta and Iceberg tables that their own Python packages have written. EVENKEEL_BINARY names the binary."""
 
 import json
+import logging
 import os
 import struct
 import subprocess
 import tempfile
 import threading
+import urllib.request
 import zlib
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
@@ -14,6 +16,7 @@ from typing import Any
 import deltalake
 import pyarrow as pa
 import pyarrow.parquet as pq
+from moto.server import ThreadedMotoServer
 from pyiceberg import manifest
 from pyiceberg.catalog.noop import NoopCatalog
 from pyiceberg.io.pyarrow import PyArrowFileIO
@@ -28,7 +31,7 @@ from pyiceberg.typedef import Record
 from pyiceberg.types import LongType, NestedField, StringType
 
 
-def run(folder: Path, sql: str) -> str:
+def run(folder: Path, sql: str, *flags: str) -> str:
     """The last value of the result, or the error."""
     command = [
         os.environ["EVENKEEL_BINARY"],
@@ -42,8 +45,8 @@ def run(folder: Path, sql: str) -> str:
         "-c",
         sql,
     ]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    return done.stderr if done.returncode else done.stdout.splitlines()[-1]
+    done = subprocess.run([*command, *flags], capture_output=True, text=True, timeout=120)
+    return done.stderr if done.returncode else done.stdout.strip().rpartition("\n")[2]
 
 
 def ids(folder: Path, table: str, before: str = "") -> str:
@@ -174,6 +177,27 @@ def test_an_iceberg_rest_catalog(folder: Path) -> None:
         refusal = ids(folder, "lake.shop.t", attach % "s3cret")
         assert "401" in refusal and "s3cret" not in refusal
         server.shutdown()
+
+
+def test_a_warehouse_and_copies_in_s3(folder: Path) -> None:
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    urllib.request.urlopen(urllib.request.Request(f"{endpoint}/bucket", method="PUT")).close()
+    os.environ.update(AWS_ENDPOINT_URL=endpoint, AWS_ACCESS_KEY_ID="test-id", AWS_SECRET_ACCESS_KEY="test-secret")
+
+    def in_s3(sql: str) -> str:
+        return run(folder, sql, "--warehouse", "s3://bucket/w")
+
+    in_s3("create table t partition by (k) as select n, 'a b' || n % 2 k from range(10) r(n); insert into t from t")
+    assert in_s3("select sum(n) from t where k = 'a b1'") == "50"
+    assert in_s3("copy t to 's3://bucket/out/' (partition_by (k)); select sum(n) from 's3://bucket/out/'") == "90"
+    # This is large enough to go in parts.
+    large = "copy (select repeat('x', 1000) s from range(30000)) to 's3://bucket/large.csv'"
+    assert in_s3(f"{large}; select sum(len(s)) from 's3://bucket/large.csv'") == "30000000"
+    assert "not a Delta" in in_s3("drop table t; from delta_scan('s3://bucket/w/t')")
+    server.stop()
 
 
 if __name__ == "__main__":

@@ -169,7 +169,8 @@ fn clients_get_rows_figures_traces_and_pages() {
 #[test]
 fn a_client_writes_only_where_the_cluster_file_allows() {
     let mut cluster = StandingCluster::of(&["a"]);
-    let refused = |cluster: &StandingCluster, sql, words| assert_failed(cluster.sql("", sql).output().unwrap(), 1, words);
+    let refused =
+        |cluster: &StandingCluster, sql, words| assert_failed(cluster.sql("", sql).output().unwrap(), 1, words);
     refused(&cluster, "create table t as select 1", "data.warehouse");
     refused(&cluster, "copy nation to 'out/'", "data.writable");
     refused(&cluster, "from 'cluster.toml'", "data roots");
@@ -198,7 +199,9 @@ fn a_client_fetches_a_result_from_the_nodes() {
     cluster.start("coordinator");
     cluster.wait_for(2);
     let [ours, theirs] = ["coordinator", "nodes"].map(|from| {
-        let text = succeeds(&mut cluster.sql(&format!("--set results_from={from}"), "select l_orderkey, l_comment from lineitem"));
+        let text = succeeds(
+            &mut cluster.sql(&format!("--set results_from={from}"), "select l_orderkey, l_comment from lineitem"),
+        );
         let mut lines = Vec::from_iter(text.lines().map(String::from));
         lines.sort();
         lines
@@ -320,11 +323,26 @@ fn a_query_runs_again_when_a_node_is_killed_or_frozen() {
 }
 
 #[test]
-fn a_result_that_has_begun_fails_when_a_node_is_lost() {
+fn a_result_that_has_begun_goes_on_when_a_node_is_lost() {
     let cluster = StandingCluster::of(&["a", "b"]);
-    let mut client = cluster.sql("", "select a.l_tax from lineitem a, lineitem b").spawn().unwrap();
+    let sql = "select l_orderkey, l_linenumber, n_nationkey, l_comment from lineitem, nation where n_nationkey < 8";
+    let mut client = cluster.sql("--stats stats --set batch_rows=256 --set queue_batches=1", sql).spawn().unwrap();
+    let (mut rows, mut start) = (client.stdout.take().unwrap(), [0; 100]);
+    rows.read_exact(&mut start).unwrap();
+    cluster.signal("b", libc::SIGKILL);
+    cluster.wait_for(1);
+    let text = std::io::read_to_string(start.chain(rows)).unwrap();
+    assert_eq!((answer_of(client), cluster.retries()), (String::new(), 1));
+    assert_eq!([text.lines().count(), std::collections::BTreeSet::from_iter(text.lines()).len()], [1 + 8 * 60_175; 2]);
+}
+
+#[test]
+fn a_result_that_cannot_go_on_fails_when_a_node_is_lost() {
+    let cluster = StandingCluster::of(&["a", "b"]);
+    let mut client =
+        cluster.sql("", "select repeat(a.l_comment || b.l_comment, 15) from lineitem a, lineitem b").spawn().unwrap();
     let mut rows = client.stdout.take().unwrap();
-    rows.read_exact(&mut [0; 100]).unwrap();
+    rows.read_exact(&mut vec![0; 64 << 20]).unwrap();
     cluster.signal("b", libc::SIGKILL);
     cluster.wait_for(1);
     std::io::copy(&mut rows, &mut std::io::sink()).unwrap();

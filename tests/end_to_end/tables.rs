@@ -34,11 +34,11 @@ fn a_part_of_a_lake_table_is_refused() {
 fn of_very_many_partitions_only_those_that_are_asked_for_are_opened() {
     let names = Vec::from_iter((0..18_000).map(|n| format!("t/day={}/{n}.csv", n / 60)));
     let mut files = Vec::from_iter(names.iter().map(|name| (&**name, &b"v\n1\n"[..])));
-    files.push(("t/day=123/broken.csv", b"v\n1\n1,2\n"));
+    files.push(("t/day=123/broken.parquet", b"PAR1"));
     let folder = tempfile::tempdir().unwrap();
     let sum = |files, day| command(folder.path(), files, "", &format!("select sum(v) v from t where day = {day}"));
     assert_eq!(succeeds(&mut sum(&files, 77)), "v\n60\n");
-    assert_failed(sum(&[], 123).output().unwrap(), 1, "broken.csv");
+    assert_failed(sum(&[], 123).output().unwrap(), 1, "broken.parquet");
 }
 
 #[test]

@@ -57,7 +57,8 @@ fn a_new_table_leaves_the_files_in_its_way_alone() {
 #[test]
 fn without_a_warehouse_nothing_is_left() {
     let folder = tempfile::tempdir().unwrap();
-    let script = "create table t partition by (k) as select n, n % 3 k from range(10) r(n); select sum(n) n from t where k = 0";
+    let script =
+        "create table t partition by (k) as select n, n % 3 k from range(10) r(n); select sum(n) n from t where k = 0";
     assert_eq!(succeeds(sql(folder.path(), "--nodes 2", script).env("TMPDIR", folder.path())), "n\n18\n");
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
 }
@@ -70,7 +71,8 @@ fn writers_at_once_and_a_killed_one_lose_and_double_nothing() {
     for output in writers.map(|writer| writer.wait_with_output().unwrap()) {
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     }
-    let files = || folder.path().join("w").read_dir().unwrap().flat_map(|it| it.unwrap().path().read_dir().unwrap()).count();
+    let files =
+        || folder.path().join("w").read_dir().unwrap().flat_map(|it| it.unwrap().path().read_dir().unwrap()).count();
     let (before, endless) = (files(), "insert into t select n * 7919 from range(100000000000) r(n)");
     let mut killed = kept(folder.path(), endless).spawn().unwrap();
     eventually("it writes", || (files() > before).then_some(()));
@@ -79,18 +81,27 @@ fn writers_at_once_and_a_killed_one_lose_and_double_nothing() {
 }
 
 #[test]
-fn a_warehouse_of_version_1_still_opens_and_a_later_one_is_refused() {
+fn a_warehouse_of_version_1_still_opens_and_a_later_or_damaged_one_is_refused() {
     let formats = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats");
     let script = "from total; select count(*) n from information_schema.tables where table_schema = 'public'";
     assert_eq!(succeeds(&mut sql(&formats, "--warehouse warehouse-1", script)), "n\n3\nn\n3\n");
-    let (folder, later) = (tempfile::tempdir().unwrap(), ("w/_catalog/00000000000000000000.json", &b"{\"version\": 2}"[..]));
+    let (folder, later) =
+        (tempfile::tempdir().unwrap(), ("w/_catalog/00000000000000000000.json", &b"{\"version\": 2}"[..]));
     assert_failed(command(folder.path(), &[later], "--warehouse w", "from t").output().unwrap(), 1, "version 1");
+    let astray = br#"{"version": 1, "mark": "", "entries": {"t": {"kind": "table", "folder": ".."}}}"#;
+    assert_failed(
+        command(folder.path(), &[(later.0, astray)], "--warehouse w", "drop table t").output().unwrap(),
+        1,
+        "outside",
+    );
 }
 
 #[test]
 fn nodes_copy_to_a_folder_which_is_replaced_only_on_request() {
     let folder = tempfile::tempdir().unwrap();
-    let copy = |options| format!("copy (select n, 'a/' || (n % 2) k from range(1000) r(n)) to 'out' (partition_by (k), {options});");
+    let copy = |options| {
+        format!("copy (select n, 'a/' || (n % 2) k from range(1000) r(n)) to 'out' (partition_by (k), {options});")
+    };
     let run = |options| sql(folder.path(), "--nodes 2", &(copy(options) + "select count(*) n, max(k) k from 'out/'"));
     assert_eq!(succeeds(&mut run("compression zstd")), "count\n1000\nn,k\n1000,a/1\n");
     assert_failed(run("format csv").output().unwrap(), 1, "OVERWRITE");

@@ -103,6 +103,11 @@ impl Warehouse {
             Some((.., entries)) => entries,
             None => Arc::new(self.contents(number, version)?.entries),
         };
+        // Dropping a table removes its folder.
+        let is_inside = |folder: &str| Path::new(folder).file_name().is_some_and(|name| name == folder && name != LOG);
+        if entries.values().any(|entry| matches!(entry, Entry::Table { folder } if !is_inside(folder))) {
+            return Err(Error::file(&path, "it names a table's folder outside the warehouse"));
+        }
         *self.latest.lock() = Some((path, version, entries.clone()));
         Ok((entries, number + 1))
     }

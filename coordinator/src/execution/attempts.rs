@@ -207,7 +207,7 @@ impl Attempts {
     }
 
     /// Starts again after a failure, if another plan or other nodes can do better.
-    pub async fn retry(&mut self, failure: Failure) -> Result<Running> {
+    pub async fn retry(&mut self, failure: Failure, keeps_files: bool) -> Result<Running> {
         let error = match failure {
             Failure::WorkEstimateExceeded => {
                 self.is_work_underestimated = true;
@@ -223,8 +223,15 @@ impl Attempts {
             return Err(error);
         }
         tracing::info!("running a query again: {error}");
-        (self.retries, self.fresh_from_ns) = (self.retries + 1, self.coordinator.env().now_ns());
-        let started = self.start(true).await.map(|(running, _)| running);
+        self.retries += 1;
+        let started = async {
+            if !keeps_files {
+                self.fresh_from_ns = self.coordinator.env().now_ns();
+                self.query = self.deadline().bound(self.coordinator.env(), self.with_fresh_tables()).await??;
+            }
+            self.start(true).await.map(|(running, _)| running)
+        }
+        .await;
         started.map_err(|cause| Error::cluster(format!("{error}; the query cannot run again, since {cause}")))
     }
 

@@ -14,6 +14,7 @@ use evenkeel_protocol::messages::BatchPayload;
 use serde::{Deserialize, Serialize};
 
 use super::plans::{Ended, Plans};
+use super::resumption::Given;
 use crate::execution::{Attempts, Failure, Progress, Running};
 
 const WRITTEN_FILES_MAX: usize = 1_000_000;
@@ -40,7 +41,7 @@ struct RunningQuery {
     schema: SchemaRef,
     attempts: Attempts,
     running: Running,
-    has_given_rows: bool,
+    given: Given,
     /// What this run's sink has told of.
     written: Vec<Written>,
     /// The reports of the runs that were given up.
@@ -74,16 +75,18 @@ pub(crate) fn portable(schema: &Schema) -> SchemaRef {
 
 impl Answer {
     /// Starts a query. With `analyze`, the answer is its plan and reports, and not its rows.
-    pub(crate) async fn start(sql: &str, began_ns: u64, attempts: Attempts, analyze: bool) -> Result<Self> {
+    pub(crate) async fn start(sql: &str, began_ns: u64, mut attempts: Attempts, analyze: bool) -> Result<Self> {
+        // A result that goes on after a failure must do so on the same files.
+        attempts.query = attempts.with_fresh_tables().await??;
         let (running, schema) = attempts.start(false).await?;
         let query = RunningQuery {
             sql: sql.to_owned(),
             began_ns,
+            given: Given::new(attempts.coordinator.cluster.members().len()),
             planned_ns: attempts.coordinator.env().now_ns(),
             schema,
             attempts,
             running,
-            has_given_rows: false,
             written: Vec::new(),
             abandoned: Vec::new(),
             plans: Plans::default(),
@@ -122,7 +125,8 @@ impl Answer {
         let (mut batches, mut bytes) = (Vec::new(), 0);
         while let Some(batch) = query.next().await.ok()? {
             let batch = batch_of(&self.schema, batch.columns().to_vec(), batch.num_rows()).ok()?;
-            (query.has_given_rows, bytes) = (true, Some(bytes + footprint(&batch)).filter(|all| *all <= bytes_max)?);
+            bytes = Some(bytes + footprint(&batch)).filter(|all| *all <= bytes_max)?;
+            query.given.forget();
             batches.push(batch);
         }
         let outcome = query.finish().await.ok().filter(|_| query.plans.have_read_all())?;
@@ -167,7 +171,7 @@ impl Answer {
     pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
         let batch = match &mut self.source {
             AnswerRows::Ready(batches, _) => batches.next(),
-            AnswerRows::Query(query) => query.next().await?.inspect(|_| query.has_given_rows = true),
+            AnswerRows::Query(query) => query.next_for_client().await?,
             AnswerRows::Analysis(query) => {
                 let outcome = query.finish().await?;
                 let mut lines = query.plans.explained()?;
@@ -193,23 +197,33 @@ impl Answer {
 }
 
 impl RunningQuery {
+    async fn next_for_client(&mut self) -> Result<Option<RecordBatch>> {
+        while let Some(batch) = self.next().await? {
+            if let Some(new) = Some(self.given.admit(batch)?).filter(|new| new.num_rows() > 0) {
+                return Ok(Some(new));
+            }
+        }
+        self.given.end().map(|()| None)
+    }
+
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
             match self.next_of_any_plan().await {
                 Ok(payload) => return payload.map(|payload| payload.open(&self.schema)).transpose(),
-                // Another run would give the rows in another order, so a result that has begun cannot be resumed.
-                Err(Failure::Error(cause @ (Error::Cluster(_) | Error::Changed(_))) | Failure::Cut(_, cause))
-                    if self.has_given_rows =>
-                {
-                    return Err(Error::Cluster(format!(
-                        "{cause}; rows had already gone out, so the result is incomplete"
-                    )));
-                }
                 Err(failure) => {
+                    let is_resumed = !self.given.is_empty();
+                    match &failure {
+                        Failure::Error(cause @ (Error::Cluster(_) | Error::Changed(_))) | Failure::Cut(_, cause)
+                            if is_resumed =>
+                        {
+                            self.given.expect_again(&self.attempts.query, cause)?
+                        }
+                        _ => {}
+                    }
                     self.written.clear();
                     self.abandoned.append(&mut self.running.abandoned);
                     self.abandoned.extend(std::mem::take(&mut self.plans).reports());
-                    self.running = self.attempts.retry(failure).await?;
+                    self.running = self.attempts.retry(failure, is_resumed).await?;
                 }
             }
         }

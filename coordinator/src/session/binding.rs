@@ -8,10 +8,11 @@ use datafusion_common::{DataFusionError, ScalarValue};
 use datafusion_expr::{LogicalPlan, TableSource};
 use datafusion_sql::parser::Statement;
 use evenkeel_common::{Error, Result};
+use evenkeel_storage::lake::AsOf;
 use sqlparser::ast;
 
 use super::{Answer, Session};
-use crate::catalog::{Shortcuts, StoredView};
+use crate::catalog::{Shortcuts, Source, StoredView, Table};
 use crate::limits::plan_within_limits;
 use crate::sql::request::Request;
 use crate::sql::{self, BoundQuery, Now, Tables, View, diagnose};
@@ -41,7 +42,13 @@ impl Session {
             *table = views[name.table()].clone();
         }
         for source in sql::named_files(query)? {
-            tables.push((source.key(), self.catalog.open_source(&source).await?));
+            let is_it =
+                |name: &_| *name == source.key() || matches!(&source, Source::Named(path, AsOf::Now) if path == name);
+            let table = match tables.iter().find(|(name, table)| is_it(name) && table.is::<Table>()) {
+                Some((_, opened)) => opened.clone(),
+                None => self.catalog.open_source(&source).await?,
+            };
+            tables.push((source.key(), table));
         }
         if sql::lists_the_catalog(&tables) {
             self.catalog.load_names().await?;

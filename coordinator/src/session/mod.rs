@@ -7,6 +7,7 @@ mod describe;
 mod given_plan;
 mod plans;
 mod presuming;
+mod resumption;
 mod write;
 
 use std::path::Path;
@@ -26,7 +27,8 @@ use sqlparser::ast;
 
 pub use self::answer::{Answer, Outcome};
 use self::binding::BoundViews;
-use crate::catalog::{Catalog, IfExists, Shortcuts, Table, TableSources};
+use self::resumption::is_ordered;
+use crate::catalog::{Catalog, IfExists, Shortcuts, TableSources};
 use crate::execution::{Attempts, Coordinator};
 use crate::limits::Deadline;
 use crate::sql::request::{Purpose, Request};
@@ -53,16 +55,6 @@ struct Call<'a> {
     parameters: Vec<ScalarValue>,
     now: Now,
     began_ns: u64,
-}
-
-/// Whether a result's rows come in an order that people count on: that of a sort, of VALUES or of a series.
-fn is_ordered(query: &LogicalPlan) -> bool {
-    match query {
-        LogicalPlan::Sort(_) | LogicalPlan::Values(_) | LogicalPlan::EmptyRelation(_) => true,
-        LogicalPlan::TableScan(scan) => !scan.source.is::<Table>(),
-        LogicalPlan::Aggregate(aggregate) => aggregate.group_expr.is_empty(),
-        _ => matches!(query.inputs()[..], [only] if is_ordered(only)),
-    }
 }
 
 impl Session {

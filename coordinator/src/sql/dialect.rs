@@ -2,6 +2,7 @@
 
 use std::any::TypeId;
 
+use sqlparser::ast::{BinaryOperator, Expr};
 use sqlparser::dialect::{self, GenericDialect, Precedence};
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::Token;
@@ -41,7 +42,18 @@ impl dialect::Dialect for Dialect {
 
     /// So does `||`, and less tightly than arithmetic.
     fn get_next_precedence(&self, parser: &Parser) -> Option<Result<u8, ParserError>> {
-        (parser.peek_token_ref().token == Token::StringConcat).then(|| Ok(self.prec_value(Precedence::PgOther)))
+        match parser.peek_tokens_ref().map(|it| &it.token) {
+            [Token::StringConcat, _] => Some(Ok(self.prec_value(Precedence::PgOther))),
+            [Token::Mul, Token::Mul] => Some(Ok(self.prec_value(Precedence::MulDivModOp) + 1)),
+            _ => None,
+        }
+    }
+
+    /// Reads `**`.
+    fn parse_infix(&self, parser: &mut Parser, left: &Expr, precedence: u8) -> Option<Result<Expr, ParserError>> {
+        let power =
+            |right| Expr::BinaryOp { left: left.clone().into(), op: BinaryOperator::PGExp, right: Box::new(right) };
+        parser.consume_tokens(&[Token::Mul, Token::Mul]).then(|| parser.parse_subexpr(precedence).map(power))
     }
 
     supported!(allow_extract_single_quotes supports_numeric_literal_underscores supports_order_by_all supports_table_versioning);

@@ -1,7 +1,7 @@
 //! DuckDB's statements and clauses that the parser does not know, spelt out as ones that it does. What those have no place for
 //! travels under a name in [`INTERNAL_QUOTE`]s.
 
-use evenkeel_common::{Error, Result};
+use evenkeel_common::{Error, Result, limits};
 use sqlparser::dialect::GenericDialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
@@ -17,6 +17,9 @@ pub const ALL_BUT: &str = "all but";
 /// The first item of FROM, if its sample is that of the whole.
 pub const WHOLE_FROM: &str = "all of from";
 
+/// Each takes time in proportion to the whole statement.
+const FORMS_MAX: usize = 1000;
+
 type Tokens = Vec<TokenWithSpan>;
 
 pub fn spell_out(tokens: &mut Tokens) -> Result<()> {
@@ -26,6 +29,15 @@ pub fn spell_out(tokens: &mut Tokens) -> Result<()> {
             digits.retain(|digit| digit != '_');
         }
     }
+    let is_form = |token: &&TokenWithSpan| {
+        let word = word(token);
+        ["pivot", "unpivot", "summarize", "tablesample"].contains(&&*word) || takes_lambda(&word)
+    };
+    let samples = tokens.windows(2).filter(|pair| word(&pair[0]) == "using" && word(&pair[1]) == "sample");
+    if tokens.iter().filter(is_form).count() + samples.count() > FORMS_MAX {
+        return Err(Error::invalid(format!("a statement may have {FORMS_MAX} pivots, samples and lambdas")));
+    }
+    limits::check()?;
     // From the end, so that what is inside a form has been spelt out before it.
     for at in (0..tokens.len()).rev() {
         let rest = &tokens[at + 1..];

@@ -13,6 +13,9 @@ use crate::query::Query;
 /// How often the shares are worked out again.
 pub const PERIOD: Duration = Duration::from_millis(20);
 
+/// The same while nothing is read from disks.
+pub const QUIET_PERIOD: Duration = Duration::from_millis(100);
+
 pub fn adjust(queries: &[Arc<Query>], Resources { pool, disks, .. }: &Resources) {
     let chains = queries
         .iter()

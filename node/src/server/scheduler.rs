@@ -37,7 +37,7 @@ pub async fn run(
     }
     let mut scheduler =
         Scheduler { resources, disk, outbox, endpoints, peers: BTreeMap::new(), queries, questions: BTreeMap::new() };
-    let mut last_load = scheduler.clocks();
+    let (mut last_load, mut disk_bytes) = (scheduler.clocks(), 0);
     let [mut load_timer, mut pairing_timer] = [Duration::ZERO; 2].map(|at_once| env.clock.sleep(at_once));
     loop {
         let deadline_ns = scheduler.poll_stealing();
@@ -50,7 +50,8 @@ pub async fn run(
                 scheduler.report_load(&mut last_load);
             }
             () = &mut pairing_timer, if scheduler.queries.running.read().values().any(|it| it.fragment.settings.pairing) => {
-                pairing_timer = env.clock.sleep(pairing::PERIOD);
+                let is_reading = std::mem::replace(&mut disk_bytes, resources.disks.meter.totals().1) != disk_bytes;
+                pairing_timer = env.clock.sleep(if is_reading { pairing::PERIOD } else { pairing::QUIET_PERIOD });
                 pairing::adjust(&scheduler.queries.all(), resources);
             }
             message = link.receive() => {

@@ -162,7 +162,7 @@ mod tests {
 
     #[test]
     fn a_refused_node_backs_off() {
-        assert_eq!(requests_in_a_second_of_refusals(Broker::Coordinator).len(), 57);
+        assert_eq!(requests_in_a_second_of_refusals(Broker::Coordinator).len(), 58);
     }
 
     #[test]

@@ -26,8 +26,12 @@ pub use self::compression::{Compression, Compressor};
 pub(crate) use self::compression::{SPREADSHEET, ZipEntry};
 pub use self::object::Object;
 pub(crate) use self::s3::http;
-pub use self::s3::is_url;
 pub use self::write::{NewFile, Writable};
+
+/// Whether a path is in S3.
+pub fn is_url(path: &Path) -> bool {
+    path.to_str().is_some_and(|path| path.starts_with(s3::SCHEME))
+}
 
 /// Everything that the engine reads from and spills to. By default, this machine's disks and S3.
 #[derive(Clone, Debug)]

@@ -30,6 +30,8 @@ dayname(t) = strftime(t, '%A')
 monthname(t) = strftime(t, '%B')
 date(t) = t::date
 last_day(t) = (date_trunc('month', t::timestamp) + interval '1 month')::date - 1
+days_in_month(t) = day(last_day(t))
+julian(t) = date_part('epoch', t) / 86400 + 2440588
 date_diff|datediff(part, a, b) = "date diff"(part, a, b)
 date_add(t, span) = t + span
 age(a, b) = "calendar age"(a, b)
@@ -96,12 +98,20 @@ regexp_escape(s) = "regexp escape"(s)
 ceiling(x) = ceil(x)
 sign(x) = signum(x)::int
 mod(a, b) = a % b
+add(a, b) = a + b
+subtract(a, b) = a - b
+multiply(a, b) = a * b
+fdiv(a, b) = floor(a::double / b)
+fmod(a, b) = a - floor(a::double / b) * b
+width_bucket(x, low, high, n) = case when (x::double - low) / (high - low) < 0 then 0 when (x::double - low) / (high - low) >= 1 then n + 1 else floor((x::double - low) * n / (high - low))::bigint + 1 end
 divide(a, b) = a / b
 xor(a, b) = (a | b) - (a & b)
 even(x) = signum(x) * ceil(abs(x) / 2.0) * 2
 isinf(x) = abs(x::double) = 'inf'::double
 isfinite(x number) = abs(x::double) < 'inf'::double
 if|iif(condition, a, b) = case when condition then a else b end
+current_schema() = 'public'
+current_database() = 'datafusion'
 typeof(x) = arrow_typeof(x)
 
 -- Lists and structs

@@ -16,14 +16,15 @@ pub fn about_the_server() -> Result<SqlInfoData, FlightError> {
     about.append(SqlInfo::FlightSqlServerName, "evenkeel");
     about.append(SqlInfo::FlightSqlServerVersion, env!("CARGO_PKG_VERSION"));
     about.append(SqlInfo::FlightSqlServerArrowVersion, arrow::ARROW_VERSION);
-    about.append(SqlInfo::FlightSqlServerReadOnly, true);
+    about.append(SqlInfo::FlightSqlServerReadOnly, false);
+    about.append(SqlInfo::FlightSqlServerBulkIngestion, true);
     about.append(SqlInfo::FlightSqlServerSql, true);
     about.append(SqlInfo::FlightSqlServerSubstrait, false);
     about.append(SqlInfo::FlightSqlServerCancel, true);
     about.append(SqlInfo::FlightSqlServerTransaction, SqlSupportedTransaction::None as i32);
     about.append(SqlInfo::SqlDdlCatalog, false);
     about.append(SqlInfo::SqlDdlSchema, false);
-    about.append(SqlInfo::SqlDdlTable, false);
+    about.append(SqlInfo::SqlDdlTable, true);
     about.append(SqlInfo::SqlIdentifierCase, SqlSupportedCaseSensitivity::SqlCaseSensitivityLowercase as i32);
     about.append(SqlInfo::SqlIdentifierQuoteChar, "\"");
     about.append(SqlInfo::SqlAllTablesAreSelectable, true);

@@ -55,12 +55,39 @@ pub fn one_row_each(values: impl IntoIterator<Item = ast::Expr>, name: &str) -> 
     item(call_of("unnest", [call_of("make_array", values)]), name)
 }
 
+/// `struct_pack(a := 1)` and `list_aggregate(l, 'sum')`, whose arguments hold names.
+fn respelt(name: &str, arguments: &[FunctionArg]) -> Option<ast::Expr> {
+    use FunctionArgExpr::Expr;
+    match (name, arguments) {
+        ("struct_pack", _) => {
+            let field = |argument: &FunctionArg| match argument {
+                FunctionArg::Named { name, arg: Expr(value), .. } => Some([text(&name.value), value.clone()]),
+                FunctionArg::Unnamed(Expr(value @ ast::Expr::Identifier(name))) => {
+                    Some([text(&name.value), value.clone()])
+                }
+                _ => None,
+            };
+            Some(call_of("named_struct", arguments.iter().map(field).collect::<Option<Vec<_>>>()?.concat()))
+        }
+        (
+            "list_aggregate" | "list_aggr",
+            [FunctionArg::Unnamed(Expr(list)), FunctionArg::Unnamed(Expr(ast::Expr::Value(kind)))],
+        ) => {
+            let kind = kind.value.clone().into_string()?.to_lowercase();
+            let is_known = ["sum", "avg", "min", "max", "count", "first", "last", "mode", "product"].contains(&&*kind);
+            is_known.then(|| call_of(&format!("list_{kind}"), [list.clone()]))
+        }
+        _ => None,
+    }
+}
+
 /// The call that an operator or a cast stands for, if DataFusion does not know it.
 pub fn as_call(syntax: &ast::Expr) -> Option<ast::Expr> {
     let (name, operands) = match syntax {
         ast::Expr::BinaryOp { left, op, right } => match op {
             ast::BinaryOperator::Arrow => ("json_extract", vec![left, right]),
             ast::BinaryOperator::LongArrow => ("json_extract_string", vec![left, right]),
+            ast::BinaryOperator::PGExp => ("power", vec![left, right]),
             ast::BinaryOperator::DuckIntegerDivide => ("divide", vec![left, right]),
             _ => return None,
         },
@@ -70,6 +97,16 @@ pub fn as_call(syntax: &ast::Expr) -> Option<ast::Expr> {
             kind: ast::CastKind::Cast | ast::CastKind::DoubleColon,
             ..
         } => ("json", vec![expr]),
+        ast::Expr::Function(ast::Function {
+            name,
+            args: FunctionArguments::List(list),
+            filter: None,
+            over: None,
+            within_group,
+            ..
+        }) if within_group.is_empty() && list.clauses.is_empty() && list.duplicate_treatment.is_none() => {
+            return respelt(&name.to_string().to_lowercase(), &list.args);
+        }
         // As in `INTERVAL (n) DAY`.
         ast::Expr::Interval(ast::Interval { value, leading_field: Some(unit), last_field: None, .. })
             if matches!(**value, ast::Expr::Nested(_) | ast::Expr::Identifier(_)) =>

@@ -28,7 +28,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use self::profile::Profile;
 
-const SCHEME: &str = "s3://";
+pub(super) const SCHEME: &str = "s3://";
 /// Ranges that are closer than this are fetched as one.
 const GAP_BYTES_MAX: u64 = 512 << 10;
 const RETRY_TIME_MAX: Duration = Duration::from_secs(60);
@@ -53,11 +53,6 @@ struct Bucket {
     client: Arc<AmazonS3>,
     /// None if requests are not signed.
     credentials: Option<AwsCredentialProvider>,
-}
-
-/// Whether a path is in S3.
-pub fn is_url(path: &Path) -> bool {
-    path.to_str().is_some_and(|path| path.starts_with(SCHEME))
 }
 
 fn variable(name: &str) -> Option<String> {
