@@ -40,6 +40,13 @@ fn a_partition_does_not_go_to_disk_and_back_for_ever() {
 }
 
 #[test]
+fn a_windows_bucket_of_shared_strings_fits_beside_its_neighbours() {
+    let folder = tempfile::tempdir().unwrap();
+    let output = succeeds(&mut evenkeel(folder.path(), "simulate faults --seeds 17321"));
+    assert!(output.starts_with("1 seeds, 0 failed"));
+}
+
+#[test]
 fn a_profile_of_version_1_still_opens_and_a_damaged_one_does_not() {
     let folder = tempfile::tempdir().unwrap();
     let profile = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/profile-1.json")).unwrap();

@@ -138,8 +138,9 @@ impl RangeBuckets {
             && let Some(piece) = progress.waiting.pop()
         {
             let Piece { bucket, is_one_partition, shares_strings } = &piece;
-            let bytes =
-                if *shares_strings && bucket.bytes() <= 2 * self.sizing.chunk_bytes { 0 } else { bucket.bytes() };
+            // A window's bucket is finished together with its neighbours.
+            let shared_bytes_max = self.sizing.chunk_bytes * if self.summarize.is_some() { 1 } else { 2 };
+            let bytes = if *shares_strings && bucket.bytes() <= shared_bytes_max { 0 } else { bucket.bytes() };
             let ranges = self.sizing.ranges_for(bucket.rows(), bytes, progress.all_rows);
             if ranges < 2 || (!self.order.may_span && (*is_one_partition || self.order.partition_keys == 0)) {
                 progress.done.push(piece);
