@@ -7,9 +7,12 @@ trap 'rm -rf "$work"' EXIT
 
 # Building the binary alone gives a few dependencies other features than the tests do, and so would compile DataFusion again.
 cat > "$work/cargo" <<'SCRIPT'
-#!/bin/sh
-[ "$1" = rustc ] && set -- build --locked --workspace --all-features --bins --examples --message-format json-render-diagnostics
-exec cargo "$@"
+#!/usr/bin/env bash
+set -o pipefail
+[ "$1" = rustc ] || exec cargo "$@"
+# maturin packs the last executable that it is told of.
+cargo build --locked --workspace --all-features --bins --examples --message-format json-render-diagnostics |
+  grep -v '"kind":\["example"\]'
 SCRIPT
 chmod +x "$work/cargo"
 CARGO=$work/cargo maturin build --locked --features hwloc --auditwheel skip --out "$work"
