@@ -10,7 +10,7 @@ name='</script><img src>'
 "$evenkeel" gen skew --rows 200000 --output data
 "$evenkeel" sql --nodes 2 --threads 1 --set join_distribution=partitioned --set sharing=always --trace trace.json \
   --data data --table "$name=data/visits" \
-  -c "select count(*) from offers join \"$name\" using (topic)"
+  -c "select count(*) from offers o join \"$name\" v on o.topic = v.topic and price + score <> 7"
 "$evenkeel" trace html trace.json
 timeout 120 chromium --headless --no-sandbox --user-data-dir="$folder/profile" --dump-dom "file://$folder/trace.html" \
   > page 2> /dev/null

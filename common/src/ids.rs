@@ -49,3 +49,18 @@ id! {
     /// One run of a plan. A coordinator starts its queries in the order of their ids.
     QueryId(u64)
 }
+id! {
+    /// The rows that nodes keep for one statement, so that it can recover. They outlast its runs.
+    BackupId(u64)
+}
+
+/// A piece of a backup: the rows that one node sent toward a pipeline breaker between two of its reports on waves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SegmentId {
+    /// The round of the later report. A statement's rounds are numbered through all its runs.
+    pub round: u32,
+    /// The breaker, in that run.
+    pub breaker: OpId,
+    /// The node, in that run.
+    pub node: NodeId,
+}

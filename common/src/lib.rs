@@ -21,7 +21,7 @@ pub mod size;
 pub mod units;
 
 pub use self::error::{Error, Result, catch_panic};
-pub use self::ids::{BucketId, NodeId, OpId, QueryId};
+pub use self::ids::{BackupId, BucketId, NodeId, OpId, QueryId, SegmentId};
 
 #[cfg(test)]
 #[global_allocator]

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use evenkeel_common::env::Env;
 use evenkeel_common::limits::OnDrop;
-use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
+use evenkeel_common::{BackupId, Error, NodeId, OpId, QueryId, Result};
 use evenkeel_protocol::messages::{Load, Member, NodeEvent, Question, Reply, Start, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoint, Link, Outbox};
 use parking_lot::Mutex;
@@ -56,7 +56,7 @@ type PendingReplies = BTreeMap<u64, oneshot::Sender<Result<Reply>>>;
 /// The members that one query runs on, in name order.
 pub(crate) type Members = Vec<Arc<ClusterNode>>;
 
-fn has(members: &Members, node: &Arc<ClusterNode>) -> bool {
+pub(crate) fn has(members: &Members, node: &Arc<ClusterNode>) -> bool {
     members.iter().any(|member| Arc::ptr_eq(member, node))
 }
 
@@ -72,7 +72,8 @@ pub struct Cluster {
     pub(crate) env: Env,
     members: watch::Sender<Members>,
     queries: Mutex<QueryRoutes>,
-    next_question: AtomicU64,
+    /// For a question or a backup.
+    next_number: AtomicU64,
     /// Whether some node has joined since the members were last announced.
     has_newcomers: AtomicBool,
 }
@@ -87,7 +88,7 @@ impl Cluster {
             env: env.clone(),
             members: watch::Sender::default(),
             queries,
-            next_question: AtomicU64::new(0),
+            next_number: AtomicU64::new(0),
             has_newcomers: AtomicBool::new(false),
         })
     }
@@ -177,7 +178,7 @@ impl Cluster {
         })
     }
 
-    /// Starts nothing more on a node, and dismisses it when its queries have ended.
+    /// Starts nothing more on a node, and dismisses it when its queries have ended or moved.
     async fn drain(self: Arc<Self>, leaving: Arc<ClusterNode>) {
         self.remove(&leaving, "it was asked to stop");
         while self.queries.lock().running.values().any(|(members, _)| has(members, &leaving)) {
@@ -186,11 +187,11 @@ impl Cluster {
         leaving.outbox.send(ToNode::Dismissed("it has left".into())).ok();
     }
 
-    /// Sends a node a request about the tables on its own disk, and waits for the reply.
+    /// Sends a node a question, and waits for the reply.
     pub(crate) async fn ask(&self, name: &str, question: Question) -> Result<Reply> {
         let absent = || Error::cluster("that node is not in the cluster");
         let node = self.members().into_iter().find(|node| node.member.name == name).ok_or_else(absent)?;
-        let (number, (asker, reply)) = (self.next_question.fetch_add(1, Relaxed), oneshot::channel());
+        let (number, (asker, reply)) = (self.next_number.fetch_add(1, Relaxed), oneshot::channel());
         node.pending_replies.lock().as_mut().ok_or_else(absent)?.insert(number, asker);
         node.outbox.send(ToNode::Ask(number, question))?;
         let _withdraw = OnDrop(|| {
@@ -266,6 +267,11 @@ impl Cluster {
             node.outbox.send(ToNode::Start(Box::new(start(query, NodeId::at(at))))).unwrap_or_else(fail);
         }
         query
+    }
+
+    /// An id that no other statement has.
+    pub(crate) fn new_backup(&self) -> BackupId {
+        BackupId(self.next_number.fetch_add(1, Relaxed))
     }
 
     pub(crate) fn has_queries(&self) -> bool {

@@ -8,7 +8,8 @@
 //! - `sql` parses a statement, settles what it means, and turns its subqueries into joins.
 //! - `planner` orders the joins, and lays the operators out on the nodes.
 //! - `admission` makes a query wait until the nodes have memory for it.
-//! - `execution` starts the plan, brokers stealing, detects each operator's end, and runs the query again if it must.
+//! - `recovery` knows which of a statement's work is committed, and plans the remainder for other nodes.
+//! - `execution` starts the plan, brokers stealing, detects the ends of operators and waves, and recovers from faults.
 //! - `session` does all this for one client's statements, and [`server`] gives sessions to remote clients.
 
 mod admission;
@@ -17,6 +18,7 @@ mod cluster;
 mod execution;
 mod limits;
 mod planner;
+mod recovery;
 pub mod server;
 mod session;
 mod sql;

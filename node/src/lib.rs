@@ -13,6 +13,7 @@
 //! - `uplink` sends a query's events to the coordinator, and `metrics` counts what the query did.
 //! - `kernels` are loops over whole columns.
 //! - `memory` divides the node's budget among operators, and `spill` holds the rows that do not fit.
+//! - `backup` keeps rows that a query has made, for its recovery.
 //! - `scheduling` has the queues and the workers. It does not know what an activation is.
 //! - `task` is all that an operator sees of the engine: activations, a context, and the operator trait.
 //! - `operators` are the scan, the hash join, aggregation, sort and the rest. They know nothing of queues or nodes.
@@ -21,6 +22,7 @@
 //! - `stealing` asks other nodes for a fragment's work, and gives them some.
 //! - `query` acts on the messages about one query, and `server` receives the messages of all queries.
 
+mod backup;
 mod exchange;
 mod fragment;
 #[cfg(test)]

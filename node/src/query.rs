@@ -60,6 +60,9 @@ impl Query {
             Command::Refused => self.stealer()?.on_refusal(),
             Command::Reroute { op, holder, buckets } => self.stealer()?.on_reroute(op, holder, &buckets),
             Command::Adopted { build, owner, buckets } => fragment.set_owner(build, owner, &buckets),
+            Command::Settle(round) => fragment.on_settle(round),
+            Command::NextWave => fragment.on_next_wave(),
+            Command::Copy { segments, to } => fragment.copy_segments(segments, to),
             Command::Ping => fragment.uplink.send(NodeEvent::Pong { now_ns: fragment.env.now_ns() })?,
             Command::Finish => {
                 let trace = fragment.metrics.recorder.as_ref().map(Recorder::take);
@@ -102,6 +105,7 @@ impl Query {
             PeerMessage::TablePiece { op, bucket, rows_in_all, rows } => {
                 self.stealer()?.on_table_piece(from, op, (bucket, rows_in_all), rows)?;
             }
+            PeerMessage::Segment { id, rows, is_last } => fragment.on_segment(id, rows, is_last)?,
             PeerMessage::NextPiece => self.stealer()?.send_next_piece(from)?,
         }
         Ok(())
@@ -132,6 +136,7 @@ impl Query {
             steals: self.stealer.as_deref().map_or(0, Stealer::steals),
             table_bytes_shipped: self.stealer.as_deref().map_or(0, Stealer::table_bytes_shipped),
             peak_memory_bytes: fragment.memory_pool.peak_bytes(),
+            redone_ns: 0,
             bytes_to: fragment.messenger.bytes_to(),
             operators,
         }

@@ -42,7 +42,8 @@ impl Uplink {
         self.fail(NodeEvent::Cut { peer, cause: cause.to_string() });
     }
 
-    fn fail(&self, notice: NodeEvent) {
+    /// Stops the query here, with a `notice` that tells the coordinator why.
+    pub fn fail(&self, notice: NodeEvent) {
         // The message goes before the flag is set, so a thread that sees the flag knows that the coordinator will hear.
         if !self.has_failed() {
             self.send(notice).or_else(|unsendable| self.send(NodeEvent::Failed(unsendable))).ok();

@@ -11,17 +11,18 @@ use evenkeel_common::metrics::trace::{NodeTrace, Refusal};
 use evenkeel_common::plan::{Plan, Shape};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::size::footprint;
-use evenkeel_common::{BucketId, Error, NodeId, OpId, QueryId, Result};
+use evenkeel_common::{BackupId, BucketId, Error, NodeId, OpId, QueryId, Result, SegmentId};
 use evenkeel_storage::table::Description;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::batch::PackedBatch;
 use crate::codec::bits::PackedBits;
 use crate::stealing::{Offer, Request};
+use crate::waves::{Settle, Settled};
 use crate::{codec, termination};
 
 /// Processes work together only if this is the same in both.
-pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 7");
+pub const VERSION: &str = concat!("evenkeel ", env!("CARGO_PKG_VERSION"), ", protocol 8");
 
 /// A node, as it introduces itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,7 +48,9 @@ pub enum ToNode {
     Start(Box<Start>),
     /// Something about a running query.
     Query(QueryId, Command),
-    /// A question about the node's own disk, with a number for its answer.
+    /// A statement is over, and its backup can go.
+    Release(BackupId),
+    /// A question about what the node has, with a number for its answer.
     Ask(u64, Question),
     /// Nobody waits for the answer to that question any more.
     Withdraw(u64),
@@ -74,6 +77,8 @@ pub struct Start {
     pub plan: PlanPayload,
     /// The query that it goes on from, with the choose node that has the stores to inherit.
     pub earlier: Option<(QueryId, OpId)>,
+    /// Its statement's backup, if it has waves, and the operators whose output goes into that.
+    pub backup: Option<(BackupId, Vec<OpId>)>,
 }
 
 /// A plan that is encoded once for all nodes, and apart from its message, so that a fault in it fails only its query.
@@ -116,6 +121,12 @@ pub enum Command {
     Reroute { op: OpId, holder: NodeId, buckets: Vec<BucketId> },
     /// `owner` has built these buckets in place of their first owner. It comes before the end of `build`.
     Adopted { build: OpId, owner: NodeId, buckets: Vec<BucketId> },
+    /// A round in the detection of a wave's end.
+    Settle(Settle),
+    /// The wave has ended, and the next may begin.
+    NextWave,
+    /// Send `to` a copy of these segments.
+    Copy { segments: Vec<SegmentId>, to: NodeId },
     /// Tell the time.
     Ping,
     /// The query is over: report, and forget it.
@@ -135,7 +146,7 @@ pub enum ToCoordinator {
     Load(Load),
     /// How much of a core each of its workers has lately got while it had work.
     CpuShare(f64),
-    /// Start no more queries here, and dismiss this node when those that run have ended.
+    /// Start no more queries here, and dismiss this node when those that run have ended or moved.
     Leaving,
 }
 
@@ -152,10 +163,12 @@ pub struct Load {
     pub queries: usize,
 }
 
-/// What the coordinator asks about a node's own disk.
+/// What the coordinator asks a node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
-    /// Which tables have a part there?
+    /// Which segments of this backup does it have?
+    Segments(BackupId),
+    /// Which tables have a part on its own disk?
     Tables,
     /// What are the files of this table's part?
     Files {
@@ -169,6 +182,8 @@ pub enum Question {
 /// The answer to a [`Question`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
+    /// Their ids.
+    Segments(Vec<SegmentId>),
     /// Their names.
     Tables(Vec<String>),
     /// A digest of their names and versions, and the files.
@@ -201,6 +216,12 @@ pub enum NodeEvent {
     Holding { op: OpId, buckets: Vec<BucketId> },
     /// This node has stolen these buckets before they were built, and is now their owner. It comes before its report.
     Adopted { build: OpId, buckets: Vec<BucketId> },
+    /// The answer to [`Command::Settle`].
+    Settled(Settled),
+    /// The outcome of [`Command::Copy`] for one segment, from its receiver, or from a sender that has dropped it.
+    Copied { segment: SegmentId, is_held: bool },
+    /// It has dropped a segment that the plan is to restore.
+    SegmentDropped,
     /// The time on this node's clock.
     Pong { now_ns: u64 },
     /// The query cannot go on.
@@ -281,6 +302,8 @@ pub enum PeerMessage {
     TablePiece { op: OpId, bucket: BucketId, rows_in_all: u32, rows: PackedBatch },
     /// The receiver has taken in a piece of a table.
     NextPiece,
+    /// The next rows of a copy of a segment.
+    Segment { id: SegmentId, rows: PackedBatch, is_last: bool },
 }
 
 /// Activations of one operator, with the hash tables that they need.

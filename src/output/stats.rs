@@ -38,6 +38,7 @@ fn node(report: &NodeReport) -> Value {
         "name": report.name,
         "busy_ms": milliseconds(report.busy_ns()),
         "idle_ms": milliseconds(report.idle_ns()),
+        "redone_ms": milliseconds(report.redone_ns),
         "rows_probed": report.rows_probed,
         "bytes_sent": report.bytes_sent(),
         "steals": report.steals,

@@ -21,6 +21,9 @@ pub struct NodeReport {
     pub table_bytes_shipped: u64,
     /// The most memory that the query held at once.
     pub peak_memory_bytes: u64,
+    /// The time of its work that was lost, and was done again by some node.
+    #[serde(default)]
+    pub redone_ns: u64,
     /// The bytes that it sent to each node.
     pub bytes_to: Vec<u64>,
     /// The metrics of each operator of the plan.
@@ -55,20 +58,14 @@ pub struct OperatorReport {
 }
 
 impl NodeReport {
-    /// Counts in what the node did in a run of the same statement that was given up. That run's operators come last.
-    pub fn add_earlier_run(&mut self, earlier: Self) {
+    /// Counts in what the node did in an earlier plan of the same statement. That plan's operators come last.
+    pub fn add_earlier_plan(&mut self, earlier: Self) {
         self.elapsed_ns += earlier.elapsed_ns;
         self.rows_probed += earlier.rows_probed;
         self.steals += earlier.steals;
         self.table_bytes_shipped += earlier.table_bytes_shipped;
         self.peak_memory_bytes = self.peak_memory_bytes.max(earlier.peak_memory_bytes);
         self.operators.extend(earlier.operators);
-    }
-
-    /// The same for an earlier plan on the same nodes.
-    pub fn add_earlier_plan(&mut self, earlier: Self) {
-        self.bytes_to.iter_mut().zip(&earlier.bytes_to).for_each(|(bytes, earlier)| *bytes += earlier);
-        self.add_earlier_run(earlier);
     }
 
     /// The time that its workers spent on the query, added up.

@@ -29,19 +29,24 @@ pub struct QueryTrace {
 }
 
 impl QueryTrace {
-    /// Adds what was recorded of a plan that ran before those that it has. That plan's operators get the next ids.
-    pub fn add_earlier_plan(&mut self, operators: Vec<String>, nodes: Vec<NodeTrace>, coordinator: Events) {
+    /// Adds what was recorded of a plan that ran before those that it has. That plan's operators get the next ids, and its nodes have `ids` here.
+    pub fn add_earlier_plan(
+        &mut self,
+        operators: Vec<String>,
+        ids: &[NodeId],
+        nodes: Vec<NodeTrace>,
+        coordinator: Events,
+    ) {
         let first = self.operators.len() as u32;
         self.operators.extend(operators);
-        self.coordinator.prepend(coordinator, first);
-        self.nodes.resize_with(nodes.len(), NodeTrace::default);
-        for (all, NodeTrace { workers, depths, events }) in self.nodes.iter_mut().zip(nodes) {
-            all.workers.resize_with(workers.len(), Vec::new);
+        self.coordinator.prepend(coordinator, first, ids);
+        for (id, NodeTrace { workers, depths, events }) in ids.iter().zip(nodes) {
+            let all = &mut self.nodes[id.index()];
             for (all, spans) in all.workers.iter_mut().zip(workers) {
                 all.splice(..0, spans.into_iter().map(|span| Span { op: OpId(first + span.op.0), ..span }));
             }
             all.depths.splice(..0, depths.into_iter().map(|depth| Depth { op: OpId(first + depth.op.0), ..depth }));
-            all.events.prepend(events, first);
+            all.events.prepend(events, first, ids);
         }
     }
 
@@ -124,11 +129,19 @@ impl Events {
     }
 
     /// Puts earlier events first, with their operators' ids counted from `first_op`, and their steals numbered apart.
-    fn prepend(&mut self, mut earlier: Self, first_op: u32) {
+    fn prepend(&mut self, mut earlier: Self, first_op: u32, ids: &[NodeId]) {
         use EventKind::*;
         for Event { what, .. } in &mut earlier.kept {
             if let Lent { loan, .. } | Stole { loan, .. } = what {
                 *loan += u64::from(first_op) << 32;
+            }
+            if let Offered { to: node, .. }
+            | Refused { to: node, .. }
+            | Lent { to: node, .. }
+            | Stole { from: node, .. }
+            | Rerouted { holder: node, .. } = what
+            {
+                *node = ids[node.index()];
             }
             match what {
                 Offered { op, .. } | Lent { op, .. } | Stole { op, .. } | Rerouted { op, .. } => op.0 += first_op,

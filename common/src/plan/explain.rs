@@ -71,6 +71,9 @@ impl Printer<'_> {
         if !op.after.is_empty() {
             facts.push(format!("after {}", list(op.after.iter().map(|op| format!("#{op}")))));
         }
+        if !op.committed_parts.is_empty() {
+            facts.push(format!("without {} committed parts", op.committed_parts.len()));
+        }
         facts.extend(op.repeated_by.map(|recursion| format!("repeated by #{recursion}")));
         facts.push(match op.output.as_ref().map(|edge| (edge.to, &edge.route)) {
             None => "blocking".into(),
@@ -164,6 +167,7 @@ pub fn describe(plan: &Plan, id: OpId) -> String {
             format!("choose the rest by the sizes of {}", list(stores.iter().map(|op| format!("#{op}"))))
         }
         Kind::Replay { store } => format!("replay #{store}"),
+        Kind::Restore(segments) => format!("restore {} segments of committed rows", segments.len()),
         Kind::Recursion { is_distinct, .. } => format!("recursive union{}", if *is_distinct { "" } else { " all" }),
     }
 }

@@ -22,7 +22,7 @@ pub use self::scan::{Format, Part, Piece, Records, Scan, ScanFile, Series};
 pub use self::sink::{Codec, Sink, Write, WriteFormat, WriteOptions, Written};
 pub use self::version::FileVersion;
 pub use self::wire::{Rows, Shape};
-use crate::{NodeId, OpId};
+use crate::{NodeId, OpId, SegmentId};
 
 /// What the nodes run for one query.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -140,6 +140,8 @@ pub struct Operator {
     pub output: Option<Edge>,
     /// The innermost recursion whose step it is a part of.
     pub repeated_by: Option<OpId>,
+    /// The parts of a scan or a series that an earlier run has committed, in order. They are left out.
+    pub committed_parts: Vec<u32>,
     /// The planner's guess at the rows that leave it.
     pub rows_estimate: f64,
     /// The planner's guess at the time that it takes on one worker.
@@ -149,6 +151,18 @@ pub struct Operator {
     pub busy_ns_max: Option<u64>,
     /// What the planner's policies decided for it, and why.
     pub decisions: Vec<String>,
+}
+
+impl Operator {
+    /// The numbers of a scan's or a series' parts that are still to be run.
+    pub fn open_parts(&self) -> impl Iterator<Item = u32> {
+        let parts = match &self.kind {
+            Kind::Scan(scan) => scan.parts.len() as u32,
+            Kind::Series(series) => series.parts,
+            _ => 0,
+        };
+        (0..parts).filter(|part| self.committed_parts.binary_search(part).is_err())
+    }
 }
 
 /// The kinds of operator.
@@ -200,6 +214,8 @@ pub enum Kind {
     Choose { stores: Vec<OpId> },
     /// Emits the rows that `store` kept on this node.
     Replay { store: OpId },
+    /// Emits rows that an earlier run has committed. Each segment comes with the node that has it.
+    Restore(Vec<(SegmentId, NodeId)>),
     /// Gives a row for each item of the `lists`, which are columns and are read side by side. With `keeps_empty`, a row
     /// without items gives one with NULLs.
     Unnest { lists: Vec<usize>, keeps_empty: bool },
@@ -213,7 +229,7 @@ pub enum Kind {
 impl Kind {
     /// Whether it emits rows without getting any.
     pub fn starts_chain(&self) -> bool {
-        matches!(self, Self::Scan(_) | Self::Values(_) | Self::Series(_) | Self::Replay { .. })
+        matches!(self, Self::Scan(_) | Self::Values(_) | Self::Series(_) | Self::Replay { .. } | Self::Restore(_))
     }
 
     /// Whether it emits nothing before its input has ended, and so ends one pipeline chain and begins another.

@@ -4,6 +4,8 @@
 const SLOW: f64 = 0.55;
 /// A node that is slower than this adds less than it costs: every operator's end and every replicated build waits for it.
 pub const STRAGGLER: f64 = 0.4;
+/// A running query goes on without a node that is this slow, if the others are waiting for it.
+pub const NEARLY_STOPPED: f64 = 0.2;
 const LEAST: f64 = 0.1;
 
 /// Each speed as a share of the median. It is 1 for any node that is not clearly slow, or has not been measured.

@@ -77,6 +77,8 @@ settings! {
     admission_queue: usize = 64, in 0..=256;
     /// Zero is no limit.
     statement_timeout: Duration = Duration::ZERO;
+    /// The least time between the commits of a query's work. With zero there are none, and a lost node costs all of it.
+    wave_time: Duration = Duration::from_millis(100);
     /// The rows that an operator puts in a batch.
     batch_rows: usize = 8192, in 1..=1 << 16;
     /// The activations that a queue holds before its producers are held back.

@@ -1,4 +1,4 @@
-//! Starting a query on the nodes that are there, and again if one of them is lost or a file changes.
+//! Planning a query for the nodes that are there, and starting it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,18 +9,19 @@ use evenkeel_common::plan::{Plan, Sink};
 use evenkeel_common::policy::homes::NodeLoad;
 use evenkeel_common::policy::speed;
 use evenkeel_common::settings::{HomeSize, Settings, Sharing, Strategy};
-use evenkeel_common::{Error, Result, units};
+use evenkeel_common::{Error, OpId, QueryId, Result, units};
 
-use super::running::{Choice, Failure, Running};
+use super::retry::Output;
+use super::running::{Choice, Running};
 use super::{Coordinator, Launch, tables};
 use crate::admission::{Need, Ticket};
-use crate::cluster::{ClusterNode, Members};
+use crate::cluster::{ClusterNode, Members, has};
 use crate::limits::{Deadline, plan_within_limits};
 use crate::planner;
-use crate::planner::{ClusterView, Planned};
+use crate::planner::{Choices, ClusterView, Planned};
+use crate::recovery::{Epoch, WorkByNode};
 use crate::sql::Now;
 
-const RETRIES_MAX: u32 = 4;
 /// How long the first query in the admission queue waits for memory, before it starts anyway.
 const PATIENCE: Duration = Duration::from_secs(60);
 /// How long a node's measured speed is believed.
@@ -41,21 +42,40 @@ pub struct Attempts {
     pub began_ns: u64,
     /// Tables that were opened before this, as those in a view were, are opened again.
     pub fresh_from_ns: u64,
+    pub history: History,
+}
+
+/// What a query's runs so far have shown.
+#[derive(Default)]
+pub struct History {
     /// The pairs of nodes that have been found unable to reach each other.
-    pub cuts: Vec<[String; 2]>,
+    pub(super) cuts: Vec<[Arc<ClusterNode>; 2]>,
+    pub(super) stragglers: Members,
     /// Whether an operator with a small home proved to have much work.
-    pub is_work_underestimated: bool,
+    pub(super) is_work_underestimated: bool,
+    /// Present while its plan has choose nodes.
+    choices: Option<Choices>,
+    /// The most work that any recovery has kept, and the faults since then.
+    pub(super) best: (u64, u32),
     pub retries: u32,
+    pub redone: WorkByNode,
 }
 
 impl Attempts {
     /// The nodes to plan on. One end of each broken link is left out: the end with more broken links, or else the one
-    /// that could not be reached.
-    fn members(&self) -> Members {
-        let cuts_at = |name: &String| self.cuts.iter().filter(|cut| cut.contains(name)).count();
-        let avoided: Vec<&String> =
-            self.cuts.iter().map(|[from, to]| if cuts_at(from) > cuts_at(to) { from } else { to }).collect();
-        self.coordinator.cluster.members().into_iter().filter(|node| !avoided.contains(&&node.member.name)).collect()
+    /// that could not be reached. So is a node that has held the query back, unless there is no other.
+    pub(super) fn members(&self) -> Members {
+        let (History { cuts, stragglers, .. }, mut members) = (&self.history, self.coordinator.cluster.members());
+        let cuts = Vec::from_iter(cuts.iter().filter(|ends| ends.iter().all(|end| has(&members, end))));
+        let cuts_at = |node| cuts.iter().copied().flatten().filter(|end| Arc::ptr_eq(end, node)).count();
+        let avoided =
+            cuts.iter().map(|[from, to]| if cuts_at(from) > cuts_at(to) { from } else { to }.clone()).collect();
+        for avoided in [&avoided, stragglers] {
+            if !members.iter().all(|node| has(avoided, node)) {
+                members.retain(|node| !has(avoided, node));
+            }
+        }
+        members
     }
 
     /// A node's load and free memory. The memory that was promised to `own` counts as free.
@@ -138,7 +158,7 @@ impl Attempts {
         let view =
             ClusterView { nodes: members.iter().map(|node| node.member.clone()).collect(), loads, speeds, ranking };
         let (now, mut settings) = (self.now, self.settings.clone());
-        if self.is_work_underestimated {
+        if self.history.is_work_underestimated {
             settings.home_size = HomeSize::Maximum;
         }
         let sink = self.sink.clone();
@@ -148,16 +168,17 @@ impl Attempts {
         Ok((planned, used))
     }
 
-    fn deadline(&self) -> Deadline {
+    pub(super) fn deadline(&self) -> Deadline {
         Deadline { began_ns: self.began_ns, limit: self.settings.statement_timeout }
     }
 
     /// Starts the query when admission lets it in. A query that is run again does not wait again.
-    pub async fn start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
-        self.deadline().bound(self.coordinator.env(), self.admit_and_start(is_rerun)).await
+    pub async fn start(&mut self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
+        let env = self.coordinator.env().clone();
+        self.deadline().bound(&env, self.admit_and_start(is_rerun)).await
     }
 
-    async fn admit_and_start(&self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
+    async fn admit_and_start(&mut self, is_rerun: bool) -> Result<(Running, SchemaRef)> {
         let (mut planned, mut members, mut unused_nodes) = self.plan(None).await?;
         let queue_max = (self.settings.admission && !is_rerun).then_some(self.settings.admission_queue);
         let (mut ticket, applied_ns) = (
@@ -170,69 +191,52 @@ impl Attempts {
             ticket = self.coordinator.admission.apply(needs(&planned.plan, &members), None)?;
             planned.plan.decisions.push(format!("admission: waited {waited} for memory, and was planned again"));
         }
-        let launch =
-            Launch { plan: Arc::new(planned.plan), members, unused_nodes, traced: self.traced, ticket, earlier: None };
-        let mut running = self.launch(launch)?;
-        running.choices = planned.choices;
-        Ok((running, planned.schema))
+        // The other strategies tie workers to the operators of one plan.
+        let has_waves =
+            members.len() > 1 && self.settings.strategy == Strategy::Dp && !self.settings.wave_time.is_zero();
+        let (plan, backup) = (Arc::new(planned.plan), has_waves.then(|| self.coordinator.cluster.new_backup()));
+        let epoch = Epoch::first(backup, &plan, &members);
+        self.history.choices = planned.choices;
+        let launch = Launch { plan, members, unused_nodes, traced: self.traced, ticket, earlier: None, epoch };
+        Ok((self.launch(launch)?, planned.schema))
     }
 
     fn launch(&self, launch: Launch) -> Result<Running> {
         self.coordinator.start(launch, &self.settings, self.deadline().passed(self.coordinator.env()))
     }
 
+    /// Starts a plan that goes on from another, without waiting for admission again.
+    pub(super) fn go_on(
+        &self,
+        (plan, epoch): (Arc<Plan>, Epoch),
+        [members, unused_nodes]: [Members; 2],
+        earlier: Option<(QueryId, OpId)>,
+    ) -> Result<Running> {
+        let ticket = self.coordinator.admission.apply(needs(&plan, &members), None)?;
+        self.launch(Launch { plan, members, unused_nodes, traced: self.traced, ticket, earlier, epoch })
+    }
+
     /// Starts a plan that takes the place of a `running` one, or else resumes that.
-    pub async fn choose(&self, running: &mut Running, Choice { query, op, sizes }: Choice) -> Result<Option<Running>> {
-        let (mut choices, plan) = (running.choices.take().expect("its plan has a choose node"), running.plan.clone());
+    pub async fn choose(&mut self, running: &Running, Choice { query, op, sizes }: Choice) -> Result<Option<Running>> {
+        let mut choices = self.history.choices.take().expect("its plan has a choose node");
+        let (plan, sizes) = running.epoch.as_planned(&sizes);
         let chosen =
             plan_within_limits(self.coordinator.env(), move || choices(&plan, &sizes).map(|plan| (plan, choices)));
         let (plan, choices) = self.deadline().bound(self.coordinator.env(), chosen).await?;
-        let Some(plan) = plan else {
-            running.choices = Some(choices);
+        self.history.choices = Some(choices);
+        let Some(plan) = plan.map(Arc::new) else {
             running.resume();
             return Ok(None);
         };
-        let (members, unused_nodes) = (running.members.clone(), running.unused_nodes.clone());
-        let ticket = self.coordinator.admission.apply(needs(&plan, &members), None)?;
-        let mut next = self.launch(Launch {
-            plan: Arc::new(plan),
-            members,
-            unused_nodes,
-            traced: self.traced,
-            ticket,
-            earlier: Some((query, op)),
-        })?;
-        next.choices = Some(choices);
-        Ok(Some(next))
-    }
-
-    /// Starts again after a failure, if another plan or other nodes can do better.
-    pub async fn retry(&mut self, failure: Failure, keeps_files: bool) -> Result<Running> {
-        let error = match failure {
-            Failure::WorkEstimateExceeded => {
-                self.is_work_underestimated = true;
-                return self.start(true).await.map(|(running, _)| running);
+        let epoch = running.epoch.followed_by(&plan);
+        // The plan is for the statement's first nodes. On any others, its stores are restored and not inherited.
+        let next = match epoch.is_first() {
+            true => {
+                self.go_on((plan, epoch), [running.members.clone(), running.unused_nodes.clone()], Some((query, op)))
             }
-            Failure::Cut(ends, error) => {
-                self.cuts.push(ends);
-                error
-            }
-            Failure::Error(error) => error,
+            false => self.recover(&epoch, "a choose node has changed the plan", Output::None).await,
         };
-        if !matches!(error, Error::Cluster(_) | Error::Changed(_)) || self.retries == RETRIES_MAX {
-            return Err(error);
-        }
-        tracing::info!("running a query again: {error}");
-        self.retries += 1;
-        let started = async {
-            if !keeps_files {
-                self.fresh_from_ns = self.coordinator.env().now_ns();
-                self.query = self.deadline().bound(self.coordinator.env(), self.with_fresh_tables()).await??;
-            }
-            self.start(true).await.map(|(running, _)| running)
-        }
-        .await;
-        started.map_err(|cause| Error::cluster(format!("{error}; the query cannot run again, since {cause}")))
+        next.map(Some)
     }
 
     /// See [`tables::reopen`].

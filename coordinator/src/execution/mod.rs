@@ -4,6 +4,7 @@
 //! until the query ends, and passes its rows to the client's [`Running`].
 
 mod attempts;
+mod retry;
 mod running;
 mod supervisor;
 mod tables;
@@ -21,11 +22,13 @@ use evenkeel_protocol::messages::{Load, PlanPayload, Start};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::unbounded_channel;
 
-pub use self::attempts::Attempts;
+pub use self::attempts::{Attempts, History};
+pub use self::retry::Output;
 pub use self::running::{Failure, Progress, Reports, Running};
 use self::supervisor::Supervisor;
 use crate::admission::{Admission, Ticket};
 use crate::cluster::{Cluster, ClusterNode, Members};
+use crate::recovery::{Epoch, Pipeline};
 
 /// What all sessions share: the cluster, and the state that decides when and where their queries run.
 #[derive(Debug)]
@@ -48,6 +51,7 @@ struct Launch {
     ticket: Ticket,
     /// The query and the choose node that it goes on from.
     earlier: Option<(QueryId, OpId)>,
+    epoch: Epoch,
 }
 
 impl Coordinator {
@@ -80,8 +84,9 @@ impl Coordinator {
     /// Starts a plan that the planner has not made, on the members at the positions `nodes`.
     pub(crate) fn start_plan(&self, plan: Plan, nodes: &[usize], settings: &Settings, traced: bool) -> Result<Running> {
         let (all, ticket) = (self.cluster.members(), self.admission.apply(Vec::new(), None)?);
-        let members = nodes.iter().map(|at| all[*at].clone()).collect();
-        let launch = Launch { plan: Arc::new(plan), members, unused_nodes: Vec::new(), traced, ticket, earlier: None };
+        let (plan, members) = (Arc::new(plan), nodes.iter().map(|at| all[*at].clone()).collect());
+        let epoch = Epoch::first(None, &plan, &members);
+        let launch = Launch { plan, members, unused_nodes: Vec::new(), traced, ticket, earlier: None, epoch };
         self.start(launch, settings, std::future::pending())
     }
 
@@ -96,7 +101,7 @@ impl Coordinator {
         settings: &Settings,
         timeout: impl Future<Output = Error> + Send + 'static,
     ) -> Result<Running> {
-        let Launch { plan, members, unused_nodes, traced, earlier, .. } = &launch;
+        let Launch { plan, members, traced, earlier, epoch, .. } = &launch;
         self.assigner.lock().note_start(members.len());
         for mut load in members.iter().map(|node| node.load.lock()) {
             // Otherwise every query until the nodes' next reports would go to the same node.
@@ -106,7 +111,9 @@ impl Coordinator {
         let sealed =
             if is_in_process { PlanPayload::Plain(plan.clone()) } else { PlanPayload::Encoded(codec::encode(&plan)?) };
         let ((events, inbox), (client, deliveries)) = (unbounded_channel(), unbounded_channel());
-        let seed = self.env().entropy.seed();
+        let (seed, backup) = (self.env().entropy.seed(), epoch.ledger.lock().backup);
+        let pipelines = if backup.is_some() { Pipeline::all(plan) } else { Vec::new() };
+        let backup = backup.map(|id| (id, Vec::from_iter(pipelines.iter().flat_map(|it| it.last_ops(plan)))));
         let query = self.cluster.start_query(members, &events, |query, me| Start {
             query,
             me,
@@ -116,10 +123,12 @@ impl Coordinator {
             traced: *traced,
             plan: sealed.clone(),
             earlier: *earlier,
+            backup: backup.clone(),
         });
-        let running = Running::new(query, plan.clone(), [members.clone(), unused_nodes.clone()], deliveries, events);
+        let running = Running::new(query, &launch, deliveries, events);
         let operators = plan.operators.iter().filter(|op| op.repeated_by.is_none()).count();
-        let (execution, cluster) = (Supervisor::new(self.env(), query, launch, settings, client), self.cluster.clone());
+        let cluster = self.cluster.clone();
+        let execution = Supervisor::new(&cluster, query, (launch, pipelines), settings, client);
         *self.progress.lock() = (execution.ended.clone(), operators);
         self.env().spawn(async move {
             execution.run(inbox, timeout).await;

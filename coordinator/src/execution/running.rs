@@ -1,5 +1,6 @@
 //! The client's end of a running query.
 
+use std::fmt;
 use std::sync::Arc;
 
 use evenkeel_common::metrics::NodeReport;
@@ -9,14 +10,19 @@ use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
 use evenkeel_protocol::messages::BatchPayload;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
-use crate::cluster::{Members, QueryEvent};
-use crate::planner::Choices;
+use super::Launch;
+use crate::cluster::{ClusterNode, Members, QueryEvent};
+use crate::recovery::{Commit, Epoch};
 
 /// Why a query ended without its result.
 pub enum Failure {
     Error(Error),
     /// A link between two nodes broke. This holds the node that noticed, the node at the other end, and the error.
-    Cut([String; 2], Error),
+    Cut([Arc<ClusterNode>; 2], Error),
+    /// A node has nearly stopped, and the others are waiting for it.
+    Straggler(Arc<ClusterNode>),
+    /// It is to go on with other nodes, for this reason. All the rows that have gone out are committed.
+    Moved(String),
     /// The query was given few nodes and has far more work than was estimated, and no row has gone out yet.
     WorkEstimateExceeded,
 }
@@ -25,6 +31,17 @@ impl Failure {
     /// Whether the query may succeed if it is planned and run again.
     pub fn is_transient(&self) -> bool {
         !matches!(self, Self::Error(Error::Invalid(_) | Error::File { .. } | Error::Internal(_)))
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Error(error) | Self::Cut(_, error) => error.fmt(f),
+            Self::Straggler(node) => write!(f, "{} has nearly stopped", node.member.name),
+            Self::Moved(reason) => f.write_str(reason),
+            Self::WorkEstimateExceeded => f.write_str("it has more work than was estimated"),
+        }
     }
 }
 
@@ -42,10 +59,12 @@ pub enum Delivery {
         payload: BatchPayload,
     },
     Choice(Choice),
+    /// The rows so far are all that the parts of these commits give.
+    Committed(Vec<Commit>),
     LastRow,
     Reports(Reports),
     /// What the nodes had done when the query was given up, to be run again.
-    Abandoned(Vec<NodeReport>),
+    Abandoned(Reports),
 }
 
 /// A choose node that has found sizes far from their estimates. Its plan waits until it is resumed or replaced.
@@ -60,6 +79,8 @@ pub struct Choice {
 pub enum Progress {
     Rows(BatchPayload),
     Choice(Choice),
+    /// No later run will give the rows so far again.
+    Committed,
     End,
 }
 
@@ -80,9 +101,9 @@ pub struct Running {
     pub(super) members: Members,
     /// The cluster's other nodes.
     pub(super) unused_nodes: Members,
-    pub(super) choices: Option<Choices>,
+    pub(super) epoch: Epoch,
     /// What the nodes had done, if it has failed in a way that another run may mend.
-    pub abandoned: Vec<NodeReport>,
+    pub abandoned: Reports,
     deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
     events: UnboundedSender<QueryEvent>,
     has_all_rows: bool,
@@ -91,18 +112,17 @@ pub struct Running {
 impl Running {
     pub(super) fn new(
         query: QueryId,
-        plan: Arc<Plan>,
-        [members, unused_nodes]: [Members; 2],
+        launch: &Launch,
         deliveries: UnboundedReceiver<Result<Delivery, Failure>>,
         events: UnboundedSender<QueryEvent>,
     ) -> Self {
         Self {
             query,
-            plan,
-            members,
-            unused_nodes,
-            choices: None,
-            abandoned: Vec::new(),
+            plan: launch.plan.clone(),
+            members: launch.members.clone(),
+            unused_nodes: launch.unused_nodes.clone(),
+            epoch: launch.epoch.clone(),
+            abandoned: Reports::default(),
             deliveries,
             events,
             has_all_rows: false,
@@ -135,6 +155,10 @@ impl Running {
                 Ok(Progress::Rows(payload))
             }
             Delivery::Choice(choice) => Ok(Progress::Choice(choice)),
+            Delivery::Committed(commits) => {
+                commits.into_iter().for_each(|commit| self.epoch.commit(commit));
+                Ok(Progress::Committed)
+            }
             _ => {
                 self.has_all_rows = true;
                 Ok(Progress::End)

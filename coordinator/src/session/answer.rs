@@ -13,7 +13,7 @@ use evenkeel_common::{Error, Result, units};
 use evenkeel_protocol::messages::BatchPayload;
 use serde::{Deserialize, Serialize};
 
-use super::plans::{Ended, Plans};
+use super::plans::{Ended, Plans, Until};
 use super::resumption::Given;
 use crate::execution::{Attempts, Failure, Progress, Running};
 
@@ -44,19 +44,17 @@ struct RunningQuery {
     given: Given,
     /// What this run's sink has told of.
     written: Vec<Written>,
-    /// The reports of the runs that were given up.
-    abandoned: Vec<NodeReport>,
-    /// The plans of this run that have ended.
+    /// The plans that have ended.
     plans: Plans,
 }
 
 /// How a statement went.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
-    /// Each node's share, runs that were given up included. The nodes that had none in the last run come last.
+    /// Each node's share, runs that were given up included. The nodes that had none in the last run come last, lost ones too.
     /// It is empty if the coordinator answered alone, or lost a node after the last row.
     pub nodes: Vec<NodeReport>,
-    /// How often it was started again after losing a node.
+    /// How often it has recovered from a fault.
     pub retries: u32,
     /// The trace, if one was asked for and the nodes reported.
     pub trace: Option<QueryTrace>,
@@ -82,13 +80,13 @@ impl Answer {
         let query = RunningQuery {
             sql: sql.to_owned(),
             began_ns,
-            given: Given::new(attempts.coordinator.cluster.members().len()),
+            given: Given::new(&schema, attempts.coordinator.cluster.members().len()),
             planned_ns: attempts.coordinator.env().now_ns(),
             schema,
             attempts,
             running,
             written: Vec::new(),
-            abandoned: Vec::new(),
+
             plans: Plans::default(),
         };
         Ok(match analyze {
@@ -123,14 +121,14 @@ impl Answer {
     pub(super) async fn held_back(self, bytes_max: usize) -> Option<Self> {
         let AnswerRows::Query(mut query) = self.source else { return Some(self) };
         let (mut batches, mut bytes) = (Vec::new(), 0);
-        while let Some(batch) = query.next().await.ok()? {
+        while let Some(batch) = query.next_for_client().await.ok()? {
             let batch = batch_of(&self.schema, batch.columns().to_vec(), batch.num_rows()).ok()?;
             bytes = Some(bytes + footprint(&batch)).filter(|all| *all <= bytes_max)?;
-            query.given.forget();
+
             batches.push(batch);
         }
         let outcome = query.finish().await.ok().filter(|_| query.plans.have_read_all())?;
-        Some(Self::after(&self.schema, batches, query.with_abandoned_runs(outcome)))
+        Some(Self::after(&self.schema, batches, outcome))
     }
 
     /// Where its rows go, unless that is the client.
@@ -142,13 +140,13 @@ impl Answer {
     pub(crate) async fn written(self) -> Result<(Vec<Written>, Outcome)> {
         let AnswerRows::Query(mut query) = self.source else { return Err(Error::internal("nothing was written")) };
         while let Some(rows) = query.next().await? {
-            query.written.extend(Written::from_rows(&rows)?);
+            query.written.extend(Written::from_rows(&rows.open(&query.schema)?)?);
             if query.written.len() > WRITTEN_FILES_MAX {
                 return Err(Error::invalid(format!("a statement may write {WRITTEN_FILES_MAX} files")));
             }
         }
         let outcome = query.finish().await?;
-        Ok((std::mem::take(&mut query.written), query.with_abandoned_runs(outcome)))
+        Ok((std::mem::take(&mut query.written), outcome))
     }
 
     /// The answer of a statement that has written so many rows.
@@ -178,7 +176,7 @@ impl Answer {
                 let [total, planning] = [query.attempts.coordinator.env().now_ns(), query.planned_ns]
                     .map(|at_ns| units::duration(at_ns - query.began_ns));
                 lines.push(format!("{total} in all, {planning} of it planning{}", units::caveat(units::UNOPTIMIZED)));
-                self.source = AnswerRows::Ready(Vec::new().into_iter(), Box::new(query.with_abandoned_runs(outcome)));
+                self.source = AnswerRows::Ready(Vec::new().into_iter(), Box::new(outcome));
                 Some(text(vec![("plan", lines)])?)
             }
         };
@@ -189,43 +187,37 @@ impl Answer {
     pub async fn finish(self) -> Result<Outcome> {
         match self.source {
             AnswerRows::Ready(_, outcome) => Ok(*outcome),
-            AnswerRows::Query(mut query) | AnswerRows::Analysis(mut query) => {
-                query.finish().await.map(|last| query.with_abandoned_runs(last))
-            }
+            AnswerRows::Query(mut query) | AnswerRows::Analysis(mut query) => query.finish().await,
         }
     }
 }
 
 impl RunningQuery {
     async fn next_for_client(&mut self) -> Result<Option<RecordBatch>> {
-        while let Some(batch) = self.next().await? {
-            if let Some(new) = Some(self.given.admit(batch)?).filter(|new| new.num_rows() > 0) {
+        while let Some(payload) = self.next().await? {
+            if let Some(new) = Some(self.given.admit(payload)?).filter(|new| new.num_rows() > 0) {
                 return Ok(Some(new));
             }
         }
         self.given.end().map(|()| None)
     }
 
-    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+    async fn next(&mut self) -> Result<Option<BatchPayload>> {
         loop {
-            match self.next_of_any_plan().await {
-                Ok(payload) => return payload.map(|payload| payload.open(&self.schema)).transpose(),
-                Err(failure) => {
-                    let is_resumed = !self.given.is_empty();
-                    match &failure {
-                        Failure::Error(cause @ (Error::Cluster(_) | Error::Changed(_))) | Failure::Cut(_, cause)
-                            if is_resumed =>
-                        {
-                            self.given.expect_again(&self.attempts.query, cause)?
-                        }
-                        _ => {}
-                    }
-                    self.written.clear();
-                    self.abandoned.append(&mut self.running.abandoned);
-                    self.abandoned.extend(std::mem::take(&mut self.plans).reports());
-                    self.running = self.attempts.retry(failure, is_resumed).await?;
-                }
+            let failure = match self.next_of_any_plan().await {
+                Ok(payload) => return Ok(payload),
+                Err(failure) => failure,
+            };
+            if let Failure::Error(cause @ (Error::Cluster(_) | Error::Changed(_))) | Failure::Cut(_, cause) = &failure {
+                self.given.expect_again(&self.attempts.query, cause)?;
             }
+            self.written.clear();
+            let (plan, reports) = (self.running.plan.clone(), std::mem::take(&mut self.running.abandoned));
+            self.plans.add(Ended { plan, until: Until::Stop(failure.to_string()), reports });
+            if matches!(failure, Failure::WorkEstimateExceeded) {
+                self.plans.start_again();
+            }
+            self.running = self.attempts.retry(&self.running, failure, self.given.output()).await?;
         }
     }
 
@@ -236,9 +228,13 @@ impl RunningQuery {
                 Progress::Rows(payload) => return Ok(Some(payload)),
                 Progress::End => return Ok(None),
                 Progress::Choice(choice) => choice,
+                Progress::Committed => {
+                    self.given.commit();
+                    continue;
+                }
             };
-            let until = Some(choice.op);
-            if let Some(next) = self.attempts.choose(&mut self.running, choice).await? {
+            let until = Until::Choice(choice.op);
+            if let Some(next) = self.attempts.choose(&self.running, choice).await? {
                 let reports = self.running.give_way().await?;
                 self.plans.add(Ended { plan: std::mem::replace(&mut self.running, next).plan.clone(), until, reports });
             }
@@ -249,7 +245,8 @@ impl RunningQuery {
         while self.next().await?.is_some() {}
         let elapsed_ns = self.attempts.coordinator.env().now_ns() - self.began_ns;
         let reports = self.running.reports().await;
-        self.plans.add(Ended { plan: self.running.plan.clone(), until: None, reports });
+        self.plans.add(Ended { plan: self.running.plan.clone(), until: Until::End, reports });
+        self.plans.redone = std::mem::take(&mut self.attempts.history.redone);
         let trace = self.plans.take_trace(self.began_ns)?.map(|trace| QueryTrace {
             sql: std::mem::take(&mut self.sql),
             elapsed_ns,
@@ -257,18 +254,10 @@ impl RunningQuery {
         });
         let mut reports = self.plans.reports();
         if let Some(elapsed_ns) = reports.iter().map(|node| node.elapsed_ns).max() {
-            reports.extend(self.running.unused_nodes().map(|node| NodeReport { elapsed_ns, ..node }));
+            let unused = self.running.unused_nodes().filter(|node| !reports.iter().any(|it| it.name == node.name));
+            reports.extend(Vec::from_iter(unused.map(|node| NodeReport { elapsed_ns, ..node })));
         }
-        Ok(Outcome { nodes: reports, retries: self.attempts.retries, trace })
-    }
-
-    fn with_abandoned_runs(&mut self, mut outcome: Outcome) -> Outcome {
-        for earlier in self.abandoned.drain(..) {
-            if let Some(node) = outcome.nodes.iter_mut().find(|node| node.name == earlier.name) {
-                node.add_earlier_run(earlier);
-            }
-        }
-        outcome
+        Ok(Outcome { nodes: reports, retries: self.attempts.history.retries, trace })
     }
 }
 

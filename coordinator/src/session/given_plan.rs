@@ -7,7 +7,7 @@ use evenkeel_common::{Error, QueryId, Result};
 use futures::future::BoxFuture;
 
 use super::Outcome;
-use super::plans::{Ended, Plans};
+use super::plans::{Ended, Plans, Until};
 use crate::execution::{Coordinator, Failure, Progress};
 
 /// The nanoseconds that a plan has taken, and how it went.
@@ -32,7 +32,7 @@ impl Coordinator {
                 _ => return Err(Error::internal("a plan that was made by hand needs a client")),
             }
             let (elapsed_ns, mut plans) = (env.now_ns() - began_ns, Plans::default());
-            plans.add(Ended { plan: running.plan.clone(), until: None, reports: running.reports().await });
+            plans.add(Ended { plan: running.plan.clone(), until: Until::End, reports: running.reports().await });
             let trace = plans.take_trace(began_ns)?.map(|trace| QueryTrace { elapsed_ns, unoptimized: false, ..trace });
             Ok((elapsed_ns, Outcome { nodes: plans.reports(), retries: 0, trace }))
         };

@@ -29,7 +29,7 @@ pub use self::answer::{Answer, Outcome};
 use self::binding::BoundViews;
 use self::resumption::is_ordered;
 use crate::catalog::{Catalog, IfExists, Shortcuts, TableSources};
-use crate::execution::{Attempts, Coordinator};
+use crate::execution::{Attempts, Coordinator, History};
 use crate::limits::Deadline;
 use crate::sql::request::{Purpose, Request};
 use crate::sql::{BoundQuery, Now, View};
@@ -189,9 +189,7 @@ impl Session {
             traced: self.traced,
             began_ns,
             fresh_from_ns: began_ns,
-            cuts: Vec::new(),
-            is_work_underestimated: false,
-            retries: 0,
+            history: History::default(),
         }
     }
 

@@ -52,6 +52,7 @@ impl Messenger {
             PeerMessage::StolenWork(_)
             | PeerMessage::TablePiece { .. }
             | PeerMessage::Marks { .. }
+            | PeerMessage::Segment { .. }
             | PeerMessage::RuntimeFilter { .. } => (stolen_work, Priority::StolenWork),
             _ => (control, Priority::Control),
         };

@@ -57,7 +57,7 @@ impl<'a> ActivationEngine<'a> {
         state.stages.apply(&mut output, |rows| sender.is_too_large(rows), defer)?;
         if output.rows.num_rows() > 0 {
             fragment.metrics[op].by_worker[worker].rows_out.fetch_add(output.rows.num_rows() as u64, Relaxed);
-            sender.send(fragment, output.rows.clone(), worker)?;
+            sender.send(fragment, fragment.back_up(op, &output.rows)?, worker)?;
         }
         if state.stages.finish(&output) {
             sender.flush(fragment, Some(worker))?;

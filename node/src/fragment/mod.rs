@@ -7,6 +7,7 @@ mod iteration;
 mod operator_state;
 mod run;
 mod stages;
+mod waves;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,6 +26,8 @@ use parking_lot::Mutex;
 
 pub use self::operator_state::{OperatorState, has_buckets, is_movable};
 pub use self::run::RunnableOperator;
+use self::waves::Waves;
+use crate::backup::Backups;
 use crate::exchange::Messenger;
 use crate::memory::{Budget, QueryMemoryPool};
 use crate::metrics::{QueryMetrics, Recorder};
@@ -45,6 +48,7 @@ pub struct Resources {
     pub storage: Storage,
     pub footers: Arc<Footers>,
     pub results: Arc<KeptResults>,
+    pub backups: Arc<Backups>,
 }
 
 pub struct Fragment {
@@ -67,6 +71,9 @@ pub struct Fragment {
     storage: Storage,
     footers: Arc<Footers>,
     results: Arc<KeptResults>,
+    backups: Arc<Backups>,
+    least_worker_bytes: usize,
+    waves: Waves,
     states: Vec<OperatorState>,
     assigner: Mutex<WorkerAssigner>,
     is_over: AtomicBool,
@@ -80,15 +87,20 @@ impl Fragment {
         resources: &Resources,
         earlier: Option<&Choose>,
     ) -> Result<Arc<Self>> {
-        let Resources { env, pool, budget, disks, storage, footers, results } = resources;
+        let Resources { env, pool, budget, disks, storage, footers, results, backups } = resources;
         let (began_ns, plan, uplink) = (env.now_ns(), start.plan.open()?, messenger.uplink.clone());
         let recorder = start.traced.then(|| Recorder::new(pool.workers()));
         let metrics = QueryMetrics::new([plan.operators.len(), pool.workers()], recorder, env.clock.clone());
         let memory_pool =
             QueryMemoryPool::new(budget, pool.workers(), &start.settings, uplink.clone(), metrics.clone());
         let states = plan.iter().map(|(op, _)| OperatorState::new(&plan, op, start, &memory_pool, &messenger));
+        start.backup.iter().for_each(|(backup, _)| backups.begin(*backup));
+        let worker_bytes = start.members.iter().map(|member| member.memory_bytes as usize / member.workers);
         let fragment = Arc::new(Self {
             me: start.me,
+            least_worker_bytes: worker_bytes.min().expect("it is a member"),
+            waves: Waves::new(start, &plan),
+            backups: backups.clone(),
             states: states.collect::<Result<_>>()?,
             runtime_filters: RuntimeFilters::new(&plan, &memory_pool),
             tracker: Mutex::new(Tracker::new(&Vertex::all(&plan), start.me)),
@@ -133,6 +145,9 @@ impl Fragment {
             footers: &self.footers,
             results: &self.results,
             runtime_filters: &self.runtime_filters,
+            least_worker_bytes: self.least_worker_bytes,
+            backups: &self.backups,
+            backup: self.waves.backup,
             earlier,
         };
         for op in ops.filter(|op| self.plan[*op].home.contains(&self.me)) {
@@ -199,12 +214,15 @@ impl Fragment {
     /// Counts an activation as finished, whether it was run, stolen or dropped.
     pub fn retire(self: &Arc<Self>, op: OpId) {
         let state = self.state(op);
-        if state.pending.fetch_sub(1, SeqCst) == 1 && state.is_closing.load(SeqCst) {
+        let left = state.pending.fetch_sub(1, SeqCst) - 1;
+        if left == 0 && state.is_closing.load(SeqCst) {
             self.advance(op);
+        } else if left <= state.held.load(SeqCst) {
+            self.settle();
         }
     }
 
-    /// Sends the operator's next report of end detection, if one is due.
+    /// Sends the reports on the operator's end and on its wave's, if they are due.
     pub fn advance(self: &Arc<Self>, op: OpId) {
         let mut tracker = self.tracker.lock();
         if let Some(report) = tracker.poll(op, &mut &**self) {
@@ -214,6 +232,8 @@ impl Fragment {
             });
             self.check(self.uplink.send(NodeEvent::End(report)));
         }
+        drop(tracker);
+        self.settle();
     }
 
     /// Fails the query if `result` is an error.

@@ -27,6 +27,8 @@ pub struct OperatorState {
     pub pending: AtomicUsize,
     /// The pending activations that wait for a background read.
     pub reading: AtomicUsize,
+    /// The pending parts that wait for the next wave.
+    pub held: AtomicUsize,
     next_queue: AtomicUsize,
     /// The `round` of the next call of [`Operator::closing`].
     pub round: AtomicU32,
@@ -89,6 +91,7 @@ impl OperatorState {
                 .map(|edge| ExchangeSender::new(plan, id, edge, start, memory_pool, messenger)),
             pending: AtomicUsize::new(0),
             reading: AtomicUsize::new(0),
+            held: AtomicUsize::new(0),
             next_queue: AtomicUsize::new(id.index()),
             round: AtomicU32::new(0),
             has_triggered: AtomicBool::new(false),

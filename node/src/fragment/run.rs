@@ -67,6 +67,11 @@ impl Runnable for RunnableOperator {
             fragment.wake(op, None, false);
             return 0;
         }
+        if matches!(activation, Activation::Trigger(part) if !fragment.admit_part(op, worker, part)) {
+            fragment.settle();
+            return 0;
+        }
+        fragment.backups.make_room(&fragment.budget);
         if fragment.budget.is_tight() {
             fragment.pool.parking.wake_all();
         } else if state.queues.has_just_made_room() {

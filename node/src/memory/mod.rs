@@ -34,13 +34,15 @@ pub enum MemoryUse {
     Backlog,
     /// What cannot spill: copied buckets, runtime filters, one group's state, and a bucket that cannot be split.
     Unspillable,
+    /// Rows that are kept only for recovery, and are dropped when their memory is wanted.
+    Backup,
 }
 
 /// The memory of one node.
 pub struct Budget {
     limit: usize,
     /// The bytes in use, indexed by [`MemoryUse`].
-    used: [AtomicUsize; 4],
+    used: [AtomicUsize; 5],
     /// What the process holds beyond its allowance for uncounted memory. Grants shrink by as much.
     overhead: AtomicUsize,
     grants: Mutex<Vec<Arc<grant::GrantState>>>,
@@ -83,7 +85,18 @@ impl Budget {
         self.used.iter().map(|used| used.load(SeqCst)).sum()
     }
 
-    /// The part of that which is in tables and buckets, or on its way from them to a disk.
+    /// The part of that which they cannot do without.
+    pub(crate) fn needed_bytes(&self) -> usize {
+        self.used_bytes().saturating_sub(self.used_for(MemoryUse::Backup))
+    }
+
+    /// Backups may have a quarter of the budget, while another quarter is free.
+    pub(crate) fn has_too_many_backups(&self) -> bool {
+        let (bytes, quarter) = (self.used_for(MemoryUse::Backup), self.limit / 4);
+        bytes > quarter || (bytes > 0 && self.used_bytes() + self.overhead.load(SeqCst) > 3 * quarter)
+    }
+
+    /// The part of what they hold which is in tables and buckets, or on its way from them to a disk.
     pub fn spillable_bytes(&self) -> usize {
         self.used_for(MemoryUse::Granted) + self.used_for(MemoryUse::Backlog)
     }

@@ -169,7 +169,7 @@ impl Reservation {
         match self.purpose {
             MemoryUse::Backlog => _ = memory_pool.backlog.fetch_add(change, SeqCst),
             MemoryUse::Unspillable => _ = memory_pool.unspillable.fetch_add(change, SeqCst),
-            MemoryUse::Granted | MemoryUse::Transit => {}
+            MemoryUse::Granted | MemoryUse::Transit | MemoryUse::Backup => {}
         }
     }
 }

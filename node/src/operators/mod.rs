@@ -5,6 +5,7 @@ mod choose;
 pub mod join;
 mod passthrough;
 mod recursion;
+mod restore;
 mod scan;
 mod series;
 mod sink;
@@ -17,12 +18,13 @@ use std::sync::Arc;
 
 use evenkeel_common::plan::{self, Kind, Plan};
 use evenkeel_common::settings::Settings;
-use evenkeel_common::{Error, NodeId, OpId, Result};
+use evenkeel_common::{BackupId, Error, NodeId, OpId, Result};
 use evenkeel_storage::io::Storage;
 
 pub use self::choose::Choose;
 pub use self::scan::{Footers, Scan};
 pub use self::sink::KeptResults;
+use crate::backup::Backups;
 use crate::memory::QueryMemoryPool;
 use crate::spill::{Buckets, DiskMeter, Spill, SpillFiles};
 use crate::task::{Operator, downcast};
@@ -59,6 +61,8 @@ pub struct OperatorSetup<'a> {
     pub plan: &'a Arc<Plan>,
     pub me: NodeId,
     pub workers: usize,
+    /// The least memory that a worker has on any of the query's nodes.
+    pub least_worker_bytes: usize,
     pub memory_pool: &'a Arc<QueryMemoryPool>,
     pub settings: &'a Settings,
     pub files: Arc<SpillFiles>,
@@ -67,6 +71,9 @@ pub struct OperatorSetup<'a> {
     pub footers: &'a Arc<Footers>,
     pub results: &'a Arc<KeptResults>,
     pub runtime_filters: &'a RuntimeFilters,
+    pub backups: &'a Backups,
+    /// Which of those is its statement's.
+    pub backup: Option<BackupId>,
     /// The choose node that the plan goes on from.
     pub earlier: Option<&'a Choose>,
 }
@@ -135,6 +142,7 @@ pub fn create(setup: &OperatorSetup, id: OpId, existing: Existing) -> Result<Arc
         Kind::Replay { store } => {
             Arc::new(passthrough::Replay { store: partner(existing, *store)?, is_last: setup.plan.is_last_reader(id) })
         }
+        Kind::Restore(segments) => Arc::new(restore::Restore::new(setup, id, segments)),
         &Kind::Recursion { store, is_distinct } => {
             Arc::new(recursion::Recursion::new(setup, id, partner(existing, store)?, is_distinct)?)
         }

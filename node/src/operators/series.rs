@@ -18,8 +18,8 @@ pub struct Series {
 
 impl Series {
     pub fn new(setup: &OperatorSetup, id: OpId, spec: plan::Series) -> Self {
-        let plan::Operator { home, made, .. } = &setup.plan[id];
-        let own_parts = (0..spec.parts).filter(|part| home[*part as usize % home.len()] == setup.me).collect();
+        let op @ plan::Operator { home, made, .. } = &setup.plan[id];
+        let own_parts = op.open_parts().filter(|part| home[*part as usize % home.len()] == setup.me).collect();
         Self { spec, own_parts, made: made.0.clone() }
     }
 }

@@ -82,8 +82,8 @@ impl Node {
         let (disks, waiting) = (SpillDisks::start(env, &storage, &spill, workers)?, Arc::downgrade(&pool));
         let wake = move || waiting.upgrade().iter().for_each(|pool| pool.parking.wake_all());
         let budget = Budget::new(memory_bytes, env.executor.clone(), wake);
-        let (footers, results) = (Arc::default(), KeptResults::new(env));
-        let resources = Resources { env: env.clone(), pool, budget, disks, storage, footers, results };
+        let (footers, results, backups) = (Arc::default(), KeptResults::new(env), Arc::default());
+        let resources = Resources { env: env.clone(), pool, budget, disks, storage, footers, results, backups };
         Ok(Self { resources, own_tables })
     }
 

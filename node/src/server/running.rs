@@ -63,7 +63,8 @@ impl RunningQueries {
             self.scheduler.timeout(START_DELAY_MAX, latest.wait_for(|latest| *latest >= query)).await;
         }
         let is_flow = matches!(message, PeerMessage::Rows { .. } | PeerMessage::Credit { .. });
-        let (needs_no_turn, queries) = (is_flow || matches!(message, PeerMessage::RuntimeFilter { .. }), self.clone());
+        let is_copy = matches!(message, PeerMessage::RuntimeFilter { .. } | PeerMessage::Segment { .. });
+        let (needs_no_turn, queries) = (is_flow || is_copy, self.clone());
         let act = move || {
             let Some(query) = queries.get(query) else { return };
             query.fragment.check(catch_panic(|| query.on_peer_message(from, message)));

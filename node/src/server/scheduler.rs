@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use evenkeel_common::limits::Limits;
 use evenkeel_common::{Error, Result, catch_panic};
-use evenkeel_protocol::messages::{Command, Load, Member, Start, ToCoordinator, ToNode};
+use evenkeel_protocol::messages::{Command, Load, Member, Question, Reply, Start, ToCoordinator, ToNode};
 use evenkeel_protocol::transport::{Endpoints, Link, Outbox, Peer};
 use evenkeel_storage::table::Folder;
 use futures::future::OptionFuture;
@@ -105,6 +105,11 @@ impl Scheduler<'_> {
                     query.fragment.close();
                 }
             }
+            ToNode::Release(backup) => self.resources.backups.release(backup),
+            ToNode::Ask(number, Question::Segments(backup)) => {
+                let ids = self.resources.backups.ids(backup);
+                self.outbox.send(ToCoordinator::Reply(number, Ok(Reply::Segments(ids))))?;
+            }
             ToNode::Ask(number, question) => {
                 let (folder, outbox) = (self.disk.cloned(), self.outbox.clone());
                 let limits = Limits::for_job();
@@ -137,7 +142,7 @@ impl Scheduler<'_> {
         let load = Load {
             busy: share(1),
             disk_busy: share(2),
-            memory_bytes: self.resources.budget.used_bytes() as u64,
+            memory_bytes: self.resources.budget.needed_bytes() as u64,
             queries: self.queries.running.read().len(),
         };
         self.outbox.send(ToCoordinator::Load(load)).ok();
@@ -185,5 +190,6 @@ impl Drop for Scheduler<'_> {
     fn drop(&mut self) {
         self.queries.all().iter().for_each(|query| query.fragment.close());
         self.queries.running.write().clear();
+        self.resources.backups.release_all();
     }
 }

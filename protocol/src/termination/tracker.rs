@@ -79,6 +79,16 @@ impl Tracker {
         *self.0[op.index()].given.entry(to).or_default() += 1;
     }
 
+    /// Whether at least so many batches and steals have been queued for an operator.
+    pub fn has_received(&self, op: OpId, batches: u64, steals: u64) -> bool {
+        self.0[op.index()].batches_received >= batches && self.0[op.index()].steals_received >= steals
+    }
+
+    /// The steals of an operator's work by other nodes.
+    pub fn given(&self, op: OpId) -> &StealCounts {
+        &self.0[op.index()].given
+    }
+
     /// Takes in a message from the coordinator.
     pub fn on_command(&mut self, order: EndCommand) {
         match order {

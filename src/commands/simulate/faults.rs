@@ -104,7 +104,7 @@ pub fn run(&Arguments { ref seeds, log, ref trace, jobs }: &Arguments) -> Result
         traces.extend(run.traces.into_iter().filter(|_| file.is_some()));
     }
     file.map_or(Ok(()), |file| traces.write(file))?;
-    let Run { answered, excused, faults, retries, steals, spilled, inserted, digest, .. } = all;
+    let Run { answered, excused, faults, retries, recoveries, steals, spilled, inserted, digest, .. } = all;
     eprintln!(
         "{:.1} seeds a second{}",
         count as f64 / began.elapsed().as_secs_f64(),
@@ -112,7 +112,8 @@ pub fn run(&Arguments { ref seeds, log, ref trace, jobs }: &Arguments) -> Result
     );
     print(&format!(
         "{count} seeds, {failed} failed: {faults} faults, {answered} right answers, {excused} allowed errors and cancellations, \
-         {retries} retries, {steals} steals, {spilled} statements spilled, {inserted} inserts; digest {digest:016x}\n"
+         {retries} retries, {steals} steals, {spilled} statements spilled, {inserted} inserts, \
+         {recoveries} runs from committed work; digest {digest:016x}\n"
     ))?;
     if failed == 0 { Ok(()) } else { Err(Error::invalid(format!("{failed} of {count} seeds failed"))) }
 }

@@ -19,7 +19,7 @@ use super::tables::{Row, Table};
 use super::writes::{CREATE, Writes};
 
 /// A value that is named twice is twice as likely. Several force branches that are rare by themselves.
-const SETTINGS: [(&str, &[&str]); 15] = [
+const SETTINGS: [(&str, &[&str]); 16] = [
     ("compression", &["auto", "auto", "auto", "auto", "auto", "auto", "auto", "always"]),
     ("sharing", &["on", "on", "always", "always", "always", "off"]),
     ("broker", &["coordinator", "coordinator", "random", "sequential"]),
@@ -35,6 +35,7 @@ const SETTINGS: [(&str, &[&str]); 15] = [
     ("pairing", &["on", "off"]),
     ("batch_rows", &["4", "16", "16", "64", "64"]),
     ("queue_batches", &["1", "2", "16"]),
+    ("wave_time", &["0.3ms", "0.3ms", "1ms", "1ms", "5ms", "100ms", "0"]),
 ];
 
 /// How a client treats its statement.
@@ -130,9 +131,11 @@ impl Statement {
                 (run.answered, run.retries) = (run.answered + 1, run.retries + u64::from(outcome.retries));
                 run.steals += outcome.nodes.iter().map(|node| node.steals).sum::<u64>();
                 run.spilled += u64::from(outcome.nodes.iter().any(|node| node.spilled_bytes() > 0));
+                let plans = outcome.trace.iter().flat_map(|trace| &trace.plan);
+                run.recoveries += plans.filter(|line| line.starts_with("recovery:")).count() as u64;
                 run.traces.extend(outcome.trace);
             }
-            Some(Err(error)) if !is_timeout(&error) && !journal.excuses.lock().allow(&error) => {
+            Some(Err(error)) if !is_timeout(&error) && !journal.excuses.lock().allow(&error, query.may_vary()) => {
                 journal.fail(format!("{name} got an error that no fault explains: {error}"));
             }
             other => {

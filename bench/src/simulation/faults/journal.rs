@@ -30,6 +30,8 @@ pub struct Run {
     pub faults: u64,
     /// The runs of answered statements that were given up.
     pub retries: u64,
+    /// The runs of answered statements that went on from committed work.
+    pub recoveries: u64,
     /// The steals in answered statements.
     pub steals: u64,
     /// The answered statements that spilled.
@@ -50,7 +52,7 @@ impl Run {
         (self.answered, self.excused) = (self.answered + next.answered, self.excused + next.excused);
         (self.faults, self.retries) = (self.faults + next.faults, self.retries + next.retries);
         (self.steals, self.spilled) = (self.steals + next.steals, self.spilled + next.spilled);
-        self.inserted += next.inserted;
+        (self.inserted, self.recoveries) = (self.inserted + next.inserted, self.recoveries + next.recoveries);
         self.digest = self.digest.rotate_left(1) ^ next.digest;
     }
 }
@@ -69,10 +71,13 @@ impl Excuses {
         *self = Self { tiny_budget: self.tiny_budget, ..Self::default() };
     }
 
-    pub fn allow(self, error: &Error) -> bool {
+    /// `may_vary` if the query has several right answers.
+    pub fn allow(self, error: &Error, may_vary: bool) -> bool {
         match error {
             Error::Changed(_) => self.changed_file,
-            Error::Cluster(_) if self.lost_node => true,
+            Error::Cluster(text) if text.contains("has no nodes") => self.lost_node,
+            // A result that has begun cannot go on with other files, nor with other rows if the query is not deterministic.
+            Error::Cluster(text) if text.contains("another run did not repeat them") => self.lost_node && may_vary,
             Error::Cluster(text) if text.contains("has changed since") => self.changed_file,
             Error::Cluster(text) | Error::File { cause: text, .. } => self.failed_storage && text.contains(INJECTED),
             Error::Invalid(text) => self.tiny_budget && text.contains("and cannot go to disk"),

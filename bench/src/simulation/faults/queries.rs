@@ -81,6 +81,11 @@ impl Query {
         rows.len() == limit.min(expected.len()) && rows.iter().all(|row| rest.any(|other| other == row))
     }
 
+    /// Whether it has several right results.
+    pub fn may_vary(&self) -> bool {
+        matches!(self.ending, Ending::AnyRows(_))
+    }
+
     pub fn rows(&self, version: usize) -> usize {
         self.versions[version].len()
     }
@@ -178,7 +183,7 @@ impl Generator<'_> {
         let (sql, number) = (&x.sql, self.one_of(&[2, 3, 40, 500]));
         let (partition, key): (_, fn(&Row) -> _) =
             if self.random.random() { ("partition by k ", |row| row.k) } else { ("", |_| None) };
-        match self.random.random_range(0..10) {
+        match self.random.random_range(0..11) {
             0 => x.map(format!("select k, v, s from ({sql}) x where v < {number}"), |rows| {
                 kept(rows, |row| row.v < number)
             }),
@@ -217,6 +222,17 @@ impl Generator<'_> {
             8 => x.map(format!("select k, v, s from ({sql}) x order by {ORDER} limit 60 offset {number}"), |rows| {
                 parts(rows, |_| None).concat().into_iter().skip(number as usize).take(60).collect()
             }),
+            // Each run may take other rows. The result is wrong if two runs are mixed.
+            9 => {
+                let rest = format!("select * from ({sql}) x except all select * from t");
+                let both = format!(
+                    "select * from ({rest}) x union all select * from (select * from t order by v limit 999) x"
+                );
+                x.map(
+                    format!("with t as materialized (select * from ({sql}) x limit {number}) {both}"),
+                    <[Row]>::to_vec,
+                )
+            }
             _ => {
                 let twice = "select * from t where v % 2 = 0 union all select * from t where v % 3 = 0";
                 x.map(format!("with t as materialized ({sql}) {twice}"), |rows| {

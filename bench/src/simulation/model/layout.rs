@@ -165,6 +165,7 @@ impl Layouter<'_> {
             stages: Vec::new(),
             output: spec.consumer.map(|consumer| draft.edge_to(consumer)),
             repeated_by: None,
+            committed_parts: Vec::new(),
             rows_estimate: spec.rows_out,
             work_estimate_ns: spec.work_ns(self.profile),
             busy_ns_max: None,

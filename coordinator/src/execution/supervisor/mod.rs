@@ -1,7 +1,9 @@
-//! Supervising one query: end detection, brokering steals, and passing its rows on.
+//! Supervising one query: end detection, brokering steals, committing waves, and passing its rows on.
 
 mod choices;
+mod moves;
 mod reports;
+mod waves;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,16 +18,23 @@ use evenkeel_common::{Error, NodeId, OpId, QueryId, Result};
 use evenkeel_protocol::messages::{Command, NodeEvent, ToNode};
 use evenkeel_protocol::stealing::{Broker, BrokerAction};
 use evenkeel_protocol::termination::{self, Detector, Vertex};
+use futures::future::OptionFuture;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
 use self::choices::OpenChoice;
+use self::moves::Moves;
+use self::waves::Waves;
 use super::Launch;
 use super::running::{Delivery, Failure};
 use crate::admission::Ticket;
-use crate::cluster::{Members, QueryEvent};
+use crate::cluster::{Cluster, Members, QueryEvent};
+use crate::recovery::{Epoch, Pipeline};
 
 pub struct Supervisor {
     env: Env,
+    cluster: Arc<Cluster>,
+    settings: Settings,
+    began_ns: u64,
     query: QueryId,
     plan: Arc<Plan>,
     members: Members,
@@ -38,20 +47,24 @@ pub struct Supervisor {
     events: Option<Events>,
     ticket: Option<Ticket>,
     choice: OpenChoice,
-    batch_rows: usize,
+    epoch: Epoch,
+    waves: Waves,
+    moves: Moves,
+    /// By node, the time of each operator that it has last told of.
+    busy_ns: Vec<Vec<u64>>,
     /// The operators that have ended.
     pub ended: Arc<AtomicUsize>,
 }
 
 impl Supervisor {
     pub(super) fn new(
-        env: &Env,
+        cluster: &Arc<Cluster>,
         query: QueryId,
-        launch: Launch,
+        (launch, pipelines): (Launch, Vec<Pipeline>),
         settings: &Settings,
         client: UnboundedSender<Result<Delivery, Failure>>,
     ) -> Self {
-        let Launch { plan, members, traced, ticket, .. } = launch;
+        let (Launch { plan, members, traced, ticket, epoch, .. }, env) = (launch, &cluster.env);
         let mut events = traced.then(Events::default);
         if let Some(events) = &mut events {
             let of_operators = plan.iter().flat_map(|(id, op)| op.decisions.iter().map(move |made| (Some(id), made)));
@@ -61,7 +74,14 @@ impl Supervisor {
         }
         Self {
             env: env.clone(),
+            cluster: cluster.clone(),
+            settings: settings.clone(),
+            began_ns: env.now_ns(),
             query,
+            epoch,
+            waves: Waves::new(pipelines, &plan, members.len(), env.now_ns() + settings.wave_time.as_nanos() as u64),
+            moves: Moves::new(cluster.members()),
+            busy_ns: vec![vec![0; plan.operators.len()]; members.len()],
             detector: Detector::new(&Vertex::all(&plan), members.len()),
             broker: Broker::new(members.len(), settings.sharing == Sharing::Always, env.now_ns()),
             plan,
@@ -73,18 +93,26 @@ impl Supervisor {
             events,
             ticket: Some(ticket),
             choice: OpenChoice::default(),
-            batch_rows: settings.batch_rows,
+
             ended: Arc::default(),
         }
     }
 
     pub async fn run(mut self, mut inbox: UnboundedReceiver<QueryEvent>, timeout: impl Future<Output = Error>) {
         let mut timeout = std::pin::pin!(timeout);
+        let (clock, has_waves) = (self.env.clock.clone(), self.epoch.ledger.lock().backup.is_some());
+        let mut tick = has_waves.then(|| clock.sleep(self.settings.wave_time));
         let lifetime = async {
             while self.detector.result_batches() != Some(self.result_batches) {
                 let event = tokio::select! {
                     biased;
                     error = &mut timeout => return Err(error.into()),
+                    Some(()) = OptionFuture::from(tick.as_mut()) => {
+                        tick = Some(clock.sleep(self.settings.wave_time / 4));
+                        self.watch_members()?;
+                        self.consider_wave()?;
+                        continue;
+                    }
                     event = inbox.recv() => event,
                 };
                 let (node, event) = match event {
@@ -132,9 +160,14 @@ impl Supervisor {
         match event.ok_or_else(|| Error::cluster("the coordinator is stopping"))? {
             QueryEvent::NodeEvent(node, NodeEvent::Failed(error)) => Err(self.located(node, error).into()),
             QueryEvent::NodeEvent(node, NodeEvent::Cut { peer, cause }) => {
-                let [from, to] = [node, peer].map(|end| self.members[end.index()].member.name.clone());
-                let error = Error::cluster(format!("{from} lost its link to {to}: {cause}"));
+                let [from, to] = [node, peer].map(|end| self.members[end.index()].clone());
+                let error =
+                    Error::cluster(format!("{} lost its link to {}: {cause}", from.member.name, to.member.name));
                 Err(Failure::Cut([from, to], error))
+            }
+            QueryEvent::NodeEvent(node, NodeEvent::SegmentDropped) => {
+                let name = &self.members[node.index()].member.name;
+                Err(Error::cluster(format!("{name} needed the memory of some committed rows")).into())
             }
             QueryEvent::NodeEvent(node, event) => Ok(Some((node, event))),
             QueryEvent::Taken { node, op, bytes } => {
@@ -166,8 +199,8 @@ impl Supervisor {
         (0..self.members.len()).try_for_each(|node| self.send(NodeId::at(node), command.clone()))
     }
 
-    fn on_node_event(&mut self, node: NodeId, event: NodeEvent) -> Result<()> {
-        match event {
+    fn on_node_event(&mut self, node: NodeId, event: NodeEvent) -> Result<(), Failure> {
+        let sent = match event {
             NodeEvent::End(report) => {
                 let commands = self.detector.on_report(report);
                 if let Some((_, termination::EndCommand::Ended { op, .. })) = commands.first()
@@ -179,8 +212,10 @@ impl Supervisor {
                         .iter_mut()
                         .for_each(|events| events.push(self.env.now_ns(), EventKind::Ended { op: *op }));
                 }
-                self.announce(commands)
+                return self.announce(commands);
             }
+            NodeEvent::Settled(report) => return self.on_settled(node, report),
+            NodeEvent::Copied { segment, is_held } => return self.on_copied(node, segment, is_held),
             NodeEvent::Sizes(rows) => {
                 self.choice.add(rows);
                 Ok(())
@@ -193,16 +228,20 @@ impl Supervisor {
             NodeEvent::NeedsNoInput(op) if self.plan[op].repeated_by.is_some() => Ok(()),
             NodeEvent::NeedsNoInput(op) => {
                 self.needing_no_input.insert((op, node));
-                let has_reached_limit =
-                    self.plan[op].home.iter().all(|node| self.needing_no_input.contains(&(op, *node)));
-                self.has_stopped_any |= has_reached_limit;
-                if has_reached_limit { self.broadcast(&Command::Stop(serving_only(&self.plan, op))) } else { Ok(()) }
+                if !self.plan[op].home.iter().all(|node| self.needing_no_input.contains(&(op, *node))) {
+                    return Ok(());
+                }
+                let stopped = serving_only(&self.plan, op);
+                self.has_stopped_any = true;
+                self.waves.on_stop(&stopped);
+                self.broadcast(&Command::Stop(stopped))
             }
             NodeEvent::WorkEstimateExceeded => Ok(()),
             NodeEvent::Rows { op, payload } => {
                 self.result_batches += 1;
+                self.waves.uncommitted_result_bytes += payload.credit_bytes();
                 self.client.send(Ok(Delivery::Rows { node, op, payload })).ok();
-                Ok(())
+                return self.try_to_end_wave();
             }
             NodeEvent::Starving(request) => {
                 self.broker.on_starving(self.env.now_ns(), request).into_iter().try_for_each(|step| self.take(step))
@@ -216,10 +255,13 @@ impl Supervisor {
                 self.broker.to_tell_of(node).into_iter().try_for_each(|told| self.send(told, command.clone()))
             }
             NodeEvent::Adopted { build, buckets } => self.broadcast(&Command::Adopted { build, owner: node, buckets }),
-            NodeEvent::Pong { .. } | NodeEvent::Failed(_) | NodeEvent::Cut { .. } | NodeEvent::Finished(_) => {
-                Err(Error::internal("a message came out of turn"))
-            }
-        }
+            NodeEvent::Pong { .. }
+            | NodeEvent::Failed(_)
+            | NodeEvent::Cut { .. }
+            | NodeEvent::SegmentDropped
+            | NodeEvent::Finished(_) => Err(Error::internal("a message came out of turn")),
+        };
+        Ok(sent?)
     }
 
     fn take(&self, step: BrokerAction) -> Result<()> {

@@ -1,10 +1,11 @@
 //! Collecting the nodes' metrics and traces when a query is over.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use evenkeel_common::Result;
-use evenkeel_common::metrics::NodeReport;
-use evenkeel_common::metrics::trace::NodeTrace;
+use evenkeel_common::metrics::trace::{EventKind, NodeTrace};
+use evenkeel_common::metrics::{NodeReport, OperatorReport};
+use evenkeel_common::{NodeId, Result};
 use evenkeel_protocol::messages::{Command, NodeEvent};
 use tokio::sync::mpsc::UnboundedReceiver;
 
@@ -20,6 +21,16 @@ const REPORT_TIME_MAX: Duration = Duration::from_secs(5);
 const REPORT_TIME_AFTER_FAULT_MAX: Duration = Duration::from_millis(250);
 
 impl Supervisor {
+    /// Takes the time that each operator has had on a node so far.
+    pub(super) fn note_work(&mut self, node: NodeId, busy_ns: &[u64]) {
+        let known = self.busy_ns[node.index()].iter_mut().zip(busy_ns);
+        let new = known.map(|(known, ns)| ns - std::mem::replace(known, *ns));
+        self.epoch.add_work(&self.members[node.index()].member.name, new);
+    }
+
+    fn note_report(&mut self, node: NodeId, report: &NodeReport) {
+        self.note_work(node, &Vec::from_iter(report.operators.iter().map(|op| op.busy_ns)));
+    }
     pub(super) async fn collect_reports(
         &mut self,
         inbox: &mut UnboundedReceiver<QueryEvent>,
@@ -29,6 +40,7 @@ impl Supervisor {
         let mut finished = Vec::new();
         while finished.len() < self.members.len() {
             if let (node, NodeEvent::Finished(report)) = self.next_node_event(inbox).await? {
+                self.note_report(node, &report.0);
                 finished.push((node, *report));
             }
         }
@@ -62,25 +74,56 @@ impl Supervisor {
         Ok(best.into_iter().map(|(_, offset_ns)| offset_ns).collect())
     }
 
-    /// Stops a query that is to be run again, and gives the reports of the nodes that answer.
+    /// Stops a query that another run is to go on with. A node that does not answer gets a report from its last wave.
     pub(super) async fn reports_so_far(
-        &self,
+        &mut self,
         inbox: &mut UnboundedReceiver<QueryEvent>,
         failure: &Failure,
-    ) -> Vec<NodeReport> {
-        self.broadcast(&Command::Finish).ok();
-        let mut reports = Vec::new();
+    ) -> Reports {
+        let (env, sent_ns, nodes) = (self.env.clone(), self.env.now_ns(), (0..self.members.len()).map(NodeId::at));
+        for command in [Command::Ping, Command::Finish] {
+            nodes.clone().for_each(|node| _ = self.send(node, command.clone()));
+        }
+        let (mut finished, mut offsets_ns) = (BTreeMap::new(), vec![0; self.members.len()]);
         let collect = async {
-            while reports.len() < self.members.iter().filter(|node| !node.is_lost()).count()
-                && let Some(event) = inbox.recv().await
-            {
-                if let QueryEvent::NodeEvent(_, NodeEvent::Finished(finished)) = event {
-                    reports.push(finished.0);
+            while nodes.clone().any(|node| !finished.contains_key(&node) && !self.members[node.index()].is_lost()) {
+                match inbox.recv().await {
+                    Some(QueryEvent::NodeEvent(node, NodeEvent::Pong { now_ns })) => {
+                        offsets_ns[node.index()] = sent_ns.wrapping_sub(now_ns) as i64;
+                    }
+                    Some(QueryEvent::NodeEvent(node, NodeEvent::Finished(report))) => {
+                        _ = finished.insert(node, *report)
+                    }
+                    Some(_) => {}
+                    None => break,
                 }
             }
         };
-        let is_fault = matches!(failure, Failure::Error(_) | Failure::Cut(..));
-        self.env.timeout(if is_fault { REPORT_TIME_AFTER_FAULT_MAX } else { REPORT_TIME_MAX }, collect).await;
-        reports
+        let is_fault = matches!(failure, Failure::Error(_) | Failure::Cut(..) | Failure::Straggler(_));
+        env.timeout(if is_fault { REPORT_TIME_AFTER_FAULT_MAX } else { REPORT_TIME_MAX }, collect).await;
+
+        let mut all = Reports { has_read_all: !self.has_stopped_any, ..Reports::default() };
+        for node in nodes {
+            let (report, trace) = finished.remove(&node).unwrap_or_else(|| (self.last_known(node, sent_ns), None));
+            self.note_report(node, &report);
+            all.reports.push(report);
+            let mut trace = trace.unwrap_or_default();
+            trace.shift(offsets_ns[node.index()]);
+            all.traces.extend(self.events.is_some().then_some(trace));
+        }
+        all.events = self.events.take().unwrap_or_default();
+        all.events.push(sent_ns, EventKind::Decided { op: None, decision: format!("stop: {failure}") });
+        all
+    }
+
+    fn last_known(&self, node: NodeId, now_ns: u64) -> NodeReport {
+        let (member, busy_ns) = (&self.members[node.index()].member, &self.busy_ns[node.index()]);
+        NodeReport {
+            name: member.name.clone(),
+            workers: member.workers,
+            elapsed_ns: now_ns - self.began_ns,
+            operators: busy_ns.iter().map(|ns| OperatorReport { busy_ns: *ns, ..Default::default() }).collect(),
+            ..NodeReport::default()
+        }
     }
 }

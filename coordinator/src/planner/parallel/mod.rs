@@ -171,6 +171,7 @@ impl PlanBuilder<'_> {
             stages,
             output: None,
             repeated_by: None,
+            committed_parts: Vec::new(),
             rows_estimate,
             work_estimate_ns: 0.0,
             busy_ns_max: None,

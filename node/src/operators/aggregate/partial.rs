@@ -111,6 +111,10 @@ impl Operator for Aggregate {
 
     fn closing(self: Arc<Self>, _: u32) -> Result<Vec<Activation>> {
         let workers = (0..self.locals.len()).filter(|worker| self.locals[*worker].lock().rows > 0);
-        Ok(steps(&self, workers, |this, worker, cx| this.send_on(&mut this.locals[worker].lock(), cx)))
+        Ok(steps(&self, workers, |this, worker, cx| {
+            let local = &mut *this.locals[worker].lock();
+            // At the end of a wave, more input may have come since, and taken the groups along.
+            if local.rows == 0 { Ok(()) } else { this.send_on(local, cx) }
+        }))
     }
 }

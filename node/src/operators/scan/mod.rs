@@ -66,9 +66,7 @@ impl Scan {
 
 impl Operator for Scan {
     fn closing(self: Arc<Self>, round: u32) -> Result<Vec<Activation>> {
-        let own =
-            self.source.spec().parts.iter().zip(0..).filter(|(part, _)| round == 0 && part.node == self.source.me);
-        Ok(own.map(|(_, number)| Activation::Trigger(number)).collect())
+        Ok(self.source.own_parts().filter(|_| round == 0).map(Activation::Trigger).collect())
     }
 
     fn trigger(self: Arc<Self>, number: u32, cx: &Context) -> Result<()> {

@@ -47,10 +47,8 @@ impl ReadAhead {
     /// None if it has no row group in a store.
     pub fn start(source: &Arc<Source>, workers: usize) -> Option<Arc<Self>> {
         let plan::Scan { parts, files, .. } = source.spec();
-        let is_wanted = |part: &plan::Part| {
-            part.node == source.me && matches!(part.piece, Piece::RowGroup(_)) && is_url(&files[part.file].path)
-        };
-        let waiting = VecDeque::from_iter((0..parts.len() as u32).filter(|at| is_wanted(&parts[*at as usize])));
+        let is_wanted = |part: &plan::Part| matches!(part.piece, Piece::RowGroup(_)) && is_url(&files[part.file].path);
+        let waiting = VecDeque::from_iter(source.own_parts().filter(|at| is_wanted(&parts[*at as usize])));
         let this = Arc::new(Self {
             source: source.clone(),
             parts_max: PARTS_MIN.max(PARTS_PER_WORKER * workers),

@@ -51,6 +51,11 @@ impl Source {
         }))
     }
 
+    /// The parts that this node reads, unless they are stolen.
+    pub fn own_parts(&self) -> impl Iterator<Item = u32> {
+        self.operator().open_parts().filter(|part| self.spec().parts[*part as usize].node == self.me)
+    }
+
     pub fn operator(&self) -> &plan::Operator {
         &self.plan[self.op]
     }

@@ -95,7 +95,11 @@ impl RangeBuckets {
         Self {
             order: spec.order.clone(),
             buckets: Buckets::new(setup.spill(id)),
-            sizing: Sizing::new(setup),
+            sizing: if summarize.is_some() && distribute.is_some() {
+                Sizing::for_any_node(setup)
+            } else {
+                Sizing::new(setup)
+            },
             distribute,
             summarize,
             made: setup.plan[id].made.0.clone(),

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array, UInt64Array};
 use arrow::datatypes::{SchemaRef, UInt64Type};
 use evenkeel_common::expr::batch_of;
+use evenkeel_common::plan::{Edge, Kind, Target};
 use evenkeel_common::{OpId, Result};
 use parking_lot::Mutex;
 
@@ -36,7 +37,10 @@ impl Sort {
     pub fn new(setup: &OperatorSetup, id: OpId, buckets: Arc<RangeBuckets>, skip: usize, fetch: Option<usize>) -> Self {
         let (op, (sizes, starts, unsorted, sorted)) = (&setup.plan[id], Default::default());
         let wanted = skip as u64..fetch.map_or(u64::MAX, |fetch| skip.saturating_add(fetch) as u64);
-        Self { buckets, wanted, is_alone: op.home.len() == 1, made: op.made.0.clone(), sizes, starts, unsorted, sorted }
+        let is_concatenated =
+            |edge: &Edge| matches!(edge.to, Target::Operator(to) if matches!(setup.plan[to].kind, Kind::Concatenate));
+        let is_alone = !op.output.as_ref().is_some_and(is_concatenated);
+        Self { buckets, wanted, is_alone, made: op.made.0.clone(), sizes, starts, unsorted, sorted }
     }
 
     /// The positions of a bucket's wanted rows, and that of its first row.

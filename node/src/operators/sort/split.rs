@@ -42,6 +42,11 @@ impl Sizing {
         Self { batch_rows: setup.settings.batch_rows, workers, bucket_bytes: chunk_bytes / 4, chunk_bytes }
     }
 
+    /// The same for buckets that are copied to their neighbours, and so must suit the node with the least memory.
+    pub fn for_any_node(setup: &OperatorSetup) -> Self {
+        Self { bucket_bytes: (setup.least_worker_bytes / 64).max(1), ..Self::new(setup) }
+    }
+
     /// The number of ranges to split a bucket into, on a node with `all_rows`. Less than two leaves it as it is.
     pub fn ranges_for(&self, rows: usize, bytes: usize, all_rows: usize) -> usize {
         let rows_max = (BUCKET_BATCHES * self.batch_rows).max(all_rows / BUCKETS_MAX);

@@ -140,7 +140,12 @@ impl Operator for TopN {
     fn closing(self: Arc<Self>, _: u32) -> Result<Vec<Activation>> {
         let workers = (0..self.locals.len()).filter(|worker| self.locals[*worker].lock().rows > 0);
         Ok(steps(&self, workers, |this, worker, cx| {
-            let kept = this.reduce(&mut this.locals[worker].lock())?;
+            let local = &mut *this.locals[worker].lock();
+            // At the end of a wave, more input may have come since, and taken the rows along.
+            if local.rows == 0 {
+                return Ok(());
+            }
+            let kept = this.reduce(local)?;
             cx.stream(slices(kept, cx.batch_rows()))
         }))
     }

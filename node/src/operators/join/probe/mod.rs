@@ -7,6 +7,8 @@ mod stealing;
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
 use arrow::buffer::BooleanBuffer;
@@ -64,6 +66,8 @@ pub struct Probe {
     overflow: Arc<Overflow>,
     /// Whether rows may still come after its input has ended: stolen ones, or those of the next iteration.
     keeps_table: bool,
+    /// Set once rows may have been put off until a partition is back from disk.
+    pub has_deferred: AtomicBool,
     metrics: Arc<QueryMetrics>,
 }
 
@@ -90,6 +94,7 @@ impl Probe {
             per_row: Rate::default(),
             per_pair: Rate::default(),
             overflow: Overflow::new(setup.spill(id), spec.memory_coefficient),
+            has_deferred: AtomicBool::new(false),
             keeps_table: op.repeated_by.is_some() || (op.home.len() > 1 && setup.settings.sharing != Sharing::Off),
             metrics: setup.memory_pool.metrics.clone(),
         })
@@ -322,6 +327,7 @@ impl Operator for Probe {
         let table = self.join.table();
         self.join.memory_grant.vary_if_forced();
         if !table.on_disk.is_empty() {
+            self.has_deferred.store(true, Relaxed);
             batch = self.defer(&batch, &table)?;
         }
         self.probe(batch, Pass { table, overflow: None, match_bitmap: None }, cx)
