@@ -13,7 +13,7 @@ use crate::cluster::{Members, has};
 use crate::recovery::Epoch;
 
 /// A query fails after this many faults in a row that have left it no further.
-const FRUITLESS_RETRIES_MAX: u32 = 4;
+const FRUITLESS_RETRIES_MAX: u32 = 8;
 /// A node that does not tell of its segments in this time is taken to have none.
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(1);
 

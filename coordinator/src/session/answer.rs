@@ -77,10 +77,11 @@ impl Answer {
         // A result that goes on after a failure must do so on the same files.
         attempts.query = attempts.with_fresh_tables().await??;
         let (running, schema) = attempts.start(false).await?;
+        let may_lose_nodes = !attempts.coordinator.cluster.members().iter().all(|node| node.outbox.is_in_process());
         let query = RunningQuery {
             sql: sql.to_owned(),
             began_ns,
-            given: Given::new(&schema, attempts.coordinator.cluster.members().len()),
+            given: Given::new(&schema, may_lose_nodes),
             planned_ns: attempts.coordinator.env().now_ns(),
             schema,
             attempts,

@@ -104,13 +104,13 @@ fn digests(batch: &RecordBatch) -> Result<Vec<[u64; 2]>> {
 }
 
 impl Given {
-    /// With one node, there is no other to go on with, and no rows are kept.
-    pub fn new(schema: &SchemaRef, nodes: usize) -> Self {
+    /// It remembers no rows unless it `may_lose_nodes`.
+    pub fn new(schema: &SchemaRef, may_lose_nodes: bool) -> Self {
         Self {
             schema: schema.clone(),
             recent: VecDeque::new(),
             bytes: 0,
-            bytes_max: if nodes > 1 { GIVEN_BYTES_MAX } else { 0 },
+            bytes_max: if may_lose_nodes { GIVEN_BYTES_MAX } else { 0 },
             forgotten_rows: 0,
             output: Output::None,
             repeats: None,
@@ -225,7 +225,7 @@ mod tests {
             RecordBatch::try_from_iter([("column1", column(row / 10)), ("column2", column(row))]).unwrap()
         };
         let bytes_max = rows_max * BatchPayload::Plain(batch(0)).credit_bytes();
-        let (mut given, mut rows) = (Given { bytes_max, ..Given::new(&batch(0).schema(), 2) }, Vec::new());
+        let (mut given, mut rows) = (Given { bytes_max, ..Given::new(&batch(0).schema(), true) }, Vec::new());
         for run in runs {
             given.expect_again(query, &Error::cluster("a node was lost"))?;
             for row in *run {

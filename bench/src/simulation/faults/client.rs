@@ -78,6 +78,14 @@ impl Statement {
         Self { kind: Kind::Select, query: Query::random(tables, may_change, random).into(), settings, conduct }
     }
 
+    /// Makes sure that it has many waves, and runs to its end.
+    pub fn aim_at_recovery(&mut self) {
+        self.settings.extend([("strategy", "dp"), ("home_size", "maximum"), ("wave_time", "0.3ms")]);
+        if let Conduct::Cancels(time) | Conduct::SetsTimeout(time) = self.conduct {
+            self.conduct = Conduct::Stalls(time);
+        }
+    }
+
     /// Runs it, and writes down whether that went as it may. `has_changed` tells whether the file that can change has.
     pub async fn run(
         self,

@@ -53,7 +53,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn start(world: &Arc<World>, journal: &Arc<Journal>, mut random: SmallRng) -> Self {
+    pub fn start(world: &Arc<World>, journal: &Arc<Journal>, nodes_min: usize, mut random: SmallRng) -> Self {
         let (latency_ns, silence_ns) = (10u64.pow(random.random_range(4..=6)), random.random_range(150 * MS..200 * MS));
         let stall_share = if random.random() { 0.03 } else { 0.0 };
         let links = Links {
@@ -73,7 +73,7 @@ impl Cluster {
         let coordinator = Coordinator::new(&process.env());
         coordinator.cluster.listen(network.bind(COORDINATOR, &process, 0).control.endpoint);
         let disk = Disk::new(&process, &files, Disks::single(1e4, 1.0), 0.0, 1.0);
-        let (world, journal, count) = (world.clone(), journal.clone(), random.random_range(1..NODES_MAX));
+        let (world, journal, count) = (world.clone(), journal.clone(), random.random_range(nodes_min..NODES_MAX));
         let (members, leaving) = Default::default();
         let mut cluster = Self {
             world,
@@ -154,8 +154,8 @@ impl Cluster {
             && self.coordinator.loads().len() == self.members.len()
     }
 
-    /// Makes one thing go wrong.
-    pub fn inject(&mut self) {
+    /// Makes one thing go wrong. If it `concerns_nodes`, it is not about memory or storage.
+    pub fn inject(&mut self, concerns_nodes: bool) {
         let (now_ns, is_long) = (self.world.now_ns(), self.random.random_bool(0.4));
         let until_ns = now_ns + if is_long { self.silence_ns + MS } else { self.random.random_range(MS / 10..30 * MS) };
         self.calm_ns = self.calm_ns.max(until_ns + 3 * self.silence_ns);
@@ -171,7 +171,8 @@ impl Cluster {
             journal.log(|| format!("FAULT at node-{number}, until {:.3} ms: {what}", until_ns as f64 / 1e6))
         };
         let mut loses_node = false;
-        match self.random.random_range(0..14) {
+        let fault = if concerns_nodes { self.one_of(&[0, 1, 4, 5, 6, 6, 6, 8, 8, 9, 9]) } else { self.random.random_range(0..14) };
+        match fault {
             0 => {
                 tell("some connection is reset");
                 network.reset_any();

@@ -2,12 +2,14 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use evenkeel_common::metrics::trace::QueryTrace;
 use evenkeel_common::{Error, units};
 use evenkeel_protocol::codec::decode;
-use evenkeel_protocol::messages::{PeerEnvelope, ToCoordinator, ToNode};
+use evenkeel_protocol::messages::{Command, PeerEnvelope, ToCoordinator, ToNode};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::writes::Writes;
@@ -16,6 +18,7 @@ use crate::simulation::disk::INJECTED;
 
 pub const COORDINATOR: u16 = 100;
 const MESSAGE_CHARACTERS_MAX: usize = 200;
+const SHORT_FRAME_BYTES: usize = 32;
 
 /// How one seed went, or several.
 #[derive(Default)]
@@ -92,6 +95,8 @@ pub struct Journal {
     run: Mutex<Run>,
     pub excuses: Mutex<Excuses>,
     pub writes: Writes,
+    /// How often a node has been told that a wave has ended.
+    pub wave_ends: AtomicU64,
 }
 
 impl Journal {
@@ -102,6 +107,7 @@ impl Journal {
             run: Mutex::default(),
             excuses: Mutex::default(),
             writes: Writes::default(),
+            wave_ends: AtomicU64::new(0),
         })
     }
 
@@ -124,6 +130,9 @@ impl Journal {
         let mut hasher = DefaultHasher::new();
         (self.run().digest, self.world.now_ns(), hosts, frame).hash(&mut hasher);
         self.run().digest = hasher.finish();
+        if from == COORDINATOR && frame.len() < SHORT_FRAME_BYTES && matches!(decode(frame), Ok(ToNode::Query(_, Command::NextWave))) {
+            self.wave_ends.fetch_add(1, Relaxed);
+        }
         self.log(|| {
             let name = |host| if host == COORDINATOR { "coordinator".into() } else { format!("node-{host}") };
             let text = match hosts {

@@ -47,9 +47,11 @@ pub fn run(seed: u64, is_logged: bool) -> Run {
                 .collect();
             let (has_changed, clients) = Default::default();
             let warehouse = [Some("/warehouse"), Some("s3://bucket/warehouse"), None, None][random.random_range(0..4)];
+            let aims_at_recovery = random.random_bool(0.4);
             Ok(Trial {
                 warehouse,
-                cluster: Cluster::start(world, &journal, random),
+                aims_at_recovery,
+                cluster: Cluster::start(world, &journal, if aims_at_recovery { 3 } else { 1 }, random),
                 journal: journal.clone(),
                 tables,
                 has_changed,
@@ -70,6 +72,8 @@ struct Trial {
     tables: Vec<Table>,
     /// If there is one, the clients insert into a table there, and the last reads it.
     warehouse: Option<&'static str>,
+    /// Whether it has several nodes, short waves, and faults that befall nodes once some work is committed.
+    aims_at_recovery: bool,
     has_changed: Arc<AtomicBool>,
     /// Those that have not finished.
     clients: Arc<AtomicUsize>,
@@ -85,21 +89,24 @@ impl Trial {
 
         let random = &mut self.cluster.random;
         let (faults, clients, may_change) =
-            (random.random_range(0..=3), random.random_range(1..=2), random.random_bool(0.1));
+            (random.random_range(if self.aims_at_recovery { 1..=4 } else { 0..=3 }), random.random_range(1..=2), random.random_bool(0.1));
         let change_at = may_change.then(|| random.random_range(0..=faults));
         (1..=clients).for_each(|number| self.start_client(format!("client {number}"), may_change, false));
         for fault in 0..=faults {
             // Faults are spaced by events and not by time, so that they come when something is going on.
-            let mut left = 10f64.powf(self.cluster.random.random_range(1.3..3.8)) as u64 / CHECK_STEPS;
+            let (random, mut wave_ends) = (&mut self.cluster.random, self.journal.wave_ends.load(Relaxed));
+            let exponents = if self.aims_at_recovery { 1.3..2.6 } else { 1.3..3.8 };
+            let mut left = 10f64.powf(random.random_range(exponents)) as u64 / CHECK_STEPS;
+            wave_ends += if self.aims_at_recovery { random.random_range(0..10) } else { 0 };
             self.wait("the statements to end", |this| {
-                left = left.saturating_sub(1);
+                left = left.saturating_sub(u64::from(this.journal.wave_ends.load(Relaxed) >= wave_ends));
                 left == 0 || this.clients.load(Relaxed) == 0
             })?;
             if change_at == Some(fault) {
                 self.change_file();
             }
             if fault < faults {
-                self.cluster.inject();
+                self.cluster.inject(self.aims_at_recovery);
             }
         }
         self.wait("the statements to end", |this| this.clients.load(Relaxed) == 0)?;
@@ -139,6 +146,7 @@ impl Trial {
         let mut statements = Vec::from_iter(
             (0..count).map(|_| Statement::random(&self.tables, may_change, is_last, &mut self.cluster.random)),
         );
+        statements.iter_mut().filter(|_| self.aims_at_recovery).for_each(Statement::aim_at_recovery);
         for statement in statements.iter_mut().filter(|_| self.warehouse.is_some()) {
             statement.kind =
                 if is_last || self.cluster.random.random_bool(0.2) { Kind::ReadKept } else { Kind::Insert };
