@@ -63,6 +63,7 @@ impl Query {
             Command::Settle(round) => fragment.on_settle(round),
             Command::NextWave => fragment.on_next_wave(),
             Command::Copy { segments, to } => fragment.copy_segments(segments, to),
+            Command::RollCall => fragment.uplink.send(NodeEvent::Present)?,
             Command::Ping => fragment.uplink.send(NodeEvent::Pong { now_ns: fragment.env.now_ns() })?,
             Command::Finish => {
                 let trace = fragment.metrics.recorder.as_ref().map(Recorder::take);

@@ -127,6 +127,8 @@ pub enum Command {
     NextWave,
     /// Send `to` a copy of these segments.
     Copy { segments: Vec<SegmentId>, to: NodeId },
+    /// Answer at once.
+    RollCall,
     /// Tell the time.
     Ping,
     /// The query is over: report, and forget it.
@@ -222,6 +224,8 @@ pub enum NodeEvent {
     Copied { segment: SegmentId, is_held: bool },
     /// It has dropped a segment that the plan is to restore.
     SegmentDropped,
+    /// The answer to [`Command::RollCall`].
+    Present,
     /// The time on this node's clock.
     Pong { now_ns: u64 },
     /// The query cannot go on.

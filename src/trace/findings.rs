@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use evenkeel_common::metrics::OperatorReport;
-use evenkeel_common::metrics::trace::QueryTrace;
+use evenkeel_common::metrics::trace::{EventKind, QueryTrace};
 use evenkeel_common::{OpId, units};
 
 use super::chrome::short_name;
@@ -19,7 +19,7 @@ pub fn of(query: &QueryTrace) -> Vec<String> {
     let times = wall_times(query);
     let hot_keys = (0..times.len()).filter(|op| times[*op] >= SHARE_MIN * times.iter().sum::<f64>());
     let hot_keys = hot_keys.filter_map(|op| hot_key(query, OpId::at(op)));
-    let others = [slow_node(query), spilling(query), idleness(query, &times)].into_iter().flatten();
+    let others = [recovery(query), slow_node(query), spilling(query), idleness(query, &times)].into_iter().flatten();
     awaited_operator(query, &times).into_iter().chain(hot_keys).chain(others).collect()
 }
 
@@ -80,6 +80,25 @@ fn hot_key(query: &QueryTrace, op: OpId) -> Option<String> {
     let name = short_name(query, op);
     (share >= SHARE_MIN && !key.is_empty())
         .then(|| format!("The key {key} is hot in {name}: it had about {} of the matches.", percent(share)))
+}
+
+fn recovery(query: &QueryTrace) -> Option<String> {
+    let (redone_ns, busy_ns) = query
+        .reports
+        .iter()
+        .fold((0.0, 1.0), |sum, node| (sum.0 + node.redone_ns as f64, sum.1 + node.busy_ns() as f64));
+    let stops = Vec::from_iter(query.coordinator.kept.iter().filter_map(|event| match &event.what {
+        EventKind::Decided { op: None, decision } => Some((event.at_ns, decision.strip_prefix("stop: ")?)),
+        _ => None,
+    }));
+    let ((at_ns, reason), more) = stops.split_first()?;
+    let more = if more.is_empty() { String::new() } else { format!(" It was stopped {} times in all.", stops.len()) };
+    Some(format!(
+        "The query was stopped after {} and went on with a new plan ({reason}).{more} {} of its work, or {}, was done again.",
+        units::duration(*at_ns),
+        units::duration(redone_ns as u64),
+        percent(redone_ns / busy_ns),
+    ))
 }
 
 /// Compares each node's time with what its rows would have taken at the median rate of the others.

@@ -144,7 +144,7 @@ impl Process {
     }
 
     /// Makes its work take `factor` times as long.
-    pub(super) fn slow_down(&self, factor: f64, until_ns: u64) {
+    pub fn slow_down(&self, factor: f64, until_ns: u64) {
         *self.slowdown.lock() = (factor, until_ns);
     }
 
@@ -152,7 +152,8 @@ impl Process {
         self.frozen_ns.fetch_max(until_ns, Relaxed);
     }
 
-    pub(super) fn kill(&self) {
+    /// Ends it without a word to its peers.
+    pub fn kill(&self) {
         self.end(Life::Killed);
     }
 

@@ -150,7 +150,7 @@ impl World {
     }
 
     /// Calls a function outside all threads. Those for one time are called in order.
-    pub(super) fn at(&self, at_ns: u64, call: impl FnOnce() + Send + 'static) {
+    pub fn at(&self, at_ns: u64, call: impl FnOnce() + Send + 'static) {
         self.schedule(at_ns, Action::Call(Box::new(call)));
     }
 

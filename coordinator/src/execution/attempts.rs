@@ -68,11 +68,10 @@ impl Attempts {
         let (History { cuts, stragglers, .. }, mut members) = (&self.history, self.coordinator.cluster.members());
         let cuts = Vec::from_iter(cuts.iter().filter(|ends| ends.iter().all(|end| has(&members, end))));
         let cuts_at = |node| cuts.iter().copied().flatten().filter(|end| Arc::ptr_eq(end, node)).count();
-        let avoided =
-            cuts.iter().map(|[from, to]| if cuts_at(from) > cuts_at(to) { from } else { to }.clone()).collect();
-        for avoided in [&avoided, stragglers] {
-            if !members.iter().all(|node| has(avoided, node)) {
-                members.retain(|node| !has(avoided, node));
+        let avoided = cuts.iter().map(|[from, to]| if cuts_at(from) > cuts_at(to) { from } else { to });
+        for avoided in avoided.chain(stragglers.iter().rev()) {
+            if members.len() > 1 {
+                members.retain(|node| !Arc::ptr_eq(node, avoided));
             }
         }
         members
@@ -197,23 +196,21 @@ impl Attempts {
         let (plan, backup) = (Arc::new(planned.plan), has_waves.then(|| self.coordinator.cluster.new_backup()));
         let epoch = Epoch::first(backup, &plan, &members);
         self.history.choices = planned.choices;
-        let launch = Launch { plan, members, unused_nodes, traced: self.traced, ticket, earlier: None, epoch };
-        Ok((self.launch(launch)?, planned.schema))
+        Ok((self.launch((plan, epoch), [members, unused_nodes], Some(ticket), None)?, planned.schema))
     }
 
-    fn launch(&self, launch: Launch) -> Result<Running> {
-        self.coordinator.start(launch, &self.settings, self.deadline().passed(self.coordinator.env()))
-    }
-
-    /// Starts a plan that goes on from another, without waiting for admission again.
-    pub(super) fn go_on(
+    /// Starts a plan. One without a `ticket` goes on from another, and does not wait for admission.
+    pub(super) fn launch(
         &self,
         (plan, epoch): (Arc<Plan>, Epoch),
         [members, unused_nodes]: [Members; 2],
+        ticket: Option<Ticket>,
         earlier: Option<(QueryId, OpId)>,
     ) -> Result<Running> {
-        let ticket = self.coordinator.admission.apply(needs(&plan, &members), None)?;
-        self.launch(Launch { plan, members, unused_nodes, traced: self.traced, ticket, earlier, epoch })
+        let ticket = ticket.map_or_else(|| self.coordinator.admission.apply(needs(&plan, &members), None), Ok)?;
+        let (traced, follows_fault) = (self.traced, self.history.retries > 0);
+        let launch = Launch { plan, members, unused_nodes, traced, ticket, earlier, epoch, follows_fault };
+        self.coordinator.start(launch, &self.settings, self.deadline().passed(self.coordinator.env()))
     }
 
     /// Starts a plan that takes the place of a `running` one, or else resumes that.
@@ -231,9 +228,12 @@ impl Attempts {
         let epoch = running.epoch.followed_by(&plan);
         // The plan is for the statement's first nodes. On any others, its stores are restored and not inherited.
         let next = match epoch.is_first() {
-            true => {
-                self.go_on((plan, epoch), [running.members.clone(), running.unused_nodes.clone()], Some((query, op)))
-            }
+            true => self.launch(
+                (plan, epoch),
+                [running.members.clone(), running.unused_nodes.clone()],
+                None,
+                Some((query, op)),
+            ),
             false => self.recover(&epoch, "a choose node has changed the plan", Output::None).await,
         };
         next.map(Some)

@@ -52,6 +52,8 @@ struct Launch {
     /// The query and the choose node that it goes on from.
     earlier: Option<(QueryId, OpId)>,
     epoch: Epoch,
+    /// Whether an earlier run of its statement has met a fault.
+    follows_fault: bool,
 }
 
 impl Coordinator {
@@ -86,7 +88,16 @@ impl Coordinator {
         let (all, ticket) = (self.cluster.members(), self.admission.apply(Vec::new(), None)?);
         let (plan, members) = (Arc::new(plan), nodes.iter().map(|at| all[*at].clone()).collect());
         let epoch = Epoch::first(None, &plan, &members);
-        let launch = Launch { plan, members, unused_nodes: Vec::new(), traced, ticket, earlier: None, epoch };
+        let launch = Launch {
+            plan,
+            members,
+            unused_nodes: Vec::new(),
+            traced,
+            ticket,
+            earlier: None,
+            epoch,
+            follows_fault: false,
+        };
         self.start(launch, settings, std::future::pending())
     }
 

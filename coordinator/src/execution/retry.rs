@@ -14,8 +14,8 @@ use crate::recovery::Epoch;
 
 /// A query fails after this many faults in a row that have left it no further.
 const FRUITLESS_RETRIES_MAX: u32 = 8;
-/// A node that does not tell of its segments in this time is taken to have none.
-const ANSWER_TIME_MAX: Duration = Duration::from_secs(1);
+/// A node that does not tell of its segments in this time is left out.
+const ANSWER_TIME_MAX: Duration = Duration::from_millis(250);
 
 /// The rows of a result that its client has.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,7 +39,7 @@ impl Attempts {
                 return Err(error);
             }
             Failure::Cut(ends, _) => history.cuts.push(ends),
-            Failure::Straggler(node) => history.stragglers.push(node),
+            Failure::Straggler(node, _) => history.stragglers.push(node),
             Failure::WorkEstimateExceeded => history.is_work_underestimated = true,
             Failure::Error(_) | Failure::Moved(_) => {}
         }
@@ -72,18 +72,26 @@ impl Attempts {
         let [kept, redone] = [kept_ns, redone_ns - redone_before_ns].map(units::duration);
         plan.decisions.push(format!("recovery: {kept} of work is kept and {redone} is done again, since {cause}"));
         let unused = self.coordinator.cluster.members().into_iter().filter(|node| !has(&members, node)).collect();
-        self.go_on((Arc::new(plan), epoch), [members, unused], None)
+        self.launch((Arc::new(plan), epoch), [members, unused], None, None)
     }
 
     /// The nodes to go on with, and the segments that each has.
-    async fn segments_held(&self, epoch: &Epoch) -> (Members, Vec<Vec<SegmentId>>) {
+    async fn segments_held(&mut self, epoch: &Epoch) -> (Members, Vec<Vec<SegmentId>>) {
         let (cluster, asked, backup) = (&self.coordinator.cluster, self.members(), epoch.ledger.lock().backup);
         let answers = asked.iter().map(async |node| {
             let reply = cluster.ask(&node.member.name, Question::Segments(backup?));
             let Some(Ok(Reply::Segments(ids))) = cluster.env.timeout(ANSWER_TIME_MAX, reply).await else { return None };
             Some(ids)
         });
-        let (answers, members) = (join_all(Vec::from_iter(answers)).await, self.members());
+        let answers = join_all(Vec::from_iter(answers)).await;
+        let [present, silent] = [true, false].map(|has_answered| {
+            let nodes = asked.iter().zip(&answers).filter(|(_, answer)| answer.is_some() == has_answered);
+            Members::from_iter(nodes.map(|(node, _)| node.clone()))
+        });
+        if epoch.ledger.lock().cost_of_move_ns(&present).is_some() {
+            self.history.stragglers.extend(silent);
+        }
+        let members = self.members();
         let held = |node| answers[asked.iter().position(|other| Arc::ptr_eq(node, other))?].clone();
         let held = members.iter().map(|node| held(node).unwrap_or_default()).collect();
         (members, held)

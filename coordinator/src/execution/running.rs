@@ -19,8 +19,8 @@ pub enum Failure {
     Error(Error),
     /// A link between two nodes broke. This holds the node that noticed, the node at the other end, and the error.
     Cut([Arc<ClusterNode>; 2], Error),
-    /// A node has nearly stopped, and the others are waiting for it.
-    Straggler(Arc<ClusterNode>),
+    /// The others are waiting for this node, and this is what is wrong with it.
+    Straggler(Arc<ClusterNode>, &'static str),
     /// It is to go on with other nodes, for this reason. All the rows that have gone out are committed.
     Moved(String),
     /// The query was given few nodes and has far more work than was estimated, and no row has gone out yet.
@@ -38,7 +38,7 @@ impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Error(error) | Self::Cut(_, error) => error.fmt(f),
-            Self::Straggler(node) => write!(f, "{} has nearly stopped", node.member.name),
+            Self::Straggler(node, fault) => write!(f, "{} {fault}", node.member.name),
             Self::Moved(reason) => f.write_str(reason),
             Self::WorkEstimateExceeded => f.write_str("it has more work than was estimated"),
         }

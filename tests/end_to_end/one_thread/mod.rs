@@ -2,6 +2,7 @@
 
 mod balance;
 mod policies;
+mod recovery;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -56,6 +57,11 @@ enum Handicap {
     FrozenUntil(u64),
     /// It has only this budget.
     MemoryBytes(u64),
+    KilledAt(u64),
+    LeavesAt(u64),
+    JoinsAt(u64),
+    /// From this time on, its work takes a million times as long.
+    NearlyStoppedAt(u64),
 }
 
 impl Scenario {
@@ -90,20 +96,35 @@ impl Scenario {
             let (env, endpoints) = (process.env(), network.bind(number as u16, &process, 0));
             let config = NodeConfig { workers: 2, memory_bytes, storage, ..NodeConfig::default() };
             let (node, workers) = Node::unthreaded(&env, config, 2).unwrap();
-            let thaw =
-                env.clock.sleep(Duration::from_nanos(if let Handicap::FrozenUntil(ns) = handicap { ns } else { 0 }));
+            let own = process.clone();
+            match handicap {
+                Handicap::KilledAt(ns) => world.at(ns, move || own.kill()),
+                Handicap::NearlyStoppedAt(ns) => world.at(ns, move || own.slow_down(1e6, u64::MAX)),
+                _ => {}
+            }
+            let [thaw, join, leave] = match handicap {
+                Handicap::FrozenUntil(ns) => [ns, 0, DEADLINE_NS],
+                Handicap::JoinsAt(ns) => [0, ns, DEADLINE_NS],
+                Handicap::LeavesAt(ns) => [0, 0, ns],
+                _ => [0, 0, DEADLINE_NS],
+            }
+            .map(|ns| env.clock.sleep(Duration::from_nanos(ns)));
             env.spawn(async move {
                 thaw.await;
                 process.spawn_workers(workers);
             });
             env.clone().spawn(async move {
+                join.await;
                 let member = node.member(&format!("node-{number}"), &endpoints.addresses().unwrap());
-                let link = Link::join(&env, &*endpoints.control.endpoint, Network::address(COORDINATOR), &member)
+                let join = async || {
+                    let link =
+                        Link::join(&env, &*endpoints.control.endpoint, Network::address(COORDINATOR), &member).await?;
+                    let cpu_share = if let Handicap::CpuShare(share) = handicap { share } else { 1.0 };
+                    link.outbox.send(ToCoordinator::CpuShare(cpu_share)).map(|()| link)
+                };
+                node.stay_in_cluster(&member.name, &endpoints, join, leave, Duration::from_secs(25))
                     .await
                     .unwrap();
-                let cpu_share = if let Handicap::CpuShare(share) = handicap { share } else { 1.0 };
-                link.outbox.send(ToCoordinator::CpuShare(cpu_share)).unwrap();
-                panic!("{}", node.serve(link, Some(&endpoints)).await);
             });
         }
         let sources = TableSources { roots: Roots::anywhere_in(storage), ..Default::default() };
@@ -159,4 +180,12 @@ fn a_small_node_steals_no_bucket_that_only_a_large_one_can_finish() {
     let (rows, _) =
         scenario.run_with(Handicap::MemoryBytes(1 << 20), 1, "sharing=always", "select * from wide order by k");
     assert!(rows.iter().map(|row| row[0].parse::<u64>().unwrap()).eq(0..12_000));
+}
+
+#[test]
+fn a_window_copies_no_bucket_to_a_node_that_is_too_small_for_it() {
+    let wide = Table { name: "wide", files: 6, rows: 6000, row: |n| format!("{},{n:x>1500}", n * 7919 % 6000) };
+    let scenario = Scenario { nodes: 3, memory_bytes: 1 << 30, tables: vec![wide] };
+    let sql = "select count(distinct before) from (select lag(v) over (order by k) as before from wide)";
+    assert_eq!(scenario.run_with(Handicap::MemoryBytes(1 << 20), 1, "", sql).0, [["5999"]]);
 }

@@ -171,7 +171,11 @@ impl Cluster {
             journal.log(|| format!("FAULT at node-{number}, until {:.3} ms: {what}", until_ns as f64 / 1e6))
         };
         let mut loses_node = false;
-        let fault = if concerns_nodes { self.one_of(&[0, 1, 4, 5, 6, 6, 6, 8, 8, 9, 9]) } else { self.random.random_range(0..14) };
+        let fault = if concerns_nodes {
+            self.one_of(&[0, 1, 4, 5, 6, 6, 6, 8, 8, 9, 9])
+        } else {
+            self.random.random_range(0..14)
+        };
         match fault {
             0 => {
                 tell("some connection is reset");

@@ -130,7 +130,10 @@ impl Journal {
         let mut hasher = DefaultHasher::new();
         (self.run().digest, self.world.now_ns(), hosts, frame).hash(&mut hasher);
         self.run().digest = hasher.finish();
-        if from == COORDINATOR && frame.len() < SHORT_FRAME_BYTES && matches!(decode(frame), Ok(ToNode::Query(_, Command::NextWave))) {
+        if from == COORDINATOR
+            && frame.len() < SHORT_FRAME_BYTES
+            && matches!(decode(frame), Ok(ToNode::Query(_, Command::NextWave)))
+        {
             self.wave_ends.fetch_add(1, Relaxed);
         }
         self.log(|| {

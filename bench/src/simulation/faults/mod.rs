@@ -88,8 +88,11 @@ impl Trial {
         self.wait("the nodes to join", |this| this.cluster.is_settled())?;
 
         let random = &mut self.cluster.random;
-        let (faults, clients, may_change) =
-            (random.random_range(if self.aims_at_recovery { 1..=4 } else { 0..=3 }), random.random_range(1..=2), random.random_bool(0.1));
+        let (faults, clients, may_change) = (
+            random.random_range(if self.aims_at_recovery { 1..=4 } else { 0..=3 }),
+            random.random_range(1..=2),
+            random.random_bool(0.1),
+        );
         let change_at = may_change.then(|| random.random_range(0..=faults));
         (1..=clients).for_each(|number| self.start_client(format!("client {number}"), may_change, false));
         for fault in 0..=faults {

@@ -3,6 +3,7 @@
 mod choices;
 mod moves;
 mod reports;
+mod stragglers;
 mod waves;
 
 use std::collections::BTreeSet;
@@ -23,6 +24,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
 use self::choices::OpenChoice;
 use self::moves::Moves;
+use self::stragglers::RollCall;
 use self::waves::Waves;
 use super::Launch;
 use super::running::{Delivery, Failure};
@@ -50,6 +52,7 @@ pub struct Supervisor {
     epoch: Epoch,
     waves: Waves,
     moves: Moves,
+    roll_call: Option<RollCall>,
     /// By node, the time of each operator that it has last told of.
     busy_ns: Vec<Vec<u64>>,
     /// The operators that have ended.
@@ -64,7 +67,7 @@ impl Supervisor {
         settings: &Settings,
         client: UnboundedSender<Result<Delivery, Failure>>,
     ) -> Self {
-        let (Launch { plan, members, traced, ticket, epoch, .. }, env) = (launch, &cluster.env);
+        let (Launch { plan, members, traced, ticket, epoch, follows_fault, .. }, env) = (launch, &cluster.env);
         let mut events = traced.then(Events::default);
         if let Some(events) = &mut events {
             let of_operators = plan.iter().flat_map(|(id, op)| op.decisions.iter().map(move |made| (Some(id), made)));
@@ -81,6 +84,7 @@ impl Supervisor {
             epoch,
             waves: Waves::new(pipelines, &plan, members.len(), env.now_ns() + settings.wave_time.as_nanos() as u64),
             moves: Moves::new(cluster.members()),
+            roll_call: follows_fault.then(RollCall::default),
             busy_ns: vec![vec![0; plan.operators.len()]; members.len()],
             detector: Detector::new(&Vertex::all(&plan), members.len()),
             broker: Broker::new(members.len(), settings.sharing == Sharing::Always, env.now_ns()),
@@ -109,6 +113,7 @@ impl Supervisor {
                     error = &mut timeout => return Err(error.into()),
                     Some(()) = OptionFuture::from(tick.as_mut()) => {
                         tick = Some(clock.sleep(self.settings.wave_time / 4));
+                        self.watch_stragglers()?;
                         self.watch_members()?;
                         self.consider_wave()?;
                         continue;
@@ -235,6 +240,10 @@ impl Supervisor {
                 self.has_stopped_any = true;
                 self.waves.on_stop(&stopped);
                 self.broadcast(&Command::Stop(stopped))
+            }
+            NodeEvent::Present => {
+                self.on_present(node);
+                Ok(())
             }
             NodeEvent::WorkEstimateExceeded => Ok(()),
             NodeEvent::Rows { op, payload } => {

@@ -1,16 +1,14 @@
-//! Copying committed segments between nodes, and moving a query when a node leaves, joins or nearly stops.
+//! Copying committed segments between nodes, and moving a query when a node leaves or joins.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+
 use std::time::Duration;
 
-use evenkeel_common::policy::speed;
-use evenkeel_common::settings::Sharing;
 use evenkeel_common::{NodeId, Result, SegmentId};
 use evenkeel_protocol::messages::Command;
 
 use super::Supervisor;
-use crate::cluster::{ClusterNode, Members, has};
+use crate::cluster::{Members, has};
 use crate::execution::running::Failure;
 
 /// A node is asked for no more copies while this much is on its way from it.
@@ -19,10 +17,6 @@ const COPYING_BYTES_MAX: u64 = 32 << 20;
 /// moment, or its end, for so many of the shortest waves.
 const SMALL_COST_PARTS: u64 = 8;
 const PATIENCE_WAVES: u32 = 30;
-/// Nodes tell their load for each second. After this long, the last report is of this run alone.
-const MEASURING_TIME: Duration = Duration::from_secs(2);
-/// A node holds a query back if it is busy for more than this share of the time, and every other for less.
-const BUSY_SHARE: f64 = 0.5;
 
 pub struct Moves {
     /// The cluster's nodes when the run began, and those that have been noticed since.
@@ -61,28 +55,17 @@ impl Supervisor {
         }
         self.moves.leaving_since_ns = self.moves.leaving_since_ns.or(is_leaving.then_some(now_ns));
         self.moves.noticed = present;
-        match self.straggler() {
-            Some(node) => Err(Failure::Straggler(node)),
-            None => Ok(()),
-        }
+        // One part can take any time, and so can the end of its wave.
+        if self.waves.ending.is_some() && self.is_out_of_patience() { self.consider_move(false) } else { Ok(()) }
     }
 
-    /// A node that has nearly stopped, while the others wait for it and could do without it.
-    fn straggler(&self) -> Option<Arc<ClusterNode>> {
-        let is_measured = self.env.now_ns() - self.began_ns > MEASURING_TIME.as_nanos() as u64;
-        if !is_measured || self.settings.sharing != Sharing::On || !self.may_move() {
-            return None;
-        }
-        let shares = Vec::from_iter(self.members.iter().map(|node| node.cpu_share.lock().map(|(_, share)| share)));
-        let mut busy =
-            self.members.iter().zip(speed::relative(&shares)).filter(|(it, _)| it.load.lock().busy > BUSY_SHARE);
-        let (Some((node, ..=speed::NEARLY_STOPPED)), None) = (busy.next(), busy.next()) else { return None };
-        let others = Vec::from_iter(self.moves.noticed.iter().filter(|other| !Arc::ptr_eq(node, other)).cloned());
-        self.epoch.ledger.lock().cost_of_move_ns(&others).map(|_| node.clone())
+    fn is_out_of_patience(&self) -> bool {
+        let waited = |since_ns| Duration::from_nanos(self.env.now_ns() - since_ns);
+        self.moves.leaving_since_ns.is_some_and(|since_ns| waited(since_ns) > PATIENCE_WAVES * self.settings.wave_time)
     }
 
     /// Rows that have gone out and are not committed might not come again in the same way, so they keep the query where it is.
-    fn may_move(&self) -> bool {
+    pub(super) fn may_move(&self) -> bool {
         self.waves.uncommitted_result_bytes == 0 && !self.choice.is_open()
     }
 
@@ -96,7 +79,7 @@ impl Supervisor {
     }
 
     fn reason_to_move(&self) -> Option<String> {
-        let Moves { first_seen, noticed, leaving_since_ns, .. } = &self.moves;
+        let Moves { first_seen, noticed, .. } = &self.moves;
         let leaver = self.members.iter().find(|node| !has(noticed, node));
         let newcomers = Vec::from_iter(noticed.iter().filter(|node| !has(first_seen, node)));
         if !self.may_move() || (leaver.is_none() && newcomers.is_empty()) {
@@ -104,11 +87,9 @@ impl Supervisor {
         }
         let ledger = self.epoch.ledger.lock();
         let cost_ns = ledger.cost_of_move_ns(noticed)?;
-        if let Some((leaver, since_ns)) = leaver.zip(*leaving_since_ns) {
-            let has_waited =
-                Duration::from_nanos(self.env.now_ns() - since_ns) > PATIENCE_WAVES * self.settings.wave_time;
+        if let Some(leaver) = leaver {
             let is_cheap = SMALL_COST_PARTS * cost_ns < ledger.work_ns();
-            return (is_cheap || has_waited).then(|| format!("{} is leaving", leaver.member.name));
+            return (is_cheap || self.is_out_of_patience()).then(|| format!("{} is leaving", leaver.member.name));
         }
         let old: u64 = self.members.iter().map(|node| node.member.workers as u64).sum();
         let new: u64 = newcomers.iter().map(|node| node.member.workers as u64).sum();

@@ -1,6 +1,7 @@
 //! Collecting the nodes' metrics and traces when a query is over.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use evenkeel_common::metrics::trace::{EventKind, NodeTrace};
@@ -10,7 +11,7 @@ use evenkeel_protocol::messages::{Command, NodeEvent};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::Supervisor;
-use crate::cluster::QueryEvent;
+use crate::cluster::{ClusterNode, QueryEvent};
 use crate::execution::running::{Failure, Reports};
 
 /// A node's clock is read this many times, and the reading with the shortest round trip is kept.
@@ -85,8 +86,11 @@ impl Supervisor {
             nodes.clone().for_each(|node| _ = self.send(node, command.clone()));
         }
         let (mut finished, mut offsets_ns) = (BTreeMap::new(), vec![0; self.members.len()]);
+        let is_awaited = |node: &Arc<ClusterNode>| {
+            !node.is_lost() && !matches!(failure, Failure::Straggler(it, _) if Arc::ptr_eq(it, node))
+        };
         let collect = async {
-            while nodes.clone().any(|node| !finished.contains_key(&node) && !self.members[node.index()].is_lost()) {
+            while nodes.clone().any(|node| !finished.contains_key(&node) && is_awaited(&self.members[node.index()])) {
                 match inbox.recv().await {
                     Some(QueryEvent::NodeEvent(node, NodeEvent::Pong { now_ns })) => {
                         offsets_ns[node.index()] = sent_ns.wrapping_sub(now_ns) as i64;
@@ -99,7 +103,7 @@ impl Supervisor {
                 }
             }
         };
-        let is_fault = matches!(failure, Failure::Error(_) | Failure::Cut(..) | Failure::Straggler(_));
+        let is_fault = matches!(failure, Failure::Error(_) | Failure::Cut(..) | Failure::Straggler(..));
         env.timeout(if is_fault { REPORT_TIME_AFTER_FAULT_MAX } else { REPORT_TIME_MAX }, collect).await;
 
         let mut all = Reports { has_read_all: !self.has_stopped_any, ..Reports::default() };

@@ -13,8 +13,8 @@ use crate::recovery::{Pipeline, PipelineProgress};
 
 /// Waves grow with the query's time so far, so that a long query has few.
 const WAVE_SHARE: u64 = 16;
-/// Workers go idle while a wave ends. The next lasts this many times as long as they did.
-const WAVE_PER_IDLE_TIME: u64 = 50;
+/// Workers go idle while a wave ends. The next lasts this many times the time that was lost.
+const WAVE_PER_LOST_TIME: u64 = 40;
 /// A wave is ended early after this much of the result, since the client's side remembers the rows of the open wave.
 const RESULT_BYTES_MAX: usize = 16 << 20;
 
@@ -138,11 +138,12 @@ impl Supervisor {
     }
 
     fn schedule_wave(&mut self, last: &Ending) {
-        let (now_ns, workers) =
-            (self.env.now_ns(), self.members.iter().map(|it| it.member.workers as u64).sum::<u64>());
-        let busy_ns = last.reports.iter().map(|report| report.settling_ns).sum::<u64>() / workers;
-        let idle_ns = (now_ns - last.began_ns).saturating_sub(busy_ns);
-        let wave_ns = (WAVE_PER_IDLE_TIME * idle_ns).max((now_ns - self.began_ns) / WAVE_SHARE);
+        let (now_ns, busy_ns) = (self.env.now_ns(), self.busy_ns.iter().flatten().sum::<u64>());
+        let settling_ns: u64 = last.reports.iter().map(|report| report.settling_ns).sum();
+        // How long the work that was done meanwhile takes at the query's usual rate.
+        let useful_ns = (now_ns - self.began_ns) as f64 * settling_ns as f64 / busy_ns.max(1) as f64;
+        let lost_ns = (now_ns - last.began_ns).saturating_sub(useful_ns as u64);
+        let wave_ns = (WAVE_PER_LOST_TIME * lost_ns).max((now_ns - self.began_ns) / WAVE_SHARE);
         // After a recovery, another loss is likely, and it is worth more to commit something before it.
         let wave_ns = if self.epoch.is_first() { wave_ns } else { wave_ns / 4 };
         self.waves.due_ns = now_ns + wave_ns.max(self.settings.wave_time.as_nanos() as u64);

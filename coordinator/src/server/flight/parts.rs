@@ -11,6 +11,7 @@ use arrow_flight::{
 };
 use evenkeel_common::Result;
 use evenkeel_protocol::transport::quic::Credentials;
+use futures::future::BoxFuture;
 use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
@@ -31,9 +32,9 @@ pub async fn serve_parts(
     token: Token,
     tls: Option<Credentials>,
     take: impl Fn(&str) -> Option<PartOfResult> + Send + Sync + 'static,
-) -> Result<impl Future<Output = Result<()>>> {
+) -> Result<BoxFuture<'static, Result<()>>> {
     let listener = Listener::open(address, tls.as_ref(), b"h2", QUIET_TIME_MAX).await?;
-    Ok(serve_guarded(Parts(take, token.bearer()), token, listener, std::future::pending()))
+    Ok(Box::pin(serve_guarded(Parts(take, token.bearer()), token, listener, std::future::pending())))
 }
 
 /// Also holds the header that presents the token.
