@@ -165,6 +165,7 @@ def main() -> None:
     parser.add_argument("--evenkeel", default="evenkeel")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         cluster, figures = Cluster(arguments.evenkeel, arguments.data, arguments.nodes, Path(folder)), []
         try:
             for query in arguments.queries:

@@ -25,7 +25,7 @@ impl Segment {
     }
 }
 
-/// A segment that rows are still being added to. It is empty for good once memory has run short.
+/// A segment that rows are still being added to. It stays empty once its rows have been dropped.
 pub struct OpenSegment(Option<Segment>);
 
 impl OpenSegment {
@@ -35,6 +35,14 @@ impl OpenSegment {
 
     pub fn is_dropped(&self) -> bool {
         self.0.is_none()
+    }
+
+    pub fn drop_rows(&mut self) {
+        self.0 = None;
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.as_ref().map_or(0, Segment::bytes)
     }
 
     pub fn add(&mut self, batch: BatchPayload, budget: &Budget) {

@@ -24,6 +24,8 @@ use crate::sql::Now;
 
 /// How long the first query in the admission queue waits for memory, before it starts anyway.
 const PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const ANSWER_TIME_MAX: Duration = Duration::from_millis(250);
+const ANSWER_TIME_MIN: Duration = Duration::from_millis(20);
 /// How long a node's measured speed is believed.
 const SPEED_AGE_MAX: Duration = Duration::from_secs(60);
 /// A node that is left out for its speed is not measured, so after this long it gets a little work again.
@@ -51,6 +53,8 @@ pub struct History {
     /// The pairs of nodes that have been found unable to reach each other.
     pub(super) cuts: Vec<[Arc<ClusterNode>; 2]>,
     pub(super) stragglers: Members,
+    /// The nodes that did not answer in the last recovery.
+    pub(super) silent: Members,
     /// Whether an operator with a small home proved to have much work.
     pub(super) is_work_underestimated: bool,
     /// Present while its plan has choose nodes.
@@ -61,15 +65,24 @@ pub struct History {
     pub redone: WorkByNode,
 }
 
+impl History {
+    /// How long to wait for a node's answer, once there has been a fault. The more there are, the likelier it is that the
+    /// node is gone, and the sooner the next will be.
+    pub(super) fn patience(&self) -> Option<Duration> {
+        ANSWER_TIME_MAX.checked_div(self.retries).map(|time| time.max(ANSWER_TIME_MIN))
+    }
+}
+
 impl Attempts {
     /// The nodes to plan on. One end of each broken link is left out: the end with more broken links, or else the one
     /// that could not be reached. So is a node that has held the query back, unless there is no other.
     pub(super) fn members(&self) -> Members {
-        let (History { cuts, stragglers, .. }, mut members) = (&self.history, self.coordinator.cluster.members());
+        let (History { cuts, stragglers, silent, .. }, mut members) =
+            (&self.history, self.coordinator.cluster.members());
         let cuts = Vec::from_iter(cuts.iter().filter(|ends| ends.iter().all(|end| has(&members, end))));
         let cuts_at = |node| cuts.iter().copied().flatten().filter(|end| Arc::ptr_eq(end, node)).count();
         let avoided = cuts.iter().map(|[from, to]| if cuts_at(from) > cuts_at(to) { from } else { to });
-        for avoided in avoided.chain(stragglers.iter().rev()) {
+        for avoided in avoided.chain(silent).chain(stragglers.iter().rev()) {
             if members.len() > 1 {
                 members.retain(|node| !Arc::ptr_eq(node, avoided));
             }
@@ -208,8 +221,8 @@ impl Attempts {
         earlier: Option<(QueryId, OpId)>,
     ) -> Result<Running> {
         let ticket = ticket.map_or_else(|| self.coordinator.admission.apply(needs(&plan, &members), None), Ok)?;
-        let (traced, follows_fault) = (self.traced, self.history.retries > 0);
-        let launch = Launch { plan, members, unused_nodes, traced, ticket, earlier, epoch, follows_fault };
+        let (traced, patience) = (self.traced, self.history.patience());
+        let launch = Launch { plan, members, unused_nodes, traced, ticket, earlier, epoch, patience };
         self.coordinator.start(launch, &self.settings, self.deadline().passed(self.coordinator.env()))
     }
 

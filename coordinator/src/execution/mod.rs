@@ -11,6 +11,7 @@ mod tables;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::plan::Plan;
@@ -52,8 +53,8 @@ struct Launch {
     /// The query and the choose node that it goes on from.
     earlier: Option<(QueryId, OpId)>,
     epoch: Epoch,
-    /// Whether an earlier run of its statement has met a fault.
-    follows_fault: bool,
+    /// How long a node may take to answer, if an earlier run of its statement has met a fault.
+    patience: Option<Duration>,
 }
 
 impl Coordinator {
@@ -88,16 +89,8 @@ impl Coordinator {
         let (all, ticket) = (self.cluster.members(), self.admission.apply(Vec::new(), None)?);
         let (plan, members) = (Arc::new(plan), nodes.iter().map(|at| all[*at].clone()).collect());
         let epoch = Epoch::first(None, &plan, &members);
-        let launch = Launch {
-            plan,
-            members,
-            unused_nodes: Vec::new(),
-            traced,
-            ticket,
-            earlier: None,
-            epoch,
-            follows_fault: false,
-        };
+        let launch =
+            Launch { plan, members, unused_nodes: Vec::new(), traced, ticket, earlier: None, epoch, patience: None };
         self.start(launch, settings, std::future::pending())
     }
 

@@ -1,21 +1,20 @@
 //! Going on after a run has ended without its result: with the remainder if any work is committed, and otherwise from the start.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use evenkeel_common::{Error, Result, SegmentId, units};
 use evenkeel_protocol::messages::{Question, Reply};
 use futures::future::join_all;
 
-use super::attempts::Attempts;
+use super::attempts::{ANSWER_TIME_MAX, Attempts};
 use super::running::{Failure, Running};
 use crate::cluster::{Members, has};
 use crate::recovery::Epoch;
 
 /// A query fails after this many faults in a row that have left it no further.
-const FRUITLESS_RETRIES_MAX: u32 = 8;
-/// A node that does not tell of its segments in this time is left out.
-const ANSWER_TIME_MAX: Duration = Duration::from_millis(250);
+const FRUITLESS_RETRIES_MAX: u32 = 32;
+
+const RERUNS_FOR_CHANGES_MAX: u32 = 4;
 
 /// The rows of a result that its client has.
 #[derive(Clone, Copy, PartialEq)]
@@ -35,8 +34,13 @@ impl Attempts {
         let is_fault = !matches!(failure, Failure::WorkEstimateExceeded | Failure::Moved(_));
         match failure {
             Failure::Error(error) if !matches!(error, Error::Cluster(_) | Error::Changed(_)) => return Err(error),
-            Failure::Error(error) | Failure::Cut(_, error) if history.best.1 == FRUITLESS_RETRIES_MAX => {
+            Failure::Error(error @ Error::Changed(_)) if history.retries >= RERUNS_FOR_CHANGES_MAX => {
                 return Err(error);
+            }
+            _ if is_fault && history.best.1 == FRUITLESS_RETRIES_MAX => {
+                return Err(Error::cluster(format!(
+                    "{cause}; {FRUITLESS_RETRIES_MAX} faults in a row have left the query no further"
+                )));
             }
             Failure::Cut(ends, _) => history.cuts.push(ends),
             Failure::Straggler(node, _) => history.stragglers.push(node),
@@ -46,7 +50,7 @@ impl Attempts {
         if is_fault {
             tracing::info!("recovering a query: {cause}");
             history.retries += 1;
-            history.best.1 = FRUITLESS_RETRIES_MAX.min(history.best.1 + 1);
+            history.best.1 += 1;
         }
         let started = match keeps_plan {
             true => self.recover(&failed.epoch, &cause, output).await,
@@ -75,23 +79,21 @@ impl Attempts {
         self.launch((Arc::new(plan), epoch), [members, unused], None, None)
     }
 
-    /// The nodes to go on with, and the segments that each has.
+    /// The nodes to go on with, and the segments that each has. One that does not answer is left out, if the statement can do without it.
     async fn segments_held(&mut self, epoch: &Epoch) -> (Members, Vec<Vec<SegmentId>>) {
+        self.history.silent.clear();
         let (cluster, asked, backup) = (&self.coordinator.cluster, self.members(), epoch.ledger.lock().backup);
+        let patience = self.history.patience().unwrap_or(ANSWER_TIME_MAX);
         let answers = asked.iter().map(async |node| {
             let reply = cluster.ask(&node.member.name, Question::Segments(backup?));
-            let Some(Ok(Reply::Segments(ids))) = cluster.env.timeout(ANSWER_TIME_MAX, reply).await else { return None };
+            let Some(Ok(Reply::Segments(ids))) = cluster.env.timeout(patience, reply).await else { return None };
             Some(ids)
         });
         let answers = join_all(Vec::from_iter(answers)).await;
-        let [present, silent] = [true, false].map(|has_answered| {
-            let nodes = asked.iter().zip(&answers).filter(|(_, answer)| answer.is_some() == has_answered);
-            Members::from_iter(nodes.map(|(node, _)| node.clone()))
-        });
-        if epoch.ledger.lock().cost_of_move_ns(&present).is_some() {
-            self.history.stragglers.extend(silent);
-        }
-        let members = self.members();
+        let answering = asked.iter().zip(&answers).filter(|(node, answer)| answer.is_some() && !node.is_lost());
+        let present = Members::from_iter(answering.map(|(node, _)| node.clone()));
+        let members = if epoch.ledger.lock().cost_of_move_ns(&present).is_some() { present } else { self.members() };
+        self.history.silent = asked.iter().filter(|node| !has(&members, node)).cloned().collect();
         let held = |node| answers[asked.iter().position(|other| Arc::ptr_eq(node, other))?].clone();
         let held = members.iter().map(|node| held(node).unwrap_or_default()).collect();
         (members, held)

@@ -17,9 +17,9 @@ use crate::cluster::Members;
 /// Nanoseconds by the name of a node.
 pub type WorkByNode = BTreeMap<String, u64>;
 
-/// A byte may be copied for each so many nanoseconds of work, which keeps the copies near 1% of it. Once a node has been lost,
-/// more may follow, and the second figure holds.
-const WORK_NS_PER_COPIED_BYTE: [u64; 2] = [200, 20];
+/// A byte may be copied for each so many nanoseconds of work, which keeps the copies near 1% of it. Each change of nodes
+/// makes another likelier, and allows more.
+const WORK_NS_PER_COPIED_BYTE: u64 = 256;
 
 /// Choose nodes can give a statement several plans. Here they are one *whole* plan, in which each follows the one before, and
 /// reads its stores in place of inheriting them. Commits name operators by their ids in that.
@@ -220,7 +220,7 @@ impl Ledger {
     /// The segments that should be on one more node: those that are cheap to copy and on fewer than two that `stay`, and any that
     /// is on none of those.
     pub fn segments_to_copy(&mut self, stays: impl Fn(&String) -> bool) -> impl Iterator<Item = &mut Segment> {
-        let allowed = self.work_ns() / WORK_NS_PER_COPIED_BYTE[usize::from(self.epoch > 0)];
+        let allowed = self.work_ns() / WORK_NS_PER_COPIED_BYTE * u64::from(1 + self.epoch).pow(2);
         let mut uncopied = Vec::from_iter(self.commits.iter_mut().filter(|commit| !commit.is_copied));
         // Without copies, a commit is the likelier to be lost the more nodes it is on.
         uncopied.sort_by_key(|commit| commit.bytes() / commit.segments.len().max(1).pow(2) as u64);

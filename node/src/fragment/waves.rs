@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use arrow::array::RecordBatch;
 use evenkeel_common::plan::{Kind, Plan, Target};
@@ -23,6 +23,11 @@ use crate::task::Activation;
 
 /// Small batches are copied this many at a time.
 const JOINED_BATCHES_MAX: usize = 64;
+/// Rows that are made faster than this are not worth their new pages. It is checked each time a segment has grown by the second figure.
+const WORK_NS_PER_BYTE_MIN: u64 = 4;
+const CHECKED_BYTES: usize = 2 << 20;
+/// Idle workers are usual at the end of a wave, so the node asks for no work until that has lasted this long.
+const USUAL_ENDING_NS: u64 = 25_000_000;
 
 #[derive(Default)]
 pub struct Waves {
@@ -33,6 +38,8 @@ pub struct Waves {
     open: Mutex<BTreeMap<OpId, OpenSegment>>,
     /// Copies that are arriving from other nodes.
     incoming: Mutex<BTreeMap<SegmentId, OpenSegment>>,
+    /// The bytes of the segments that it has made and kept.
+    sealed_bytes: AtomicUsize,
     is_report_due: AtomicBool,
     state: Mutex<WaveState>,
 }
@@ -41,7 +48,8 @@ pub struct Waves {
 struct WaveState {
     /// The latest round, while a wave is ending.
     ending: Option<Settle>,
-    /// The fragment's busy time at that wave's first round.
+    /// The time of that wave's first round, and the fragment's busy time then.
+    began_ns: u64,
     busy_ns: u64,
     /// The parts that wait for the next wave, each with its worker.
     held: Vec<(OpId, usize, u32)>,
@@ -85,18 +93,31 @@ impl Fragment {
         let rows = compact(rows)?;
         let mut open = self.waves.open.lock();
         let segment = open.entry(*breaker).or_insert_with(|| OpenSegment::new(&self.memory_pool));
+        let before = segment.bytes();
         segment.add(BatchPayload::Plain(rows.clone()), &self.budget);
+        let all_bytes = (self.waves.sealed_bytes.load(Relaxed) + segment.bytes()) as u64;
+        if segment.bytes() / CHECKED_BYTES > before / CHECKED_BYTES
+            && WORK_NS_PER_BYTE_MIN * all_bytes > self.metrics.busy_ns()
+        {
+            segment.drop_rows();
+        }
         Ok(rows)
     }
 
     pub fn on_settle(&self, round: Settle) {
         let mut state = self.waves.state.lock();
         if state.ending.replace(round).is_none() {
-            state.busy_ns = self.metrics.busy_ns();
+            (state.began_ns, state.busy_ns) = (self.env.now_ns(), self.metrics.busy_ns());
         }
         self.waves.is_report_due.store(true, SeqCst);
         drop(state);
         self.settle();
+    }
+
+    /// Until when its idle workers are no sign that it starves, because a wave is ending.
+    pub fn settles_until_ns(&self) -> Option<u64> {
+        let state = self.waves.state.lock();
+        Some(state.began_ns + USUAL_ENDING_NS).filter(|ns| !state.held.is_empty() && *ns > self.env.now_ns())
     }
 
     pub fn on_next_wave(&self) {
@@ -135,6 +156,7 @@ impl Fragment {
         let seal = |breaker: &OpId| {
             let id = SegmentId { round: round.round, breaker: *breaker, node: self.me };
             let segment = self.waves.open.lock().remove(breaker)?;
+            self.waves.sealed_bytes.fetch_add(segment.bytes(), Relaxed);
             Some((*breaker, self.backups.insert(self.waves.backup?, id, segment).map(|bytes| bytes as u64)))
         };
         let busy_ns = Vec::from_iter(self.plan.iter().map(|(op, _)| self.metrics[op].busy_ns()));

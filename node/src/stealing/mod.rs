@@ -136,8 +136,9 @@ impl Stealer {
     pub fn poll_stealing(&self) -> Result<Option<u64>> {
         let now_ns = self.fragment.env.now_ns();
         let thief_deadline_ns = self.is_eager().then(|| self.wait_for_thieves(now_ns));
+        let settling_ns = self.fragment.settles_until_ns();
         let state = self.state.lock();
-        if let resting_ns = state.requester.rests_until_ns(now_ns)
+        if let resting_ns = state.requester.rests_until_ns(now_ns).or(settling_ns)
             && (resting_ns.is_some() || state.requester.is_waiting())
         {
             return Ok(resting_ns.into_iter().chain(thief_deadline_ns).min());

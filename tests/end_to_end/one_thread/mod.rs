@@ -122,9 +122,7 @@ impl Scenario {
                     let cpu_share = if let Handicap::CpuShare(share) = handicap { share } else { 1.0 };
                     link.outbox.send(ToCoordinator::CpuShare(cpu_share)).map(|()| link)
                 };
-                node.stay_in_cluster(&member.name, &endpoints, join, leave, Duration::from_secs(25))
-                    .await
-                    .unwrap();
+                node.stay_in_cluster(&member.name, &endpoints, join, leave, Duration::from_secs(25)).await.unwrap();
             });
         }
         let sources = TableSources { roots: Roots::anywhere_in(storage), ..Default::default() };

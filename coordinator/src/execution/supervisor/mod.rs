@@ -10,6 +10,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use evenkeel_common::env::Env;
 use evenkeel_common::metrics::trace::{EventKind, Events};
@@ -67,7 +68,9 @@ impl Supervisor {
         settings: &Settings,
         client: UnboundedSender<Result<Delivery, Failure>>,
     ) -> Self {
-        let (Launch { plan, members, traced, ticket, epoch, follows_fault, .. }, env) = (launch, &cluster.env);
+        let (Launch { plan, members, traced, ticket, epoch, patience, .. }, env) = (launch, &cluster.env);
+        // Where nodes are being lost, something must be committed before the next is.
+        let wave_time = settings.wave_time.min(patience.map_or(Duration::MAX, |time| 2 * time));
         let mut events = traced.then(Events::default);
         if let Some(events) = &mut events {
             let of_operators = plan.iter().flat_map(|(id, op)| op.decisions.iter().map(move |made| (Some(id), made)));
@@ -82,9 +85,9 @@ impl Supervisor {
             began_ns: env.now_ns(),
             query,
             epoch,
-            waves: Waves::new(pipelines, &plan, members.len(), env.now_ns() + settings.wave_time.as_nanos() as u64),
+            waves: Waves::new(pipelines, &plan, members.len(), env.now_ns(), wave_time),
             moves: Moves::new(cluster.members()),
-            roll_call: follows_fault.then(RollCall::default),
+            roll_call: patience.map(RollCall::new),
             busy_ns: vec![vec![0; plan.operators.len()]; members.len()],
             detector: Detector::new(&Vertex::all(&plan), members.len()),
             broker: Broker::new(members.len(), settings.sharing == Sharing::Always, env.now_ns()),
@@ -105,14 +108,14 @@ impl Supervisor {
     pub async fn run(mut self, mut inbox: UnboundedReceiver<QueryEvent>, timeout: impl Future<Output = Error>) {
         let mut timeout = std::pin::pin!(timeout);
         let (clock, has_waves) = (self.env.clock.clone(), self.epoch.ledger.lock().backup.is_some());
-        let mut tick = has_waves.then(|| clock.sleep(self.settings.wave_time));
+        let mut tick = has_waves.then(|| clock.sleep(self.waves.time_min));
         let lifetime = async {
             while self.detector.result_batches() != Some(self.result_batches) {
                 let event = tokio::select! {
                     biased;
                     error = &mut timeout => return Err(error.into()),
                     Some(()) = OptionFuture::from(tick.as_mut()) => {
-                        tick = Some(clock.sleep(self.settings.wave_time / 4));
+                        tick = Some(clock.sleep(self.waves.time_min / 4));
                         self.watch_stragglers()?;
                         self.watch_members()?;
                         self.consider_wave()?;

@@ -12,14 +12,14 @@ use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::Supervisor;
 use crate::cluster::{ClusterNode, QueryEvent};
+use crate::execution::attempts::ANSWER_TIME_MAX;
 use crate::execution::running::{Failure, Reports};
 
 /// A node's clock is read this many times, and the reading with the shortest round trip is kept.
 const PINGS: usize = 5;
 
-/// How long to wait for the reports of an abandoned run. After a fault, a node may be gone and not yet noticed.
+/// How long to wait for the reports of an abandoned run. After a fault it is less, since a node may be gone and not yet noticed.
 const REPORT_TIME_MAX: Duration = Duration::from_secs(5);
-const REPORT_TIME_AFTER_FAULT_MAX: Duration = Duration::from_millis(250);
 
 impl Supervisor {
     /// Takes the time that each operator has had on a node so far.
@@ -103,8 +103,9 @@ impl Supervisor {
                 }
             }
         };
+        let patience = self.roll_call.as_ref().map(|call| call.patience);
         let is_fault = matches!(failure, Failure::Error(_) | Failure::Cut(..) | Failure::Straggler(..));
-        env.timeout(if is_fault { REPORT_TIME_AFTER_FAULT_MAX } else { REPORT_TIME_MAX }, collect).await;
+        env.timeout(patience.unwrap_or(if is_fault { ANSWER_TIME_MAX } else { REPORT_TIME_MAX }), collect).await;
 
         let mut all = Reports { has_read_all: !self.has_stopped_any, ..Reports::default() };
         for node in nodes {

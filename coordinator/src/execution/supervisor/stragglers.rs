@@ -16,17 +16,22 @@ use crate::execution::running::Failure;
 const MEASURING_TIME: Duration = Duration::from_secs(2);
 /// A node holds a query back if it is busy for more than this share of the time, and every other for less.
 const BUSY_SHARE: f64 = 0.5;
-/// A node is silent if it has not answered in this time, nor in so many times the slowest answer so far.
-const SILENCE_MIN: Duration = Duration::from_millis(150);
+/// A node is not silent before this many times the slowest answer so far.
 const SILENCE_PER_ANSWER_TIME: u64 = 4;
 
 /// A link takes seconds to time out. Where nodes are being lost, the next could be gone by then, so a query that has met a fault
 /// calls the roll. A wrong guess costs only that node's uncommitted work.
-#[derive(Default)]
 pub struct RollCall {
+    pub patience: Duration,
     began_ns: u64,
     absent: BTreeSet<NodeId>,
     slowest_ns: u64,
+}
+
+impl RollCall {
+    pub fn new(patience: Duration) -> Self {
+        Self { patience, began_ns: 0, absent: BTreeSet::new(), slowest_ns: 0 }
+    }
 }
 
 impl Supervisor {
@@ -54,8 +59,8 @@ impl Supervisor {
     }
 
     fn silent_node(&self) -> Option<NodeId> {
-        let RollCall { began_ns, absent, slowest_ns } = self.roll_call.as_ref()?;
-        let limit_ns = (SILENCE_MIN.as_nanos() as u64).max(SILENCE_PER_ANSWER_TIME * slowest_ns);
+        let RollCall { patience, began_ns, absent, slowest_ns } = self.roll_call.as_ref()?;
+        let limit_ns = (patience.as_nanos() as u64).max(SILENCE_PER_ANSWER_TIME * slowest_ns);
         absent.first().copied().filter(|_| absent.len() < self.members.len() && self.env.now_ns() - began_ns > limit_ns)
     }
 

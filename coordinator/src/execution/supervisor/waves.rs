@@ -1,6 +1,7 @@
 //! Ending a query's waves, and committing them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use evenkeel_common::plan::{Plan, Target};
 use evenkeel_common::{NodeId, OpId, Result};
@@ -26,6 +27,7 @@ pub struct Waves {
     pub ending: Option<Ending>,
     /// When the open wave should end.
     pub due_ns: u64,
+    pub time_min: Duration,
     /// The size of the result's rows since their last commit.
     pub uncommitted_result_bytes: usize,
 }
@@ -42,9 +44,10 @@ pub struct Ending {
 }
 
 impl Waves {
-    pub fn new(pipelines: Vec<Pipeline>, plan: &Plan, nodes: usize, due_ns: u64) -> Self {
+    pub fn new(pipelines: Vec<Pipeline>, plan: &Plan, nodes: usize, now_ns: u64, time_min: Duration) -> Self {
+        let due_ns = now_ns + time_min.as_nanos() as u64;
         let pipelines = pipelines.into_iter().map(|it| PipelineProgress::new(it, plan, nodes)).collect();
-        Self { pipelines, ended: BTreeSet::new(), ending: None, due_ns, uncommitted_result_bytes: 0 }
+        Self { pipelines, ended: BTreeSet::new(), ending: None, due_ns, time_min, uncommitted_result_bytes: 0 }
     }
 
     /// Gives up the pipelines of operators that are stopped before their end.
@@ -56,7 +59,7 @@ impl Waves {
 impl Supervisor {
     /// Begins to end a wave, if a pipeline has ended or it is time to.
     pub(super) fn consider_wave(&mut self) -> Result<(), Failure> {
-        let Waves { pipelines, ended, ending: None, due_ns, uncommitted_result_bytes } = &self.waves else {
+        let Waves { pipelines, ended, ending: None, due_ns, uncommitted_result_bytes, .. } = &self.waves else {
             return Ok(());
         };
         let now_ns = self.env.now_ns();
@@ -144,8 +147,8 @@ impl Supervisor {
         let useful_ns = (now_ns - self.began_ns) as f64 * settling_ns as f64 / busy_ns.max(1) as f64;
         let lost_ns = (now_ns - last.began_ns).saturating_sub(useful_ns as u64);
         let wave_ns = (WAVE_PER_LOST_TIME * lost_ns).max((now_ns - self.began_ns) / WAVE_SHARE);
-        // After a recovery, another loss is likely, and it is worth more to commit something before it.
-        let wave_ns = if self.epoch.is_first() { wave_ns } else { wave_ns / 4 };
-        self.waves.due_ns = now_ns + wave_ns.max(self.settings.wave_time.as_nanos() as u64);
+        // After a fault, another is likely, and time is better lost in this way.
+        let wave_ns = if self.roll_call.is_some() { wave_ns / 8 } else { wave_ns };
+        self.waves.due_ns = now_ns + wave_ns.max(self.waves.time_min.as_nanos() as u64);
     }
 }

@@ -24,17 +24,38 @@ const TRIAL_BATCHES: usize = 8;
 /// If few were dropped, this many batches are then passed on as they are.
 const BYPASS_BATCHES: usize = 256;
 
+/// With more rows wanted, the workers would queue for the bound's lock, and each tightens it by its own rows alone.
+const SHARED_WORDS_MAX: usize = 4096;
+
 /// How far the first key of a wanted row can be at most. It tightens as rows are seen, and a scan can apply it.
 pub struct TopBound {
     word: AtomicU64,
     pub options: SortOptions,
+    fetch: usize,
+    /// The best words that any worker has seen. They outlast the workers' rows, which leave at the end of each wave.
+    best: Mutex<Vec<u64>>,
 }
 
 impl TopBound {
     /// None if the order has partitions, or no keys.
     pub fn new(spec: &plan::TopN) -> Option<Arc<Self>> {
         let first = spec.order.keys.first().filter(|_| spec.order.partition_keys == 0)?;
-        Some(Arc::new(Self { word: u64::MAX.into(), options: first.options() }))
+        Some(Arc::new(Self {
+            word: u64::MAX.into(),
+            options: first.options(),
+            fetch: spec.fetch,
+            best: Mutex::default(),
+        }))
+    }
+
+    /// Takes in the keys of rows that it has not seen before.
+    fn tighten(&self, keys: &ArrayRef) {
+        let (words, mut best) = (Words::new(&canonical(keys), self.options).words, self.best.lock());
+        best.extend(words);
+        if best.len() >= self.fetch + self.fetch / 16 {
+            self.word.fetch_min(*best.select_nth_unstable(self.fetch - 1).1, Relaxed);
+            best.truncate(self.fetch);
+        }
     }
 
     /// The rows that are within the bound, by their values of the first key.
@@ -110,6 +131,9 @@ impl Operator for TopN {
         if let Some(bound) = &self.bound {
             let passing = bound.passing(batch.column(self.spec.order.keys[0].column));
             batch = filter_record_batch(&batch, &BooleanArray::new(passing, None))?;
+            if batch.num_rows() > 0 && bound.fetch <= SHARED_WORDS_MAX {
+                bound.tighten(batch.column(self.spec.order.keys[0].column));
+            }
         }
         let local = &mut *self.locals[cx.worker].lock();
         if local.bypasses_left > 0 || batch.num_rows() == 0 {
