@@ -1,12 +1,13 @@
 //! Going on after a run has ended without its result: with the remainder if any work is committed, and otherwise from the start.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use evenkeel_common::{Error, Result, SegmentId, units};
 use evenkeel_protocol::messages::{Question, Reply};
 use futures::future::join_all;
 
-use super::attempts::{ANSWER_TIME_MAX, Attempts};
+use super::attempts::Attempts;
 use super::running::{Failure, Running};
 use crate::cluster::{Members, has};
 use crate::recovery::Epoch;
@@ -15,6 +16,8 @@ use crate::recovery::Epoch;
 const FRUITLESS_RETRIES_MAX: u32 = 32;
 
 const RERUNS_FOR_CHANGES_MAX: u32 = 4;
+/// A node answers once it has freed the last run's memory. It gets this long, unless faults have repeated.
+const FREEING_TIME_MAX: Duration = Duration::from_secs(1);
 
 /// The rows of a result that its client has.
 #[derive(Clone, Copy, PartialEq)]
@@ -83,7 +86,7 @@ impl Attempts {
     async fn segments_held(&mut self, epoch: &Epoch) -> (Members, Vec<Vec<SegmentId>>) {
         self.history.silent.clear();
         let (cluster, asked, backup) = (&self.coordinator.cluster, self.members(), epoch.ledger.lock().backup);
-        let patience = self.history.patience().unwrap_or(ANSWER_TIME_MAX);
+        let patience = self.history.patience().filter(|_| self.history.retries > 1).unwrap_or(FREEING_TIME_MAX);
         let answers = asked.iter().map(async |node| {
             let reply = cluster.ask(&node.member.name, Question::Segments(backup?));
             let Some(Ok(Reply::Segments(ids))) = cluster.env.timeout(patience, reply).await else { return None };

@@ -263,8 +263,9 @@ impl Supervisor {
                 .on_offer(self.env.now_ns(), node, requester, offer.ok())
                 .map_or(Ok(()), |step| self.take(step)),
             NodeEvent::Holding { op, buckets } => {
+                let told = self.broker.on_holding(node, op, &buckets);
                 let command = Command::Reroute { op, holder: node, buckets };
-                self.broker.to_tell_of(node).into_iter().try_for_each(|told| self.send(told, command.clone()))
+                told.into_iter().try_for_each(|told| self.send(told, command.clone()))
             }
             NodeEvent::Adopted { build, buckets } => self.broadcast(&Command::Adopted { build, owner: node, buckets }),
             NodeEvent::Pong { .. }
