@@ -46,6 +46,7 @@ struct StealerState {
     steals_from: Vec<u64>,
     steals_by: Vec<u64>,
     table_bytes_shipped: u64,
+    copies_given: BTreeMap<(OpId, BucketId), u32>,
     /// By requester, the steal whose tables are on their way.
     shipments: BTreeMap<NodeId, Shipment>,
     /// When the link should have carried all that has been granted.
@@ -70,6 +71,7 @@ impl Stealer {
             steals_from: vec![0; nodes],
             steals_by: vec![0; nodes],
             table_bytes_shipped: 0,
+            copies_given: BTreeMap::new(),
             shipments: BTreeMap::new(),
             link_free_at_ns: 0,
             incoming_pieces: IncomingPieces::default(),

@@ -76,6 +76,8 @@ impl Stealer {
         }
         let (bytes, request) = ((steal.cost_ns / self.ns_per_byte(to)) as usize, request.clone());
         let mut state = self.state.lock();
+        let shipped = steal.candidates.iter().map(|at| &queue.candidates[*at]).filter(|it| it.table_bytes > 0.0);
+        shipped.filter_map(|it| it.bucket).for_each(|bucket| *state.copies_given.entry((op, bucket)).or_default() += 1);
         let sending_ns = (bytes as f64 * self.fragment.messenger.path_ns_per_byte(to)) as u64;
         state.link_free_at_ns = state.link_free_at_ns.max(self.fragment.env.now_ns()) + sending_ns;
         drop(state);

@@ -99,7 +99,13 @@ impl Stealer {
             if holds(requester, &want.copies, bucket) {
                 return candidate;
             }
-            Candidate { coming_ns: coming_ns * ns / queued_ns, table_bytes: probe.table_bytes(bucket), ..candidate }
+            let copies_given = self.state.lock().copies_given.get(&(want.op, bucket)).copied().unwrap_or(0);
+            Candidate {
+                coming_ns: coming_ns * ns / queued_ns,
+                table_bytes: probe.table_bytes(bucket),
+                copies_given,
+                ..candidate
+            }
         });
         Ok(candidates.collect())
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use evenkeel_common::NodeId;
+use evenkeel_common::{BucketId, NodeId, OpId};
 
 use super::{Offer, Request, longer_backoff_ns};
 
@@ -12,7 +12,8 @@ fn solicited_max(nodes: usize) -> usize {
     (256 / nodes).clamp(3, 8)
 }
 
-/// At most this many nodes are told of a new copy of a bucket.
+/// All nodes are told of a bucket's first so many copies. Of each later one, at most the second figure are.
+const COPIES_TOLD_TO_ALL: usize = 4;
 const TOLD_MAX: usize = 16;
 
 /// A node counts as starving for this long after it has asked, unless it has got work.
@@ -61,13 +62,24 @@ pub struct Broker {
     providers: Vec<NodeId>,
     /// The node at which the next round-robin choice of further nodes begins.
     next: usize,
+    /// How many copies there are of each bucket.
+    copies: BTreeMap<(OpId, BucketId), usize>,
 }
 
 impl Broker {
     /// The broker of a query on `nodes` nodes.
     pub fn new(nodes: usize, is_eager: bool, began_ns: u64) -> Self {
         let heard = vec![Heard::default(); nodes];
-        Self { nodes, is_eager, began_ns, heard, auctions: BTreeMap::new(), providers: Vec::new(), next: 0 }
+        Self {
+            nodes,
+            is_eager,
+            began_ns,
+            heard,
+            auctions: BTreeMap::new(),
+            providers: Vec::new(),
+            next: 0,
+            copies: BTreeMap::new(),
+        }
     }
 
     /// An operator has ended, so a node that had nothing to offer may have now.
@@ -97,10 +109,14 @@ impl Broker {
         steps
     }
 
-    /// The nodes that are told when `holder` has got copies: itself, and those after it. In a large cluster, the others
-    /// learn of nearer copies instead.
-    pub fn to_tell_of(&self, holder: NodeId) -> Vec<NodeId> {
-        (0..self.nodes.min(TOLD_MAX)).map(|step| NodeId::at((holder.index() + step) % self.nodes)).collect()
+    /// `holder` has got copies of `buckets`. Returns the nodes to tell: itself, and those after it. In a large cluster, the
+    /// others learn of nearer copies of a hot bucket instead.
+    pub fn on_holding(&mut self, holder: NodeId, op: OpId, buckets: &[BucketId]) -> Vec<NodeId> {
+        buckets.iter().for_each(|bucket| *self.copies.entry((op, *bucket)).or_default() += 1);
+        let is_rare = buckets.iter().any(|bucket| self.copies[&(op, *bucket)] <= COPIES_TOLD_TO_ALL);
+        (0..if is_rare { self.nodes } else { self.nodes.min(TOLD_MAX) })
+            .map(|step| NodeId::at((holder.index() + step) % self.nodes))
+            .collect()
     }
 
     /// `provider` has answered, with an offer or without.

@@ -32,6 +32,8 @@ pub struct Candidate {
     pub coming_ns: f64,
     /// The size of its table, or zero if the requester has it.
     pub table_bytes: f64,
+    /// The copies of that table which the provider has given, and which take some of its future work already.
+    pub copies_given: u32,
 }
 
 /// An operator's queued work, estimated with costs that were measured in the running query.
@@ -119,7 +121,8 @@ fn plan_steal(provider: Provider, queue: &CandidateQueue, request: &Request) -> 
         eager || (candidate.queued_ns > candidate.queued_bytes * ns_per_byte && !delays_tables)
     };
     let worth = |candidate: &Candidate| {
-        (candidate.queued_ns + candidate.coming_ns) / (1.0 + candidate.table_bytes + candidate.queued_bytes)
+        let coming_ns = candidate.coming_ns / f64::from(1 + candidate.copies_given);
+        (candidate.queued_ns + coming_ns) / (1.0 + candidate.table_bytes + candidate.queued_bytes)
     };
     let mut order: Vec<usize> = (0..queue.candidates.len()).collect();
     order.sort_by(|a, b| worth(&queue.candidates[*b]).total_cmp(&worth(&queue.candidates[*a])));
@@ -209,6 +212,12 @@ mod tests {
         };
         let work = [0, 5_000_000, 30_000_000].map(|busy_ns| steal(busy_ns).map(|steal| steal.work_ns));
         assert_eq!(work, [Ok(50e6), Ok(0.0), Err(Refusal::NotWorthIt)]);
+    }
+
+    #[test]
+    fn the_next_thief_gets_another_bucket() {
+        let bucket = |copies_given| Candidate { coming_ns: 900e6, copies_given, ..candidate(100.0, 1.0) };
+        assert_eq!(choose(PROVIDER, &[queue(0, &[bucket(1), bucket(0)])], &request()).unwrap().candidates, [1]);
     }
 
     #[test]
