@@ -75,10 +75,13 @@ class Cluster:
 
     def settle(self) -> None:
         self.replace_nodes()
-        while f"Nodes: {self.size}\n" not in (status := self.spawn("cluster", "status").communicate()[0].decode()) or any(
-            f"node-{self.processes.index(node)} " not in status for node in self.nodes
-        ):
+        wanted = [f"Nodes: {self.size}\n", *(f"node-{self.processes.index(node)} " for node in self.nodes)]
+        for _ in range(10 * PATIENCE_S):
+            status = self.spawn("cluster", "status").communicate()[0].decode()
+            if all(text in status for text in wanted):
+                return
             time.sleep(0.1)
+        raise RuntimeError("the nodes did not join")
 
     def stop_node(self, number: signal.Signals) -> subprocess.Popen[bytes]:
         node = self.nodes.pop(random.randrange(len(self.nodes)))
@@ -127,15 +130,16 @@ def waves(cluster: Cluster, query: Path, rounds: int) -> float:
 def lose(cluster: Cluster, query: Path, rounds: int, number: signal.Signals) -> float:
     shares = []
     for turn in range(rounds):
-        usual, moment = min(cluster.run(query), cluster.run(query), key=lambda it: it.cpu_seconds), (turn + random.random()) / rounds
+        usual = min(cluster.run(query), cluster.run(query), key=lambda it: it.cpu_seconds)
+        moment = (1 + (turn + random.random()) / rounds) / 2
         client, cpu_before = cluster.begin(query)
-        time.sleep(usual.seconds * (1 + moment) / 2)
+        time.sleep(usual.seconds * moment)
         done, node, stopped = cluster.cpu_seconds() - cpu_before, cluster.stop_node(number), time.monotonic()
         os.waitid(os.P_PID, node.pid, os.WEXITED | os.WNOWAIT)
         gone, result = time.monotonic() - stopped, cluster.end(client, cpu_before)
         check(result, usual)
         shares.append((result.cpu_seconds - usual.cpu_seconds) / done)
-        print(f"{query.stem}: at {(1 + moment) / 2:.0%}, {shares[-1]:.0%} redone, {result.retries} retries, gone in {gone:.1f} s")
+        print(f"{query.stem}: at {moment:.0%}, {shares[-1]:.0%} redone, {result.retries} retries, gone in {gone:.1f} s")
     return statistics.mean(shares)
 
 
@@ -151,7 +155,7 @@ def churn(cluster: Cluster, query: Path) -> float:
             kills += 1
     result = cluster.end(client, cpu_before)
     check(result, usual)
-    print(f"{query.stem}: {result.seconds:.1f} s for {usual.seconds:.1f}, with {kills} kills and {result.retries} retries")
+    print(f"{query.stem}: {result.seconds:.1f} s for {usual.seconds:.1f}, {kills} kills, {result.retries} retries")
     return result.seconds / usual.seconds
 
 
@@ -184,7 +188,8 @@ def main() -> None:
             for process in cluster.processes:
                 process.kill()
                 process.wait()
-    print(f"{len(figures)} of {len(arguments.queries)} queries ended; their mean is {statistics.mean(figures or [0]):.3f}")
+    mean = statistics.mean(figures or [0])
+    print(f"{len(figures)} of {len(arguments.queries)} queries ended; their mean is {mean:.3f}")
 
 
 if __name__ == "__main__":
