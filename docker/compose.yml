@@ -56,6 +56,8 @@ services:
   node:
     <<: *member
     command: node
+    # 0 is no limit.
+    cpus: ${NODE_CPUS:-0}
     deploy: {replicas: 3}
     healthcheck:
       test: [CMD, evenkeel, cluster, status, --member]

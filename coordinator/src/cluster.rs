@@ -21,6 +21,7 @@ const DRAIN_POLL: Duration = Duration::from_millis(20);
 #[derive(Debug)]
 pub(crate) struct ClusterNode {
     pub member: Member,
+    pub joined_ns: u64,
     pub outbox: Outbox<ToNode>,
     pub load: Mutex<Load>,
     /// When it last told the share of a core that its workers get, and that share.
@@ -114,6 +115,7 @@ impl Cluster {
         let (outbox, pending_replies) = (link.outbox.clone(), Mutex::new(Some(PendingReplies::new())));
         let attached = Arc::new(ClusterNode {
             member,
+            joined_ns: self.env.now_ns(),
             outbox,
             load: Mutex::default(),
             cpu_share: Mutex::default(),

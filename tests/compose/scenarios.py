@@ -220,6 +220,25 @@ def slow_node(cluster: Cluster, nodes: list[Container]) -> None:
     assert cluster.metric("retries_total") == 0, "a busy node was taken for dead"
 
 
+def more_nodes(cluster: Cluster) -> None:
+    """A measurement, like `slow_node`. Two nodes are asked for after a tenth of the join's usual time."""
+    cluster.environment["NODE_CPUS"] = "0.4"
+    sql = cluster.queries()["product"]
+    with cluster.connect() as connection, ThreadPoolExecutor(1) as client:
+        for distribution in ("auto", "partitioned"):
+            cluster.compose("up", "-d", "--scale", "node=2")
+            cluster.wait_for(2)
+            rows(connection, f"set join_distribution = '{distribution}'")
+            began = time.monotonic()
+            expected, usual_s = rows(connection, sql), time.monotonic() - began
+            began, answer = time.monotonic(), client.submit(rows, connection, sql)
+            time.sleep(usual_s / 10)
+            cluster.compose("up", "-d", "--scale", "node=4")
+            assert answer.result() == expected
+            grown_s = time.monotonic() - began
+            print(f"  {distribution}: {usual_s:.1f} s on two nodes, {grown_s:.1f} s when two more join")
+
+
 def own_disks(cluster: Cluster, reference: Reference) -> None:
     reference.check(cluster)
     cluster.containers("disk-2")[0].docker("kill")
@@ -236,11 +255,15 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1, help="of the faults")
     parser.add_argument("--queries", type=int, default=1000, help="in the search for leaks")
     parser.add_argument("--slow-node", action="store_true", help="only measure what sharing gains with a slow node")
+    parser.add_argument("--more-nodes", action="store_true", help="only measure what a join gains from new nodes")
     arguments = parser.parse_args()
 
-    skew_flags = f"--rows {arguments.skew_rows}" + (" --product-skew 0" if arguments.slow_node else "")
+    is_even = arguments.slow_node or arguments.more_nodes
+    skew_flags = f"--rows {arguments.skew_rows}" + (" --product-skew 0" if is_even else "")
     with Cluster("compose.yml", arguments.scale, skew_flags) as cluster:
         print("One volume for all nodes")
+        if arguments.more_nodes:
+            return more_nodes(cluster)
         cluster.compose("up", "-d", "--scale", "node=4")
         cluster.wait_for(4)
         nodes = cluster.containers("node")

@@ -53,8 +53,10 @@ pub struct History {
     /// The pairs of nodes that have been found unable to reach each other.
     pub(super) cuts: Vec<[Arc<ClusterNode>; 2]>,
     pub(super) stragglers: Members,
-    /// The nodes that did not answer in the last recovery.
-    pub(super) silent: Members,
+    /// The nodes that the last recovery did without.
+    pub(super) left_out: Members,
+    /// Why it kept to a few nodes, if it did.
+    pub(super) confinement: Option<String>,
     /// Whether an operator with a small home proved to have much work.
     pub(super) is_work_underestimated: bool,
     /// Present while its plan has choose nodes.
@@ -77,12 +79,12 @@ impl Attempts {
     /// The nodes to plan on. One end of each broken link is left out: the end with more broken links, or else the one
     /// that could not be reached. So is a node that has held the query back, unless there is no other.
     pub(super) fn members(&self) -> Members {
-        let (History { cuts, stragglers, silent, .. }, mut members) =
+        let (History { cuts, stragglers, left_out, .. }, mut members) =
             (&self.history, self.coordinator.cluster.members());
         let cuts = Vec::from_iter(cuts.iter().filter(|ends| ends.iter().all(|end| has(&members, end))));
         let cuts_at = |node| cuts.iter().copied().flatten().filter(|end| Arc::ptr_eq(end, node)).count();
         let avoided = cuts.iter().map(|[from, to]| if cuts_at(from) > cuts_at(to) { from } else { to });
-        for avoided in avoided.chain(silent).chain(stragglers.iter().rev()) {
+        for avoided in avoided.chain(left_out).chain(stragglers.iter().rev()) {
             if members.len() > 1 {
                 members.retain(|node| !Arc::ptr_eq(node, avoided));
             }
@@ -203,9 +205,10 @@ impl Attempts {
             ticket = self.coordinator.admission.apply(needs(&planned.plan, &members), None)?;
             planned.plan.decisions.push(format!("admission: waited {waited} for memory, and was planned again"));
         }
+        planned.plan.decisions.extend(self.history.confinement.clone());
+        let has_other_nodes = members.len() > 1 || self.history.confinement.is_some();
         // The other strategies tie workers to the operators of one plan.
-        let has_waves =
-            members.len() > 1 && self.settings.strategy == Strategy::Dp && !self.settings.wave_time.is_zero();
+        let has_waves = has_other_nodes && self.settings.strategy == Strategy::Dp && !self.settings.wave_time.is_zero();
         let (plan, backup) = (Arc::new(planned.plan), has_waves.then(|| self.coordinator.cluster.new_backup()));
         let epoch = Epoch::first(backup, &plan, &members);
         self.history.choices = planned.choices;
@@ -221,8 +224,8 @@ impl Attempts {
         earlier: Option<(QueryId, OpId)>,
     ) -> Result<Running> {
         let ticket = ticket.map_or_else(|| self.coordinator.admission.apply(needs(&plan, &members), None), Ok)?;
-        let (traced, patience) = (self.traced, self.history.patience());
-        let launch = Launch { plan, members, unused_nodes, traced, ticket, earlier, epoch, patience };
+        let (traced, patience, may_grow) = (self.traced, self.history.patience(), self.history.confinement.is_none());
+        let launch = Launch { plan, members, unused_nodes, traced, ticket, earlier, epoch, patience, may_grow };
         self.coordinator.start(launch, &self.settings, self.deadline().passed(self.coordinator.env()))
     }
 

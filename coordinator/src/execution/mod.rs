@@ -55,6 +55,8 @@ struct Launch {
     epoch: Epoch,
     /// How long a node may take to answer, if an earlier run of its statement has met a fault.
     patience: Option<Duration>,
+    /// Whether it moves when a node joins, if that pays.
+    may_grow: bool,
 }
 
 impl Coordinator {
@@ -89,8 +91,8 @@ impl Coordinator {
         let (all, ticket) = (self.cluster.members(), self.admission.apply(Vec::new(), None)?);
         let (plan, members) = (Arc::new(plan), nodes.iter().map(|at| all[*at].clone()).collect());
         let epoch = Epoch::first(None, &plan, &members);
-        let launch =
-            Launch { plan, members, unused_nodes: Vec::new(), traced, ticket, earlier: None, epoch, patience: None };
+        let (unused_nodes, earlier, patience, may_grow) = Default::default();
+        let launch = Launch { plan, members, unused_nodes, traced, ticket, earlier, epoch, patience, may_grow };
         self.start(launch, settings, std::future::pending())
     }
 

@@ -14,6 +14,8 @@ use crate::recovery::Epoch;
 
 /// A query fails after this many faults in a row that have left it no further.
 const FRUITLESS_RETRIES_MAX: u32 = 32;
+/// Its nodes are halved after each so many of those.
+const FRUITLESS_RETRIES_PER_HALVING: u32 = 4;
 
 const RERUNS_FOR_CHANGES_MAX: u32 = 4;
 /// A node answers once it has freed the last run's memory. It gets this long, unless faults have repeated.
@@ -78,13 +80,14 @@ impl Attempts {
         }
         let [kept, redone] = [kept_ns, redone_ns - redone_before_ns].map(units::duration);
         plan.decisions.push(format!("recovery: {kept} of work is kept and {redone} is done again, since {cause}"));
+        plan.decisions.extend(self.history.confinement.clone());
         let unused = self.coordinator.cluster.members().into_iter().filter(|node| !has(&members, node)).collect();
         self.launch((Arc::new(plan), epoch), [members, unused], None, None)
     }
 
     /// The nodes to go on with, and the segments that each has. One that does not answer is left out, if the statement can do without it.
     async fn segments_held(&mut self, epoch: &Epoch) -> (Members, Vec<Vec<SegmentId>>) {
-        self.history.silent.clear();
+        self.history.left_out.clear();
         let (cluster, asked, backup) = (&self.coordinator.cluster, self.members(), epoch.ledger.lock().backup);
         let patience = self.history.patience().filter(|_| self.history.retries > 1).unwrap_or(FREEING_TIME_MAX);
         let answers = asked.iter().map(async |node| {
@@ -95,11 +98,32 @@ impl Attempts {
         let answers = join_all(Vec::from_iter(answers)).await;
         let answering = asked.iter().zip(&answers).filter(|(node, answer)| answer.is_some() && !node.is_lost());
         let present = Members::from_iter(answering.map(|(node, _)| node.clone()));
-        let members = if epoch.ledger.lock().cost_of_move_ns(&present).is_some() { present } else { self.members() };
-        self.history.silent = asked.iter().filter(|node| !has(&members, node)).cloned().collect();
+        let mut members =
+            if epoch.ledger.lock().cost_of_move_ns(&present).is_some() { present } else { self.members() };
+        if epoch.ledger.lock().reads_only_shared_files() {
+            self.confine(&mut members);
+        }
+        self.history.left_out = asked.iter().filter(|node| !has(&members, node)).cloned().collect();
         let held = |node| answers[asked.iter().position(|other| Arc::ptr_eq(node, other))?].clone();
         let held = members.iter().map(|node| held(node).unwrap_or_default()).collect();
         (members, held)
+    }
+
+    /// Where faults come too often for anything to be committed, keeps only the nodes that have been there longest. Those are the
+    /// likeliest to stay, the loss of any other then costs nothing, and fewer rows have to be sent.
+    fn confine(&mut self, members: &mut Members) {
+        let faults = self.history.best.1;
+        let count = (members.len() >> (faults / FRUITLESS_RETRIES_PER_HALVING)).max(1);
+        self.history.confinement = (count < members.len()).then(|| {
+            format!(
+                "recovery: keeps to {count} of {} nodes, since {faults} faults have left it no further",
+                members.len()
+            )
+        });
+        let mut oldest = members.clone();
+        oldest.sort_by_key(|node| node.joined_ns);
+        oldest.truncate(count);
+        members.retain(|node| has(&oldest, node));
     }
 
     /// The last resort: plans and runs the whole statement again.

@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use evenkeel_common::plan::{Kind, Plan, Target};
+use evenkeel_common::plan::{Kind, Operator, Plan, Target};
 use evenkeel_common::{BackupId, OpId, SegmentId};
 use evenkeel_protocol::messages::{Member, ToNode};
 use parking_lot::Mutex;
@@ -202,7 +202,7 @@ impl Ledger {
     pub fn cost_of_move_ns(&self, members: &Members) -> Option<u64> {
         let (needed, whole) = (self.needed(), self.whole());
         let is_member = |name: &String| members.iter().any(|node| node.member.name == *name);
-        let is_readable = |(id, op): (OpId, &evenkeel_common::plan::Operator)| match &op.kind {
+        let is_readable = |(id, op): (OpId, &Operator)| match &op.kind {
             Kind::Scan(scan) if needed.has(id) => scan
                 .parts
                 .iter()
@@ -210,6 +210,12 @@ impl Ledger {
             _ => true,
         };
         (!members.is_empty() && whole.iter().all(is_readable)).then(|| self.uncommitted_work(&needed).values().sum())
+    }
+
+    pub fn reads_only_shared_files(&self) -> bool {
+        let has_own_files =
+            |kind: &Kind| matches!(kind, Kind::Scan(it) if it.files.iter().any(|file| file.listed.is_none()));
+        !self.whole().operators.iter().any(|op| has_own_files(&op.kind))
     }
 
     pub fn next_round(&mut self) -> u32 {

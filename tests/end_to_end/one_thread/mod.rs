@@ -62,6 +62,8 @@ enum Handicap {
     JoinsAt(u64),
     /// From this time on, its work takes a million times as long.
     NearlyStoppedAt(u64),
+    /// All nodes but the first take turns: at this interval the oldest of three is killed, and another joins.
+    ReplacedEvery(u64),
 }
 
 impl Scenario {
@@ -90,7 +92,8 @@ impl Scenario {
         let coordinator = Coordinator::new(&process.env());
         coordinator.cluster.listen(network.bind(COORDINATOR, &process, 0).control.endpoint);
         for number in 1..=self.nodes {
-            let handicap = if number == self.nodes { handicap } else { Handicap::None };
+            let is_handicapped = number == self.nodes || (number > 1 && matches!(handicap, Handicap::ReplacedEvery(_)));
+            let handicap = if is_handicapped { handicap } else { Handicap::None };
             let memory_bytes = if let Handicap::MemoryBytes(bytes) = handicap { bytes } else { self.memory_bytes };
             let (storage, process) = start(DISK_BYTE_NS);
             let (env, endpoints) = (process.env(), network.bind(number as u16, &process, 0));
@@ -99,12 +102,14 @@ impl Scenario {
             let own = process.clone();
             match handicap {
                 Handicap::KilledAt(ns) => world.at(ns, move || own.kill()),
+                Handicap::ReplacedEvery(ns) => world.at(ns * (number as u64 - 1), move || own.kill()),
                 Handicap::NearlyStoppedAt(ns) => world.at(ns, move || own.slow_down(1e6, u64::MAX)),
                 _ => {}
             }
             let [thaw, join, leave] = match handicap {
                 Handicap::FrozenUntil(ns) => [ns, 0, DEADLINE_NS],
                 Handicap::JoinsAt(ns) => [0, ns, DEADLINE_NS],
+                Handicap::ReplacedEvery(ns) => [0, ns * (number as u64).saturating_sub(4) + 1_000_000, DEADLINE_NS],
                 Handicap::LeavesAt(ns) => [0, 0, ns],
                 _ => [0, 0, DEADLINE_NS],
             }

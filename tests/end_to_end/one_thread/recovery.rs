@@ -80,3 +80,15 @@ fn a_result_that_streams_has_each_row_once() {
     rows.sort();
     assert!(rows.len() == 60_000 && rows.chunk_by(|a, b| a == b).all(|equal| equal.len() == 120));
 }
+
+#[test]
+fn a_window_ends_on_the_oldest_nodes_when_the_others_are_replaced_too_often() {
+    let facts = Table { name: "facts", files: 4, rows: 60_000, row: |n| format!("{},1", n % 500) };
+    let mut scenario = Scenario { nodes: 4, memory_bytes: 1 << 30, tables: vec![facts] };
+    let sql = "select sum(place) from (select row_number() over (partition by k order by v) as place from facts)";
+    let usual_ns = elapsed_ns(&scenario.run(1, SETTINGS, sql).1);
+    scenario.nodes = 60;
+    let (rows, outcome) = scenario.run_with(Handicap::ReplacedEvery(usual_ns / 5), 1, SETTINGS, sql);
+    assert_eq!(rows, [[(500 * 120 * 121 / 2).to_string()]]);
+    assert_told(&outcome, "keeps to 1 of");
+}

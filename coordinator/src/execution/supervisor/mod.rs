@@ -68,7 +68,7 @@ impl Supervisor {
         settings: &Settings,
         client: UnboundedSender<Result<Delivery, Failure>>,
     ) -> Self {
-        let (Launch { plan, members, traced, ticket, epoch, patience, .. }, env) = (launch, &cluster.env);
+        let (Launch { plan, members, traced, ticket, epoch, patience, may_grow, .. }, env) = (launch, &cluster.env);
         // Where nodes are being lost, something must be committed before the next is.
         let wave_time = settings.wave_time.min(patience.map_or(Duration::MAX, |time| 2 * time));
         let mut events = traced.then(Events::default);
@@ -86,7 +86,7 @@ impl Supervisor {
             query,
             epoch,
             waves: Waves::new(pipelines, &plan, members.len(), env.now_ns(), wave_time),
-            moves: Moves::new(cluster.members()),
+            moves: Moves::new(cluster.members(), may_grow),
             roll_call: patience.map(RollCall::new),
             busy_ns: vec![vec![0; plan.operators.len()]; members.len()],
             detector: Detector::new(&Vertex::all(&plan), members.len()),
@@ -100,7 +100,6 @@ impl Supervisor {
             events,
             ticket: Some(ticket),
             choice: OpenChoice::default(),
-
             ended: Arc::default(),
         }
     }

@@ -1,7 +1,6 @@
 //! Copying committed segments between nodes, and moving a query when a node leaves or joins.
 
 use std::collections::BTreeMap;
-
 use std::time::Duration;
 
 use evenkeel_common::{NodeId, Result, SegmentId};
@@ -22,6 +21,7 @@ pub struct Moves {
     /// The cluster's nodes when the run began, and those that have been noticed since.
     first_seen: Members,
     noticed: Members,
+    may_grow: bool,
     leaving_since_ns: Option<u64>,
     /// The segments that are being copied, each with its sender and its bytes.
     copying: BTreeMap<SegmentId, (NodeId, u64)>,
@@ -30,10 +30,11 @@ pub struct Moves {
 }
 
 impl Moves {
-    pub fn new(present: Members) -> Self {
+    pub fn new(present: Members, may_grow: bool) -> Self {
         Self {
             noticed: present.clone(),
             first_seen: present,
+            may_grow,
             leaving_since_ns: None,
             copying: BTreeMap::new(),
             handover: None,
@@ -79,9 +80,9 @@ impl Supervisor {
     }
 
     fn reason_to_move(&self) -> Option<String> {
-        let Moves { first_seen, noticed, .. } = &self.moves;
+        let Moves { first_seen, noticed, may_grow, .. } = &self.moves;
         let leaver = self.members.iter().find(|node| !has(noticed, node));
-        let newcomers = Vec::from_iter(noticed.iter().filter(|node| !has(first_seen, node)));
+        let newcomers = Vec::from_iter(noticed.iter().filter(|node| *may_grow && !has(first_seen, node)));
         if !self.may_move() || (leaver.is_none() && newcomers.is_empty()) {
             return None;
         }
