@@ -121,3 +121,10 @@ fn files_in_from_take_their_options() {
     assert_failed(run("from read_csv('d', ignore_errors = true)").output().unwrap(), 1, "ignore_errors");
     assert_failed(run("from d version as of 1").output().unwrap(), 1, "not a Delta or Iceberg table");
 }
+
+#[test]
+fn a_text_that_stands_for_null_is_null_unless_it_is_quoted() {
+    let (folder, files) = (tempfile::tempdir().unwrap(), [("a.csv", &b"n,word\n3,?x\n?x,\"?x\"\n4,b\n"[..])]);
+    let sql = "select sum(n) as n, count(word) as words, min(word) as least from read_csv('a.csv', nullstr = '?x')";
+    assert_eq!(succeeds(&mut command(folder.path(), &files, "", sql)), "n,words,least\n7,2,?x\n");
+}

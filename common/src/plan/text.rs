@@ -29,8 +29,31 @@ pub struct Dialect {
     pub trims: bool,
     /// Whether a row of empty cells is a row of NULLs, and not skipped.
     pub keeps_blank_rows: bool,
+    /// What counts as an empty cell, unless it is in quotes.
+    pub null_text: Option<NullText>,
     /// The number of cells in a record.
     pub width: usize,
+}
+
+/// A short text that stands for NULL.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct NullText {
+    bytes: [u8; 16],
+    length: u8,
+}
+
+impl NullText {
+    /// None if it has more than 16 bytes.
+    pub fn new(text: &str) -> Option<Self> {
+        let mut bytes = [0; 16];
+        bytes.get_mut(..text.len())?.copy_from_slice(text.as_bytes());
+        Some(Self { bytes, length: text.len() as u8 })
+    }
+
+    /// Whether a cell is this text.
+    pub fn is(&self, cell: &[u8]) -> bool {
+        self.bytes.get(..usize::from(self.length)) == Some(cell)
+    }
 }
 
 /// How a column's cells are read.

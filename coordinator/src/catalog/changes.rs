@@ -171,9 +171,9 @@ impl Catalog {
     }
 
     /// Gives the name to a table in a folder that is the catalog's own, once [`Naming::store_table`] has.
-    pub fn name_table(&self, naming: &Naming, folder: PathBuf, format: &str) -> Result<()> {
+    pub fn name_table(&self, naming: &Naming, folder: PathBuf) -> Result<()> {
         let own = |folder: PathBuf| {
-            Ok::<_, Error>(Own::Temporary(folder.clone(), self.storage.files(at(folder, Some(format)))?))
+            Ok::<_, Error>(Own::Temporary(folder.clone(), self.storage.files(at(folder, Some("delta")))?))
         };
         self.set_own(&naming.name, (!naming.lasts()).then(|| own(folder)).transpose()?);
         Ok(())

@@ -111,7 +111,7 @@ impl Session {
         };
         let new = Some(naming.clone()).filter(|_| !replaces);
         let answer = self.commit((files, writer), Some(layout), written, outcome, new).await?;
-        self.catalog.name_table(&naming, folder, "delta").map(|()| answer)
+        self.catalog.name_table(&naming, folder).map(|()| answer)
     }
 
     pub(super) async fn insert(&self, call: &Call<'_>, Insert { name, columns, query }: Insert) -> Result<Answer> {

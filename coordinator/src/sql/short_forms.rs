@@ -34,7 +34,8 @@ pub fn spell_out(tokens: &mut Tokens) -> Result<()> {
         ["pivot", "unpivot", "summarize", "tablesample"].contains(&&*word) || takes_lambda(&word)
     };
     let samples = tokens.windows(2).filter(|pair| word(&pair[0]) == "using" && word(&pair[1]) == "sample");
-    if tokens.iter().filter(is_form).count() + samples.count() > FORMS_MAX {
+    let comprehensions = tokens.windows(3).filter(|three| word(&three[0]) == "for" && word(&three[2]) == "in");
+    if tokens.iter().filter(is_form).count() + samples.count() + comprehensions.count() > FORMS_MAX {
         return Err(Error::invalid(format!("a statement may have {FORMS_MAX} pivots, samples and lambdas")));
     }
     limits::check()?;
@@ -64,6 +65,11 @@ pub fn spell_out(tokens: &mut Tokens) -> Result<()> {
             name if takes_lambda(name) && rest.first().is_some_and(|next| next.token == Token::LParen) => {
                 lambda(tokens, at + 2);
                 continue;
+            }
+            _ if tokens[at].token == Token::LBracket
+                && let Some(found) = comprehension(rest) =>
+            {
+                found
             }
             _ => continue,
         };
@@ -264,4 +270,21 @@ fn lambda(tokens: &mut Tokens, start: usize) {
     };
     let spelt = join(&[&internal(&word(parameter)), &sql(",")]);
     tokens.splice(at..at + length, spelt);
+}
+
+/// What follows the bracket of `[value FOR x IN list IF condition]` as calls with lambdas, and the tokens that it had.
+fn comprehension(tokens: &[TokenWithSpan]) -> Option<(usize, Tokens)> {
+    let (value, rest) = tokens.split_at(find(tokens, |token| word(token) == "for" || token.token == Token::Comma));
+    let [lead, item, within, rest @ ..] = rest else { return None };
+    if word(lead) != "for" || word(item).is_empty() || word(within) != "in" {
+        return None;
+    }
+    let (list, rest) = until(rest, &["if"]);
+    let (condition, rest) = clause(rest, &["if"], &[]);
+    let call = |name, list: &[TokenWithSpan], body: &[TokenWithSpan]| {
+        join(&[&sql(name), &sql("("), list, &sql(","), &internal(&word(item)), &sql(","), body, &sql(")")])
+    };
+    let list = if condition.is_empty() { list.to_vec() } else { call("list_filter", list, condition) };
+    (rest.first()?.token == Token::RBracket)
+        .then(|| (tokens.len() - rest.len() + 1, call("list_transform", &list, value)))
 }

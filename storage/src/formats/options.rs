@@ -1,7 +1,7 @@
 //! What a user may say about text files, where they would not be read right by themselves.
 
 use encoding_rs::Encoding;
-use evenkeel_common::plan::text::DateOrder;
+use evenkeel_common::plan::text::{DateOrder, NullText};
 use evenkeel_common::{Error, Result};
 
 /// What is not given is found out from the file.
@@ -17,6 +17,7 @@ pub struct ReadOptions {
     pub(super) ignores_quotes: bool,
     pub(super) escapes_by_backslash: Option<bool>,
     pub(super) keeps_blank_rows: Option<bool>,
+    pub(super) null_text: Option<NullText>,
 }
 
 impl ReadOptions {
@@ -41,11 +42,13 @@ impl ReadOptions {
             ("escape", "backslash" | "\\", _) => self.escapes_by_backslash = Some(true),
             ("escape", "quote" | "\"", _) => self.escapes_by_backslash = Some(false),
             ("blank_rows", "skip" | "keep", _) => self.keeps_blank_rows = Some(word == "keep"),
+            ("null", ..) if let Some(text) = NullText::new(value) => self.null_text = Some(text),
             _ => {
                 return Err(Error::invalid(format!(
                     "the option {name} cannot be '{value}'; the options are delimiter (one character), has_header (true, false), \
                      header_rows, skip_rows, footer_rows, encoding (such as windows-1251), date_order (dmy, mdy, ymd), \
-                     decimal (point, comma), quotes (on, off), escape (quote, backslash) and blank_rows (skip, keep)"
+                     decimal (point, comma), quotes (on, off), escape (quote, backslash), blank_rows (skip, keep) \
+                     and null (up to 16 bytes)"
                 )));
             }
         }

@@ -163,6 +163,7 @@ fn read(format: &str, arguments: &[FunctionArg], as_of: Option<AsOf>) -> Result<
             ("delim" | "sep" | "delimiter", ..) => set("delimiter", &text),
             ("header", _, Some(truth)) => set("has_header", &truth.to_string()),
             ("skip", ..) => set("skip_rows", &text),
+            ("nullstr" | "null", ..) if format == "csv" => set("null", &constant(value)?),
             ("quote", "" | "\"", _) => set("quotes", if text.is_empty() { "off" } else { "on" }),
             ("decimal_separator", "." | ",", _) => set("decimal", if text == "," { "comma" } else { "point" }),
             ("dateformat" | "date_format" | "timestampformat", ..) => {

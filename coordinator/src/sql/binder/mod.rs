@@ -6,6 +6,7 @@
 
 mod calls;
 mod deferred;
+mod each_column;
 mod expression;
 mod files;
 mod from;

@@ -82,8 +82,13 @@ impl Binder<'_> {
             this.set_scope(entries);
             this.level().lateral = projection.iter().filter_map(aliased).collect();
             for condition in prewhere.iter().chain(selection) {
-                let condition = this.condition(condition, "WHERE")?;
-                tree = this.restrict(tree, condition, Clause::plain("WHERE"))?;
+                let repeated = this.for_each_column(condition)?;
+                for condition in
+                    repeated.iter().flatten().map(|(_, it)| it).chain(repeated.is_none().then_some(condition))
+                {
+                    let condition = this.condition(condition, "WHERE")?;
+                    tree = this.restrict(tree, condition, Clause::plain("WHERE"))?;
+                }
             }
             this.define_windows(named_window)?;
             let clauses = Clauses {
@@ -177,6 +182,14 @@ impl Binder<'_> {
             SelectItem::Wildcard(options) => return self.wildcard(None, options),
             SelectItem::QualifiedWildcard(table, options) => return self.wildcard(Some(table), options),
         };
+        let Some(repeated) = self.for_each_column(syntax)? else { return self.named_items(syntax, alias) };
+        let pattern = alias.unwrap_or(r"\0".into());
+        refuse([(pattern.replace(r"\0", "").contains('\\'), r"a group other than \0 in an alias of COLUMNS")])?;
+        let items = repeated.iter().map(|(name, syntax)| self.named_items(syntax, Some(pattern.replace(r"\0", name))));
+        Ok(items.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+
+    fn named_items(&mut self, syntax: &ast::Expr, alias: Option<String>) -> Result<Vec<Item>> {
         let translated = self.translate(syntax)?;
         let mut items = self.items_of(translated)?;
         if let [item] = &mut items[..] {

@@ -58,6 +58,7 @@ impl DelimiterSample {
             escapes_by_backslash: options.escapes_by_backslash,
             trims: false,
             keeps_blank_rows: false,
+            null_text: None,
             width: 0,
         };
         let (mut records, mut spans, mut rows) =
@@ -169,7 +170,8 @@ pub(super) fn sniff(
     let samples = delimiters.iter().rev().map(|delimiter| DelimiterSample::new(text, from, *delimiter, options));
     let sample = samples.max_by_key(DelimiterSample::rank).expect("there is a delimiter");
     let keeps_blank_rows = options.keeps_blank_rows.unwrap_or_else(|| from == 0 && sample.declares_blank_rows());
-    let mut dialect = Dialect { width: sample.width(), keeps_blank_rows, ..sample.dialect };
+    let mut dialect =
+        Dialect { width: sample.width(), keeps_blank_rows, null_text: options.null_text, ..sample.dialect };
     let Some(header) = sample.rows.get(sample.top) else {
         // Either there is nothing, or the first record is at fault.
         let mut records = RecordReader::new(text, sample.rows.last().map_or(from, |row| row.end), dialect);

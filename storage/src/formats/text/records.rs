@@ -162,6 +162,9 @@ impl ReadCells for Dialect {
     #[inline(always)]
     fn content<'a>(&self, text: &'a [u8], [start, end]: CellSpan) -> Cow<'a, [u8]> {
         let raw = &text[start as usize..end as usize];
+        if self.null_text.as_ref().is_some_and(|null| null.is(if self.trims { raw.trim_ascii() } else { raw })) {
+            return Cow::Borrowed(&raw[..0]);
+        }
         if self.escapes_by_backslash == Some(true) && raw.contains(&b'\\') {
             return without_backslashes(self, raw).into();
         }
