@@ -7,12 +7,12 @@ use std::path::Path;
 const LAYOUT: [(&str, &str); 7] = [
     ("common/src", "error ids units limits size settings metrics env expr plan policy fuzz"),
     ("storage/src", "io formats listing lake table"),
-    ("protocol/src", "codec termination stealing messages transport tests"),
+    ("protocol/src", "codec termination waves stealing messages transport tests"),
     (
         "node/src",
-        "uplink metrics kernels memory spill scheduling task operators exchange fragment stealing query server interleavings",
+        "uplink metrics kernels memory backup spill scheduling task operators exchange fragment stealing query server interleavings",
     ),
-    ("coordinator/src", "limits cluster catalog sql planner admission execution session server"),
+    ("coordinator/src", "limits cluster catalog sql planner admission recovery execution session server"),
     ("bench/src", "generators simulation experiments"),
     ("src", "process config output trace engine api commands"),
 ];

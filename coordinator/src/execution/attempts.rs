@@ -11,8 +11,7 @@ use evenkeel_common::policy::speed;
 use evenkeel_common::settings::{HomeSize, Settings, Sharing, Strategy};
 use evenkeel_common::{Error, OpId, QueryId, Result, units};
 
-use super::retry::Output;
-use super::running::{Choice, Running};
+use super::running::{Choice, Output, Running};
 use super::{Coordinator, Launch, tables};
 use crate::admission::{Need, Ticket};
 use crate::cluster::{ClusterNode, Members, has};

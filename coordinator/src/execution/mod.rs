@@ -24,8 +24,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::unbounded_channel;
 
 pub use self::attempts::{Attempts, History};
-pub use self::retry::Output;
-pub use self::running::{Failure, Progress, Reports, Running};
+pub use self::running::{Failure, Output, Progress, Reports, Running};
 use self::supervisor::Supervisor;
 use crate::admission::{Admission, Ticket};
 use crate::cluster::{Cluster, ClusterNode, Members};

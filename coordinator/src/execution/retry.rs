@@ -8,7 +8,7 @@ use evenkeel_protocol::messages::{Question, Reply};
 use futures::future::join_all;
 
 use super::attempts::Attempts;
-use super::running::{Failure, Running};
+use super::running::{Failure, Output, Running};
 use crate::cluster::{Members, has};
 use crate::recovery::Epoch;
 
@@ -20,16 +20,6 @@ const FRUITLESS_RETRIES_PER_HALVING: u32 = 4;
 const RERUNS_FOR_CHANGES_MAX: u32 = 4;
 /// A node answers once it has freed the last run's memory. It gets this long, unless faults have repeated.
 const FREEING_TIME_MAX: Duration = Duration::from_secs(1);
-
-/// The rows of a result that its client has.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Output {
-    None,
-    /// It can tell them when they come again, if the files are the same.
-    Remembered,
-    /// Some must not come again.
-    Committed,
-}
 
 impl Attempts {
     /// Goes on after the `failure` of a run, if another plan or other nodes can do better.

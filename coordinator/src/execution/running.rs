@@ -14,6 +14,16 @@ use super::Launch;
 use crate::cluster::{ClusterNode, Members, QueryEvent};
 use crate::recovery::{Commit, Epoch};
 
+/// The rows of a result that its client has.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Output {
+    None,
+    /// It can tell them when they come again, if the files are the same.
+    Remembered,
+    /// Some must not come again.
+    Committed,
+}
+
 /// Why a query ended without its result.
 pub enum Failure {
     Error(Error),

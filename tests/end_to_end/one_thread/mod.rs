@@ -19,6 +19,7 @@ use evenkeel_storage::listing::Roots;
 use crate::harness::texts;
 
 const ROW_NS: f64 = 1000.0;
+const SLOWDOWN: u64 = 100;
 const DISK_BYTE_NS: f64 = 200.0;
 const COORDINATOR: u16 = 100;
 const DEADLINE_NS: u64 = 600_000_000_000;
@@ -62,7 +63,8 @@ enum Handicap {
     JoinsAt(u64),
     /// From this time on, its work takes a million times as long.
     NearlyStoppedAt(u64),
-    /// All nodes but the first take turns: at this interval the oldest of three is killed, and another joins.
+    /// All nodes but the first take turns: at this interval the oldest of three is killed, and another joins. All work
+    /// takes `SLOWDOWN` times as long, so that a query outlasts the timeout of a link.
     ReplacedEvery(u64),
 }
 
@@ -85,6 +87,9 @@ impl Scenario {
                 Work::Input(rows) | Work::Lookup(rows) | Work::Output(rows) => rows.num_rows() as f64 * ROW_NS,
                 Work::Finish(rows) => rows as f64 * ROW_NS,
             });
+            if let Handicap::ReplacedEvery(_) = handicap {
+                process.slow_down(SLOWDOWN as f64, u64::MAX);
+            }
             // Nothing is cached, so that every read is a background job.
             (Disk::new(&process, &files, Disks::single(0.0, byte_ns), 0.0, 1.0).storage(), process)
         };

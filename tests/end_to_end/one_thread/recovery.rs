@@ -2,7 +2,7 @@
 
 use evenkeel_coordinator::Outcome;
 
-use super::{Handicap, Scenario, Table};
+use super::{Handicap, SLOWDOWN, Scenario, Table};
 
 const JOIN: &str = "select count(*), sum(facts.v + keys.v) from facts join keys using (k)";
 const SETTINGS: &str = "join_distribution=partitioned wave_time=5ms";
@@ -44,8 +44,12 @@ fn a_killed_node_costs_the_open_wave_and_without_waves_all_the_work() {
     assert_eq!([usual.retries, with_waves.retries, without.retries], [0, 1, 1]);
     assert_told(&with_waves, "node-4");
     assert_eq!(redone_ns(&usual), 0);
-    let percents = [redone_ns(&with_waves), busy_ns(&with_waves), redone_ns(&without)].map(|ns| 100 * ns / work_ns);
-    assert!(matches!(percents, [1..25, 100..125, 50..100]), "{percents:?} {} {work_ns}", elapsed_ns(&usual));
+    let percents @ [redone, busy, all] =
+        [redone_ns(&with_waves), busy_ns(&with_waves), redone_ns(&without)].map(|ns| 100 * ns / work_ns);
+    assert!(
+        (50..100).contains(&all) && (1..all / 2).contains(&redone) && busy.abs_diff(100 + redone) < 3,
+        "{percents:?}"
+    );
 }
 
 #[test]
@@ -88,7 +92,7 @@ fn a_window_ends_on_the_oldest_nodes_when_the_others_are_replaced_too_often() {
     let sql = "select sum(place) from (select row_number() over (partition by k order by v) as place from facts)";
     let usual_ns = elapsed_ns(&scenario.run(1, SETTINGS, sql).1);
     scenario.nodes = 60;
-    let (rows, outcome) = scenario.run_with(Handicap::ReplacedEvery(usual_ns / 5), 1, SETTINGS, sql);
+    let (rows, outcome) = scenario.run_with(Handicap::ReplacedEvery(SLOWDOWN * usual_ns / 5), 1, "", sql);
     assert_eq!(rows, [[(500 * 120 * 121 / 2).to_string()]]);
     assert_told(&outcome, "keeps to 1 of");
 }

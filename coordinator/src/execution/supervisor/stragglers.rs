@@ -14,7 +14,8 @@ use crate::execution::running::Failure;
 
 /// Nodes tell their load for each second. After this long, the last report is of this run alone.
 const MEASURING_TIME: Duration = Duration::from_secs(2);
-/// A node holds a query back if it is busy for more than this share of the time, and every other for less.
+/// A slow node holds a query back if no other is busy for more than this share of the time. Its own load tells nothing, since
+/// an activation counts only once it has ended.
 const BUSY_SHARE: f64 = 0.5;
 /// A node is not silent before this many times the slowest answer so far.
 const SILENCE_PER_ANSWER_TIME: u64 = 4;
@@ -71,8 +72,8 @@ impl Supervisor {
             return None;
         }
         let shares = Vec::from_iter(self.members.iter().map(|node| node.cpu_share.lock().map(|(_, share)| share)));
-        let mut busy = (0..self.members.len()).filter(|at| self.members[*at].load.lock().busy > BUSY_SHARE);
-        let (Some(only), None) = (busy.next(), busy.next()) else { return None };
-        (speed::relative(&shares)[only] <= speed::NEARLY_STOPPED).then_some(NodeId::at(only))
+        let slow = speed::relative(&shares).iter().position(|speed| *speed <= speed::NEARLY_STOPPED)?;
+        let is_waiting = |at: usize| at == slow || self.members[at].load.lock().busy <= BUSY_SHARE;
+        (0..self.members.len()).all(is_waiting).then_some(NodeId::at(slow))
     }
 }
