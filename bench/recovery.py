@@ -138,6 +138,8 @@ def lose(cluster: Cluster, query: Path, rounds: int, number: signal.Signals) -> 
         os.waitid(os.P_PID, node.pid, os.WEXITED | os.WNOWAIT)
         gone, result = time.monotonic() - stopped, cluster.end(client, cpu_before)
         check(result, usual)
+        if done == 0:
+            raise RuntimeError("it is too short to measure")
         shares.append((result.cpu_seconds - usual.cpu_seconds) / done)
         print(f"{query.stem}: at {moment:.0%}, {shares[-1]:.0%} redone, {result.retries} retries, gone in {gone:.1f} s")
     return statistics.mean(shares)
