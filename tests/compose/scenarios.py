@@ -234,9 +234,10 @@ def more_nodes(cluster: Cluster) -> None:
             began, answer = time.monotonic(), client.submit(rows, connection, sql)
             time.sleep(usual_s / 10)
             cluster.compose("up", "-d", "--scale", "node=4")
+            joined_s = time.monotonic() - began
             assert answer.result() == expected
             grown_s = time.monotonic() - began
-            print(f"  {distribution}: {usual_s:.1f} s on two nodes, {grown_s:.1f} s when two more join")
+            print(f"  {distribution}: {usual_s:.1f} s on two nodes, {grown_s:.1f} s with four from {joined_s:.1f} s")
 
 
 def own_disks(cluster: Cluster, reference: Reference) -> None:
@@ -250,7 +251,7 @@ def own_disks(cluster: Cluster, reference: Reference) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--scale", type=float, default=0.1, help="of the TPC-H data")
-    parser.add_argument("--skew-rows", default="16000000", help="the size of the join that faults interrupt")
+    parser.add_argument("--skew-rows", type=int, default=16_000_000, help="the size of the join that faults interrupt")
     parser.add_argument("--rounds", type=int, default=50, help="of faults")
     parser.add_argument("--seed", type=int, default=1, help="of the faults")
     parser.add_argument("--queries", type=int, default=1000, help="in the search for leaks")
@@ -259,7 +260,9 @@ def main() -> None:
     arguments = parser.parse_args()
 
     is_even = arguments.slow_node or arguments.more_nodes
-    skew_flags = f"--rows {arguments.skew_rows}" + (" --product-skew 0" if is_even else "")
+    # Compose takes seconds to start a node, so a join that is to gain from one must be longer than the others.
+    skew_rows = arguments.skew_rows * (4 if arguments.more_nodes else 1)
+    skew_flags = f"--rows {skew_rows}" + (" --product-skew 0" if is_even else "")
     with Cluster("compose.yml", arguments.scale, skew_flags) as cluster:
         print("One volume for all nodes")
         if arguments.more_nodes:
