@@ -314,6 +314,8 @@ fn a_query_runs_again_when_a_node_is_killed_or_frozen() {
         cluster.signal("b", number);
         assert_eq!((answer_of(client), cluster.retries()), (LONG_ANSWER.into(), 1));
         cluster.wait_for(1);
+        let cause = if number == libc::SIGKILL { "b left: its process ended" } else { "b left: timed out" };
+        assert!(cluster.read("coordinator.log").contains(cause), "{}", cluster.read("coordinator.log"));
         if number == libc::SIGSTOP {
             cluster.signal("b", libc::SIGCONT);
             cluster.wait_for(2);

@@ -24,6 +24,8 @@ use super::{Process, World};
 
 /// A stream that stalls is held up for at most this many latencies, while the others go on.
 const STALL_LATENCIES: u64 = 50;
+/// The time to find out that a port is closed, apart from the network's.
+const PROBING_NS: u64 = 75_000_000;
 
 /// What the network is like.
 #[derive(Clone, Debug)]
@@ -72,6 +74,8 @@ struct Host {
     number: u16,
     process: Arc<Process>,
     link_free_ns: AtomicU64,
+    /// When its process was killed, if the machine is left to tell of that.
+    ended_ns: SetOnce<u64>,
 }
 
 /// Both ends of a connection, each with why it is closed, once it is.
@@ -107,7 +111,8 @@ impl Network {
 
     /// Endpoints for `process` and so many network threads, in place of any that the host has had.
     pub fn bind(self: &Arc<Self>, number: u16, process: &Arc<Process>, threads: usize) -> Endpoints {
-        let host = Arc::new(Host { number, process: process.clone(), link_free_ns: 0.into() });
+        let host =
+            Arc::new(Host { number, process: process.clone(), link_free_ns: 0.into(), ended_ns: SetOnce::new() });
         let listen = |thread: usize, env| {
             let (address, (sender, incoming)) = (([127, 0, 0, 1 + thread as u8], number).into(), unbounded());
             let _earlier = self.listeners.lock().insert(address, (host.clone(), sender));
@@ -240,6 +245,10 @@ impl End {
 
     fn close(&self, reason: &str) {
         let (Network { world, links, .. }, ends, far) = (&*self.network, self.ends.clone(), 1 - self.side);
+        // Half of the machines outlive their processes.
+        if self.host().process.is_killed() && self.host().number % 2 == 1 {
+            self.host().ended_ns.set(world.now_ns()).ok();
+        }
         if ends.0[self.side].1.set(Error::cluster("closed")).is_ok() {
             let (told_ns, timeout_ns) =
                 (self.network.arrival_ns(self.hosts(), world.now_ns()), world.now_ns() + links.silence_ns);
@@ -300,6 +309,12 @@ impl Connection for Handle {
 
     async fn closed(&self) -> Error {
         self.0.ends.0[self.0.side].1.wait().await.clone()
+    }
+
+    async fn process_ended(&self) {
+        let (End { network, ends, side, .. }, [near, far]) = (&*self.0, self.0.hosts());
+        let probed_ns = ends.0[1 - side].0.ended_ns.wait().await + PROBING_NS;
+        network.world.sleep_until(network.arrival_ns([far, near], network.arrival_ns([near, far], probed_ns))).await;
     }
 
     fn ns_per_byte(&self) -> f64 {

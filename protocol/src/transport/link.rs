@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use super::{Connection, Endpoint, Incoming, Priority, ReceiveStream, SendStream, write_all};
+use super::{Connection, Duplex, Endpoint, Incoming, Priority, ReceiveStream, write_all};
 use crate::codec;
 use crate::codec::malformed;
 use crate::messages::{Member, ToCoordinator, ToNode, VERSION};
@@ -100,7 +100,7 @@ impl Link<ToCoordinator, ToNode> {
         send.write(Bytes::copy_from_slice(version.as_bytes())).await?;
         send.write(codec::encode(member)?).await?;
         receive.read().await?.ok_or_else(closed)?;
-        Ok(Self::over(env, connection, send, receive))
+        Ok(Self::over(env, connection, (send, receive), std::future::pending()))
     }
 }
 
@@ -118,7 +118,9 @@ impl Link<ToNode, ToCoordinator> {
         }
         let member = codec::decode(&receive.read().await?.ok_or_else(|| malformed("no introduction"))?)?;
         send.write(Bytes::new()).await?;
-        Ok((member, Self::over(env, connection, send, receive)))
+        // Until a node's loss is known, the others do work that cannot be committed.
+        let watched = connection.clone();
+        Ok((member, Self::over(env, connection, (send, receive), async move { watched.process_ended().await })))
     }
 }
 
@@ -126,8 +128,8 @@ impl<Out, In: DeserializeOwned + Send + 'static> Link<Out, In> {
     fn over(
         env: &Env,
         connection: Arc<dyn Connection>,
-        mut send: Box<dyn SendStream>,
-        receive: Box<dyn ReceiveStream>,
+        (mut send, receive): Duplex,
+        process_ended: impl Future<Output = ()> + Send + 'static,
     ) -> Self {
         let ((control, control_frames), (bulk, bulk_frames)) = (unbounded_channel(), unbounded_channel());
         let (deliver, inbox) = unbounded_channel();
@@ -141,6 +143,7 @@ impl<Out, In: DeserializeOwned + Send + 'static> Link<Out, In> {
                 Err(cause) = write_bulk => Err(cause),
                 ending = forward(receive, &deliver) => ending,
                 Err(cause) = read_bulk => Err(cause),
+                () = process_ended => Err(Error::cluster("its process ended")),
             };
             deliver.send(Err(ending.err().unwrap_or_else(closed))).ok();
             connection.close("it left");

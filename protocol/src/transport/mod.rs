@@ -64,6 +64,9 @@ pub trait Connection: Debug + Send + Sync {
     fn close(&self, reason: &str);
     /// Waits until it is closed or lost, and gives the cause.
     async fn closed(&self) -> Error;
+    /// Waits until the other end's machine tells that the process has ended, which is long before the connection times out.
+    /// It may open an empty stream.
+    async fn process_ended(&self);
     /// The time that the path needs for each byte, as congestion control sees it.
     fn ns_per_byte(&self) -> f64;
 }

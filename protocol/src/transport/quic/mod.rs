@@ -1,6 +1,7 @@
 //! QUIC on a UDP socket, tuned for moving rows. Each end proves to the other that it belongs to the cluster.
 
 mod credentials;
+mod port_probe;
 mod streams;
 
 use std::net::SocketAddr;

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use evenkeel_common::{Error, Result};
 use quinn::ReadExactError;
 
+use super::port_probe::closed_port;
 use crate::codec::{MESSAGE_BYTES_MAX, malformed, oversized};
 use crate::transport::{Connection, Duplex, Priority, ReceiveStream, SendStream};
 
@@ -40,6 +41,10 @@ impl Connection for quinn::Connection {
 
     async fn closed(&self) -> Error {
         lost(quinn::Connection::closed(self).await)
+    }
+
+    async fn process_ended(&self) {
+        closed_port(self).await;
     }
 
     fn ns_per_byte(&self) -> f64 {
