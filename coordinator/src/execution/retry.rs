@@ -12,8 +12,9 @@ use super::running::{Failure, Output, Running};
 use crate::cluster::{Members, has};
 use crate::recovery::Epoch;
 
-/// A query fails after this many faults in a row that have left it no further.
-const FRUITLESS_RETRIES_MAX: u32 = 32;
+/// A query fails after this many faults in a row that have left it no further. Work that is committed only at its end needs a
+/// pause between faults, and where they come at random, that can take dozens of tries.
+const FRUITLESS_RETRIES_MAX: u32 = 128;
 /// Its nodes are halved after each so many of those.
 const FRUITLESS_RETRIES_PER_HALVING: u32 = 4;
 
@@ -103,7 +104,7 @@ impl Attempts {
     /// likeliest to stay, the loss of any other then costs nothing, and fewer rows have to be sent.
     fn confine(&mut self, members: &mut Members) {
         let faults = self.history.best.1;
-        let count = (members.len() >> (faults / FRUITLESS_RETRIES_PER_HALVING)).max(1);
+        let count = members.len().unbounded_shr(faults / FRUITLESS_RETRIES_PER_HALVING).max(1);
         self.history.confinement = (count < members.len()).then(|| {
             format!(
                 "recovery: keeps to {count} of {} nodes, since {faults} faults have left it no further",
