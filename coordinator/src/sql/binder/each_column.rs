@@ -7,6 +7,7 @@ use arrow::compute::regexp_is_match_scalar;
 use datafusion_common::{Result, TableReference, plan_err};
 use sqlparser::ast::{
     Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Query, VisitMut, VisitorMut,
+    visit_expressions,
 };
 
 use super::functions::name_of;
@@ -32,15 +33,15 @@ impl<F: FnMut(&mut Expr)> VisitorMut for Calls<F> {
     }
 
     fn pre_visit_expr(&mut self, part: &mut Expr) -> ControlFlow<()> {
-        if self.subqueries == 0 && matches!(part, Expr::Function(call) if is_columns(call)) {
+        if self.subqueries == 0 && is_columns(part) {
             (self.visit)(part);
         }
         ControlFlow::Continue(())
     }
 }
 
-fn is_columns(call: &Function) -> bool {
-    name_of(call) == "columns" && call.args != FunctionArguments::None
+fn is_columns(syntax: &Expr) -> bool {
+    matches!(syntax, Expr::Function(call) if name_of(call) == "columns" && call.args != FunctionArguments::None)
 }
 
 fn with_calls(mut syntax: Expr, visit: impl FnMut(&mut Expr)) -> Expr {
@@ -51,6 +52,12 @@ fn with_calls(mut syntax: Expr, visit: impl FnMut(&mut Expr)) -> Expr {
 impl Binder<'_> {
     /// The expression for each column, with that column's name. None if it does not call COLUMNS.
     pub(super) fn for_each_column(&mut self, syntax: &Expr) -> Result<Option<Vec<(String, Expr)>>> {
+        // Few expressions do, and the others are spared a copy.
+        let stop_at_call =
+            |part: &Expr| if is_columns(part) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
+        if visit_expressions(syntax, stop_at_call).is_continue() {
+            return Ok(None);
+        }
         let mut calls = Vec::new();
         let syntax = with_calls(syntax.clone(), |call| calls.push(call.clone()));
         let Some(first @ Expr::Function(call)) = calls.first() else { return Ok(None) };

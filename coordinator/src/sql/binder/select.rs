@@ -83,9 +83,11 @@ impl Binder<'_> {
             this.level().lateral = projection.iter().filter_map(aliased).collect();
             for condition in prewhere.iter().chain(selection) {
                 let repeated = this.for_each_column(condition)?;
-                for condition in
-                    repeated.iter().flatten().map(|(_, it)| it).chain(repeated.is_none().then_some(condition))
-                {
+                let conditions = match &repeated {
+                    Some(repeated) => repeated.iter().map(|(_, condition)| condition).collect(),
+                    None => vec![condition],
+                };
+                for condition in conditions {
                     let condition = this.condition(condition, "WHERE")?;
                     tree = this.restrict(tree, condition, Clause::plain("WHERE"))?;
                 }
