@@ -166,7 +166,21 @@ pub fn evenkeel(folder: &Path, arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_evenkeel"));
     command.current_dir(folder).args(arguments.split_whitespace());
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    #[cfg(unix)]
+    limit_lifetime(&mut command);
     command
+}
+
+/// An alarm outlives `exec` and ends the process. So a command that goes on for ever fails its test, and does not stall the others.
+#[cfg(unix)]
+fn limit_lifetime(command: &mut Command) {
+    let set_alarm = || {
+        // SAFETY: `alarm` takes no pointers.
+        unsafe { libc::alarm(3 * PATIENCE.as_secs() as u32) };
+        Ok(())
+    };
+    // SAFETY: `alarm` may be called between `fork` and `exec`.
+    unsafe { std::os::unix::process::CommandExt::pre_exec(command, set_alarm) };
 }
 
 pub fn succeeds(command: &mut Command) -> String {

@@ -324,16 +324,21 @@ fn a_query_runs_again_when_a_node_is_killed_or_frozen() {
     }
 }
 
-#[test]
-fn a_result_that_has_begun_goes_on_when_a_node_is_lost() {
-    let cluster = StandingCluster::of(&["a", "b"]);
-    let sql = "select l_orderkey, l_linenumber, n_nationkey, l_comment from lineitem, nation where n_nationkey < 8";
-    let mut client = cluster.sql("--stats stats --set batch_rows=256 --set queue_batches=1", sql).spawn().unwrap();
+/// Kills a node after a result's first rows, of far more than the buffers hold. Returns the client and all that it has printed.
+fn lose_a_node_while_selecting(cluster: &StandingCluster, columns: &str) -> (Child, String) {
+    let sql = format!("select {columns}, l_comment from lineitem, nation where n_nationkey < 8");
+    let mut client = cluster.sql("--stats stats --set batch_rows=256 --set queue_batches=1", &sql).spawn().unwrap();
     let (mut rows, mut start) = (client.stdout.take().unwrap(), [0; 100]);
     rows.read_exact(&mut start).unwrap();
     cluster.signal("b", libc::SIGKILL);
     cluster.wait_for(1);
-    let text = std::io::read_to_string(start.chain(rows)).unwrap();
+    (client, std::io::read_to_string(start.chain(rows)).unwrap())
+}
+
+#[test]
+fn a_result_that_has_begun_goes_on_when_a_node_is_lost() {
+    let cluster = StandingCluster::of(&["a", "b"]);
+    let (client, text) = lose_a_node_while_selecting(&cluster, "l_orderkey, l_linenumber, n_nationkey");
     assert_eq!((answer_of(client), cluster.retries()), (String::new(), 1));
     assert_eq!([text.lines().count(), std::collections::BTreeSet::from_iter(text.lines()).len()], [1 + 8 * 60_175; 2]);
 }
@@ -341,13 +346,7 @@ fn a_result_that_has_begun_goes_on_when_a_node_is_lost() {
 #[test]
 fn a_result_that_cannot_go_on_fails_when_a_node_is_lost() {
     let cluster = StandingCluster::of(&["a", "b"]);
-    let mut client =
-        cluster.sql("", "select repeat(a.l_comment || b.l_comment, 15) from lineitem a, lineitem b").spawn().unwrap();
-    let mut rows = client.stdout.take().unwrap();
-    rows.read_exact(&mut vec![0; 64 << 20]).unwrap();
-    cluster.signal("b", libc::SIGKILL);
-    cluster.wait_for(1);
-    std::io::copy(&mut rows, &mut std::io::sink()).unwrap();
+    let (client, _) = lose_a_node_while_selecting(&cluster, "random()");
     assert_failed(client.wait_with_output().unwrap(), 1, "incomplete");
 }
 
