@@ -46,6 +46,9 @@ pub fn parse(sql: &str) -> Result<Option<(String, Option<RestCatalog>)>> {
             _ => return Err(usage()),
         }
     }
+    if client.0.is_some() != client.1.is_some() {
+        return Err(usage());
+    }
     catalog.credential = client.0.zip(client.1).map(|(id, secret)| format!("{id}:{secret}"));
     match verb {
         Keyword::ATTACH if catalog.endpoint.is_empty() => Err(usage()),

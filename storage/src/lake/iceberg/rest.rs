@@ -45,9 +45,9 @@ impl RestCatalog {
 
     fn connect(&self) -> Result<Connection<'_>> {
         let mut connection = Connection { catalog: self, token: self.token.clone(), prefix: String::new() };
-        if let Some((id, secret)) =
-            self.credential.as_ref().filter(|_| self.token.is_none()).and_then(|it| it.split_once(':'))
-        {
+        if let Some(credential) = self.credential.as_ref().filter(|_| self.token.is_none()) {
+            let (id, secret) =
+                credential.split_once(':').ok_or_else(|| self.fault("write its credential as id:secret"))?;
             let (id, secret) = (escaped(id), escaped(secret));
             let form = format!("grant_type=client_credentials&scope=catalog&client_id={id}&client_secret={secret}");
             let reply = connection.ask("oauth/tokens", Some(form))?.unwrap_or_default();
