@@ -10,6 +10,7 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, UInt64Array};
 use arrow::datatypes::SchemaRef;
 use clap::builder::RangedU64ValueParser;
+use evenkeel_common::expr::{quoted, quoted_path};
 use evenkeel_common::settings::Settings;
 use evenkeel_common::{Error, Result};
 use evenkeel_coordinator::{Answer, CopyTo, Outcome, Session};
@@ -141,9 +142,9 @@ impl Engine {
         if let Self::Local(session, _) = self {
             return session.add_table(name, path);
         }
-        let (name, location) = (name.replace('"', "\"\""), path.to_string_lossy().replace('\'', "''"));
+        let (name, location) = (quoted(name), quoted_path(path));
         let create =
-            format!("create external temporary table \"{name}\" stored as {} location '{location}'", format_of(path));
+            format!("create external temporary table {name} stored as {} location {location}", format_of(path));
         self.runtime().block_on(async { self.start(&create).await?.next().await.map(drop) })
     }
 
@@ -153,9 +154,8 @@ impl Engine {
             let file = std::fs::File::open(path).map_err(|cause| Error::file(path, cause))?;
             return remote.ingest(name, arrow::ipc::reader::FileReader::try_new_buffered(file, None)?).await;
         }
-        let (name, location) = (name.replace('"', "\"\""), path.to_string_lossy().replace('\'', "''"));
-        let create =
-            format!("create or replace external temporary table \"{name}\" stored as arrow location '{location}'");
+        let (name, location) = (quoted(name), quoted_path(path));
+        let create = format!("create or replace external temporary table {name} stored as arrow location {location}");
         self.start(&create).await.map(drop)
     }
 

@@ -4,6 +4,7 @@ mod cast;
 pub mod functions;
 mod registry;
 
+use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions};
@@ -74,6 +75,16 @@ pub fn compile_call(call: &Expr, schema: &SchemaRef) -> Result<LoweredAggregate>
 /// Whether a function's state is a few plain values, and not a list of its arguments as a median's is.
 pub fn has_flat_state(function: &AggregateFunctionExpr) -> Result<bool> {
     Ok(function.state_fields()?.iter().all(|state| !state.data_type().is_nested() && !state.data_type().is_binary()))
+}
+
+/// A name as SQL, which stands for just that name.
+pub fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// A path as a string of SQL.
+pub fn quoted_path(path: &Path) -> String {
+    format!("'{}'", path.to_string_lossy().replace('\'', "''"))
 }
 
 /// The form in which columns' names are compared.

@@ -5,6 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
 use arrow::array::AsArray;
+use evenkeel_common::expr::quoted;
 use evenkeel_common::{Error, Result, units};
 use evenkeel_coordinator::{is_complete, statements};
 use rustyline::completion::Completer;
@@ -64,13 +65,11 @@ impl Completer for Words<'_> {
             .iter()
             .filter(|table| lower.split(|letter| !is_in_name(letter)).any(|word| word == table.to_lowercase()));
         let columns: Vec<String> =
-            named.flat_map(|table| self.ask(&format!("describe \"{table}\""), "column_name")).collect();
+            named.flat_map(|table| self.ask(&format!("describe {}", quoted(table)), "column_name")).collect();
         let words = columns.into_iter().chain(tables).chain(KEYWORDS.split_whitespace().map(String::from));
-        let quoted = |word: String| {
-            if word.chars().all(is_in_name) { word } else { format!("\"{}\"", word.replace('"', "\"\"")) }
-        };
+        let spelt = |word: String| if word.chars().all(is_in_name) { word } else { quoted(&word) };
         let fitting = words.filter(|word| word.to_lowercase().starts_with(&begun) && !word.contains(char::is_control));
-        Ok((start, BTreeSet::from_iter(fitting.map(quoted)).into_iter().collect()))
+        Ok((start, BTreeSet::from_iter(fitting.map(spelt)).into_iter().collect()))
     }
 }
 

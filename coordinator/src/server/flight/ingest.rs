@@ -5,6 +5,7 @@ use arrow_flight::error::FlightError;
 use arrow_flight::sql::server::PeekableFlightDataStream;
 use arrow_flight::sql::{CommandStatementIngest, TableExistsOption, TableNotExistOption};
 use evenkeel_common::Error;
+use evenkeel_common::expr::{quoted, quoted_path};
 use futures::{StreamExt, TryStreamExt, stream};
 use tonic::Status;
 
@@ -26,14 +27,12 @@ impl Flight {
         let batches = stream::iter(first.map(Ok)).chain(batches.map_err(Error::invalid));
         let upload = self.session(extensions).await?.upload(&schema, batches).await.map_err(status)?;
 
-        let quoted = |name: &String| format!("\"{}\"", name.replace('"', "\"\""));
         let parts = command.catalog.iter().chain(&command.schema).chain([&command.table]);
-        let (name, kind) =
-            (Vec::from_iter(parts.map(quoted)).join("."), if command.temporary { "temporary table" } else { "table" });
-        let rows = format!(
-            "select * from read_parquet('{}', hive_partitioning = false)",
-            upload.path.to_string_lossy().replace('\'', "''")
+        let (name, kind) = (
+            Vec::from_iter(parts.map(|part| quoted(part))).join("."),
+            if command.temporary { "temporary table" } else { "table" },
         );
+        let rows = format!("select * from read_parquet({}, hive_partitioning = false)", quoted_path(&upload.path));
         let columns = Vec::from_iter(schema.fields().iter().map(|field| quoted(field.name()))).join(", ");
         let (options, insert) =
             (command.table_definition_options.unwrap_or_default(), format!("insert into {name} ({columns}) {rows}"));

@@ -6,14 +6,9 @@ use sqlparser::parser::Parser;
 
 use crate::sql::dialect::Dialect;
 
-/// Parses an expression of evenkeel's own making. Names from elsewhere must be [`quoted`].
+/// Parses an expression of evenkeel's own making. Names from elsewhere must be [quoted](evenkeel_common::expr::quoted).
 pub fn expression(sql: &str) -> Result<ast::Expr> {
     Ok(Parser::new(&Dialect).try_with_sql(sql)?.parse_expr()?)
-}
-
-/// A name as SQL, which stands for just that name.
-pub fn quoted(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
 }
 
 pub fn column(name: &str) -> ast::Expr {

@@ -4,11 +4,12 @@
 use std::ops::ControlFlow;
 
 use datafusion_common::{Result, plan_err};
+use evenkeel_common::expr::quoted;
 use sqlparser::ast::{self, Function, FunctionArg, FunctionArgExpr, FunctionArguments, visit_expressions_mut};
 
 use crate::sql::binder::expression::Symbols;
 use crate::sql::binder::normalized;
-use crate::sql::binder::syntax::{expression, quoted};
+use crate::sql::binder::syntax::expression;
 use crate::sql::tokens::INTERNAL_QUOTE;
 
 impl Symbols<'_, '_> {
