@@ -146,9 +146,11 @@ fn a_first_query_on_a_large_csv_file_reads_it_once_unless_its_first_rows_mislead
     let sql = "select count(*), max(n) from t where id < 100";
     assert_eq!(first_answer(&|_| None, sql), ("100 1".into(), true));
     assert_eq!(first_answer(&at(7000, "7000,0.5,a\n"), sql), ("100 1.0".into(), false));
-    for sql in
-        ["select arrow_typeof(n) from t where id = 3", "select arrow_typeof(max(n)) from (select n from t limit 1)"]
-    {
+    for sql in [
+        "select arrow_typeof(n) from t where id = 3",
+        "select arrow_typeof(max(n)) from (select n from t limit 1)",
+        "select data_type from (describe t) where column_name = 'n'",
+    ] {
         assert_eq!(first_answer(&at(8000, "8000,007,a\n"), sql), ("Utf8View".into(), false));
     }
     assert!(first_answer(&at(7000, "1,2,3,4\n"), sql).0.contains("line 7002"));

@@ -10,6 +10,8 @@ use super::tokens::{INTERNAL_QUOTE, keyword, takes_lambda};
 
 /// The alias of a query that is to be summarized.
 pub const SUMMARIZE: &str = "summarize";
+/// The alias of a subquery that is to be described.
+pub const DESCRIBE: &str = "describe";
 /// The last aggregate of a PIVOT, whose arguments are its GROUP BY.
 pub const GROUP_BY: &str = "group by";
 /// The first column of an UNPIVOT, if the others are those to leave out.
@@ -31,7 +33,7 @@ pub fn spell_out(tokens: &mut Tokens) -> Result<()> {
     }
     let is_form = |token: &&TokenWithSpan| {
         let word = word(token);
-        ["pivot", "unpivot", "summarize", "tablesample"].contains(&&*word) || takes_lambda(&word)
+        ["pivot", "unpivot", SUMMARIZE, DESCRIBE, "tablesample"].contains(&&*word) || takes_lambda(&word)
     };
     let samples = tokens.windows(2).filter(|pair| word(&pair[0]) == "using" && word(&pair[1]) == "sample");
     let comprehensions = tokens.windows(3).filter(|three| word(&three[0]) == "for" && word(&three[2]) == "in");
@@ -43,17 +45,19 @@ pub fn spell_out(tokens: &mut Tokens) -> Result<()> {
     for at in (0..tokens.len()).rev() {
         let rest = &tokens[at + 1..];
         let (length, spelt) = match &*word(&tokens[at]) {
-            name @ ("pivot" | "unpivot" | "summarize") if begins_query(tokens, at) => {
+            // The parser knows it as a statement.
+            DESCRIBE if at == 0 => continue,
+            name @ ("pivot" | "unpivot" | SUMMARIZE | DESCRIBE) if begins_query(tokens, at) => {
                 let rest = &rest[..find(rest, |_| false)];
                 let spelt = match name {
                     "pivot" => pivot(rest)?,
                     "unpivot" => unpivot(rest)?,
-                    _ => join(&[&sql("SELECT * FROM ("), &as_query(rest), &sql(") AS"), &internal(SUMMARIZE)]),
+                    _ => join(&[&sql("SELECT * FROM ("), &as_query(rest), &sql(") AS"), &internal(name)]),
                 };
                 (rest.len(), spelt)
             }
             "using" if rest.first().is_some_and(|next| word(next) == "sample") => {
-                let (Some((length, sample)), Some(from)) = (sample(&rest[1..])?, from_before(tokens, at)) else {
+                let (Some((length, sample)), Some(from)) = (sample(&rest[1..]), from_before(tokens, at)) else {
                     continue;
                 };
                 tokens.drain(at..at + 2 + length);
@@ -61,7 +65,7 @@ pub fn spell_out(tokens: &mut Tokens) -> Result<()> {
                 // Its words have moved those that are still to be looked at.
                 return spell_out(tokens);
             }
-            "tablesample" if let Some(found) = sample(rest)? => found,
+            "tablesample" if let Some(found) = sample(rest) => found,
             name if takes_lambda(name) && rest.first().is_some_and(|next| next.token == Token::LParen) => {
                 lambda(tokens, at + 2);
                 continue;
@@ -148,9 +152,10 @@ fn from_before(tokens: &[TokenWithSpan], at: usize) -> Option<usize> {
 fn begins_query(tokens: &[TokenWithSpan], at: usize) -> bool {
     const AFTER_NAMES: [&str; 14] =
         ["and", "as", "asc", "between", "desc", "ilike", "in", "is", "join", "like", "not", "or", "order", "over"];
+    const BEFORE_SUBQUERIES: &str = "all analyze as copy describe except exists explain from in intersect join lateral materialized pivot summarize union unpivot";
     let earlier = Vec::from_iter(before(tokens, at).map(|at| word(&tokens[at])));
     let is_first = match earlier.last().map(|first| &**first) {
-        None | Some("explain" | "describe") => earlier.len() <= 2,
+        None | Some("explain" | DESCRIBE) => earlier.iter().all(|it| ["explain", "analyze", DESCRIBE].contains(&&**it)),
         Some("with" | "create" | "insert") => {
             !earlier.iter().any(|it| it == "select" || it == "from" || it == "values")
         }
@@ -165,8 +170,13 @@ fn begins_query(tokens: &[TokenWithSpan], at: usize) -> bool {
         }
         other => matches!(other, Token::SingleQuotedString(_)),
     });
-    // As in `(summarize int, ...)`, the columns of a table.
-    let is_in_list = tokens.get(at + 2).is_some_and(|it| it.token == Token::Comma);
+    // As in `CREATE TABLE t (pivot int)` and `substring(pivot FROM 2)`.
+    let is_in_list = match &tokens[..at] {
+        [.., lead, open] if open.token == Token::LParen => {
+            matches!(lead.token, Token::Word(_)) && !BEFORE_SUBQUERIES.split(' ').any(|it| it == word(lead))
+        }
+        _ => false,
+    };
     is_first && has_operand && !names_something && !is_in_list
 }
 
@@ -233,31 +243,39 @@ fn unpivot(tokens: &[TokenWithSpan]) -> Result<Tokens> {
     ]))
 }
 
-/// A sample such as `10%`, `100 ROWS` or `bernoulli(10)` in one form, and the tokens that it had.
-fn sample(tokens: &[TokenWithSpan]) -> Result<Option<(usize, Tokens)>> {
+/// A sample such as `10%`, `100 ROWS (reservoir, 7)` or `bernoulli(10) REPEATABLE (7)` in one form, and the tokens that it had.
+fn sample(tokens: &[TokenWithSpan]) -> Option<(usize, Tokens)> {
     let is_method = |word: &str| ["bernoulli", "system", "reservoir"].contains(&word);
     let is = |at: usize, token: Token| tokens.get(at).is_some_and(|it| it.token == token);
     let word_at = |at: usize| tokens.get(at).map(word).unwrap_or_default();
     let method = Some(word_at(0)).filter(|first| is_method(first));
     let is_enclosed = is(usize::from(method.is_some()), Token::LParen);
     let mut at = usize::from(method.is_some()) + usize::from(is_enclosed);
-    let Some(size @ TokenWithSpan { token: Token::Number(..), .. }) = tokens.get(at) else { return Ok(None) };
+    let size = tokens.get(at).filter(|size| matches!(size.token, Token::Number(..)))?;
     let (has_percent, has_rows) = (is(at + 1, Token::Mod) || word_at(at + 1) == "percent", word_at(at + 1) == "rows");
     at += 1 + usize::from(has_percent || has_rows);
     if is_enclosed && !is(at, Token::RParen) {
-        return Ok(None);
+        return None;
     }
     at += usize::from(is_enclosed);
-    let names_method_after = is(at, Token::LParen) && is_method(&word_at(at + 1));
-    if word_at(at) == "repeatable" || (names_method_after && !is(at + 2, Token::RParen)) {
-        return Err(Error::invalid("a sample with a seed is not supported"));
-    }
+    let (length, seed) = match &tokens[at..] {
+        [open, method, close, ..] if encloses(open, close) && is_method(&word(method)) => (3, None),
+        [open, method, comma, seed, close, ..]
+            if encloses(open, close) && is_method(&word(method)) && comma.token == Token::Comma =>
+        {
+            (5, Some(seed))
+        }
+        [lead, open, seed, close, ..] if encloses(open, close) && word(lead) == "repeatable" => (4, Some(seed)),
+        _ => (0, None),
+    };
+    let seed = seed.map_or(Vec::new(), |seed| join(&[&sql("REPEATABLE ("), std::slice::from_ref(seed), &sql(")")]));
     let is_percent = has_percent || (!has_rows && method.is_some_and(|method| method != "reservoir"));
     let unit = sql(if is_percent { "PERCENT)" } else { "ROWS)" });
-    Ok(Some((
-        at + if names_method_after { 3 } else { 0 },
-        join(&[&sql("TABLESAMPLE ("), std::slice::from_ref(size), &unit]),
-    )))
+    Some((at + length, join(&[&sql("TABLESAMPLE ("), std::slice::from_ref(size), &unit, &seed])))
+}
+
+fn encloses(open: &TokenWithSpan, close: &TokenWithSpan) -> bool {
+    open.token == Token::LParen && close.token == Token::RParen
 }
 
 /// Makes `x -> body` or `lambda x: body`, after the first argument from `start` on, two arguments.

@@ -40,7 +40,8 @@ pub fn supply_select(tokens: &mut Vec<TokenWithSpan>) {
             (_, Keyword::SELECT, _) => Seen::Other,
             (_, Keyword::FROM, Seen::Nothing | Seen::With) => Seen::From(at),
             (_, Keyword::WITH | Keyword::CREATE | Keyword::INSERT, Seen::Nothing) => Seen::With,
-            (_, Keyword::ALL | Keyword::DISTINCT | Keyword::EXPLAIN | Keyword::ANALYZE | Keyword::DESCRIBE, _) => seen,
+            (_, Keyword::ALL | Keyword::DISTINCT, _) => seen,
+            (_, Keyword::EXPLAIN | Keyword::ANALYZE | Keyword::DESCRIBE, _) if open.is_empty() => seen,
             (.., Seen::Nothing) => Seen::Other,
             _ => seen,
         };

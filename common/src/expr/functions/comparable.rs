@@ -62,7 +62,7 @@ fn canonical_floats<T: ArrowPrimitiveType>(column: &ArrayRef) -> ArrayRef {
     Arc::new(column.as_primitive::<T>().unary::<_, T>(one_form))
 }
 
-fn comparable(column: &ArrayRef) -> Result<ArrayRef> {
+pub(super) fn comparable(column: &ArrayRef) -> Result<ArrayRef> {
     let nanoseconds: Decimal128Array = match column.data_type() {
         DataType::Interval(_) => {
             let spans = cast(column, &DataType::Interval(IntervalUnit::MonthDayNano))?;

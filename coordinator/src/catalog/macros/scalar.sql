@@ -73,6 +73,8 @@ hex(s) = upper(encode(s, 'hex'))
 unhex|from_hex(s) = decode(s, 'hex')
 base64|to_base64(s) = encode(s, 'base64pad')
 from_base64(s) = decode(s, 'base64')
+strip_accents(s) = "without accents"(s)
+nfc_normalize(s) = "composed form"(s)
 editdist3(a, b) = levenshtein(a, b)
 hamming|mismatches(a, b) = "hamming distance"(a, b)
 damerau_levenshtein(a, b) = "damerau levenshtein"(a, b)
@@ -112,6 +114,7 @@ isfinite(x number) = abs(x::double) < 'inf'::double
 if|iif(condition, a, b) = case when condition then a else b end
 current_schema() = 'public'
 current_database() = 'datafusion'
+hash(x, rest) = "hash of values"(x, rest)
 typeof(x) = arrow_typeof(x)
 
 -- Lists and structs

@@ -17,7 +17,7 @@ use super::deferred::Clause;
 use super::scope::ScopeEntry;
 use super::{Binder, Bound, Item, files, normalized, refuse};
 use crate::sql::algebra::{JoinKind, Tree};
-use crate::sql::short_forms::{SUMMARIZE, WHOLE_FROM};
+use crate::sql::short_forms::{DESCRIBE, SUMMARIZE, WHOLE_FROM};
 use crate::sql::tokens::INTERNAL_QUOTE;
 use crate::sql::{meaning, sources};
 
@@ -83,10 +83,11 @@ impl Binder<'_> {
             }
             TableFactor::Derived { lateral: _, subquery, alias, sample } => {
                 let bound = self.derived(subquery)?;
-                if alias.as_ref().is_some_and(|alias| is_internal(&alias.name, SUMMARIZE)) {
-                    return self.summarize(bound);
+                match alias {
+                    Some(alias) if is_internal(&alias.name, SUMMARIZE) => return self.summarize(bound),
+                    Some(alias) if is_internal(&alias.name, DESCRIBE) => return self.describe(bound),
+                    _ => (self.sample(bound, sample.as_ref())?, alias),
                 }
-                (self.sample(bound, sample.as_ref())?, alias)
             }
             TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
                 refuse([(*with_ordinality, "WITH ORDINALITY")])?;

@@ -1,11 +1,12 @@
-//! SUMMARIZE: one pass of aggregates over all columns, which is then unnested to a row for each.
+//! SUMMARIZE, and DESCRIBE as a subquery. Both make one row of lists, which is unnested to a row for each column.
 
 use arrow::datatypes::DataType;
 use datafusion_common::Result;
 
 use super::select::Clauses;
-use super::syntax::{expression, one_row_each, text};
+use super::syntax::{expression, item, one_row_each, text};
 use super::{Binder, Bound};
+use crate::sql::algebra::{JoinKind, Tree};
 
 /// Each figure's name, how it is computed from column `x`, and whether only numbers have it.
 const FIGURES: [(&str, &str, bool); 10] = [
@@ -22,6 +23,19 @@ const FIGURES: [(&str, &str, bool); 10] = [
 ];
 
 impl Binder<'_> {
+    pub(super) fn describe(&mut self, input: Bound) -> Result<Bound> {
+        let types = input.visible().map(|entry| text(&self.columns.data_type(entry.column).to_string()));
+        let items = [
+            one_row_each(input.visible().map(|entry| text(&entry.name)), "column_name"),
+            one_row_each(types, "data_type"),
+            item(text("YES"), "is_nullable"),
+        ];
+        // No row is read. The tables stay in the query so that types which were only presumed are found out.
+        let tree = Tree::unit().join(JoinKind::Left, input.tree.limit(0, Some(0)), Vec::new());
+        self.select_from(Bound { tree, entries: Vec::new() }, &Clauses { items: Some(&items), ..Clauses::default() })
+    }
+
+    /// It takes one pass of aggregates over all columns.
     pub(super) fn summarize(&mut self, mut input: Bound) -> Result<Bound> {
         input.entries.retain(|entry| !entry.needs_table);
         let types = Vec::from_iter(input.entries.iter().map(|entry| self.columns.data_type(entry.column).clone()));

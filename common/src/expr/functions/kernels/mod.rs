@@ -1,6 +1,7 @@
 //! What the binder's macros call where DataFusion has nothing to build on. Each works a row at a time.
 
 mod formatting;
+mod hash;
 mod json;
 mod lists;
 mod text;
@@ -29,7 +30,9 @@ const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
 const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
 
 pub(super) fn all() -> impl Iterator<Item = &'static Internal> {
-    [formatting::KERNELS, json::KERNELS, lists::KERNELS, text::KERNELS, time::KERNELS].into_iter().flatten()
+    [formatting::KERNELS, hash::KERNELS, json::KERNELS, lists::KERNELS, text::KERNELS, time::KERNELS]
+        .into_iter()
+        .flatten()
 }
 
 /// One row of a call's arguments. A constant is a column of one row.

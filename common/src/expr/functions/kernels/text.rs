@@ -1,6 +1,9 @@
-//! Regular expressions, splitting and likeness.
+//! Regular expressions, splitting, accents and likeness.
+
+use std::sync::LazyLock;
 
 use datafusion_common::{Result, exec_datafusion_err, exec_err};
+use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
 use regex::{Captures, Regex};
 
 use super::{Compiled, FLOAT, INTEGER, Internal, TEXT, by_row, texts};
@@ -53,6 +56,16 @@ pub static KERNELS: &[Internal] = &[
         })
     })
     .returning(texts),
+    Internal::new("composed form", |call| by_row(call, &[TEXT], |row| Ok(Some(composed(row.text(0))))))
+        .returning(|_| Ok(TEXT)),
+    Internal::new("without accents", |call| {
+        static MARKS: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\p{Mark}").expect("it is valid"));
+        by_row(call, &[TEXT], |row| {
+            let decomposed = DecomposingNormalizerBorrowed::new_nfd().normalize(row.text(0));
+            Ok(Some(composed(&MARKS.replace_all(&decomposed, ""))))
+        })
+    })
+    .returning(|_| Ok(TEXT)),
     Internal::new("hamming distance", |call| {
         by_row(call, &[TEXT, TEXT], |row| {
             Ok(Some(strsim::hamming(row.text(0), row.text(1)).map_err(|cause| exec_datafusion_err!("{cause}"))? as i64))
@@ -70,6 +83,10 @@ pub static KERNELS: &[Internal] = &[
     })
     .returning(|_| Ok(FLOAT)),
 ];
+
+fn composed(text: &str) -> String {
+    ComposingNormalizerBorrowed::new_nfc().normalize(text).into_owned()
+}
 
 fn regex(pattern: &str) -> Result<Regex> {
     Regex::new(pattern).map_err(|cause| exec_datafusion_err!("{cause}"))
