@@ -10,6 +10,8 @@ fn main() {
     cc::Build::new()
         .file(include.join("../src/static.c"))
         .include(include)
+        // Otherwise it would get this package's low level.
+        .opt_level(3)
         .define("MI_ENABLE_LARGE_PAGES", "0")
         .define("MI_DEBUG", "0")
         .define("NDEBUG", None)

@@ -6,6 +6,7 @@ use evenkeel_common::limits::CountingAllocator;
 
 // From the library that build.rs compiles.
 unsafe extern "C" {
+    fn mi_malloc(size: usize) -> *mut u8;
     fn mi_malloc_aligned(size: usize, alignment: usize) -> *mut u8;
     fn mi_zalloc_aligned(size: usize, alignment: usize) -> *mut u8;
     fn mi_realloc_aligned(block: *mut u8, size: usize, alignment: usize) -> *mut u8;
@@ -18,8 +19,13 @@ struct MiMalloc;
 unsafe impl GlobalAlloc for MiMalloc {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: as above.
-        unsafe { mi_malloc_aligned(layout.size(), layout.align()) }
+        // SAFETY: as above, and every block is aligned to a word.
+        unsafe {
+            match layout.align() <= align_of::<usize>() {
+                true => mi_malloc(layout.size()),
+                false => mi_malloc_aligned(layout.size(), layout.align()),
+            }
+        }
     }
 
     #[inline]

@@ -46,9 +46,10 @@ pub(super) fn check() -> Result<()> {
 /// An allocator that keeps count of each thread's bytes.
 pub struct CountingAllocator<A>(pub A);
 
+/// `LocalKey::set` would be a call at the binary's level of optimization.
 #[inline(always)]
 fn count(change: isize) {
-    HELD.set(HELD.get().wrapping_add(change));
+    _ = HELD.try_with(|held| held.set(held.get().wrapping_add(change)));
 }
 
 // SAFETY: every call goes to the inner allocator as it is, and counting allocates nothing.
