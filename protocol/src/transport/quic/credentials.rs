@@ -89,7 +89,10 @@ impl Credentials {
 
 #[expect(deprecated, reason = "the successor, aws-lc, is a long C build, and QUIC already uses ring")]
 fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    use rustls::crypto::{CryptoProvider, ring};
+    // Its own first choice, P-384, takes a millisecond, and every node shakes hands with every other.
+    let kx_groups = vec![ring::kx_group::X25519, ring::kx_group::SECP256R1, ring::kx_group::SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..ring::default_provider() })
 }
 
 fn certificate(pem: &str) -> Result<CertificateDer<'static>> {
