@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayData, ArrayRef, AsArray, BinaryViewArray, RecordBatch, StringArray, StringViewArray, UInt32Array,
-    make_array,
+    downcast_primitive_array, make_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer, ScalarBuffer};
 use arrow::compute::take;
@@ -170,10 +170,14 @@ pub fn word_width(data_type: &DataType) -> Option<usize> {
     data_type.primitive_width().filter(|_| !matches!(data_type, DataType::Interval(_)))
 }
 
-/// The values of an array that has a [`word_width`], as integers of that width.
+/// The values of an array that has a [`word_width`], as integers of that width, or the views of strings.
 pub fn values<T: ArrowNativeType>(array: &dyn Array) -> ScalarBuffer<T> {
-    let data = array.to_data();
-    ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
+    let bytes = downcast_primitive_array!(
+        array => array.values().inner(),
+        DataType::Utf8View => array.as_string_view().views().inner(),
+        other => unreachable!("a value of {other} is not one word"),
+    );
+    ScalarBuffer::new(bytes.clone(), 0, array.len())
 }
 
 fn unpack(column: &PackedColumn, data_type: &DataType, rows: usize) -> Result<ArrayRef> {

@@ -44,11 +44,8 @@ impl Table {
                 let k = if random.random_range(0..100) < hot_percent { 1 } else { random.random_range(0..keys) };
                 // A CSV file's first row shows the types of its columns.
                 let k = (number == 0 || random.random_bool(0.95)).then_some(k);
-                Row {
-                    k,
-                    v: random.random_range(0..1000),
-                    s: format!("s{:x<width$}", random.random_range(0..200)).into(),
-                }
+                let (v, text) = (random.random_range(0..1000), random.random_range(0..200).to_string());
+                Row { k, v, s: ["s", &text, &"x".repeat(width.saturating_sub(text.len()))].concat().into() }
             };
             Vec::from_iter((0..rows_max).map(row))
         };
